@@ -1,0 +1,76 @@
+"""Turn what users pass into clean numbers and arrays, or say what is wrong with it."""
+
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from ._errors import InputError, suggest
+from ._sphere.pixels import UNSEEN
+from ._types import Array
+
+
+def whole_number(value: Any, what: str, *, least: int, most: int | None = None) -> int:
+    """`value` as an int within the given bounds."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0:
+        raise InputError(f"{what} must be a whole number, not {value!r}")
+    number = int(float(value))
+    if number < least:
+        raise InputError(f"{what} must be at least {least}, not {number}")
+    if most is not None and number > most:
+        raise InputError(f"{what} can be at most {most}, not {number}")
+    return number
+
+
+def one_of(value: Any, what: str, choices: Collection[str]) -> str:
+    """`value`, if it is among `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{what} cannot be {value!r}: {suggest(value, choices)}")
+    return value
+
+
+def real_array(values: Any, what: str) -> Array:
+    """`values` as an array of real numbers, without a copy if possible; masked entries are NaN."""
+    try:
+        if isinstance(values, list | tuple) and any(np.ma.isMaskedArray(v) for v in values[:8]):
+            values = np.ma.stack(values)
+        array = np.asanyarray(values)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must be a rectangular array of numbers") from error
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{what} must hold real numbers, not {array.dtype} values")
+    if np.ma.isMaskedArray(array):
+        array = np.ma.filled(array.astype(float), np.nan)
+    return np.asarray(array)
+
+
+def float_array(values: Any, what: str) -> Array:
+    """A native float64 copy of `values`, with NaN in every blank or masked entry."""
+    array = np.array(real_array(values, what), dtype=float, order="C")
+    array[(array > UNSEEN * (1 + 1e-5)) & (array < UNSEEN * (1 - 1e-5))] = np.nan
+    return array
+
+
+def frozen(array: Array) -> Array:
+    """`array`, made read-only."""
+    array.flags.writeable = False
+    return array
+
+
+def binary_mask(values: Any, what: str) -> Array:
+    """A boolean copy of a mask. Blank pixels are unobserved, and fractions are refused."""
+    array = real_array(values, what)
+    if array.ndim != 1:
+        raise InputError(f"{what} must be one HEALPix map, not an array of shape {array.shape}")
+    if array.dtype == bool:
+        return array.copy()
+    array = float_array(array, what)
+    other = ~np.isnan(array) & (array != 0) & (array != 1)
+    if other.any():
+        raise InputError(
+            f"{what} has {other.sum()} pixels that are neither 0 nor 1 (from "
+            f"{array[other].min():.7g} to {array[other].max():.7g}): apply a threshold, as in "
+            "mask > 0.5 or mask_threshold in a job file, or give it as completeness"
+        )
+    return np.asarray(array == 1)

@@ -1,0 +1,118 @@
+"""From the Fisher kernel's totals, in the engine's fields, to blocks over the user's spectra."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._types import Array
+from .fisher import Kernel
+from .gram import Columns, block_pairs, blocks_of, pair_index
+from .mixing import on_components
+from .problem import Problem
+from .response import Block, Square
+from .threads import for_each
+
+
+def user_blocks(columns: Columns) -> Iterator[tuple[Array, Array]]:
+    """For each block: its estimated pairs, and all its pairs as ascending `pair_index`."""
+    problem, groups = columns.problem, columns.user_groups
+    estimated = pair_index(problem.pairs, problem.sky.ncomp)
+    for g, h in blocks_of(groups, columns.wanted):
+        sources = pair_index(block_pairs(problem.sky, groups[g], groups[h]), problem.sky.ncomp)
+        yield np.flatnonzero(np.isin(estimated, sources)), np.sort(sources)
+
+
+def _pair_mixing(components: Array, sources: Array) -> Array:
+    """Axes (engine's pair, user's pair): how the spectra mix, times the engine's pair's w."""
+    a, c = (side[sources] for side in np.triu_indices(len(components)))
+    both = components[np.ix_(a, a)] * components[np.ix_(c, c)]
+    both += components[np.ix_(a, c)] * components[np.ix_(c, a)]
+    w = np.where(a == c, 0.5, 1.0)
+    return np.asarray(w[:, None] * both * w)
+
+
+def _tables(
+    columns: Columns, kernel: Kernel, entries: Array, total: Array
+) -> Iterator[tuple[Array, Array, Array]]:
+    """Yield each block's pairs, its sources, and its sums with axes (pair, band, source, column)."""
+    problem, sums = columns.problem, kernel.split(total)[0]
+    components = on_components(problem.sky, problem.mixing)
+    estimated = pair_index(problem.pairs, problem.sky.ncomp)
+    first = 0 if kernel.window is None else kernel.window.start
+    for pairs, sources in user_blocks(columns):
+        own = np.flatnonzero(np.isin(entries[:, 0], sources))
+        rows = np.searchsorted(sources, estimated[pairs])
+        out = np.zeros((len(pairs), len(sums), len(sources), first + kernel.ncolumn))
+        places = np.searchsorted(sources, entries[own]).T
+        _transform(sums, own, places, _pair_mixing(components, sources), rows, out[..., first:])
+        yield pairs, sources, out
+
+
+def _transform(sums: Array, own: Array, places: Array, mix: Array, rows: Array, out: Array) -> None:
+    """out[:, band] = mix^T S mix at some `rows`; S holds the band's `own` entries at `places`."""
+    n, ncolumn = len(mix), sums.shape[1]
+    scaling = np.count_nonzero(mix) == n == np.count_nonzero(mix.diagonal())
+    factor = np.outer(mix.diagonal()[rows], mix.diagonal())
+    flat_places = places[0] * n + places[1]
+
+    def one(part: tuple[slice, slice]) -> None:
+        values = np.take(sums[part], own, axis=2)
+        dense = np.zeros((*values.shape[:2], n * n))
+        dense[..., flat_places] = values
+        dense = dense.reshape(*values.shape[:2], n, n)
+        mixed = dense[:, :, rows] * factor if scaling else mix[:, rows].T @ dense @ mix
+        out[:, part[0], :, part[1]] = mixed.transpose(2, 0, 3, 1)
+
+    across = min(ncolumn, max(8, 2**17 // n**2))
+    down = max(1, 2**17 // (across * n**2))
+    parts = [
+        (slice(band, band + down), slice(column, column + across))
+        for band in range(0, len(sums), down)
+        for column in range(0, ncolumn, across)
+    ]
+    for_each(one, parts, 1 if len(parts) == 1 else None)
+
+
+def _square(pairs: Array, table: Array) -> Square:
+    matrix = table.reshape(len(pairs) * table.shape[1], -1)
+    matrix = matrix + matrix.T
+    matrix /= 2
+    return Square(pairs, matrix)
+
+
+def response_blocks(columns: Columns, kernel: Kernel, entries: Array, total: Array) -> list[Block]:
+    """R and F, from the total of a kernel with windows."""
+    problem, blocks = columns.problem, []
+    estimated = pair_index(problem.pairs, problem.sky.ncomp)
+    binning = problem.bands.matrix(problem.sky.lmax + 1).T
+    for pairs, sources, response in _tables(columns, kernel, entries, total):
+        own = np.searchsorted(sources, estimated[pairs])
+        fisher = np.empty((len(pairs), len(problem.bands), len(pairs), len(problem.bands)))
+        for out, rows in zip(fisher, response, strict=True):
+            np.matmul(rows[:, own], binning, out=out)
+        blocks.append(Block(_square(pairs, fisher), sources, response))
+    return blocks
+
+
+def spread_blocks(columns: Columns, kernel: Kernel, entries: Array, total: Array) -> list[Square]:
+    """G, from the total of a kernel without windows."""
+    estimated = pair_index(columns.problem.pairs, columns.problem.sky.ncomp)
+    return [
+        _square(pairs, table[:, :, np.searchsorted(sources, estimated[pairs])])
+        for pairs, sources, table in _tables(columns, kernel, entries, total)
+    ]
+
+
+def traces(columns: Columns, kernel: Kernel, total: Array) -> Array:
+    """tr(matrix P) / 2, with axes (pair, band)."""
+    problem = columns.problem
+    sums = np.where(columns.column >= 0, kernel.split(total)[1][:, columns.column], 0)
+    components = on_components(problem.sky, problem.mixing)
+    return by_pair(problem, components.T @ sums @ components)
+
+
+def by_pair(problem: Problem, matrices: Array) -> Array:
+    """From (band, component, component) to w times the estimated entries, (pair, band)."""
+    a, c = problem.pairs.T
+    both = matrices[:, a, c] + matrices[:, c, a]
+    return np.ascontiguousarray((both * np.where(a == c, 0.25, 0.5)).T)

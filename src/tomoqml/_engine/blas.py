@@ -1,0 +1,81 @@
+"""SciPy's BLAS and LAPACK on row-major arrays, in place and without Python's global lock.
+
+`scipy.linalg.blas` holds the lock and `numpy.matmul` cannot add to its output, so neither can
+update tiles from several threads. These are the routines that SciPy exports for Cython.
+"""
+
+import ctypes
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy.linalg import cython_blas, cython_lapack
+
+from .._types import Array
+
+_name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
+    ("PyCapsule_GetName", ctypes.pythonapi)
+)
+_pointer_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+    ("PyCapsule_GetPointer", ctypes.pythonapi)
+)
+
+
+@cache
+def _routine(name: str) -> tuple[Any, Any]:
+    """A routine, and the integer type of this build of SciPy."""
+    capsule = (cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__)[name]
+    signature = _name_of(capsule)
+    prototype = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * (signature.count(b",") + 1))
+    integer = ctypes.c_int if b", int *" in signature else ctypes.c_int64
+    return prototype(_pointer_of(capsule, signature)), integer
+
+
+def _call(name: str, dtype: np.dtype[Any], *arguments: Any, info: bool = False) -> int:
+    """Call a routine. Each array stands for its address and its leading dimension."""
+    prefix, real = ("s", ctypes.c_float) if dtype == np.float32 else ("d", ctypes.c_double)
+    routine, integer = _routine(prefix + name)
+    passed: list[Any] = []
+    for value in arguments:
+        if isinstance(value, np.ndarray):
+            if value.dtype != dtype or not value.flags.c_contiguous:
+                raise TypeError(f"{name} needs contiguous {dtype} arrays")
+            passed += [value.ctypes.data, ctypes.byref(integer(value.shape[1]))]
+        elif isinstance(value, bytes):
+            passed.append(value)
+        else:
+            passed.append(ctypes.byref((real if isinstance(value, float) else integer)(value)))
+    status = integer(0)
+    routine(*passed, *([ctypes.byref(status)] if info else []))
+    return int(status.value)
+
+
+def add_product(c: Array, alpha: float, a: Array, b: Array, beta: float = 1.0) -> None:
+    """c = beta c + alpha a b. Either factor may be the transpose of a contiguous array."""
+    if a.shape[1] != b.shape[0] or c.shape != (a.shape[0], b.shape[1]):
+        raise ValueError(f"cannot add {a.shape} x {b.shape} to {c.shape}")
+    (flag_a, left), (flag_b, right) = (
+        (b"N", x) if x.flags.c_contiguous else (b"T", x.T) for x in (a, b)
+    )
+    _call("gemm", c.dtype, flag_b, flag_a, *c.shape[::-1], b.shape[0], alpha, right, left, beta, c)
+
+
+def add_square(c: Array, alpha: float, a: Array) -> None:
+    """Add alpha a a^T to the lower triangle of `c`."""
+    _call("syrk", c.dtype, b"U", b"T", *a.shape, alpha, a, 1.0, c)
+
+
+def cholesky(a: Array) -> bool:
+    """Overwrite the lower triangle of `a` with its Cholesky factor; false if there is none."""
+    return _call("potrf", a.dtype, b"U", len(a), a, info=True) == 0
+
+
+def inverse_from_cholesky(a: Array) -> None:
+    """Overwrite a lower Cholesky factor with the lower triangle of the matrix's inverse."""
+    _call("potri", a.dtype, b"U", len(a), a, info=True)
+
+
+def divide(b: Array, factor: Array, *, transposed: bool, alpha: float = 1.0) -> None:
+    """b = alpha b L^-1, or alpha b L^-T, with L the lower triangle of `factor`."""
+    flag = b"T" if transposed else b"N"
+    _call("trsm", b.dtype, b"L", b"U", flag, b"N", *b.shape[::-1], alpha, factor, b)

@@ -1,0 +1,181 @@
+"""The arithmetic and the memory of each stage, from sizes alone."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from . import factors
+from .assemble import user_blocks
+from .fisher import leading_slabs, orders_per_call
+from .gram import Columns, padded
+from .problem import Groups, Problem
+from .quadratic import realisations_per_batch
+from .weights import SANDWICH_BATCH
+
+# The Fisher kernel's small products run at about this share of the speed of large ones.
+_KERNEL_EFFICIENCY = 0.55
+
+
+class PassCosts:
+    """One matrix through the Fisher kernel."""
+
+    def __init__(self, problem: Problem, groups: Groups, windows: bool) -> None:
+        self.problem, self.windows, self.columns = problem, windows, Columns(problem, groups)
+        self.item = np.dtype(problem.dtype).itemsize
+        self.sectors = [sector for panel in self.columns.panels for sector in panel.sectors]
+        self.entries = sum(self.columns.block_size(*block) ** 2 for block in self.columns.blocks)
+        self.top = problem.sky.lmax + 1 if windows else problem.bands.ell.stop
+        #: Bytes of one mode of a slab.
+        self.mode_bytes = self.item * sum(s.count * padded(s.rings.size) for s in self.sectors)
+
+    @property
+    def total_bytes(self) -> int:
+        """The kernel's total, and its indices."""
+        problem = self.problem
+        if problem.basis is not None:
+            return 16 * sum(int(np.prod(shape)) for shape in factors.shapes(problem))
+        ncolumn = self.top - problem.deprojection.below if self.windows else len(problem.bands)
+        return int(self.entries * (len(problem.bands) * ncolumn * self.item + 40))
+
+    def slab_bytes(self, modes: int) -> int:
+        """The buffer of the largest slab."""
+        if self.problem.basis is not None:
+            return 0
+        return (
+            max(slab.modes for slab in leading_slabs(self.problem.bands, modes)) * self.mode_bytes
+        )
+
+    def thread_bytes(self, modes: int, tile: int) -> int:
+        """One thread's buffers."""
+        if self.problem.basis is not None:
+            return 2**26
+        panels, stop = self.columns.panels, self.problem.bands.ell.stop
+        orders = max(len(slab.m) for slab in leading_slabs(self.problem.bands, modes))
+        widest = max(panel.width for panel in panels)
+        nmu = 2 * min(orders, orders_per_call(widest))
+        sums = 2 * self.top * nmu * sum(s.count * s.rings.nring for s in self.sectors)
+        first = 2 * orders * tile * max(s.rings.nring for s in self.sectors)
+        span = max(stop * stop, (self.top > stop) * self.top * max(stop // 2, 16))
+        block = 2 * span * nmu * sum(panel.width for panel in panels)
+        values = (self.top + 3 * len(self.problem.bands)) * self.entries + 3 * widest**2
+        return int(self.item * (max(sums, first) + block + values))
+
+    @property
+    def operations(self) -> float:
+        """Floating-point operations."""
+        stop, panels = self.problem.bands.ell.stop, self.columns.panels
+        ell = np.array(self.problem.bands.ell, float)
+        modes = 2 * ell + 2
+        nmu = modes if self.top == stop else 2.0 * self.top
+        others = (ell + 1) * (ell + 2) + self.top**2 - stop**2
+        total = 0.0
+        for rings, count, _ in self.sectors:
+            first = rings.size * (2 * stop * rings.size / rings.ncomp + modes.sum() * rings.nring)
+            second = modes @ (nmu * rings.size + others * rings.nring * rings.ncomp)
+            total += 2 * count * (first + second)
+        for i, j in self.columns.by_product:
+            total += (1 if i == j else 2) * panels[i].width * panels[j].width * (modes @ others)
+        return float(total)
+
+
+@dataclass(frozen=True)
+class Costs:
+    """Of a whole problem."""
+
+    problem: Problem
+
+    @cached_property
+    def item(self) -> int:
+        return np.dtype(self.problem.dtype).itemsize
+
+    @cached_property
+    def first(self) -> PassCosts:
+        return PassCosts(self.problem, self.problem.groups, windows=True)
+
+    @cached_property
+    def second(self) -> PassCosts | None:
+        if self.problem.weight is None:
+            return None
+        return PassCosts(self.problem, self.problem.joined_groups, windows=False)
+
+    def sizes(self, groups: Groups) -> list[int]:
+        """The size of each group's matrix."""
+        return [sum(self.problem.sky.rings[field].size for field in group) for group in groups]
+
+    def tile_bytes(self, groups: Groups, tile: int) -> int:
+        """A tiled matrix."""
+        tile = min(tile, max(rings.size for rings in self.problem.sky.rings))
+        return sum(n * (n + min(tile, n)) // 2 for n in self.sizes(groups)) * self.item
+
+    def sweep_bytes(self, tile: int) -> int:
+        """The borders and the panels."""
+        problem, total = self.problem, 0
+        for group, n in zip(problem.groups, self.sizes(problem.groups), strict=True):
+            k = sum(problem.deprojection.most(field) for field in group)
+            total += (n + k) * (k + min(tile, n))
+        return total * self.item
+
+    def sandwich_bytes(self) -> int:
+        """The blocks of C and C M that are held while M C M is formed."""
+        block = max(self.sizes(self.problem.groups)) ** 2
+        every = sum(n**2 for n in self.sizes(self.problem.joined_groups))
+        entries = block if block >= SANDWICH_BATCH else min(SANDWICH_BATCH + block, every)
+        return 2 * entries * self.item
+
+    @cached_property
+    def model_bytes(self) -> int:
+        """Harmonics, deprojected modes, and the transforms of a few vectors."""
+        problem, sky = self.problem, self.problem.sky
+        fields = range(sky.nfield)
+        working = [rings.variant(None, problem.dtype) for rings in sky.rings]
+        every = {*sky.rings, *working, *problem.observed.rings, *map(problem.beamed, fields)}
+        modes = {
+            (sky.rings[f], f if len(problem.deprojection.templates[f]) else -1): (
+                sky.rings[f].size * problem.deprojection.most(f)
+            )
+            for f in fields
+        }
+        return sum(rings.table_bytes for rings in every) + 8 * (
+            sum(modes.values()) + 3 * max(modes.values()) + 16 * sky.ncomp * (sky.lmax + 1) ** 2
+        )
+
+    @cached_property
+    def result_bytes(self) -> tuple[int, int]:
+        """The response and the covariance, and the copies that are held while they are formed."""
+        nband, nell = len(self.problem.bands), self.problem.sky.lmax + 1
+        blocks = [(len(p) * nband, len(s)) for p, s in user_blocks(self.first.columns)]
+        kept = sum(n * (sources * nell + 2 * n) for n, sources in blocks)
+        passing = max(n for n, _ in blocks) ** 2
+        if self.second is not None:
+            joined = [(len(p) * nband) ** 2 for p, _ in user_blocks(self.second.columns)]
+            kept, passing = kept + 2 * sum(joined), 3 * max(joined)
+        return 8 * kept, 8 * passing
+
+    @property
+    def batch_bytes(self) -> int:
+        """A full batch of realisations."""
+        size = self.problem.sky.size
+        return 8 * size * realisations_per_batch(size) * (6 if self.item == 8 else 9)
+
+    def work(self) -> dict[str, float]:
+        """By stage, the double-precision operations of a large product that takes as long."""
+        problem, weight = self.problem, self.item / 8
+        sizes = np.array(self.sizes(problem.groups), float)
+        per_entry = 4.0 * (problem.sky.lmax + 1) + 150
+        n = [len(p) * len(problem.bands) for p, _ in user_blocks(self.first.columns)]
+        out = {
+            "covariance": weight * per_entry * (sizes**2).sum() / 2,
+            "inverse": weight * (sizes**3).sum() / 0.9,
+            "Fisher": weight * self.first.operations / _KERNEL_EFFICIENCY,
+        }
+        if self.second is not None:
+            out["sandwich"] = 0.0
+            for joined in problem.joined_groups:
+                own = sizes[[group[0] in joined for group in problem.groups]]
+                products = 2 * own.sum() * (own**2).sum() + (own**3).sum()
+                out["sandwich"] += weight * (products + per_entry * own.sum() ** 2 / 2) / 0.9
+            out["errors"] = weight * self.second.operations / _KERNEL_EFFICIENCY
+        cubes = sum(float(size) ** 3 for size in n) * (1 if self.second is None else 5)
+        out["bandpowers"] = cubes + 60.0 * self.result_bytes[0]
+        return out

@@ -1,0 +1,318 @@
+"""The Fisher kernel: sums of products of blocks of G = Y M Y^T, which is never stored.
+
+The first side, Y M, is made for a slab of m at a time, so that no sum along a ring is repeated.
+For each ell of the slab, the second side is transformed for ell' <= ell, and for the multipoles
+above the bands, in pieces that fit the cache; Gram products then add up over modes.
+"""
+
+import threading
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from .._sphere.rings import BATCH, Rings
+from .._types import Array
+from .gram import Columns, Gram, Product, Sector, padded
+from .problem import Bands
+from .tasks import Key, Part, Piece, Round, Runner, zeros
+from .threads import Workspace, for_each, workspace
+from .tiles import TiledMatrix
+
+# Columns per call of the second transform.
+_WIDTH = 384
+# Numbers in the Gram products that are held before their entries are read.
+_PRODUCTS = 2**17
+
+
+class Slab(NamedTuple):
+    """A rectangle of modes."""
+
+    m: range
+    ell: range
+
+    @property
+    def modes(self) -> int:
+        return 2 * len(self.m) * len(self.ell)
+
+    @property
+    def cost(self) -> int:
+        """Proportional to its work."""
+        return sum(
+            len(range(self.m.start, min(self.m.stop, n + 1))) * (n + 1) ** 2 for n in self.ell
+        )
+
+
+def leading_slabs(bands: Bands, modes: int) -> Iterator[Slab]:
+    """For each run of m, its first slab of at most `modes` modes (or else two), and its largest."""
+    m, top = 0, bands.ell.stop
+    while m < top:
+        ell = range(max(m, bands.ell.start), top)
+        count = min(max(modes // (2 * len(ell)), 1), top - m)
+        yield Slab(range(m, m + count), ell[: max(modes // (2 * count), 1)])
+        m += count
+
+
+def slabs(bands: Bands, modes: int) -> list[Slab]:
+    """Cover the modes of the bands."""
+    top = bands.ell.stop
+    return [
+        Slab(m, range(first, min(first + len(ell), top)))
+        for m, ell in leading_slabs(bands, modes)
+        for first in range(ell.start, top, len(ell))
+    ]
+
+
+def orders_per_call(width: int) -> int:
+    """How many values of m are transformed together, for panels of up to `width` columns."""
+    return max(1, _WIDTH // (2 * width))
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """Adds slabs to a total with one row per band: entries by (column, entry), then traces."""
+
+    gram: Gram
+    bands: Bands
+    #: With windows, the multipoles that get a column each; without, None: columns are bands.
+    window: range | None
+
+    @property
+    def ncolumn(self) -> int:
+        return len(self.bands if self.window is None else self.window)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.bands), self.ncolumn * len(self.gram.transposed) + self.gram.width
+
+    def split(self, total: Array) -> tuple[Array, Array]:
+        """Views of the sums of T, axes (band, column, entry), and of tr G, (band, Gram column)."""
+        cut = total.shape[1] - self.gram.width
+        return total[:, :cut].reshape(len(total), self.ncolumn, -1), total[:, cut:]
+
+    def add(self, slab: Slab, total: Array, buffer: Array, threads: int) -> None:
+        """Add one slab, whose first side is in `buffer`."""
+        sides = _carve(buffer, self.gram, slab)
+        added = {ell: threading.Event() for ell in slab.ell}
+
+        def one(ell: int) -> None:
+            try:
+                with workspace() as space:
+                    values, trace = self._multipole(space, sides, slab, ell)
+                    # Only the multipoles of one band write to the same places. They take turns,
+                    # which also makes the rounding the same in every run.
+                    if ell + 1 in added and self.bands.of(ell + 1) == self.bands.of(ell):
+                        added[ell + 1].wait()
+                    self._commit(total, ell, values, trace)
+            finally:
+                added[ell].set()
+
+        for_each(one, reversed(slab.ell), threads)
+
+    def _spans(self, ell: int) -> list[range]:
+        """The multipoles ell' that are paired with `ell`."""
+        if self.window is None:
+            return [range(self.bands.ell.start, ell + 1)]
+        above = range(self.bands.ell.stop, self.window.stop)
+        step = max(self.bands.ell.stop // 2, 16)
+        return [range(self.window.start, ell + 1)] + [
+            above[i : i + step] for i in range(0, len(above), step)
+        ]
+
+    def _multipole(
+        self, space: Workspace, sides: list[list[Array]], slab: Slab, ell: int
+    ) -> tuple[Array, Array]:
+        """The entries (ell', entry) and the traces that the slab's modes of one ell give."""
+        gram, dtype, spans = self.gram, sides[0][0].dtype, self._spans(ell)
+        values = space.array("values", (sum(map(len, spans)), len(gram.transposed)), dtype)
+        trace = np.zeros(gram.width)
+        count = min(slab.m.stop, ell + 1) - slab.m.start
+        calls = -(-count // orders_per_call(max(panel.width for panel in gram.panels)))
+        for lo, hi in pairwise(2 * (count * np.arange(calls + 1) // calls)):
+            sums = [
+                [
+                    _ring_sums(space, (i, j), sector, side[ell - slab.ell.start, lo:hi], spans[-1])
+                    for j, (sector, side) in enumerate(zip(panel.sectors, sides[i], strict=True))
+                ]
+                for i, panel in enumerate(gram.panels)
+            ]
+            row = 0
+            for span in spans:
+                blocks = [self._block(space, i, each, span, hi - lo) for i, each in enumerate(sums)]
+                if ell in span:
+                    own = slice(2 * slab.m.start + lo, 2 * slab.m.start + hi)
+                    trace += np.concatenate([block[-1, own].trace(dtype=float) for block in blocks])
+                for product in gram.products:
+                    target = values[row : row + len(span), product.entries]
+                    _gram_product(space, product, blocks, span, target, fresh=lo == 0)
+                row += len(span)
+        return values, trace
+
+    def _block(self, space: Workspace, i: int, sums: list[Array], span: range, nmu: int) -> Array:
+        """G for one panel, with axes (ell', mu', mu, column)."""
+        panel = self.gram.panels[i]
+        block = space.rows(
+            ("block", i), (len(span), 2 * span.stop, nmu, panel.width), sums[0].dtype
+        )
+        for sector, each in zip(panel.sectors, sums, strict=True):
+            for component in range(sector.rings.ncomp):
+                first = sector.first + component * sector.count
+                out = block[..., first : first + sector.count]
+                sector.rings.legendre(each, range(span.stop), span, component, out)
+        return block
+
+    def _commit(self, total: Array, ell: int, values: Array, trace: Array) -> None:
+        """Add the entries of (ell, ell') to the band of ell, and their mirror to that of ell'."""
+        sums, traces = self.split(total)
+        bands, band = self.bands, self.bands.of(ell)
+        start = bands.ell.start if self.window is None else self.window.start
+        weight = float(bands.shape[ell])
+        traces[band] += weight * trace
+        below = self._by_band(values[bands.ell.start - start : ell - start], ell)
+        mirrored = np.take(below, self.gram.transposed, axis=1)
+        if self.window is None:
+            sums[band, : len(below)] += weight * below
+            sums[band, band] += weight**2 * values[-1]
+            sums[: len(below), band] += weight * mirrored
+            return
+        sums[: len(below), ell - start] += mirrored
+        if weight != 1:
+            values *= weight
+        sums[band, : ell + 1 - start] += values[: ell + 1 - start]
+        sums[band, bands.ell.stop - start :] += values[ell + 1 - start :]
+
+    def _by_band(self, values: Array, stop: int) -> Array:
+        """Sum rows, which run from the first multipole of the bands up to `stop`, into bands."""
+        bands = self.bands
+        if len(bands) == len(bands.ell):
+            return values
+        edges = np.append(bands.edges[bands.edges < stop], stop)
+        shape, first = bands.shape.astype(values.dtype), bands.ell.start
+        out = np.empty((len(edges) - 1, values.shape[1]), values.dtype)
+        for row, (lo, hi) in zip(out, pairwise(edges), strict=True):
+            np.matmul(shape[lo:hi], values[lo - first : hi - first], out=row)
+        return out
+
+
+def _ring_sums(
+    space: Workspace, name: tuple[int, int], sector: Sector, x: Array, last: range
+) -> Array:
+    """Sum a first side (mu, place, pixel) along rings, to (ring, mu', mu and place)."""
+    rings, columns = sector.rings, x.reshape(-1, x.shape[2]).T
+    out = space.rows(("sums", *name), (rings.nring, 2 * last.stop, columns.shape[1]), x.dtype)
+    rings.fourier(columns, range(last.stop), out)
+    return out
+
+
+def _gram_product(
+    space: Workspace, product: Product, blocks: list[Array], span: range, out: Array, fresh: bool
+) -> None:
+    """Set `out` (ell', entry) to the entries of one product of panels, or add them to it."""
+    left, right = (
+        block.reshape(len(span), -1, block.shape[3])
+        for block in (blocks[product.left], blocks[product.right])
+    )
+    size = (left.shape[2], right.shape[2])
+    left, nmu = left.transpose(0, 2, 1), blocks[0].shape[2]
+    step = max(1, _PRODUCTS // (size[0] * size[1]))
+    for first in range(0, len(span), step):
+        stop = min(first + step, len(span))
+        gram = space.array("gram", (stop - first, *size), out.dtype)
+        lo = first
+        while lo < stop:
+            # Within a batch of multipoles, the transform has written zeros wherever m' > ell'.
+            hi = min(lo + BATCH - span[lo] % BATCH, stop)
+            rows = 2 * (span[hi - 1] + 1) * nmu
+            np.matmul(left[lo:hi, :, :rows], right[lo:hi, :rows], out=gram[lo - first : hi - first])
+            lo = hi
+        flat, target = gram.reshape(len(gram), -1), out[first:stop]
+        if fresh:
+            np.take(flat, product.direct, axis=1, out=target, mode="clip")
+        else:
+            target += np.take(flat, product.direct, axis=1, mode="clip")
+        if product.crossed.size:
+            target[:, : product.crossed.size] += np.take(flat, product.crossed, axis=1, mode="clip")
+
+
+def _regions(gram: Gram, slab: Slab) -> list[list[tuple[int, tuple[int, ...]]]]:
+    """By panel and sector, the start and the shape (ell, mu, place, pixel) of its first side."""
+    out, start = [], 0
+    for panel in gram.panels:
+        own: list[tuple[int, tuple[int, ...]]] = []
+        for sector in panel.sectors:
+            length = padded(sector.rings.size)
+            own.append((start, (len(slab.ell), 2 * len(slab.m), sector.count, length)))
+            start += slab.modes * sector.count * length
+        out.append(own)
+    return out
+
+
+def _view(buffer: Array, start: int, shape: tuple[int, ...]) -> Array:
+    return np.ndarray(shape, buffer.dtype, buffer, start * buffer.itemsize)
+
+
+def _carve(buffer: Array, gram: Gram, slab: Slab) -> list[list[Array]]:
+    return [[_view(buffer, *region) for region in own] for own in _regions(gram, slab)]
+
+
+def _sum_rows(out: Array, tile: Array, rings: Rings, m: range, first: int, transpose: bool) -> None:
+    rings.fourier(tile.T if transpose else tile, m, out, first)
+
+
+def _store(
+    rings: Rings,
+    slab: Slab,
+    region: tuple[int, tuple[int, ...]],
+    place: int,
+    pixels: slice,
+    buffer: Array,
+    sums: Array,
+) -> None:
+    side = _view(buffer, *region)
+    for component in range(rings.ncomp):
+        rings.legendre(sums, slab.m, slab.ell, component, side[:, :, place + component, pixels])
+
+
+def _pieces(columns: Columns, gram: Gram, matrix: TiledMatrix, slab: Slab) -> Iterator[Piece]:
+    """Y_a M_ab for each field a and each segment of a field b."""
+    regions, segments = _regions(gram, slab), matrix.segments
+    own = [matrix.indices([field]) for field in range(columns.problem.sky.nfield)]
+    beamed = [columns.problem.beamed(field) for field in range(len(own))]
+    for (a, b), (panel, sector, place) in columns.places.items():
+        rings = beamed[a]
+        for j in own[b]:
+            parts = [
+                Part(
+                    matrix.key(i, j),
+                    slice(segments[i].rings.start, segments[i].rings.stop),
+                    _sum_rows,
+                    (rings, slab.m, segments[i].rings.start, i < j),
+                )
+                for i in own[a]
+            ]
+            store = partial(_store, rings, slab, regions[panel][sector], place, segments[j].own)
+            yield Piece((rings.nring, 2 * len(slab.m), segments[j].size), parts, store)
+
+
+def accumulate(
+    runner: Runner,
+    key: Key,
+    matrix: TiledMatrix,
+    columns: Columns,
+    kernel: Kernel,
+    modes: int,
+    done: Callable[[float], None],
+) -> None:
+    """Store the kernel's total over all modes under `key`, from slabs of up to `modes` modes."""
+    every = slabs(kernel.bands, modes)
+    size = max(slab.modes for slab in every) * kernel.gram.values_per_mode
+    rounds = (
+        Round(size, list(_pieces(columns, kernel.gram, matrix, slab)), partial(kernel.add, slab))
+        for slab in every
+    )
+    costs = np.cumsum([slab.cost for slab in every])
+    shares = iter(costs / costs[-1])
+    runner.fold(zeros(key, kernel.shape, matrix.dtype), rounds, lambda: done(next(shares)))

@@ -1,0 +1,96 @@
+"""The fields that the engine works with, as combinations of the user's.
+
+Each is scaled to a variance near one, so that single precision holds any units. For decoupled
+weights, alike fields are also rotated until they are nearly independent.
+"""
+
+import numpy as np
+from scipy import linalg, sparse
+
+from .._sphere.pixels import pixel_area
+from .._types import Array
+from .problem import Bands, Covariance, Deprojection, Groups, Sky, linked_sets
+
+
+def rescaling(sky: Sky, covariance: Covariance) -> Array:
+    """A diagonal mixing. Its entries are powers of two, so that applying it rounds nothing."""
+    variance = covariance.variances(sky)
+    return np.diag(np.exp2(-np.round(np.log2(np.where(variance > 0, variance, 1)) / 2)))
+
+
+def on_components(sky: Sky, mixing: Array) -> Array:
+    """A mixing of fields as a matrix over components."""
+    field = sky.field_of_component
+    place = np.arange(sky.ncomp) - np.array([own.start for own in sky.components])[field]
+    return np.asarray(mixing[np.ix_(field, field)] * (place[:, None] == place))
+
+
+def on_values(sky: Sky, mixing: Array) -> sparse.csr_array:
+    """A mixing of fields as a sparse matrix over data vectors."""
+    a, b = np.nonzero(mixing)
+    index = [np.arange(own.start, own.stop) for own in sky.values]
+    rows, columns = (np.concatenate([index[field] for field in side]) for side in (a, b))
+    entries = np.repeat(mixing[a, b], [len(index[field]) for field in a])
+    return sparse.csr_array((entries, (rows, columns)), shape=(sky.size, sky.size))
+
+
+def mixed(sky: Sky, mixing: Array, covariance: Covariance) -> Covariance:
+    """The covariance of the mixed fields. Fields with dense noise may only be scaled."""
+    components, values = on_components(sky, mixing), on_values(sky, mixing)
+    cl = components @ covariance.cl.transpose(2, 0, 1) @ components.T
+    dense = {
+        (a, b): (factor * mixing[a, a] * mixing[b, b], matrix)
+        for (a, b), (factor, matrix) in covariance.dense.items()
+    }
+    local = sparse.csr_array(values @ covariance.local @ values.T)
+    return Covariance(np.ascontiguousarray(cl.transpose(1, 2, 0)), local, dense)
+
+
+def alike_fields(
+    sky: Sky, covariance: Covariance, deprojection: Deprojection, beams: Array, fixed: set[int]
+) -> Groups:
+    """Sets of linked fields with one mask, beam, noise pattern and set of templates."""
+    variance, templates = covariance.local.diagonal(), deprojection.templates
+    patterns = [variance[own] / (variance[own].mean() or 1) for own in sky.values]
+    links = covariance.links(sky)
+    for a, b in zip(*np.nonzero(np.triu(links, 1)), strict=True):
+        links[a, b] = links[b, a] = (
+            sky.rings[a] is sky.rings[b]
+            and not fixed & {a, b}
+            and np.array_equal(beams[a], beams[b])
+            and np.array_equal(templates[a], templates[b])
+            and np.allclose(patterns[a], patterns[b], rtol=1e-3, atol=0)
+        )
+    return linked_sets(links)
+
+
+def decoupling(sky: Sky, covariance: Covariance, sets: Groups, bands: Bands) -> Array:
+    """A mixing that nearly diagonalises the covariance of each set of fields in all bands.
+
+    Two matrices can be diagonalised together exactly. They are the total covariance averaged
+    over the lower and over the upper multipoles, which hold the signal and the noise in different
+    proportions.
+    """
+    ell = np.array(bands.ell)
+    mixing = np.eye(sky.nfield)
+    for fields in (fields for fields in sets if len(fields) > 1):
+        total = _total_spectra(sky, covariance, fields)[ell]
+        size = np.exp(np.log(np.maximum(np.einsum("laa->la", total), 1e-300)).mean(axis=1))
+        total /= size[:, None, None]
+        rising = np.linspace(0, 1, ell.size + 2)[1:-1]
+        low, high = (np.tensordot(w * (2 * ell + 1), total, 1) for w in (1 - rising, rising))
+        if ell.size == 1:
+            low = np.diag(high.diagonal())
+        vectors = linalg.eigh(low, high + 1e-12 * np.diag(high.diagonal() + 1e-100))[1].T
+        mixing[np.ix_(fields, fields)] = vectors / np.abs(vectors).max(axis=1, keepdims=True)
+    return mixing
+
+
+def _total_spectra(sky: Sky, covariance: Covariance, fields: list[int]) -> Array:
+    """Signal plus mean noise, averaged over E and B, with axes (ell, field, field)."""
+    rings = sky.rings[fields[0]]
+    components = sky.components_of(fields).reshape(len(fields), rings.ncomp).T
+    signal = np.mean([covariance.cl[np.ix_(each, each)] for each in components], axis=0)
+    own = [sky.values[field] for field in fields]
+    noise = np.array([[covariance.local[a, b].diagonal().mean() for b in own] for a in own])
+    return np.asarray(signal.transpose(2, 0, 1) + noise * pixel_area(rings.nside))

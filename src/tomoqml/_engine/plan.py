@@ -1,0 +1,195 @@
+"""Choose tiles and slabs so that a problem fits the memory, before any large allocation."""
+
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from .costs import Costs, PassCosts
+from .problem import Groups
+from .threads import serial_blas
+
+# What BLAS, the allocator and modules that load later add to a process.
+_OVERHEAD = 30_000_000
+_PER_THREAD = 8_000_000
+# A Dask worker's own memory, and the share of its limit at which it stops taking tasks.
+_WORKER = 200_000_000
+PAUSE = 0.8
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How a problem is cut up."""
+
+    #: The most values on the side of a tile.
+    tile: int
+    #: The most modes in a slab, for M and for M C M.
+    modes: int
+    spread_modes: int
+    #: Whether the tiles stay in memory.
+    resident: bool = True
+
+
+@dataclass(frozen=True)
+class Resources:
+    """What a job may use."""
+
+    #: The cap on this process, and how much of it is taken.
+    memory: int
+    in_use: int
+    threads: int
+    disk: bool = False
+    #: On a cluster: the number of workers, and the least memory limit among them.
+    workers: int = 0
+    worker_memory: int = 0
+
+
+def peak_memory(costs: Costs, layout: Layout, resources: Resources) -> int:
+    """The peak of this process, in bytes."""
+    problem, threads = costs.problem, resources.threads
+    base = resources.in_use + _OVERHEAD + threads * _PER_THREAD + costs.model_bytes
+    totals = sum(each.total_bytes for each in (costs.first, costs.second) if each is not None)
+    kept, passing = costs.result_bytes
+    finish = kept + max(totals, passing, costs.batch_bytes)
+    if resources.workers:
+        return base + max(finish, 2 * totals)
+
+    tile = layout.tile**2 * costs.item
+    stages = [finish, _pass_bytes(costs.first, layout.modes, layout.tile, threads)]
+    if layout.resident:
+        base += costs.tile_bytes(problem.groups, layout.tile)
+        stages.append(costs.sweep_bytes(layout.tile))
+    else:
+        base += 4 * threads * tile
+    if costs.second is not None:
+        second = _pass_bytes(costs.second, layout.spread_modes, layout.tile, threads)
+        if layout.resident:
+            forming = max(second, costs.sandwich_bytes())
+            second = costs.tile_bytes(problem.joined_groups, layout.tile) + forming
+        else:
+            operands = 2 * max(costs.sizes(problem.groups)) * layout.tile * costs.item
+            second = max(second, threads * operands)
+        stages.append(costs.first.total_bytes + second)
+    return base + max(stages)
+
+
+def _pass_bytes(costs: PassCosts, modes: int, tile: int, threads: int) -> int:
+    return costs.total_bytes + costs.slab_bytes(modes) + threads * costs.thread_bytes(modes, tile)
+
+
+def stored_bytes(costs: Costs, layout: Layout) -> int:
+    """The most that a runner stores at once."""
+    problem = costs.problem
+    extra = costs.sweep_bytes(layout.tile)
+    if costs.second is not None:
+        spread = costs.tile_bytes(problem.joined_groups, layout.tile) + costs.sandwich_bytes()
+        extra = max(extra, spread + costs.second.total_bytes)
+    return costs.tile_bytes(problem.groups, layout.tile) + costs.first.total_bytes + extra
+
+
+def worker_memory(costs: Costs, layout: Layout, resources: Resources) -> int:
+    """The peak of one worker of a cluster, in bytes."""
+    problem, threads = costs.problem, max(1, resources.threads // resources.workers)
+    own = costs.tile_bytes(problem.groups, layout.tile) // resources.workers
+    stages = [costs.sweep_bytes(layout.tile)]
+    for each, modes in ((costs.first, layout.modes), (costs.second, layout.spread_modes)):
+        if each is not None:
+            # The ring sums of this slab and the next wait beside the buffer, and the total is copied.
+            waiting = 3 * each.slab_bytes(modes) + each.total_bytes
+            stages.append(_pass_bytes(each, modes, layout.tile, threads) + waiting)
+    if costs.second is not None:
+        spread = costs.tile_bytes(problem.joined_groups, layout.tile)
+        stages[-1] += (spread + costs.sandwich_bytes()) // resources.workers
+    tiles = 3 * threads * layout.tile**2 * costs.item
+    return _WORKER + costs.model_bytes + own + tiles + max(stages)
+
+
+def fits(costs: Costs, layout: Layout, resources: Resources) -> bool:
+    """Whether a layout stays within the resources' memory."""
+    if resources.workers and resources.worker_memory:
+        if worker_memory(costs, layout, resources) > PAUSE * resources.worker_memory:
+            return False
+    return peak_memory(costs, layout, resources) <= resources.memory
+
+
+def choose(costs: Costs, resources: Resources) -> Layout:
+    """The fastest layout that fits, or else the one that needs the least."""
+    return _first_fitting(costs, resources, _candidates(costs, resources))
+
+
+def choose_slabs(costs: Costs, resources: Resources, tile: int, resident: bool) -> Layout:
+    """Like `choose`, for tiles that already exist."""
+    best = replace(_roomy(costs, resources, tile), resident=resident)
+    return _first_fitting(costs, resources, _shrinking(best, 2))
+
+
+def _first_fitting(costs: Costs, resources: Resources, layouts: Iterator[Layout]) -> Layout:
+    for layout in layouts:
+        if fits(costs, layout, resources):
+            break
+    return layout
+
+
+def _roomy(costs: Costs, resources: Resources, tile: int) -> Layout:
+    """The slabs to use where memory is no object."""
+    problem = costs.problem
+
+    def slab_modes(each: PassCosts | None, groups: Groups) -> int:
+        """Each slab reads all tiles, so it is about as large as they are."""
+        if each is None:
+            return 0
+        budget = np.clip(costs.tile_bytes(groups, tile), 2**27, 2**32)
+        modes = min(budget // each.mode_bytes, problem.bands.ell.stop**2)
+        if resources.workers:
+            modes = min(modes // 4, problem.bands.ell.stop**2 // (2 * resources.workers))
+        return max(int(modes), 2)
+
+    first = slab_modes(costs.first, problem.groups)
+    return Layout(tile, first, slab_modes(costs.second, problem.joined_groups))
+
+
+def _candidates(costs: Costs, resources: Resources) -> Iterator[Layout]:
+    problem = costs.problem
+    largest = max(costs.sizes(problem.groups))
+    if resources.workers:
+        # A task costs the scheduler milliseconds, so tiles are as large as the workers allow.
+        across = max(4, 2 * math.sqrt(resources.threads))
+        tile = int(np.clip(largest / across, 64, 1024 if largest < 50_000 else 4096))
+    else:
+        across = max(8, 3 * math.sqrt(resources.threads)) / math.sqrt(len(problem.groups))
+        tile = int(np.clip(largest / across, 384, 1024 if largest < 12_000 else 1536))
+
+    best, one_order = _roomy(costs, resources, tile), 2 * len(problem.bands.ell)
+    if resources.disk:
+        yield from _shrinking(best, one_order // 2)
+        best = replace(best, resident=False)
+    yield from _shrinking(best, one_order // 2)
+    for size in (min(tile, 512), min(tile, 256)):
+        yield from _shrinking(replace(best, tile=size), 2)
+
+
+def _shrinking(layout: Layout, least: int) -> Iterator[Layout]:
+    """`layout`, then ever smaller slabs down to `least` modes."""
+    yield layout
+    least = max(least, 2)
+    while max(layout.modes, layout.spread_modes) > least:
+        modes, spread_modes = (
+            min(n, max(least, int(0.9 * n))) for n in (layout.modes, layout.spread_modes)
+        )
+        layout = replace(layout, modes=modes, spread_modes=spread_modes)
+        yield layout
+
+
+@cache
+def core_speed() -> float:
+    """Double-precision operations per second of one core, measured on a small product."""
+    a, best = np.ones((384, 384)), np.inf
+    with serial_blas():
+        for _ in range(5):
+            start = time.perf_counter()
+            a @ a.T.copy()
+            best = min(best, time.perf_counter() - start)
+    return 2 * 384**3 / best

@@ -1,0 +1,1 @@
+"""Where the tasks of the engine run and its tiles live: memory, disk or a Dask cluster."""

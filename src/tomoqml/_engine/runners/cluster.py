@@ -1,0 +1,223 @@
+"""The same tasks on the workers of a Dask cluster.
+
+Each tile prefers one worker, so that only panels and ring sums travel. Tasks never change their
+inputs and nothing is scattered, so Dask can compute again whatever a lost worker held.
+"""
+
+import uuid
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import count, islice
+from typing import Any
+
+import numpy as np
+
+from ..._errors import InputError, optional
+from ..._types import Array
+from ..tasks import Key, Part, Round, Task, substitute
+from ..threads import serial_blas, workspace
+
+# Tiles whose ring sums share one task.
+_TILES_PER_TASK = 32
+# Seconds to wait for a cluster that has no worker yet, as in a batch queue.
+WORKER_WAIT = 600
+
+
+class _Sealed:
+    """Hides a value from Dask, which looks for tasks and keys inside tuples and lists."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+
+def workers_of(client: Any) -> dict[str, tuple[int, int]]:
+    """The threads and the memory limit (0 for none) of each worker, by address."""
+    if not isinstance(client, optional("distributed", "dask").Client):
+        raise InputError(f"client must be a distributed.Client, not {type(client).__name__}")
+    try:
+        client.wait_for_workers(1, timeout=WORKER_WAIT)
+    except TimeoutError:
+        raise InputError("the Dask cluster has no workers: start some, then run again") from None
+    workers = client.scheduler_info(n_workers=-1)["workers"]
+    return {name: (w["nthreads"], w["memory_limit"] or 0) for name, w in sorted(workers.items())}
+
+
+class ClusterRunner:
+    """A `Runner` on a `distributed.Client`."""
+
+    def __init__(self, client: Any) -> None:
+        self._client, self._dask = client, optional("distributed", "dask")
+        self._homes = list(workers_of(client))
+        self._futures: dict[Key, Any] = {}
+        self._notes: dict[Key, Array] = {}
+        self._job, self._serial = uuid.uuid4().hex, count()
+
+    def _refresh_homes(self) -> None:
+        """Hand the places of lost workers to those that have the fewest, such as replacements."""
+        alive = list(workers_of(self._client))
+        for place, home in enumerate(self._homes):
+            if home not in alive:
+                self._homes[place] = min(alive, key=self._homes.count)
+
+    def _place(self, key: Key) -> int:
+        return (key.row * (key.row + 1) // 2 + key.column) % len(self._homes)
+
+    def _submit(self, name: str, place: int, function: Any, value: Any, inputs: list[Any]) -> Any:
+        return self._client.submit(
+            function,
+            _Sealed(value),
+            *inputs,
+            key=(name.replace(" ", "_"), self._job, next(self._serial)),
+            workers=[self._homes[place]],
+            allow_other_workers=True,
+        )
+
+    def _submit_task(self, task: Task, stored: bool) -> Any:
+        keys = [task.key] if stored and task.shape is None else []
+        substitute(list(task.arguments), keys.append)
+        inputs = [self._futures[key] for key in keys]
+        return self._submit(
+            task.key.name, self._place(task.key), _call, (task, keys, stored), inputs
+        )
+
+    def _wait(self, futures: list[Any]) -> None:
+        self._dask.wait(futures)
+        for future in futures:
+            if future.status == "error":
+                future.result()
+
+    def run(self, tasks: Sequence[Task]) -> None:
+        self._refresh_homes()
+        for task in tasks:
+            self._futures[task.key] = self._submit_task(task, stored=True)
+        self._wait([self._futures[task.key] for task in tasks])
+
+    def fold(self, total: Task, rounds: Iterable[Round], done: Callable[[], None]) -> None:
+        """Each worker adds whole rounds to a total of its own, and the totals are summed."""
+        totals: dict[int, Any] = {}
+        steps, places = iter(rounds), list(range(len(self._homes)))
+        wave = [self._submit_sums(step, total.dtype) for step in islice(steps, len(places))]
+        while wave:
+            self._refresh_homes()
+            # The next wave's ring sums are under way first, so that no worker waits for them.
+            following = [
+                self._submit_sums(step, total.dtype) for step in islice(steps, len(places))
+            ]
+            size = len(wave)
+            for place in places[:size]:
+                step, order, inputs = wave.pop(0)
+                inputs.insert(0, totals.get(place))
+                totals[place] = self._submit("slab", place, _add, (total, step, order), inputs)
+            del inputs
+            self._wait(list(totals.values()))
+            for _ in range(size):
+                done()
+            wave = following
+            places.reverse()
+        whole = totals.pop(0)
+        while totals:
+            whole = self._submit("total", 0, _sum, None, [whole, totals.popitem()[1]])
+        self._futures[total.key] = whole
+        self._wait([whole])
+
+    def _submit_sums(
+        self, step: Round, dtype: str
+    ) -> tuple[Round, list[tuple[int, int]], list[Any]]:
+        """Fill a round's parts where their tiles are. Also returns (piece, part) in that order."""
+        by_place: dict[int, list[tuple[int, int]]] = {}
+        for i, piece in enumerate(step.pieces):
+            for j, part in enumerate(piece.parts):
+                by_place.setdefault(self._place(part.tile), []).append((i, j))
+        order, futures = [], []
+        for place, own in by_place.items():
+            for first in range(0, len(own), 2 * _TILES_PER_TASK):
+                some = own[first : first + 2 * _TILES_PER_TASK]
+                parts = [(step.pieces[i].parts[j], step.pieces[i].shape) for i, j in some]
+                tiles = [self._futures[part.tile] for part, _ in parts]
+                futures.append(self._submit("ring_sums", place, _fill_parts, (parts, dtype), tiles))
+                order += some
+        return step, order, futures
+
+    def note(self, key: Key, function: Callable[[], Array]) -> None:
+        self._notes[key] = function()
+
+    def stream(self, tasks: Iterable[Task]) -> Iterator[Any]:
+        self._refresh_homes()
+        pending: deque[list[Any]] = deque()
+        queue = iter(tasks)
+        while some := list(islice(queue, 8 * len(self._homes))):
+            pending.append([self._submit_task(task, stored=False) for task in some])
+            if len(pending) > 1:
+                yield from self._client.gather(pending.popleft())
+        while pending:
+            yield from self._client.gather(pending.popleft())
+
+    def fetch(self, key: Key) -> Array:
+        return np.asarray(self._notes[key] if key in self._notes else self._futures[key].result())
+
+    def drop(self, keys: Iterable[Key]) -> None:
+        for key in keys:
+            self._futures.pop(key, None)
+            self._notes.pop(key, None)
+
+    def checkpoint(self) -> None:
+        """Dask's own record of the tasks stands in for checkpoints."""
+
+    def cancel(self) -> None:
+        """Stop this job's tasks and free its tiles, and leave the cluster running."""
+        mine = [key for key in self._client.futures if isinstance(key, tuple) and self._job in key]
+        self._client.cancel([self._dask.Future(key, self._client) for key in mine])
+        self._futures.clear()
+
+
+def _call(sealed: _Sealed, *inputs: Array) -> Any:
+    task, keys, stored = sealed.value
+    arrays = {key: np.ascontiguousarray(array) for key, array in zip(keys, inputs, strict=True)}
+    arguments = substitute(list(task.arguments), arrays.__getitem__)
+    with serial_blas():
+        if not stored:
+            return task.function(*arguments)
+        out = arrays[task.key].copy() if task.shape is None else np.empty(task.shape, task.dtype)
+        task.function(out, *arguments)
+        return out
+
+
+def _fill_parts(sealed: _Sealed, *tiles: Array) -> Array:
+    """The parts' arrays, flat and end to end: Dask sends one array without copying it."""
+    parts: list[tuple[Part, tuple[int, ...]]]
+    parts, dtype = sealed.value
+    shapes = [(part.rows.stop - part.rows.start, *shape[1:]) for part, shape in parts]
+    ends = np.cumsum([np.prod(shape) for shape in shapes])
+    out = np.empty(ends[-1], dtype)
+    with serial_blas():
+        for (part, _), tile, shape, flat in zip(
+            parts, tiles, shapes, np.split(out, ends[:-1]), strict=True
+        ):
+            part.function(flat.reshape(shape), tile, *part.arguments)
+    return out
+
+
+def _add(sealed: _Sealed, previous: Array | None, *sums: Array) -> Array:
+    task, step, order = sealed.value
+    total = np.zeros(task.shape, task.dtype) if previous is None else previous.copy()
+    arrays, rest, flat = {}, iter(sums), np.empty(0)
+    for i, j in order:
+        rows, shape = step.pieces[i].parts[j].rows, step.pieces[i].shape
+        size = (rows.stop - rows.start) * np.prod(shape[1:])
+        flat = flat if flat.size else next(rest)
+        arrays[i, j], flat = flat[:size].reshape(-1, *shape[1:]), flat[size:]
+
+    buffer = np.empty(step.size, task.dtype)
+    with serial_blas():
+        with workspace() as space:
+            for i, piece in enumerate(step.pieces):
+                array = space.rows(("sums", 0, 0), piece.shape, task.dtype)
+                for j, part in enumerate(piece.parts):
+                    array[part.rows] = arrays[i, j]
+                piece.store(buffer, array)
+        step.add(total, buffer, optional("distributed", "dask").get_worker().state.nthreads)
+    return total
+
+
+def _sum(_: _Sealed, a: Array, b: Array) -> Array:
+    return np.asarray(a + b)

@@ -1,0 +1,63 @@
+"""Tasks on threads, with every array in memory."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..._types import Array
+from ..tasks import Key, Piece, Round, Task, allocate, substitute
+from ..threads import for_each, in_order, release_workspaces, thread_count, workspace
+
+
+class LocalRunner:
+    """The `Runner` of one process."""
+
+    def __init__(self) -> None:
+        self.arrays: dict[Key, Array] = {}
+
+    def run(self, tasks: Sequence[Task]) -> None:
+        self.arrays.update(allocate(tasks))
+        for_each(lambda task: self._call(task, self.arrays[task.key]), tasks)
+
+    def fold(self, total: Task, rounds: Iterable[Round], done: Callable[[], None]) -> None:
+        self.run([total])
+        buffer = np.empty(0, total.dtype)
+        for step in rounds:
+            if buffer.size < step.size:
+                del buffer
+                buffer = np.empty(step.size, total.dtype)
+            self._add(total.key, step, buffer)
+            done()
+        release_workspaces()
+
+    def note(self, key: Key, function: Callable[[], Array]) -> None:
+        self.arrays[key] = function()
+
+    def stream(self, tasks: Iterable[Task]) -> Iterator[Any]:
+        return in_order(self._call, tasks, ahead=3)
+
+    def fetch(self, key: Key) -> Array:
+        return self.arrays[key]
+
+    def drop(self, keys: Iterable[Key]) -> None:
+        for key in keys:
+            self.arrays.pop(key, None)
+
+    def checkpoint(self) -> None:
+        """Memory does not outlast the process."""
+
+    def _call(self, task: Task, *out: Array) -> Any:
+        return task.function(*out, *(substitute(a, self.fetch) for a in task.arguments))
+
+    def _add(self, key: Key, step: Round, buffer: Array) -> None:
+        for_each(partial(self._fill, buffer), step.pieces)
+        step.add(self.arrays[key], buffer, thread_count())
+
+    def _fill(self, buffer: Array, piece: Piece) -> None:
+        with workspace() as space:
+            array = space.rows(("sums", 0, 0), piece.shape, buffer.dtype)
+            for part in piece.parts:
+                part.function(array[part.rows], self.fetch(part.tile), *part.arguments)
+            piece.store(buffer, array)

@@ -1,0 +1,1 @@
+"""From spectra to parameters: likelihoods, fits, iteration and forecasts."""

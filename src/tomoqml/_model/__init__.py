@@ -1,0 +1,1 @@
+"""What is measured: fields, noise, spectra and bands. Each checks its input."""

@@ -1,0 +1,126 @@
+"""Bands of multipoles."""
+
+from itertools import pairwise
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._checks import float_array, frozen, one_of, whole_number
+from .._errors import InputError
+from .._sphere.wigner import MAX_ELL
+from .._types import Array
+
+
+class Bins:
+    """Adjacent bands of multipoles. Make them with `linear` or `from_edges`.
+
+    `shape` says how C_ell varies within a band: `"Cl"` for flat C_ell, `"Dl"` for flat
+    ell (ell + 1) C_ell, or positive values from ell 0. It is scaled to a mean of one in each band,
+    so a bandpower is the band's mean C_ell when the sky has that shape.
+    """
+
+    def __init__(self, edges: ArrayLike, *, shape: str | ArrayLike = "Cl") -> None:
+        values = float_array(edges, "the edges of the bands")
+        if values.ndim != 1 or values.size < 2:
+            raise InputError("the edges of the bands must be a list of at least two multipoles")
+        whole = [
+            whole_number(e, "a band's edge", least=0, most=MAX_ELL + 1) for e in values.tolist()
+        ]
+        if any(lo >= hi for lo, hi in pairwise(whole)):
+            raise InputError(f"the edges of the bands must increase, but they are {whole}")
+        self._edges = frozen(np.array(whole))
+        self._shape = frozen(self._normalised(shape))
+
+    @classmethod
+    def linear(cls, lmin: int, lmax: int, width: int = 1, *, shape: str | ArrayLike = "Cl") -> Self:
+        """Bands of one `width` from `lmin` to `lmax` inclusive. The last may be short."""
+        lmin = whole_number(lmin, "lmin", least=0)
+        lmax = whole_number(lmax, "lmax", least=lmin, most=MAX_ELL)
+        width = whole_number(width, "width", least=1)
+        return cls([*range(lmin, lmax + 1, width), lmax + 1], shape=shape)
+
+    @classmethod
+    def from_edges(cls, edges: ArrayLike, *, shape: str | ArrayLike = "Cl") -> Self:
+        """Band i is `edges[i] <= ell < edges[i + 1]`."""
+        return cls(edges, shape=shape)
+
+    def _normalised(self, shape: Any) -> Array:
+        ell = np.arange(self.lmax + 1.0)
+        if not isinstance(shape, str):
+            values = float_array(shape, "the shape of the bands")
+        elif one_of(shape, "the shape of the bands", ("Cl", "Dl")) == "Cl":
+            values = np.ones(ell.size)
+        elif self.lmin == 0:
+            raise InputError("flat D_ell has no C_ell at ell 0: start the bands at ell 1 or above")
+        else:
+            values = 1 / np.maximum(ell * (ell + 1), 1)
+        if values.ndim != 1 or values.size < ell.size:
+            raise InputError(
+                f"the shape of the bands has {values.size} values, but bands to ell {self.lmax} "
+                f"need {ell.size}, from ell 0"
+            )
+        own = values[self.lmin : ell.size]
+        if not np.all(np.isfinite(own) & (own > 0)):
+            raise InputError("the shape of the bands must be positive and finite in every band")
+        out = np.zeros(ell.size)
+        for lo, hi in pairwise(self._edges):
+            mean = values[lo:hi].mean()
+            # A shape that is already scaled, such as a stored one, keeps every bit.
+            out[lo:hi] = values[lo:hi] / (1 if abs(mean - 1) < 1e-14 else mean)
+        return out
+
+    @property
+    def edges(self) -> Array:
+        """The first multipole of each band, then one past the last multipole."""
+        return self._edges
+
+    @property
+    def shape(self) -> Array:
+        """C_ell per unit bandpower, from ell 0."""
+        return self._shape
+
+    @property
+    def ell(self) -> Array:
+        """The mean multipole of each band."""
+        return frozen((self._edges[:-1] + self._edges[1:] - 1) / 2)
+
+    @property
+    def lmin(self) -> int:
+        """The first multipole of the first band."""
+        return int(self._edges[0])
+
+    @property
+    def lmax(self) -> int:
+        """The last multipole of the last band."""
+        return int(self._edges[-1]) - 1
+
+    def __len__(self) -> int:
+        return len(self._edges) - 1
+
+    def __repr__(self) -> str:
+        return f"<Bins: {len(self)} bands from ell {self.lmin} to {self.lmax}>"
+
+
+def check_bins(bins: object) -> Bins:
+    """`bins`, if that is what they are."""
+    if not isinstance(bins, Bins):
+        raise InputError("bins must come from Bins.linear(lmin, lmax, width) or Bins.from_edges")
+    return bins
+
+
+def check_coarser(new: Bins, old: Bins) -> None:
+    """Refuse `new` unless each of its bands is a union of `old` ones."""
+    strangers = np.setdiff1d(check_bins(new).edges, old.edges)
+    if strangers.size:
+        raise InputError(
+            f"rebinning can only merge or drop bands, but {strangers[0]} is not among the edges "
+            f"{old.edges.tolist()}: choose from those, or build a new estimator"
+        )
+    for lo, hi in pairwise(old.edges[(old.edges >= new.lmin) & (old.edges <= new.lmax + 1)]):
+        ratio = new.shape[lo:hi] / old.shape[lo:hi]
+        if np.ptp(ratio) > 1e-10 * ratio[0]:
+            raise InputError(
+                f"rebinning cannot change the shape within the band from ell {lo} to {hi - 1}: "
+                "give the new bins the old shape, or build a new estimator"
+            )

@@ -1,0 +1,228 @@
+"""Kinds of noise. Each says what it adds to the covariance of one field, or of two."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from .._checks import float_array, frozen, real_array
+from .._errors import InputError
+from .._sphere.pixels import pixel_area
+from .._types import Array
+
+if TYPE_CHECKING:
+    from .field import Field
+
+
+class Terms(NamedTuple):
+    """Noise between two fields, in whichever of three forms it takes."""
+
+    #: Sparse, axes (value, value).
+    local: sparse.csr_array | None = None
+    #: Axes (component, component, ell).
+    spectrum: Array | None = None
+    #: Axes (value, value).
+    dense: Array | None = None
+
+
+class Noise(ABC):
+    """Any kind of noise. Independent kinds add with `+`. The beam never applies to noise."""
+
+    @abstractmethod
+    def _terms(self, a: "Field", b: "Field") -> list[Terms]:
+        """This noise as the covariance of `a` with `b`."""
+
+    def _parts(self) -> tuple["Noise", ...]:
+        return (self,)
+
+    def __add__(self, other: "Noise") -> "Noise":
+        if not isinstance(other, Noise):
+            return NotImplemented
+        return NoiseSum((*self._parts(), *other._parts()))
+
+    def __radd__(self, other: int) -> "Noise":
+        return self if other == 0 else NotImplemented
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class NoiseSum(Noise):
+    """Independent kinds of noise together."""
+
+    parts: tuple[Noise, ...]
+
+    def _parts(self) -> tuple[Noise, ...]:
+        return self.parts
+
+    def _terms(self, a: "Field", b: "Field") -> list[Terms]:
+        return [terms for part in self.parts for terms in part._terms(a, b)]
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.parts))
+
+
+class _Kind(Noise):
+    """Noise that one array describes."""
+
+    _values: Array
+
+    def __repr__(self) -> str:
+        values = self._values
+        shown = f"{values:g}" if values.ndim == 0 else f"<array of shape {values.shape}>"
+        return f"{type(self).__name__}({shown})"
+
+    def _where(self, a: "Field", b: "Field") -> str:
+        place = f"of field {a.name!r}" if a is b else f"between {a.name!r} and {b.name!r}"
+        return f"the {type(self).__name__} {place}"
+
+    def _local(self, a: "Field", b: "Field", variance: Array) -> list[Terms]:
+        """Noise that is independent between pixels: a number, a map, or maps of QQ, UU and QU."""
+        where, npix = self._where(a, b), a.mask.size
+        if (a.nside, a.spin) != (b.nside, b.spin):
+            raise InputError(
+                f"{where} needs fields of one nside and spin: give it as SpectrumNoise or DenseNoise"
+            )
+        if variance.shape not in [(), (npix,), *([(3, npix)] if a.spin else [])]:
+            stokes = ", or three such maps (QQ, UU, QU)" if a.spin else ""
+            raise InputError(
+                f"{where} has shape {variance.shape}: give a number or a map of {npix} pixels{stokes}"
+            )
+        shared = np.flatnonzero(a.mask & b.mask)
+        values = np.atleast_2d(
+            variance[..., shared] if variance.ndim else np.full(shared.size, variance)
+        )
+        _require(np.isfinite(values).all(axis=0), f"{where} is blank or infinite")
+        if a is b:
+            _require((values[:2] >= 0).all(axis=0), f"{where} is negative")
+            if len(values) == 3:
+                possible = values[2] ** 2 <= values[0] * values[1] * (1 + 1e-6)
+                _require(possible, f"{where}, read as (QQ, UU, QU), has QU^2 above QQ UU")
+
+        # Each entry is (map of a, map of b, row of the values).
+        entries = [(0, 0, 0), (1, 1, 0)][: len(a.components)]
+        if len(values) == 3:
+            entries = [(0, 0, 0), (1, 1, 1), (0, 1, 2), (1, 0, 2)]
+        first, second, source = np.array(entries).T
+        rows, columns = (
+            (maps[:, None] * field.mask.sum() + np.cumsum(field.mask)[shared] - 1).ravel()
+            for maps, field in ((first, a), (second, b))
+        )
+        matrix = sparse.csr_array(
+            (values[source].ravel(), (rows, columns)), shape=(a._size, b._size)
+        )
+        return [Terms(local=matrix)]
+
+
+def _require(good: Array, complaint: str) -> None:
+    if not good.all():
+        raise InputError(f"{complaint} in {(~good).sum()} observed pixels: correct or mask them")
+
+
+class WhiteNoise(_Kind):
+    """Noise with the flat spectrum `n_ell`: pixel variance times pixel area in steradians."""
+
+    def __init__(self, n_ell: float) -> None:
+        self._values = frozen(float_array(n_ell, "the level of WhiteNoise"))
+        if self._values.ndim or not np.isfinite(self._values):
+            raise InputError(
+                "WhiteNoise takes one finite number: use SpectrumNoise for an N_ell, "
+                "or PixelNoise for a map"
+            )
+
+    def _terms(self, a: "Field", b: "Field") -> list[Terms]:
+        return self._local(a, b, np.asarray(self._values / pixel_area(a.nside)))
+
+
+class PixelNoise(_Kind):
+    """Noise that is independent between pixels, with a `variance` that is a number or a RING map.
+
+    For spin 2 it holds for Q and for U, or it is three maps: the covariances QQ, UU and QU.
+    """
+
+    def __init__(self, variance: ArrayLike) -> None:
+        self._values = frozen(float_array(variance, "the variance of PixelNoise"))
+
+    def _terms(self, a: "Field", b: "Field") -> list[Terms]:
+        return self._local(a, b, self._values)
+
+
+class SpectrumNoise(_Kind):
+    """Isotropic noise with the spectrum `n_ell` from ell 0, up to the field's lmax at most.
+
+    For spin 2 it holds for E and for B, or it is two rows, EE and BB. In general it has the axes
+    (component of one field, component of the other, ell), which also serves different spins.
+    """
+
+    def __init__(self, n_ell: ArrayLike) -> None:
+        self._values = frozen(float_array(n_ell, "the spectrum of SpectrumNoise"))
+        if not self._values.ndim:
+            raise InputError("SpectrumNoise takes an N_ell from ell 0: use WhiteNoise for a number")
+
+    def _terms(self, a: "Field", b: "Field") -> list[Terms]:
+        values, shape = self._values, (len(a.components), len(b.components))
+        if a.spin == b.spin and values.shape[:-1] in [(), shape[:1]]:
+            rows = np.broadcast_to(values, (shape[0], values.shape[-1]))
+            values = np.where(np.eye(shape[0], dtype=bool)[..., None], rows, 0.0)
+        if values.shape[:-1] != shape:
+            raise InputError(
+                f"{self._where(a, b)} has shape {self._values.shape}: give it the axes "
+                f"({shape[0]}, {shape[1]}, ell), over the components of the two sides"
+            )
+        return [Terms(spectrum=values)]
+
+
+class DenseNoise(_Kind):
+    """Noise with a full `covariance` between RING pixels.
+
+    Each axis runs over a field's whole sky, or over its observed pixels only. For spin 2, all of Q
+    comes before all of U. The matrix is not copied: leave it unchanged while it is in use.
+    """
+
+    def __init__(self, covariance: ArrayLike) -> None:
+        self._values = real_array(covariance, "the covariance of DenseNoise")
+        if self._values.ndim != 2:
+            raise InputError("DenseNoise takes a matrix: use PixelNoise for a map of variances")
+
+    def _terms(self, a: "Field", b: "Field") -> list[Terms]:
+        where, matrix = self._where(a, b), self._values
+        for axis, field in enumerate((a, b)):
+            observed = np.tile(field.mask, len(field.components))
+            if matrix.shape[axis] == field._size:
+                continue
+            if matrix.shape[axis] != observed.size:
+                raise InputError(
+                    f"{where} has shape {self._values.shape}, but {field.name!r} has "
+                    f"{observed.size} values on the whole sky and {field._size} within its mask: "
+                    "use one of those sizes"
+                )
+            matrix = matrix.compress(observed, axis=axis)
+        matrix = np.asarray(matrix, dtype=float)
+        _require(np.isfinite(matrix).all(axis=1), f"{where} is blank or infinite")
+        if a is b:
+            _require(matrix.diagonal() >= 0, f"{where} has a negative variance")
+            limit = 1e-6 * matrix.diagonal().max()
+            for first in range(0, len(matrix), 512):
+                rows = slice(first, first + 512)
+                if np.abs(matrix[rows] - matrix[:, rows].T).max() > limit:
+                    raise InputError(f"{where} is not symmetric: give the whole covariance matrix")
+        return [Terms(dense=matrix)]
+
+
+KINDS: dict[str, type[WhiteNoise | PixelNoise | SpectrumNoise | DenseNoise]] = {
+    "white": WhiteNoise,
+    "pixel": PixelNoise,
+    "spectrum": SpectrumNoise,
+    "dense": DenseNoise,
+}
+
+
+def check_noise(noise: object, what: str) -> Noise:
+    """`noise`, if that is what it is."""
+    if not isinstance(noise, Noise):
+        raise InputError(
+            f"{what} must be WhiteNoise, PixelNoise, SpectrumNoise, DenseNoise or a sum of them, "
+            f"not {type(noise).__name__}"
+        )
+    return noise

@@ -1,0 +1,265 @@
+"""Where a job runs, whether it fits there, and what it will take."""
+
+import hashlib
+import json
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ._engine import plan as planner
+from ._engine.costs import Costs
+from ._engine.machine import format_size, memory_in_use, memory_limit, parse_size
+from ._engine.plan import Layout, Resources
+from ._engine.problem import Problem
+from ._engine.runners.cluster import ClusterRunner, workers_of
+from ._engine.runners.local import LocalRunner
+from ._engine.tasks import Runner
+from ._engine.threads import thread_count
+from ._engine.tiles import TiledMatrix
+from ._errors import InputError
+from ._model.field import Field
+from ._types import FilePath
+
+# Part of every checkpoint's name. Raise it when the engine's steps or stored arrays change.
+_CHECKPOINT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What a job will take. `print` it for a summary.
+
+    Attributes:
+        seconds: The expected time, from the measured speed of one core of this machine.
+        memory: The peak of this process, in bytes.
+        disk: The most that `workdir` will hold, in bytes.
+        worker_memory: The peak of each worker of a cluster, in bytes; zero without one.
+        storage: Where the tiles live: `"memory"`, `"disk"` or `"cluster"`.
+        threads: How many threads work, on all workers together.
+        groups: The size of each matrix that is inverted.
+    """
+
+    seconds: float
+    memory: int
+    disk: int
+    worker_memory: int
+    storage: str
+    threads: int
+    groups: tuple[int, ...]
+
+    def __str__(self) -> str:
+        amount, unit = next(
+            (self.seconds / size, unit)
+            for unit, size, below in (("s", 1, 120), ("min", 60, 7200), ("h", 3600, np.inf))
+            if self.seconds < below
+        )
+        place = {"memory": "in memory", "disk": "on disk", "cluster": "on the cluster"}
+        workers = f", {format_size(self.worker_memory)} per worker" if self.worker_memory else ""
+        return (
+            f"matrices  {len(self.groups)}, the largest of size {max(self.groups):,}; "
+            f"tiles {place[self.storage]}\n"
+            f"time      about {float(f'{amount:.2g}'):g} {unit} on {self.threads} threads\n"
+            f"memory    {format_size(self.memory)}{workers}\n"
+            f"disk      {format_size(self.disk)}"
+        )
+
+
+class Site:
+    """The memory, folder and cluster that a job is given. If `real`, the machine bounds the cap."""
+
+    def __init__(
+        self, memory: str | float | None, workdir: FilePath | None, client: Any, real: bool = True
+    ) -> None:
+        self.client, self.workdir = client, None if workdir is None else Path(workdir).absolute()
+        if client is not None and workdir is not None:
+            raise InputError("a cluster keeps its tiles on its workers: give client or workdir")
+        limit = int(0.95 * memory_limit())
+        cap = limit if memory is None else parse_size(memory)
+        self.resources = Resources(
+            min(cap, limit) if real else cap, memory_in_use(), thread_count(), workdir is not None
+        )
+        if client is not None:
+            threads, limits = zip(*workers_of(client).values(), strict=True)
+            self.resources = replace(
+                self.resources,
+                threads=sum(threads),
+                workers=len(threads),
+                worker_memory=min(limits),
+            )
+        self._resident, self.free_disk = True, 0
+        if self.workdir is not None:
+            existing = next(p for p in (self.workdir, *self.workdir.parents) if p.exists())
+            if not existing.is_dir():
+                raise InputError(f"the workdir {workdir} is not a folder: choose another")
+            self.free_disk = shutil.disk_usage(existing).free
+
+    @property
+    def capacity(self) -> float:
+        """Bytes for tiles, at the very most."""
+        resources = self.resources
+        if resources.workers:
+            return resources.workers * (resources.worker_memory or np.inf)
+        return max(resources.memory - resources.in_use, self.free_disk // 2)
+
+    def screen(self, fields: Sequence[Field], precision: str) -> None:
+        """Refuse a job that is far too large, before anything of its size is allocated."""
+        item = 4 if precision == "single" else 8
+        needed = sum(field._size**2 * item // 2 for field in fields)
+        if needed > max(4 * self.capacity, 2**32):
+            raise InputError(
+                f"this job needs at least {format_size(needed)} for its covariance, but "
+                f"{format_size(self.capacity)} is available. {self._advice(fields, needed, item)}"
+            )
+
+    def _advice(self, fields: Sequence[Field], needed: float, item: int) -> str:
+        """What would fit, given the bytes that the tiles need."""
+        nside, room = max(field.nside for field in fields), 0.7 * self.capacity
+        options = []
+        if needed > room:
+            smaller, size = nside, needed
+            while size > room and smaller > 1:
+                smaller, size = smaller // 2, size / 16
+            options.append(f"nside {smaller} would fit (see degrade)")
+            if item == 8 and needed / 2 < room:
+                options.append('so would precision="single"')
+        options.append("wider bands or fewer pairs need less")
+        if self.workdir is None and self.client is None:
+            options.append("a workdir lets the tiles live on disk")
+        text = "; ".join(options)
+        return f"{text[0].upper()}{text[1:]}."
+
+    def layout(self, costs: Costs, fields: Sequence[Field]) -> Layout:
+        """The layout to use: that of a checkpoint of the same job if it fits, else the best."""
+        resources = self.resources = replace(self.resources, in_use=memory_in_use())
+        layout = self._resumable(costs) or planner.choose(costs, resources)
+        peak, stored = (
+            planner.peak_memory(costs, layout, resources),
+            planner.stored_bytes(costs, layout),
+        )
+        if peak > resources.memory:
+            problem = (
+                f"{format_size(peak)} of memory ({format_size(resources.in_use)} is in use "
+                f"already), but the limit is {format_size(resources.memory)}"
+            )
+        elif not planner.fits(costs, layout, resources):
+            needed = planner.worker_memory(costs, layout, resources) / planner.PAUSE
+            problem = (
+                f"{format_size(needed)} on each of {resources.workers} workers, but they have "
+                f"{format_size(resources.worker_memory)}: add workers or memory"
+            )
+        elif self._disk(stored) > self.free_disk + self._already_stored(costs.problem, layout):
+            problem = (
+                f"{format_size(self._disk(stored))} of disk, but {self.workdir} has "
+                f"{format_size(self.free_disk)} free"
+            )
+        else:
+            self._resident = layout.resident
+            return layout
+        raise InputError(f"this job needs {problem}. {self._advice(fields, stored, costs.item)}")
+
+    def layout_beside(self, costs: Costs, weights: TiledMatrix, fields: Sequence[Field]) -> Layout:
+        """A layout for M C M, given the finished `weights` of the same problem."""
+        if self.resources.workers or not self._resident:
+            in_use = memory_in_use()
+        else:
+            in_use = memory_in_use() - costs.tile_bytes(costs.problem.groups, 0)
+        tile = max(segment.size for segment in weights.segments)
+        resources = replace(self.resources, in_use=max(in_use, 0))
+        layout = planner.choose_slabs(costs, resources, tile, self._resident)
+        if not planner.fits(costs, layout, resources):
+            needed = planner.stored_bytes(costs, layout)
+            raise InputError(
+                f"the covariance under another truth needs {format_size(needed)} for its tiles, "
+                f"which does not fit. {self._advice(fields, needed, costs.item)}"
+            )
+        return layout
+
+    def _disk(self, stored: int) -> int:
+        """The last checkpoint stays while the next is written."""
+        return 0 if self.workdir is None else 2 * stored
+
+    def _already_stored(self, problem: Problem, layout: Layout) -> int:
+        if self.workdir is None:
+            return 0
+        return sum(path.stat().st_size for path in self._folder(problem, layout).glob("*.npy"))
+
+    def _folder(self, problem: Problem, layout: Layout) -> Path:
+        assert self.workdir is not None
+        return (
+            self.workdir
+            / f"{_fingerprint(problem)}-{layout.tile}-{layout.modes}-{layout.spread_modes}"
+        )
+
+    def _resumable(self, costs: Costs) -> Layout | None:
+        if self.workdir is None:
+            return None
+        for manifest in sorted(self.workdir.glob(f"{_fingerprint(costs.problem)}-*/manifest.json")):
+            with suppress(ValueError):
+                tile, modes, spread_modes = map(int, manifest.parent.name.split("-")[1:])
+                for resident in (True, False):
+                    layout = Layout(tile, modes, spread_modes, resident)
+                    if planner.fits(costs, layout, self.resources):
+                        return layout
+        return None
+
+    def plan(self, costs: Costs, layout: Layout) -> Plan:
+        """The summary for users."""
+        resources = self.resources
+        return Plan(
+            seconds=sum(costs.work().values()) / (planner.core_speed() * resources.threads),
+            memory=planner.peak_memory(costs, layout, resources),
+            disk=self._disk(planner.stored_bytes(costs, layout)),
+            worker_memory=resources.workers and planner.worker_memory(costs, layout, resources),
+            storage="cluster" if resources.workers else "memory" if layout.resident else "disk",
+            threads=resources.threads,
+            groups=tuple(costs.sizes(costs.problem.groups)),
+        )
+
+    @contextmanager
+    def runner(self, problem: Problem, layout: Layout) -> Iterator[Runner]:
+        """The runner for a build. It outlives the block, and holds the weights."""
+        if self.client is not None:
+            cluster = ClusterRunner(self.client)
+            try:
+                yield cluster
+            except BaseException:
+                cluster.cancel()
+                raise
+        elif self.workdir is not None:
+            from ._engine.runners.disk import DiskRunner
+
+            disk = DiskRunner(self._folder(problem, layout), layout.resident)
+            with disk.building():
+                yield disk
+        else:
+            yield LocalRunner()
+
+
+def _fingerprint(problem: Problem) -> str:
+    """A hash of everything that a checkpoint depends on."""
+    digest = hashlib.sha256()
+
+    def add(*values: Any) -> None:
+        for value in values:
+            if isinstance(value, np.ndarray):
+                digest.update(f"{value.dtype}{value.shape}".encode())
+                for row in np.atleast_2d(value):
+                    digest.update(row.tobytes())
+            else:
+                digest.update(json.dumps(value).encode())
+
+    add(_CHECKPOINT_VERSION, problem.dtype, problem.beams, problem.pairs, problem.mixing)
+    add(problem.bands.edges, problem.bands.shape, problem.deprojection.below)
+    add(*problem.deprojection.templates, *(f for band in problem.basis or [] for f in band))
+    for rings in problem.sky.rings:
+        add(rings.nside, rings.spin, rings.pixels)
+    for covariance in filter(None, (problem.truth, problem.weight)):
+        local = covariance.local.sorted_indices()
+        add(covariance.cl, local.data, local.indices, local.indptr)
+        for pair, (factor, matrix) in sorted(covariance.dense.items()):
+            add(pair, factor, matrix)
+    return digest.hexdigest()[:24]

@@ -1,0 +1,216 @@
+"""An estimator's arguments, checked and turned into the engine's problem."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ._checks import one_of, real_array, whole_number
+from ._engine.mixing import alike_fields, decoupling, mixed, rescaling
+from ._engine.problem import Bands, Covariance, Deprojection, Groups, Problem, same_group
+from ._errors import InputError
+from ._model.bins import Bins, check_bins
+from ._model.field import Field
+from ._model.spectra import chosen_pairs, require_length, tables_of
+from ._model.weights import NoiseModel, Weights
+from ._survey import Survey
+from ._types import Array, Pair, Spectra
+
+Basis = Mapping[str, Sequence[Array]]
+PRECISIONS = {"double": "float64", "single": "float32"}
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """The keywords that decide what is estimated. See `Estimator`."""
+
+    pairs: Sequence[Pair] | None = None
+    deproject_below: int | None = None
+    lmax: int | None = None
+    cross_only: bool | Sequence[Sequence[str]] = False
+    weights: str | Spectra | Weights = "optimal"
+    basis: Basis | None = None
+    precision: str = "double"
+
+
+class Setup:
+    """What is to be estimated. A stored estimator passes the `mixing` that its tiles were made for."""
+
+    def __init__(
+        self,
+        fields: Sequence[Field],
+        fiducial: Spectra,
+        bins: Bins,
+        options: Options,
+        mixing: Array | None = None,
+    ) -> None:
+        self.bins, below = check_bins(bins), options.deproject_below
+        below = bins.lmin if below is None else whole_number(below, "deproject_below", least=0)
+        if below > bins.lmin:
+            raise InputError(
+                f"deproject_below = {below} would remove the first band, which starts at ell "
+                f"{bins.lmin}: lower it, or start the bands at {below}"
+            )
+        self.survey = survey = Survey(fields, fiducial, options.lmax, "the fiducial", below)
+        self.groups = self._cross_groups(options.cross_only)
+        pairs = self._pairs(options.pairs)
+        self.pairs = tuple((survey.components[a], survey.components[b]) for a, b in pairs)
+        self._check_reach(pairs)
+        self.signal = survey.signal(survey.tables, "the fiducial")
+
+        #: The options as they were understood, and safe from the caller's later changes.
+        self.options = replace(
+            options,
+            pairs=self.pairs,
+            deproject_below=below,
+            lmax=None if options.lmax is None else int(options.lmax),
+            cross_only=[[survey.names[f] for f in group] for group in self.groups or []] or False,
+            weights=self._weights(options.weights),
+            basis=None,
+            precision=one_of(options.precision, "precision", PRECISIONS),
+        )
+        bands, deprojection = Bands(bins.edges, bins.shape), survey.deprojection()
+        truth = self.covariance(None, None, "the fiducial")
+        weight = self._weight_covariance(truth)
+        if mixing is None:
+            mixing = self._mixing(truth, weight or truth, deprojection, bands)
+        if self.options.weights == "decoupled" and self._links_fields(truth):
+            alone = [[field] for field in range(survey.sky.nfield)]
+            weight = mixed(survey.sky, mixing, weight or truth).within(survey.sky, alone)
+        elif weight is not None:
+            weight = mixed(survey.sky, mixing, weight)
+        self.problem = Problem(
+            survey.sky,
+            mixed(survey.sky, mixing, truth),
+            weight,
+            deprojection,
+            survey.beams,
+            bands,
+            pairs,
+            mixing,
+            PRECISIONS[self.options.precision],
+            None if options.basis is None else self._factors(options.basis),
+        )
+
+    @property
+    def fiducial(self) -> Array:
+        """Axes (all pairs, ell)."""
+        return np.asarray(self.signal[np.triu_indices(len(self.signal))])
+
+    def covariance(
+        self, spectra: Spectra | None, noise: NoiseModel | None, what: str
+    ) -> Covariance:
+        """The covariance of the user's fields, with the spectra or some noise replaced."""
+        survey, signal = self.survey, self.signal
+        if spectra is not None:
+            tables = tables_of(spectra, survey.components, what)
+            require_length(tables, survey.components, self.bins.lmax, what, "the bands need")
+            signal = survey.signal(tables, what)
+        return survey.covariance(signal, survey.noise(noise, self.bins.lmax))
+
+    def _cross_groups(self, cross_only: Any) -> Groups | None:
+        survey = self.survey
+        if cross_only is False or cross_only is None:
+            return None
+        named = [] if cross_only is True else cross_only
+        if isinstance(named, str) or not all(isinstance(g, list | tuple) for g in named):
+            raise InputError(
+                'cross_only must be True, or groups of fields like [["a", "b"], ["c"]]'
+            )
+        groups = [sorted(survey.index(name, "cross_only") for name in g) for g in named if g]
+        listed = [field for group in groups for field in group]
+        if len(set(listed)) < len(listed):
+            raise InputError("cross_only lists a field twice: each belongs to one group")
+        groups += [[field] for field in range(len(survey.fields)) if field not in listed]
+        if len(groups) < 2:
+            raise InputError("cross_only needs at least two fields, in different groups")
+        return sorted(groups)
+
+    def _pairs(self, pairs: Sequence[Pair] | None) -> Array:
+        sky = self.survey.sky
+        if pairs is not None:
+            return chosen_pairs(pairs, self.survey.components)
+        every = np.stack(np.triu_indices(sky.ncomp), axis=1)
+        if self.groups is None:
+            return every
+        return np.asarray(
+            every[~same_group(self.groups, sky.nfield)[*sky.field_of_component[every.T]]]
+        )
+
+    def _check_reach(self, pairs: Array) -> None:
+        survey, bins = self.survey, self.bins
+        estimated = np.unique(survey.sky.field_of_component[pairs])
+        for index in estimated:
+            field, (limit, reason) = survey.fields[index], survey.limits[index]
+            if limit < bins.lmax:
+                raise InputError(
+                    f"the bands need {bins.lmax + 1} multipoles (to ell {bins.lmax}), but the signal "
+                    f"of field {field.name!r} stops at ell {limit}, as {reason}: extend it, or end "
+                    "the bands there"
+                )
+            if bins.edges[1] <= field.spin:
+                raise InputError(
+                    f"the spin-2 field {field.name!r} has no modes below ell 2: start the bands there"
+                )
+        own = set(survey.sky.components_of(estimated.tolist()))
+        tables = {pair: table for pair, table in survey.tables.items() if own.issuperset(pair)}
+        require_length(tables, survey.components, bins.lmax, "the fiducial", "the bands need")
+
+    def _weights(self, weights: Any) -> str | Weights:
+        if not isinstance(weights, Mapping | Weights):
+            return one_of(weights, "weights", ("optimal", "decoupled", "uniform"))
+        weights = weights if isinstance(weights, Weights) else Weights(weights)
+        if weights.spectra is None:
+            return weights
+        names = self.survey.components
+        tables = tables_of(weights.spectra, names, "the weights")
+        return replace(weights, spectra={(names[a], names[b]): cl for (a, b), cl in tables.items()})
+
+    def _links_fields(self, covariance: Covariance) -> bool:
+        return bool(covariance.links(self.survey.sky).sum() > self.survey.sky.nfield)
+
+    def _weight_covariance(self, truth: Covariance) -> Covariance | None:
+        """What is inverted, before any decoupling, if that is not `truth`."""
+        sky, weights = self.survey.sky, self.options.weights
+        weight = truth
+        if weights == "uniform":
+            variance = truth.variances(sky)
+            diagonal = np.where(variance > 0, variance, 1)[sky.field_of_value]
+            weight = Covariance(np.zeros_like(truth.cl), sparse.diags_array(diagonal, format="csr"))
+        elif isinstance(weights, Weights):
+            weight = self.covariance(weights.spectra, weights.noise, "the weights")
+        if self.groups and np.any(weight.links(sky) & ~same_group(self.groups, sky.nfield)):
+            weight = weight.within(sky, self.groups)
+        return None if weight is truth else weight
+
+    def _mixing(
+        self, truth: Covariance, weight: Covariance, deprojection: Deprojection, bands: Bands
+    ) -> Array:
+        sky = self.survey.sky
+        mixing = rescaling(sky, truth)
+        if self.options.weights != "decoupled":
+            return mixing
+        scaled, fixed = mixed(sky, mixing, weight), {f for pair in truth.dense for f in pair}
+        sets = alike_fields(sky, scaled, deprojection, self.survey.beams, fixed)
+        rotation = decoupling(sky, scaled, sets, bands)
+        return np.asarray(rescaling(sky, mixed(sky, rotation, scaled)) @ rotation @ mixing)
+
+    def _factors(self, basis: Basis) -> list[list[Array]]:
+        survey, count = self.survey, len(self.bins)
+        if not isinstance(basis, Mapping) or set(basis) != set(survey.components):
+            raise InputError(f"basis must map each of {survey.components} to its factors, by band")
+        out: list[list[Array]] = [[] for _ in range(count)]
+        for name, index in zip(survey.components, survey.sky.field_of_component, strict=True):
+            if len(basis[name]) != count:
+                raise InputError(
+                    f"the basis of {name!r} has {len(basis[name])} factors for {count} bands: "
+                    "give one for each band"
+                )
+            for band, factor in enumerate(basis[name]):
+                what = f"factor {band} of the basis of {name!r}"
+                out[band].append(survey.fields[index]._observed(real_array(factor, what), what))
+                if len(out[band][-1]) != len(out[band][0]):
+                    raise InputError(f"{what} must have as many maps as the other components' do")
+        return out

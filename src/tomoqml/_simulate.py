@@ -1,0 +1,114 @@
+"""Maps that follow the estimator's model exactly."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ._checks import whole_number
+from ._engine.machine import format_size, memory_limit
+from ._engine.noise import root, sparse_root
+from ._engine.problem import Covariance, Sky, linked_sets
+from ._errors import InputError
+from ._model.field import Field
+from ._survey import Survey
+from ._types import Array, Spectra
+
+Draw = Callable[[np.random.Generator, int], Array]
+
+
+def simulate(
+    fields: Sequence[Field],
+    spectra: Spectra,
+    n: int | None,
+    rng: np.random.Generator | int | None,
+    *,
+    lmax: int | None = None,
+) -> dict[str, Array]:
+    """Gaussian maps with the fields' beams and noise, by field name, ready for `estimate`.
+
+    Args:
+        fields: How each field is observed. The maps are zero outside its mask.
+        spectra: The sky's C_ell, like a fiducial.
+        n: The length of the leading axis of realisations, or None for one set without that axis.
+        rng: A NumPy generator, a seed, or None for fresh randomness.
+        lmax: As for `Estimator`, and with the same default.
+    """
+    count = 1 if n is None else whole_number(n, "the number of realisations", least=1)
+    try:
+        generator = np.random.default_rng(rng)
+    except (TypeError, ValueError):
+        raise InputError(f"rng must be a NumPy Generator or a seed, not {rng!r}") from None
+    survey = Survey(fields, spectra, lmax, "the spectra")
+    sky = survey.sky
+    size = 8 * count * sum(field.mask.size * len(field.components) for field in survey.fields)
+    size += sum(rings.table_bytes for rings in set(sky.rings))
+    if size > memory_limit():
+        raise InputError(
+            f"these maps need {format_size(size)}, more than the memory: make fewer at a time, "
+            "or lower nside"
+        )
+    covariance = survey.covariance(survey.signal(survey.tables, "the spectra"), survey.noise())
+    draws = _by_kind(sky, covariance) or _whole(sky, covariance)
+
+    maps = {f.name: np.zeros((count, len(f.components), f.mask.size)) for f in survey.fields}
+    step = 4 * sky.batch(sky.lmax)
+    for first in range(0, count, step):
+        values = np.sum([draw(generator, min(step, count - first)) for draw in draws], axis=0)
+        for field, own in zip(survey.fields, sky.values, strict=True):
+            target = maps[field.name][first : first + step]
+            target[..., field.mask] = values[own].T.reshape(*target.shape[:2], -1)
+    which = 0 if n is None else slice(None)
+    return {f.name: maps[f.name][which, slice(None) if f.spin else 0] for f in survey.fields}
+
+
+def _by_kind(sky: Sky, covariance: Covariance) -> list[Draw] | None:
+    """A draw for each kind of term, if each is a covariance by itself."""
+    harmonic, local = root(covariance.cl.transpose(2, 0, 1)), sparse_root(covariance.local)
+    only_dense = Covariance(0 * covariance.cl, 0 * covariance.local, covariance.dense)
+    dense = _explicit(sky, only_dense, sorted({f for pair in covariance.dense for f in pair}))
+    if harmonic is None or local is None or dense is None:
+        return None
+
+    def isotropic(rng: np.random.Generator, count: int) -> Array:
+        alm = np.zeros((sky.ncomp, sky.lmax + 1, 2 * sky.lmax + 2, count))
+        for ell, factor in enumerate(harmonic):
+            unit = rng.standard_normal((sky.ncomp, (2 * ell + 2) * count))
+            alm[:, ell, : 2 * ell + 2] = (factor @ unit).reshape(sky.ncomp, -1, count)
+        return sky.synthesise(alm)
+
+    return [isotropic, lambda rng, count: local @ rng.standard_normal((sky.size, count)), *dense]
+
+
+def _whole(sky: Sky, covariance: Covariance) -> list[Draw]:
+    """Draws from the matrix itself, for noise whose kinds are a covariance only together."""
+    draws = _explicit(sky, covariance, list(range(sky.nfield)))
+    if draws is None:
+        raise InputError(
+            "the noise is no covariance, as some combination of pixels has a negative variance: "
+            "each field's noise must include the part that it shares with others"
+        )
+    return draws
+
+
+def _explicit(sky: Sky, covariance: Covariance, fields: list[int]) -> list[Draw] | None:
+    """A draw for each linked set among some fields, from the root of its whole matrix."""
+    draws: list[Draw] = []
+    for group in linked_sets(covariance.links(sky)):
+        if group[0] not in fields:
+            continue
+        own = np.flatnonzero(np.isin(sky.field_of_value, group))
+        columns = np.zeros((sky.size, own.size))
+        columns[own, np.arange(own.size)] = 1
+        factor = root(covariance.times(sky, columns)[own])
+        if factor is None:
+            return None
+
+        def draw(
+            rng: np.random.Generator, count: int, own: Array = own, factor: Array = factor
+        ) -> Array:
+            out = np.zeros((sky.size, count))
+            out[own] = factor @ rng.standard_normal((own.size, count))
+            return out
+
+        draws.append(draw)
+    return draws

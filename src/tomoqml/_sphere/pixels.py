@@ -1,0 +1,75 @@
+"""HEALPix geometry. Every call to healpy is here; it is imported on use, as that takes a second."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .._types import Array
+
+UNSEEN = -1.6375e30
+
+
+def _healpy() -> Any:
+    import healpy
+
+    return healpy
+
+
+def is_map_size(npix: int) -> bool:
+    """Whether a full-sky map can have `npix` pixels."""
+    return npix > 0 and 12 * math.isqrt(npix // 12) ** 2 == npix
+
+
+def nside_of(npix: int, what: str) -> int:
+    """The nside of a full-sky map with `npix` pixels."""
+    if not is_map_size(npix):
+        raise InputError(f"{what} has {npix} pixels, but a full-sky HEALPix map has 12 nside^2")
+    return math.isqrt(npix // 12)
+
+
+def pixel_area(nside: int) -> float:
+    """The area of one pixel in steradians."""
+    return math.pi / (3 * nside**2)
+
+
+def angles(nside: int, pixels: Array) -> tuple[Array, Array]:
+    """Colatitude and longitude of RING pixels, in radians."""
+    theta, phi = _healpy().pix2ang(nside, pixels)
+    return theta, phi
+
+
+def pixels_at(nside: int, longitude: Array, latitude: Array) -> Array:
+    """The RING pixels that hold the given positions, in degrees."""
+    return np.asarray(_healpy().ang2pix(nside, longitude, latitude, lonlat=True))
+
+
+def nested_to_ring(values: Array) -> Array:
+    """Reorder NESTED maps, on the last axis, to RING."""
+    nside = nside_of(values.shape[-1], "the map")
+    if nside & (nside - 1):
+        raise InputError(f"a NESTED map needs an nside that is a power of 2, not {nside}")
+    return values[..., _healpy().ring2nest(nside, np.arange(values.shape[-1]))]
+
+
+def parents(fine: int, coarse: int, pixels: Array) -> Array:
+    """The RING pixel at nside `coarse` that holds each RING pixel at nside `fine`."""
+    x, y, face = _healpy().pix2xyf(fine, pixels)
+    step = fine // coarse
+    return np.asarray(_healpy().xyf2pix(coarse, x // step, y // step, face))
+
+
+def neighbours(nside: int, pixels: Array) -> Array:
+    """For each RING pixel, one that shares an edge with it."""
+    return np.asarray(_healpy().get_all_neighbours(nside, pixels)[0])
+
+
+def points_within(nside: int, pixels: Array, u: Array, v: Array) -> Array:
+    """Unit vectors (pixel, point, xyz) at the equal-area coordinates 0 < u, v < 1 of each pixel."""
+    healpy, zoom = _healpy(), 2**20
+    x, y, face = (a[:, None].astype(np.int64) for a in healpy.pix2xyf(nside, pixels))
+    fine = healpy.xyf2pix(
+        nside * zoom, x * zoom + (u * zoom).astype(int), y * zoom + (v * zoom).astype(int), face
+    )
+    return np.stack(healpy.pix2vec(nside * zoom, fine), axis=-1)

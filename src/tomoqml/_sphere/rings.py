@@ -1,0 +1,178 @@
+"""The ring-factored harmonic transform of one field, on its observed pixels only.
+
+A real harmonic is Y[(ell, mu), p] = table[m, ell, ring(p)] * trig[mu, p], where mu = 2 m for the
+cosine and 2 m + 1 for the sine. The sine of m = 0 is kept, as zeros, so that every m looks alike.
+
+A spin-2 field is its Q pixels followed by its U pixels, each with rings of their own. The U rings
+carry the trig functions (sin, -cos), which makes E one more table over all rings. So is B, except
+that its cosine is minus the sum over the sine rows, and its sine the sum over the cosine rows.
+"""
+
+from collections.abc import Callable
+from functools import cached_property, lru_cache
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from .._types import Array
+from . import pixels as healpix
+from .wigner import legendre_table
+
+# This many values of m share one call, at the price of a few products with zeros.
+BATCH = 4
+
+
+class Rings:
+    """Harmonics up to `lmax` on the sorted RING `pixels`, times a `beam`, in a given precision."""
+
+    def __init__(
+        self,
+        nside: int,
+        pixels: Array,
+        spin: int,
+        lmax: int,
+        beam: Array | None = None,
+        dtype: str = "float64",
+    ) -> None:
+        self.nside, self.pixels, self.spin, self.lmax = nside, pixels, spin, lmax
+        self.beam, self.dtype = beam, dtype
+        self.ncomp = 2 if spin else 1
+        self.size = self.ncomp * pixels.size
+        theta, self._phi = healpix.angles(nside, pixels)
+        self._theta, count = np.unique(theta, return_counts=True)
+        #: Ring r holds the values from bounds[r] up to bounds[r + 1].
+        self.bounds: list[int] = [0, *np.cumsum(np.tile(count, self.ncomp)).tolist()]
+        self.nring = len(self.bounds) - 1
+        self._plain: Rings | None = None
+        self._variants: dict[tuple[bytes | None, str], Rings] = {}
+
+    def __reduce__(self) -> tuple[Callable[..., "Rings"], tuple[Any, ...]]:
+        """Travel without the tables: each process makes its own, once."""
+        beam = None if self.beam is None else self.beam.tobytes()
+        where = self.pixels.astype(np.int32).tobytes()
+        return _restore, (self.nside, where, self.spin, self.lmax, beam, self.dtype)
+
+    def variant(self, beam: Array | None, dtype: str) -> "Rings":
+        """These harmonics with a beam and a precision. Equal requests get the same object."""
+        if beam is not None and np.all(beam == 1):
+            beam = None
+        if beam is None and dtype == self.dtype:
+            return self
+        key = (None if beam is None else beam.tobytes(), dtype)
+        if key not in self._variants:
+            other = Rings(self.nside, self.pixels, self.spin, self.lmax, beam, dtype)
+            other._plain = self
+            self._variants.setdefault(key, other)
+        return self._variants[key]
+
+    @property
+    def table_bytes(self) -> int:
+        """The memory that `trig` and `tables` take."""
+        count = (self.lmax + 1) * (2 * self.size + self.ncomp * (self.lmax + 1) * self.nring)
+        return count * np.dtype(self.dtype).itemsize
+
+    @cached_property
+    def trig(self) -> Array:
+        """Axes (mu, pixel)."""
+        if self._plain is not None:
+            return self._plain.trig.astype(self.dtype, copy=False)
+        angle = np.arange(self.lmax + 1)[:, None] * self._phi
+        trig = np.sqrt(2) * np.stack([np.cos(angle), np.sin(angle)], axis=1)
+        trig[0, 0] = 1
+        if self.spin:
+            trig = np.concatenate([trig, np.stack([trig[:, 1], -trig[:, 0]], axis=1)], axis=2)
+        return trig.reshape(-1, self.size)
+
+    @cached_property
+    def tables(self) -> list[Array]:
+        """One table per component, with axes (m, ell, ring)."""
+        if self._plain is not None:
+            beam = 1.0 if self.beam is None else self.beam[:, None]
+            return [(table * beam).astype(self.dtype) for table in self._plain.tables]
+        if not self.spin:
+            return [legendre_table(0, self._theta, self.lmax)]
+        up, down = (legendre_table(spin, self._theta, self.lmax) for spin in (2, -2))
+        w, x = -(up + down) / 2, -(up - down) / 2
+        return [np.concatenate([w, x], axis=2), np.concatenate([x, w], axis=2)]
+
+    def fourier(self, x: Array, m: range, out: Array, first_ring: int = 0) -> None:
+        """Sum along rings. `x` is (pixel, width) and `out` (ring, mu, width), from `first_ring`."""
+        trig, origin = self.trig[2 * m.start : 2 * m.stop], self.bounds[first_ring]
+        bounds = self.bounds[first_ring : first_ring + len(out) + 1]
+        for target, (lo, hi) in zip(out, pairwise(bounds), strict=True):
+            np.matmul(trig[:, lo:hi], x[lo - origin : hi - origin], out=target)
+
+    def legendre(self, sums: Array, m: range, ell: range, component: int, out: Array) -> None:
+        """Sum over rings, from `sums` (ring, mu, width) to `out` (ell, mu, width).
+
+        The last axis of `out` may be split in two. Entries are left untouched where ell is below
+        the first m of their batch.
+        """
+        width = sums.shape[2]
+        direct = out.ndim == 3 or out.strides[2] == out.shape[3] * out.itemsize
+        if direct:
+            out = out.reshape(*out.shape[:2], width)
+        source = np.moveaxis(sums.reshape(self.nring, -1, 2, width), 0, 2)
+        target = np.moveaxis(out.reshape(len(out), -1, 2, *out.shape[2:]), 0, 2)
+        if component:
+            source = source[:, ::-1]
+        table, stop = self.tables[component][:, None], min(m.stop, ell.stop)
+        for lo in range(m.start, stop, BATCH):
+            hi, first = min(lo + BATCH, stop), max(lo, ell.start)
+            part = slice(lo - m.start, hi - m.start)
+            into = target[part, :, first - ell.start :]
+            result = np.matmul(
+                table[lo:hi, :, first : ell.stop], source[part], out=into if direct else None
+            )
+            if component:
+                result[:, 0] *= -1
+            if not direct:
+                into[...] = result.reshape(into.shape)
+
+    def analyse(self, x: Array, lmax: int) -> Array:
+        """Y x, from (pixel, width) to (component, ell, mu, width)."""
+        every = range(lmax + 1)
+        sums = np.empty((self.nring, 2 * len(every), x.shape[1]), self.dtype)
+        self.fourier(x, every, sums)
+        out = np.zeros((self.ncomp, len(every), *sums.shape[1:]), self.dtype)
+        for component in range(self.ncomp):
+            self.legendre(sums, every, every, component, out[component])
+        return out
+
+    def synthesise(self, alm: Array) -> Array:
+        """Y^T alm, from (component, ell, mu, width) to (pixel, width)."""
+        _, nell, nmu, width = alm.shape
+        sums = np.zeros((nell, self.nring, 2, width))
+        for component, table in enumerate(self.tables):
+            part = alm[component].reshape(nell, nell, 2, width)
+            if component:
+                part = np.stack([part[:, :, 1], -part[:, :, 0]], axis=2)
+            by_m = part.reshape(nell, nell, -1).transpose(1, 0, 2)
+            sums += (table[:nell, :nell].transpose(0, 2, 1) @ by_m).reshape(sums.shape)
+        out = np.empty((self.size, width))
+        for ring, (lo, hi) in enumerate(pairwise(self.bounds)):
+            out[lo:hi] = self.trig[:nmu, lo:hi].T @ sums[:, ring].reshape(nmu, width)
+        return out
+
+    def harmonics(self, ell: int, component: int) -> Array:
+        """The 2 ell + 1 harmonics of one multipole, with axes (mode, pixel)."""
+        rows = np.repeat(self.tables[component][: ell + 1, ell], np.diff(self.bounds), axis=1)
+        trig = self.trig[: 2 * ell + 2].reshape(ell + 1, 2, -1)
+        modes = rows[:, None] * (turned(trig) if component else trig)
+        return np.delete(modes.reshape(-1, self.size), 1, axis=0)
+
+
+def turned(trig: Array) -> Array:
+    """The trig functions (m, cosine or sine, pixel) as B modes see them."""
+    return np.stack([-trig[:, 1], trig[:, 0]], axis=1)
+
+
+@lru_cache(maxsize=64)
+def _restore(
+    nside: int, pixels: bytes, spin: int, lmax: int, beam: bytes | None, dtype: str
+) -> Rings:
+    if beam is None and dtype == "float64":
+        return Rings(nside, np.frombuffer(pixels, np.int32), spin, lmax)
+    plain = _restore(nside, pixels, spin, lmax, None, "float64")
+    return plain.variant(None if beam is None else np.frombuffer(beam), dtype)

@@ -1,0 +1,64 @@
+"""The HEALPix pixel window, computed from the shapes of the pixels."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from .._checks import whole_number
+from .._errors import InputError
+from .._types import Array
+from . import pixels
+from .wigner import wigner_d
+
+# Finer grids repeat these pixel shapes at a smaller scale.
+_FINEST = 32
+_NODES = 4096
+
+
+def pixel_window(nside: int, lmax: int, spin: int = 0) -> Array:
+    """The HEALPix pixel window: the amplitude w_ell from ell 0 to `lmax`, for spin 0 or 2.
+
+    Its square is the mean of P_ell(cos angle), or of Wigner's d^ell_22 for spin 2, over pairs of
+    points within a pixel. Nothing is downloaded, and `lmax` may lie beyond the HEALPix tables.
+    """
+    nside = whole_number(nside, "nside", least=1)
+    lmax = whole_number(lmax, "lmax", least=0, most=100_000)
+    if spin not in (0, 2):
+        raise InputError(f"spin must be 0 or 2, not {spin!r}")
+    shapes = min(nside, _FINEST)
+    # One rule serves up to 8 nside, so that the window does not depend on lmax there.
+    order = min(4 + int(np.ceil(max(lmax / nside, 8))), 48)
+    angle, weight = _separations(shapes, order)
+    rows = wigner_d(np.array([spin]), spin, angle * shapes / nside, lmax)
+    return np.sqrt(np.maximum([row[0] @ weight for row in rows], 0.0))
+
+
+@lru_cache(maxsize=16)
+def _separations(nside: int, order: int) -> tuple[Array, Array]:
+    """The distribution of the angle between two points of one pixel, as nodes and weights."""
+    x, w = np.polynomial.legendre.leggauss(order)
+    u, v = (a.ravel() for a in np.meshgrid((x + 1) / 2, (x + 1) / 2))
+    point_weight = np.outer(w, w).ravel()
+    pair_weight = np.outer(point_weight, point_weight).ravel()
+
+    step = 2.3 / nside / _NODES  # no pixel is wider than 2.2 / nside
+    total = np.zeros(_NODES + 1)
+    shapes, copies = _distinct_pixels(nside)
+    for points, count in zip(pixels.points_within(nside, shapes, u, v), copies, strict=True):
+        position = np.arccos(np.clip(points @ points.T, -1, 1)).ravel() / step
+        node = position.astype(int)
+        upper = (position - node) * pair_weight
+        total += count * np.bincount(node, pair_weight - upper, _NODES + 1)
+        total += count * np.bincount(node + 1, upper, _NODES + 1)
+    return np.maximum(step * np.arange(_NODES + 1), 1e-100), total / total.sum()
+
+
+def _distinct_pixels(nside: int) -> tuple[Array, Array]:
+    """One pixel of each shape, up to rotations and reflections, and how many share that shape."""
+    theta, phi = pixels.angles(nside, np.arange(12 * nside**2))
+    z = np.abs(np.cos(theta))
+    from_middle = np.where(z > 0.666, np.abs(phi % (np.pi / 2) - np.pi / 4), 0)
+    _, first, count = np.unique(
+        np.round([z, from_middle], 8), axis=1, return_index=True, return_counts=True
+    )
+    return first, count

@@ -1,0 +1,181 @@
+"""Fields and spectra, by name, as the arrays that the engine takes."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ._checks import whole_number
+from ._engine.noise import root, sparse_root
+from ._engine.problem import Covariance, Deprojection, Sky
+from ._errors import InputError, suggest
+from ._model.field import Field, check_fields
+from ._model.noise import Noise, Terms, check_noise
+from ._model.spectra import Tables, as_array, possible, require_finite, tables_of
+from ._model.weights import NoiseModel
+from ._sphere.rings import Rings
+from ._sphere.wigner import MAX_ELL
+from ._types import Array, Spectra
+
+
+class Survey:
+    """Some fields, each with its signal held as far as `lmax`, or by default as `spectra` go."""
+
+    def __init__(
+        self, fields: Sequence[Field], spectra: Spectra, lmax: int | None, what: str, below: int = 0
+    ) -> None:
+        self.fields = check_fields(fields)
+        self.names = [field.name for field in self.fields]
+        self.components = [name for field in self.fields for name in field.components]
+        self.tables = tables_of(spectra, self.components, what)
+        self.below = below
+        if lmax is not None:
+            lmax = whole_number(lmax, "lmax", least=0, most=MAX_ELL)
+        #: By field: the last multipole of its signal, and what sets it.
+        self.limits = [self._limit(field, lmax, what) for field in self.fields]
+        top = max(2, *(limit for limit, _ in self.limits))
+
+        shared: dict[tuple[bytes, int], Rings] = {}
+        keys = [(field.mask.tobytes(), field.spin) for field in self.fields]
+        for field, key in zip(self.fields, keys, strict=True):
+            if key not in shared:
+                shared[key] = Rings(field.nside, np.flatnonzero(field.mask), field.spin, top)
+        self.sky = Sky([shared[key] for key in keys])
+
+        self.beams = np.zeros((len(self.fields), top + 1))
+        for beam, field, (limit, _) in zip(self.beams, self.fields, self.limits, strict=True):
+            beam[: limit + 1] = 1 if field.beam is None else field.beam[: limit + 1]
+        #: Axes (component, ell): where a spectrum has any effect.
+        self.used = np.array(
+            [
+                (np.arange(top + 1) >= max(below, field.spin)) & (np.arange(top + 1) <= limit)
+                for field, (limit, _) in zip(self.fields, self.limits, strict=True)
+                for _ in field.components
+            ]
+        )
+
+    def _limit(self, field: Field, lmax: int | None, what: str) -> tuple[int, str]:
+        own = [self.components.index(name) for name in field.components]
+        lengths = [self.tables[a, a].size for a in own if (a, a) in self.tables]
+        lengths = lengths or [table.size for table in self.tables.values()]
+        limits = []
+        if lengths:
+            limits.append((max(lengths) - 1, f"{what} has {max(lengths)} values"))
+        if field.beam is not None:
+            limits.append((field.beam.size - 1, f"its beam has {field.beam.size} values"))
+        if lmax is not None:
+            if limits and min(limits)[0] < lmax:
+                raise InputError(
+                    f"lmax = {lmax} needs {lmax + 1} values, but for field {field.name!r} "
+                    f"{min(limits)[1]}: extend it, or lower lmax"
+                )
+            return lmax, f"lmax is {lmax}"
+        if field.beam is None:
+            return min(
+                [*limits, (3 * field.nside - 1, "with no beam and no lmax it ends at 3 nside - 1")]
+            )
+        return min([*limits, (min(8 * field.nside, MAX_ELL), "with no lmax it ends at 8 nside")])
+
+    def index(self, name: Any, what: str) -> int:
+        """The place of a field."""
+        if name not in self.names:
+            raise InputError(
+                f"{what} names {name!r}, which is no field: {suggest(name, self.names)}"
+            )
+        return self.names.index(name)
+
+    def signal(self, tables: Tables, what: str) -> Array:
+        """Checked spectra with axes (component, component, ell), before the beams."""
+        return possible(as_array(tables, self.components, self.used, what), self.components, what)
+
+    def deprojection(self) -> Deprojection:
+        """The multipoles under `below`, and the templates."""
+        return Deprojection(self.sky, self.below, [field._templates for field in self.fields])
+
+    def covariance(self, signal: Array, noise: Covariance) -> Covariance:
+        """Of the signal through the beams, plus the noise."""
+        beams = self.beams[self.sky.field_of_component]
+        cl = signal * beams[:, None] * beams + noise.cl
+        # M does not depend on deprojected multipoles, and a flat extension conditions C best.
+        cl[..., : self.below] = cl[..., min(self.below, self.sky.lmax), None]
+        return Covariance(cl, noise.local, noise.dense)
+
+    def noise(self, changes: NoiseModel | None = None, reach: int = 0) -> Covariance:
+        """The fields' noise, with some replaced. Noise spectra must go as far as ell `reach`."""
+        sky = self.sky
+        cl = np.zeros((sky.ncomp, sky.ncomp, sky.lmax + 1))
+        entries = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
+        dense: dict[tuple[int, int], tuple[float, Array]] = {}
+        for (a, b), noise in self._noise_by_pair(changes).items():
+            for terms in noise._terms(self.fields[a], self.fields[b]):
+                if terms.local is not None:
+                    block = terms.local.tocoo()
+                    rows, columns = block.row + sky.values[a].start, block.col + sky.values[b].start
+                    entries.append((block.data, rows, columns))
+                    if a != b:
+                        entries.append((block.data, columns, rows))
+                self._add_spectrum(cl, terms, a, b, reach)
+                if terms.dense is not None:
+                    key, matrix = ((a, b), terms.dense) if a >= b else ((b, a), terms.dense.T)
+                    dense[key] = 1.0, matrix + dense[key][1] if key in dense else matrix
+        values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+        local = sparse.csr_array((values, (rows, columns)), shape=(sky.size, sky.size))
+        local.eliminate_zeros()
+        cl = np.where(self.used[:, None] & self.used, cl, 0)
+        require_finite(cl, self.components, "the noise")
+        return _checked(Covariance(cl, local, dense))
+
+    def _add_spectrum(self, cl: Array, terms: Terms, a: int, b: int, reach: int) -> None:
+        if terms.spectrum is None:
+            return
+        length, needed = terms.spectrum.shape[2], min(reach, self.limits[a][0], self.limits[b][0])
+        if length <= needed:
+            raise InputError(
+                f"the SpectrumNoise of field {self.names[a]!r} has {length} values, but bands to "
+                f"ell {needed} need {needed + 1}: extend it"
+            )
+        part, own = terms.spectrum[..., : cl.shape[2]], self.sky.components
+        if a == b and not np.array_equal(part, part.transpose(1, 0, 2), equal_nan=True):
+            raise InputError(f"the SpectrumNoise of field {self.names[a]!r} must have EB = BE")
+        cl[own[a], own[b], : part.shape[2]] += part
+        if a != b:
+            cl[own[b], own[a], : part.shape[2]] += part.transpose(1, 0, 2)
+
+    def _noise_by_pair(self, changes: NoiseModel | None) -> dict[tuple[int, int], Noise]:
+        out: dict[tuple[int, int], Noise | None] = {}
+        for a, field in enumerate(self.fields):
+            out[a, a] = field.noise
+            for other, noise in field.cross_noise.items():
+                b = self.index(other, f"cross_noise of field {field.name!r}")
+                if (b, a) in out:
+                    raise InputError(
+                        f"the noise between {field.name!r} and {other!r} is stated twice: give "
+                        "cross_noise on one of two different fields"
+                    )
+                out[a, b] = noise
+        if not isinstance(changes, Mapping | None):
+            raise InputError(f"give other noise by field name, as in {{{self.names[0]!r}: noise}}")
+        for key, change in (changes or {}).items():
+            pair = key if isinstance(key, tuple) and len(key) == 2 else (key, key)
+            a, b = (self.index(name, "the other noise") for name in pair)
+            out.pop((b, a), None)
+            out[a, b] = change if change is None else check_noise(change, f"the noise of {key!r}")
+        return {pair: noise for pair, noise in out.items() if noise is not None}
+
+
+def _checked(noise: Covariance) -> Covariance:
+    """Refuse impossible noise. Where kinds are mixed, only the inverse can tell."""
+    if np.einsum("aal->al", noise.cl).min() < 0:
+        raise InputError("a field's SpectrumNoise is negative: it must be zero or more")
+    if noise.dense or (noise.local.nnz and noise.cl.any()):
+        return noise
+    linked = noise.local.nnz > np.count_nonzero(noise.local.diagonal())
+    if (linked and sparse_root(noise.local) is None) or (
+        noise.cl.any() and root(noise.cl.transpose(2, 0, 1)) is None
+    ):
+        raise InputError(
+            "the noise between fields is larger than their own noise allows: each field's noise "
+            "must include the part that it shares"
+        )
+    return noise

@@ -1,0 +1,96 @@
+"""Small inputs, and comparisons in units of an error bar."""
+
+from pathlib import Path
+
+import healpy as hp
+import numpy as np
+import pytest
+
+import tomoqml as tq
+
+ROOT = Path(__file__).parents[1]
+SHARED = ROOT.parent / "shared"
+
+
+def shared(name):
+    """A file of the reference material, or a skip."""
+    if not (SHARED / name).exists():
+        pytest.skip(f"needs {name} in a folder named shared beside the checkout")
+    return SHARED / name
+
+
+def cap(nside, fraction, towards=(0.6, 0.3, 0.74)):
+    """A disc that holds a given fraction of the pixels."""
+    height = np.array(towards) @ hp.pix2vec(nside, np.arange(12 * nside**2))
+    return height >= np.quantile(height, 1 - fraction)
+
+
+def red(lmax, slope=1.5):
+    return (np.arange(lmax + 1) + 1.0) ** -slope
+
+
+def two_fields(nside=4, fraction=0.7, names=("a", "b")):
+    """Fields and a fiducial that links them."""
+    a, b = names
+    mask, cl = cap(nside, fraction), red(3 * nside - 1)
+    fields = [
+        tq.Field(a, mask, noise=tq.WhiteNoise(2e-3)),
+        tq.Field(b, mask, noise=tq.WhiteNoise(5e-3)),
+    ]
+    return fields, {(a, a): cl, (a, b): 0.6 * red(3 * nside - 1, 1.7), (b, b): 0.8 * cl}
+
+
+def mixed_spins(nside=4):
+    """Two alike scalars and a spin-2 field on another mask, all linked."""
+    fields, fiducial = two_fields(nside)
+    cl = red(3 * nside - 1)
+    fields.append(tq.Field("s", cap(nside, 0.8, (0, 1, 0.2)), spin=2, noise=tq.PixelNoise(0.02)))
+    return fields, fiducial | {("s.E", "s.E"): cl, ("s.B", "s.B"): cl / 5, ("a", "s.E"): 0.3 * cl}
+
+
+def small_result(names=("a", "b"), n=None):
+    fields, fiducial = two_fields(names=names)
+    qml = tq.Estimator(fields, fiducial, tq.Bins.linear(2, 9, 2))
+    return qml.estimate(tq.simulate(fields, fiducial, n, 1))
+
+
+def table(result):
+    """Estimates with axes (..., pair, band)."""
+    return np.stack([result[pair] for pair in result.pairs], axis=-2)
+
+
+def errors(result):
+    return np.array([result.error(*pair) for pair in result.pairs])
+
+
+def predicted(result, spectra):
+    return np.array(list(result.predict(spectra).values()))
+
+
+def matrix_distance(matrix, reference):
+    """The largest difference, relative to the reference's diagonal."""
+    sigma = np.sqrt(reference.diagonal())
+    return np.abs((matrix - reference) / np.outer(sigma, sigma)).max()
+
+
+def distance(result, reference):
+    """The largest difference of estimates, covariances and predictions, in error bars."""
+    assert result.pairs == reference.pairs
+    theory = {pair: 1.5 * cl for pair, cl in reference.fiducial.items()}
+    return max(
+        np.abs((table(result) - table(reference)) / errors(reference)).max(),
+        np.abs(
+            (predicted(result, theory) - predicted(reference, theory)) / errors(reference)
+        ).max(),
+        matrix_distance(result.covariance(), reference.covariance()),
+    )
+
+
+def assert_follows(result, spectra, sigmas=4.5):
+    """The realisations' mean and covariance are those stated, within sampling errors."""
+    pulls = (table(result) - predicted(result, spectra)) / errors(result)
+    pulls, count = pulls.reshape(len(pulls), -1), len(pulls)
+    assert np.abs(pulls.mean(axis=0)).max() < sigmas / np.sqrt(count)
+    correlation = result.covariance() / np.outer(errors(result), errors(result))
+    sampling = np.sqrt(((pulls**2).T @ pulls**2 / count - correlation**2) / count)
+    assert np.abs((pulls.T @ pulls / count - correlation) / sampling).max() < sigmas + 1
