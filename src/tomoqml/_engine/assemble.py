@@ -70,7 +70,7 @@ def _transform(sums: Array, own: Array, places: Array, mix: Array, rows: Array, 
         for band in range(0, len(sums), down)
         for column in range(0, ncolumn, across)
     ]
-    for_each(one, parts, 1 if len(parts) == 1 else None)
+    for_each(one, parts)
 
 
 def _square(pairs: Array, table: Array) -> Square:

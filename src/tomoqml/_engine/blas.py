@@ -70,12 +70,22 @@ def cholesky(a: Array) -> bool:
     return _call("potrf", a.dtype, b"U", len(a), a, info=True) == 0
 
 
-def inverse_from_cholesky(a: Array) -> None:
-    """Overwrite a lower Cholesky factor with the lower triangle of the matrix's inverse."""
-    _call("potri", a.dtype, b"U", len(a), a, info=True)
+def invert_factor(a: Array) -> None:
+    """Overwrite the lower triangle L of `a` with L^-1."""
+    _call("trtri", a.dtype, b"U", b"N", len(a), a, info=True)
 
 
-def divide(b: Array, factor: Array, *, transposed: bool, alpha: float = 1.0) -> None:
-    """b = alpha b L^-1, or alpha b L^-T, with L the lower triangle of `factor`."""
-    flag = b"T" if transposed else b"N"
-    _call("trsm", b.dtype, b"L", b"U", flag, b"N", *b.shape[::-1], alpha, factor, b)
+def square_factor(a: Array) -> None:
+    """Overwrite the lower triangle L of `a` with that of L^T L."""
+    _call("lauum", a.dtype, b"U", len(a), a, info=True)
+
+
+def divide(b: Array, factor: Array) -> None:
+    """b = b L^-T, with L the lower triangle of `factor`."""
+    _call("trsm", b.dtype, b"L", b"U", b"T", b"N", *b.shape[::-1], 1.0, factor, b)
+
+
+def multiply(b: Array, alpha: float, factor: Array, *, transposed: bool) -> None:
+    """b = alpha b L, or alpha L^T b, with L the lower triangle of `factor`."""
+    side, flag = (b"R", b"T") if transposed else (b"L", b"N")
+    _call("trmm", b.dtype, side, b"U", flag, b"N", *b.shape[::-1], alpha, factor, b)

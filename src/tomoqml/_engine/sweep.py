@@ -71,8 +71,9 @@ def _panel(name: str, block: Block, place: int, dtype: str) -> Iterator[Task]:
     sizes, pivot = block.inner | block.border, Key(name, k, k)
     for i in rest:
         arguments = (Key(name, max(i, k), min(i, k)), pivot, i < k)
-        yield Task(Key("panel", i, k), _divide, arguments, (sizes[i], sizes[k]), dtype)
-    yield Task(Key("panel", k, k), np.copyto, (pivot,), (sizes[k], sizes[k]), dtype)
+        yield Task(Key("panel", i, k), _divide, arguments, (sizes[i], sizes[k]), dtype, passing=True)
+    if k in block.inner:
+        yield Task(Key("panel", k, k), _invert, (pivot,), (sizes[k], sizes[k]), dtype, passing=True)
     yield Task(Key(f"{name} logdet", k), _logdet, (pivot,), (1,))
 
 
@@ -88,7 +89,7 @@ def _update(name: str, block: Block, place: int) -> Iterator[Task]:
         for j in rest[:count]:
             yield Task(Key(name, i, j), _add_outer, (sign, panel[i], panel[j]))
     if k in block.inner:
-        yield Task(Key(name, k, k), blas.inverse_from_cholesky)
+        yield Task(Key(name, k, k), _square, (panel[k],))
         for i in rest:
             yield Task(Key(name, max(i, k), min(i, k)), _finish, (panel[i], panel[k], i < k))
     for i in rest:
@@ -109,21 +110,35 @@ def _logdet(out: Array, factor: Array) -> None:
 
 
 def _divide(out: Array, tile: Array, factor: Array, transpose: bool) -> None:
-    out[...] = tile.T if transpose else tile
-    blas.divide(out, factor, transposed=True)
+    _copy(out, tile, transpose)
+    blas.divide(out, factor)
+
+
+def _invert(out: Array, factor: Array) -> None:
+    out[...] = factor
+    blas.invert_factor(out)
+
+
+def _square(tile: Array, inverse: Array) -> None:
+    tile[...] = inverse
+    blas.square_factor(tile)
 
 
 def _add_outer(tile: Array, sign: float, left: Array, right: Array) -> None:
     blas.add_product(tile, sign, left, right.T)
 
 
-def _finish(tile: Array, panel: Array, factor: Array, transpose: bool) -> None:
-    # Work in the tile's own memory, in the panel's shape.
-    out = tile.reshape(panel.shape)
-    out[...] = panel
-    blas.divide(out, factor, transposed=False, alpha=-1.0)
-    if transpose:
-        tile[...] = out.T
+def _finish(tile: Array, panel: Array, inverse: Array, transpose: bool) -> None:
+    _copy(tile, panel, transpose)
+    blas.multiply(tile, -1.0, inverse, transposed=transpose)
+
+
+def _copy(out: Array, source: Array, transpose: bool) -> None:
+    if not transpose:
+        out[...] = source
+        return
+    for first in range(0, len(source), 64):  # in strips, which stay in the cache
+        out[:, first : first + 64] = source[first : first + 64].T
 
 
 def _mirror(tile: Array) -> None:
@@ -135,7 +150,8 @@ def dense_inverse(matrix: Array) -> Array:
     if len(matrix) <= 512:
         out = np.array(matrix, order="C")
         _factor(out, 0, 1.0)
-        blas.inverse_from_cholesky(out)
+        blas.invert_factor(out)
+        blas.square_factor(out)
         _mirror(out)
         return out
     cuts = np.linspace(0, len(matrix), max(6, len(matrix) // 768) + 1).astype(int).tolist()

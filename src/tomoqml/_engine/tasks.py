@@ -31,6 +31,8 @@ class Task:
     arguments: tuple[Any, ...] = ()
     shape: tuple[int, ...] | None = None
     dtype: str = "float64"
+    #: Whether the array is dropped before the next ones of its name are made, in its memory.
+    passing: bool = False
 
 
 class Part(NamedTuple):
@@ -102,14 +104,24 @@ def substitute(value: Any, lookup: Callable[[Key], Any]) -> Any:
     return value
 
 
-def allocate(tasks: Sequence[Task]) -> dict[Key, Array]:
-    """The new arrays of some tasks, cut from one block so that they get large memory pages."""
-    fresh = [(task, task.shape) for task in tasks if task.shape is not None]
-    sizes = [math.prod(shape) * np.dtype(task.dtype).itemsize for task, shape in fresh]
-    starts = np.cumsum([0, *(-(-size // 64) * 64 for size in sizes)])
-    block = np.empty(starts[-1] + 64, np.uint8)
-    starts += -block.ctypes.data % 64
-    return {
-        task.key: block[start : start + size].view(task.dtype).reshape(shape)
-        for (task, shape), start, size in zip(fresh, starts, sizes, strict=False)
-    }
+def allocate(tasks: Sequence[Task], spare: dict[str, Array]) -> dict[Key, Array]:
+    """The new arrays of some tasks. Those of one name share a block, to get large memory pages.
+
+    `spare` keeps the blocks of passing arrays from one call to the next.
+    """
+    by_name: dict[str, list[tuple[Task, int]]] = {}
+    for task in tasks:
+        if task.shape is not None:
+            size = math.prod(task.shape) * np.dtype(task.dtype).itemsize
+            by_name.setdefault(task.key.name, []).append((task, size))
+    out = {}
+    for name, fresh in by_name.items():
+        starts = np.cumsum([0, *(-(-size // 64) * 64 for _, size in fresh)])
+        block = spare.pop(name, np.empty(0, np.uint8))
+        if block.size < starts[-1] + 64:
+            block = np.empty(starts[-1] + 64, np.uint8)
+        if fresh[0][0].passing:
+            spare[name] = block
+        for (task, size), start in zip(fresh, starts + -block.ctypes.data % 64, strict=False):
+            out[task.key] = block[start : start + size].view(task.dtype).reshape(task.shape)
+    return out

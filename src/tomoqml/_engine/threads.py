@@ -97,33 +97,44 @@ def release_workspaces() -> None:
     _State.idle = []
 
 
-def in_order(
-    function: Callable[[T], R], items: Iterable[T], threads: int | None = None, ahead: int = 64
-) -> Iterator[R]:
-    """Map `function` over threads, which start items in order and at most `ahead` each early."""
-    with serial_blas() as allowed:
-        threads = threads or allowed
-        if threads == 1:
-            yield from map(function, items)
-            return
-        pool = ThreadPoolExecutor(threads)
+def in_order(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
+    """Map `function` over threads, holding only a few results at a time."""
+    with serial_blas() as threads, ThreadPoolExecutor(threads) as pool:
         pending: deque[Future[R]] = deque()
-        try:
-            for item in items:
-                pending.append(pool.submit(function, item))
-                if len(pending) >= ahead * threads:
-                    yield pending.popleft().result()
-            while pending:
+        for item in items:
+            pending.append(pool.submit(function, item))
+            if len(pending) >= 3 * threads:
                 yield pending.popleft().result()
-        finally:
-            pool.shutdown(cancel_futures=True)
+        while pending:
+            yield pending.popleft().result()
 
 
 def for_each(
     function: Callable[[T], object], items: Iterable[T], threads: int | None = None
 ) -> None:
-    """Call `function` on every item, over threads."""
-    deque(in_order(function, items, threads), maxlen=0)
+    """Call `function` on every item, in threads that start them in order. This thread is one."""
+    queue, failures = deque(items), list[BaseException]()
+
+    def work() -> None:
+        try:
+            while not failures:
+                try:
+                    item = queue.popleft()
+                except IndexError:
+                    return
+                function(item)
+        except BaseException as error:
+            failures.append(error)
+
+    with serial_blas() as allowed:
+        helpers = [threading.Thread(target=work) for _ in range(min(threads or allowed, len(queue)) - 1)]
+        for helper in helpers:
+            helper.start()
+        work()
+        for helper in helpers:
+            helper.join()
+    if failures:
+        raise failures[0]
 
 
 def product(a: Array, b: Array) -> Array:

@@ -1,6 +1,7 @@
 """The weight matrix M, and M C M for weights that are not the inverse of C."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -118,8 +119,10 @@ def sandwich(
                     whole.append(_product_task(out.key(i, j), operands, out.shape(key), out.dtype))
                     arguments = (key, out.key(i, j), Key("half", i, j) if i == j else None)
                     sums.append(Task(_lower(f"{out.name} traces", i, j), _traces, arguments, (2,)))
-        for stage in (list(cov.values()), half, whole, sums):
-            runner.run(stage)
+        for stage in (cov.values(), half):
+            runner.run([replace(task, passing=True) for task in stage])
+        runner.run(whole)
+        runner.run(sums)
         runner.drop([*cov, *(task.key for task in half)])
         traces += [task.key for task in sums]
         done(count / len(batches))

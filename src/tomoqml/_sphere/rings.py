@@ -8,12 +8,13 @@ carry the trig functions (sin, -cos), which makes E one more table over all ring
 that its cosine is minus the sum over the sine rows, and its sine the sum over the cosine rows.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property, lru_cache
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 
 from .._types import Array
 from . import pixels as healpix
@@ -46,6 +47,7 @@ class Rings:
         self.nring = len(self.bounds) - 1
         self._plain: Rings | None = None
         self._variants: dict[tuple[bytes | None, str], Rings] = {}
+        self._known_runs: dict[tuple[int, int], list[tuple[slice, int, int, Array]]] = {}
 
     def __reduce__(self) -> tuple[Callable[..., "Rings"], tuple[Any, ...]]:
         """Travel without the tables: each process makes its own, once."""
@@ -68,8 +70,8 @@ class Rings:
 
     @property
     def table_bytes(self) -> int:
-        """The memory that `trig` and `tables` take."""
-        count = (self.lmax + 1) * (2 * self.size + self.ncomp * (self.lmax + 1) * self.nring)
+        """The memory that the tables and the copies of `trig` take."""
+        count = (self.lmax + 1) * (6 * self.size + self.ncomp * (self.lmax + 1) * self.nring)
         return count * np.dtype(self.dtype).itemsize
 
     @cached_property
@@ -98,10 +100,29 @@ class Rings:
 
     def fourier(self, x: Array, m: range, out: Array, first_ring: int = 0) -> None:
         """Sum along rings. `x` is (pixel, width) and `out` (ring, mu, width), from `first_ring`."""
-        trig, origin = self.trig[2 * m.start : 2 * m.stop], self.bounds[first_ring]
-        bounds = self.bounds[first_ring : first_ring + len(out) + 1]
-        for target, (lo, hi) in zip(out, pairwise(bounds), strict=True):
-            np.matmul(trig[:, lo:hi], x[lo - origin : hi - origin], out=target)
+        (down, across), mu = x.strides, slice(2 * m.start, 2 * m.stop)
+        for rings, start, step, trig in self._runs(first_ring, len(out)):
+            shape = (len(trig), trig.shape[2], x.shape[1])
+            windows = as_strided(x[start:], shape, (step * down, down, across), writeable=False)
+            np.matmul(trig[:, mu], windows, out=out[rings])
+
+    def _runs(self, first: int, count: int) -> list[tuple[slice, int, int, Array]]:
+        """Group rings of similar length, so that one call serves each group.
+
+        Fewer calls keep threads from queueing for Python's lock. A run is its rings, the start and
+        the step of equal windows of pixels that hold one ring each, and the trig functions with
+        axes (ring, mu, pixel of the window), which are zero outside the ring.
+        """
+        if (first, count) not in self._known_runs:
+            bounds = np.array(self.bounds[first : first + count + 1]) - self.bounds[first]
+            trig, runs = self.trig[:, self.bounds[first] :], []
+            for rings, start, step, length in _even_windows(bounds):
+                stack = np.zeros((rings.stop - rings.start, len(trig), length), self.dtype)
+                for i, (lo, hi) in enumerate(pairwise(bounds[rings.start : rings.stop + 1])):
+                    stack[i, :, lo - start - i * step : hi - start - i * step] = trig[:, lo:hi]
+                runs.append((rings, start, step, stack))
+            self._known_runs[first, count] = runs
+        return self._known_runs[first, count]
 
     def legendre(self, sums: Array, m: range, ell: range, component: int, out: Array) -> None:
         """Sum over rings, from `sums` (ring, mu, width) to `out` (ell, mu, width).
@@ -161,6 +182,24 @@ class Rings:
         trig = self.trig[: 2 * ell + 2].reshape(ell + 1, 2, -1)
         modes = rows[:, None] * (turned(trig) if component else trig)
         return np.delete(modes.reshape(-1, self.size), 1, axis=0)
+
+
+def _even_windows(bounds: Array) -> Iterator[tuple[slice, int, int, int]]:
+    """Runs of rings, with the start, step and length of windows that waste a tenth at most."""
+    first, edges = 0, bounds.tolist()
+    while first < len(edges) - 1:
+        best = (slice(first, first + 1), edges[first], 0, edges[first + 1] - edges[first])
+        for stop in range(first + 2, min(first + 25, len(edges))):
+            own, count = edges[first : stop + 1], stop - first
+            step = round((own[-1] - own[0]) / count)
+            drift = [edge - i * step for i, edge in enumerate(own)]
+            start = min(drift[:-1])
+            length = max(drift[1:]) + step - start
+            inside = start >= 0 and start + (count - 1) * step + length <= edges[-1]
+            if inside and count * length <= 1.1 * (own[-1] - own[0]):
+                best = (slice(first, stop), start, step, length)
+        yield best
+        first = best[0].stop
 
 
 def turned(trig: Array) -> Array:

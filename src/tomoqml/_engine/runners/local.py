@@ -16,9 +16,10 @@ class LocalRunner:
 
     def __init__(self) -> None:
         self.arrays: dict[Key, Array] = {}
+        self._spare: dict[str, Array] = {}
 
     def run(self, tasks: Sequence[Task]) -> None:
-        self.arrays.update(allocate(tasks))
+        self.arrays.update(allocate(tasks, self._spare))
         for_each(lambda task: self._call(task, self.arrays[task.key]), tasks)
 
     def fold(self, total: Task, rounds: Iterable[Round], done: Callable[[], None]) -> None:
@@ -33,10 +34,11 @@ class LocalRunner:
         release_workspaces()
 
     def note(self, key: Key, function: Callable[[], Array]) -> None:
+        self._spare.clear()
         self.arrays[key] = function()
 
     def stream(self, tasks: Iterable[Task]) -> Iterator[Any]:
-        return in_order(self._call, tasks, ahead=3)
+        return in_order(self._call, tasks)
 
     def fetch(self, key: Key) -> Array:
         return self.arrays[key]

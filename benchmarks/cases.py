@@ -1,0 +1,89 @@
+"""The benchmark jobs: a survey-like footprint and tomographic or CMB-like spectra."""
+
+from dataclasses import dataclass
+
+import healpy as hp
+import numpy as np
+
+import tomoqml as tq
+
+
+def footprint(nside, fsky=0.25):
+    """Two caps at mid declination, away from the Galactic plane, holding `fsky` of the pixels."""
+    vec = np.array(hp.pix2vec(nside, np.arange(12 * nside**2)))
+    dec = np.degrees(np.arcsin(vec[2]))
+    galactic_pole = hp.ang2vec(192.86, 27.13, lonlat=True)
+    lat = np.degrees(np.arcsin(np.abs(galactic_pole @ vec)))
+    depth = np.minimum(lat - 20, np.minimum(dec + 55, 35 - dec))
+    mask = np.zeros(depth.size, bool)
+    mask[np.argsort(-depth, kind="stable")[: round(fsky * depth.size)]] = True
+    return mask
+
+
+def small_patch(nside, fsky=0.055):
+    """One cap that holds `fsky` of the pixels."""
+    height = hp.ang2vec(40, 25, lonlat=True) @ hp.pix2vec(nside, np.arange(12 * nside**2))
+    return height >= np.sort(height)[-round(fsky * height.size)]
+
+
+def tomography(nfield, lmax, groups=1):
+    """Signal spectra (field, field, ell) and white noise levels N_ell (field,).
+
+    Slopes differ by field and the correlation length changes with ell, so no one rotation of
+    the fields decouples them. With `groups` > 1 the spectra are zero between groups.
+    """
+    ell, z, size = np.arange(lmax + 1), np.arange(nfield), nfield // groups
+    auto = (1 + 0.1 * z[:, None]) * (ell + 1.0) ** -(1.0 + (z % size) / size)[:, None]
+    corr = np.exp(-np.abs(z[:, None] - z)[..., None] / (0.6 + 3.0 / (1 + ell / 8)))
+    corr *= (z[:, None] // size == z // size)[..., None]
+    return corr * np.sqrt(auto[:, None] * auto), 1e-3 * (1 + 0.05 * z)
+
+
+def temperature_and_polarisation(lmax):
+    """Signal spectra over (T, E, B) and white noise levels for the T and the Q, U maps."""
+    ell = np.arange(lmax + 1)
+    auto = np.array([[1.0], [0.1], [0.01]]) * (ell + 1.0) ** -np.array([[2.0], [1.5], [1.0]])
+    corr = np.array([[1, 0.5, 0], [0.5, 1, 0], [0, 0, 1]])[..., None]
+    return corr * np.sqrt(auto[:, None] * auto) * (ell >= 2), np.array([1e-3, 2e-4])
+
+
+@dataclass
+class Job:
+    """A job by name: "4x16" is 4 fields at nside 16, "tqu16" is T, Q, U, and "ksz" 40 fields."""
+
+    name: str
+
+    def __post_init__(self):
+        ksz, polarised = self.name.startswith("ksz"), self.name.startswith("tqu")
+        if polarised:
+            self.nside, self.spins = int(self.name[3:]), [0, 2]
+            self.cl, self.noise = temperature_and_polarisation(3 * self.nside - 1)
+        else:
+            count, self.nside = map(int, (self.name[3:] or "40x32" if ksz else self.name).split("x"))
+            self.spins = [0] * count
+            self.cl, self.noise = tomography(count, 3 * self.nside - 1, groups=2 if ksz else 1)
+        self.lmax, self.mask, self.ksz = 3 * self.nside - 1, footprint(self.nside), ksz
+        size = int(self.mask.sum()) * len(self.cl)
+        #: The sizes of the matrices that the exact estimator inverts.
+        self.groups = [size // 2] * 2 if ksz else [size]
+
+    def arguments(self):
+        """The arguments and keywords of `Estimator`."""
+        fields = [
+            tq.Field(f"f{i}", self.mask, spin=spin, noise=tq.WhiteNoise(level))
+            for i, (spin, level) in enumerate(zip(self.spins, self.noise, strict=True))
+        ]
+        names = [name for field in fields for name in field.components]
+        fiducial = {
+            (names[a], names[b]): self.cl[a, b]
+            for a, b in zip(*np.triu_indices(len(names)), strict=True)
+        }
+        if not self.ksz:
+            return (fields, fiducial, tq.Bins.linear(2, self.lmax)), {}
+        halves = [names[: len(names) // 2], names[len(names) // 2 :]]
+        return (fields, fiducial, tq.Bins.linear(6, self.lmax, 6)), {"cross_only": halves}
+
+    def maps(self, n=None):
+        """Simulated maps, the same in every process."""
+        (fields, fiducial, _), _ = self.arguments()
+        return tq.simulate(fields, fiducial, n, 2510)
