@@ -59,7 +59,9 @@ class Job:
             self.nside, self.spins = int(self.name[3:]), [0, 2]
             self.cl, self.noise = temperature_and_polarisation(3 * self.nside - 1)
         else:
-            count, self.nside = map(int, (self.name[3:] or "40x32" if ksz else self.name).split("x"))
+            count, self.nside = map(
+                int, (self.name[3:] or "40x32" if ksz else self.name).split("x")
+            )
             self.spins = [0] * count
             self.cl, self.noise = tomography(count, 3 * self.nside - 1, groups=2 if ksz else 1)
         self.lmax, self.mask, self.ksz = 3 * self.nside - 1, footprint(self.nside), ksz

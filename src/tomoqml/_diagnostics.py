@@ -47,9 +47,10 @@ def band_trouble(
     response: Response, pairs: Sequence[Pair], rounding: float, dtype: str
 ) -> tuple[str, bool] | None:
     """What is wrong with the bands, if anything, and whether it rules out estimates."""
-    error = rounding * np.sqrt(response.inflation) + _KERNEL_ROUNDING[dtype] * response.inflation
+    coupling = response.band_inflation
+    error = rounding * np.sqrt(coupling) + _KERNEL_ROUNDING[dtype] * response.inflation
     fatal = not error <= TOLERANCE / 2
-    if not fatal and (response.inflation < _NARROW or response.band_inflation < _NARROW):
+    if not fatal and coupling < _NARROW:
         return None
     for block in response.blocks:
         for empty in np.flatnonzero(~(block.fisher.matrix.diagonal() > 0))[:1]:
@@ -59,12 +60,12 @@ def band_trouble(
                 f"from ell {response.bands.edges[band]}: check the beams and what is deprojected, "
                 "or leave that band out"
             ), True
-    if response.band_inflation < _NARROW and dtype == "float32":
+    if coupling < _NARROW and dtype == "float32":
         return (
             f"single precision could move the result by {error:.2g} sigma, above the limit of "
             f'{TOLERANCE}: use precision="double"'
         ), True
-    if response.band_inflation < _NARROW:
+    if coupling < _NARROW:
         return (
             "the maps cannot tell the estimated spectra apart to working precision: leave out "
             "fields that repeat others, estimate fewer pairs, or use wider bands and more noise"

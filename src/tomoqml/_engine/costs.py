@@ -53,7 +53,7 @@ class PassCosts:
         panels, stop = self.columns.panels, self.problem.bands.ell.stop
         orders = max(len(slab.m) for slab in leading_slabs(self.problem.bands, modes))
         widest = max(panel.width for panel in panels)
-        nmu = 2 * min(orders, orders_per_call(widest))
+        nmu = 2 * min(orders, orders_per_call(sum(p.width for p in panels), self.problem.bands))
         sums = 2 * self.top * nmu * sum(s.count * s.rings.nring for s in self.sectors)
         first = 2 * orders * tile * max(s.rings.nring for s in self.sectors)
         span = max(stop * stop, (self.top > stop) * self.top * max(stop // 2, 16))

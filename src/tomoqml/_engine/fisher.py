@@ -22,8 +22,8 @@ from .tasks import Key, Part, Piece, Round, Runner, zeros
 from .threads import Workspace, for_each, workspace
 from .tiles import TiledMatrix
 
-# Columns per call of the second transform.
-_WIDTH = 384
+# Numbers in the piece of G that one call of the second transform makes.
+_BLOCK = 2**23
 # Numbers in the Gram products that are held before their entries are read.
 _PRODUCTS = 2**17
 
@@ -66,9 +66,9 @@ def slabs(bands: Bands, modes: int) -> list[Slab]:
     ]
 
 
-def orders_per_call(width: int) -> int:
-    """How many values of m are transformed together, for panels of up to `width` columns."""
-    return max(1, _WIDTH // (2 * width))
+def orders_per_call(width: int, bands: Bands) -> int:
+    """How many values of m are transformed together, for `width` columns in all."""
+    return max(1, _BLOCK // (4 * width * bands.ell.stop**2))
 
 
 @dataclass(frozen=True)
@@ -130,7 +130,7 @@ class Kernel:
         values = space.array("values", (sum(map(len, spans)), len(gram.transposed)), dtype)
         trace = np.zeros(gram.width)
         count = min(slab.m.stop, ell + 1) - slab.m.start
-        calls = -(-count // orders_per_call(max(panel.width for panel in gram.panels)))
+        calls = -(-count // orders_per_call(gram.width, self.bands))
         for lo, hi in pairwise(2 * (count * np.arange(calls + 1) // calls)):
             sums = [
                 [
@@ -217,6 +217,7 @@ def _gram_product(
     )
     size = (left.shape[2], right.shape[2])
     left, nmu = left.transpose(0, 2, 1), blocks[0].shape[2]
+    batch = BATCH if size[0] < 32 else BATCH // 2
     step = max(1, _PRODUCTS // (size[0] * size[1]))
     for first in range(0, len(span), step):
         stop = min(first + step, len(span))
@@ -224,7 +225,7 @@ def _gram_product(
         lo = first
         while lo < stop:
             # Within a batch of multipoles, the transform has written zeros wherever m' > ell'.
-            hi = min(lo + BATCH - span[lo] % BATCH, stop)
+            hi = min(lo + batch - span[lo] % batch, stop)
             rows = 2 * (span[hi - 1] + 1) * nmu
             np.matmul(left[lo:hi, :, :rows], right[lo:hi, :rows], out=gram[lo - first : hi - first])
             lo = hi

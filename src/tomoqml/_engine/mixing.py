@@ -65,32 +65,27 @@ def alike_fields(
 
 
 def decoupling(sky: Sky, covariance: Covariance, sets: Groups, bands: Bands) -> Array:
-    """A mixing that nearly diagonalises the covariance of each set of fields in all bands.
-
-    Two matrices can be diagonalised together exactly. They are the total covariance averaged
-    over the lower and over the upper multipoles, which hold the signal and the noise in different
-    proportions.
-    """
+    """A mixing that diagonalises, in each set of fields, the noise and the mean signal-to-noise."""
     ell = np.array(bands.ell)
     mixing = np.eye(sky.nfield)
     for fields in (fields for fields in sets if len(fields) > 1):
-        total = _total_spectra(sky, covariance, fields)[ell]
-        size = np.exp(np.log(np.maximum(np.einsum("laa->la", total), 1e-300)).mean(axis=1))
-        total /= size[:, None, None]
-        rising = np.linspace(0, 1, ell.size + 2)[1:-1]
-        low, high = (np.tensordot(w * (2 * ell + 1), total, 1) for w in (1 - rising, rising))
-        if ell.size == 1:
-            low = np.diag(high.diagonal())
-        vectors = linalg.eigh(low, high + 1e-12 * np.diag(high.diagonal() + 1e-100))[1].T
-        mixing[np.ix_(fields, fields)] = vectors / np.abs(vectors).max(axis=1, keepdims=True)
+        signal, noise = _signal_and_noise(sky, covariance, fields)
+        total = signal[ell] + noise
+        size = np.einsum("laa->l", total)
+        # Every multipole counts alike whatever its power, and the many modes of high ones a little more.
+        weights = np.divide(np.sqrt(ell + 1), size, out=np.zeros(ell.size), where=size > 0)
+        floor = 1e-8 * np.diag(total.mean(axis=0).diagonal() + 1e-100)
+        vectors = linalg.eigh(np.tensordot(weights, total, 1), noise + floor)[1].T
+        mixing[np.ix_(fields, fields)] = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
     return mixing
 
 
-def _total_spectra(sky: Sky, covariance: Covariance, fields: list[int]) -> Array:
-    """Signal plus mean noise, averaged over E and B, with axes (ell, field, field)."""
+def _signal_and_noise(sky: Sky, covariance: Covariance, fields: list[int]) -> tuple[Array, Array]:
+    """Spectra (ell, field, field), averaged over E and B, and the mean pixel noise as a spectrum."""
     rings = sky.rings[fields[0]]
     components = sky.components_of(fields).reshape(len(fields), rings.ncomp).T
     signal = np.mean([covariance.cl[np.ix_(each, each)] for each in components], axis=0)
     own = [sky.values[field] for field in fields]
     noise = np.array([[covariance.local[a, b].diagonal().mean() for b in own] for a in own])
-    return np.asarray(signal.transpose(2, 0, 1) + noise * pixel_area(rings.nside))
+    values, vectors = np.linalg.eigh(noise * pixel_area(rings.nside))
+    return signal.transpose(2, 0, 1), (vectors * np.maximum(values, 0)) @ vectors.T

@@ -71,7 +71,9 @@ def _panel(name: str, block: Block, place: int, dtype: str) -> Iterator[Task]:
     sizes, pivot = block.inner | block.border, Key(name, k, k)
     for i in rest:
         arguments = (Key(name, max(i, k), min(i, k)), pivot, i < k)
-        yield Task(Key("panel", i, k), _divide, arguments, (sizes[i], sizes[k]), dtype, passing=True)
+        yield Task(
+            Key("panel", i, k), _divide, arguments, (sizes[i], sizes[k]), dtype, passing=True
+        )
     if k in block.inner:
         yield Task(Key("panel", k, k), _invert, (pivot,), (sizes[k], sizes[k]), dtype, passing=True)
     yield Task(Key(f"{name} logdet", k), _logdet, (pivot,), (1,))

@@ -127,7 +127,9 @@ def for_each(
             failures.append(error)
 
     with serial_blas() as allowed:
-        helpers = [threading.Thread(target=work) for _ in range(min(threads or allowed, len(queue)) - 1)]
+        helpers = [
+            threading.Thread(target=work) for _ in range(min(threads or allowed, len(queue)) - 1)
+        ]
         for helper in helpers:
             helper.start()
         work()

@@ -21,7 +21,7 @@ from . import pixels as healpix
 from .wigner import legendre_table
 
 # This many values of m share one call, at the price of a few products with zeros.
-BATCH = 4
+BATCH = 6
 
 
 class Rings:
@@ -101,9 +101,11 @@ class Rings:
     def fourier(self, x: Array, m: range, out: Array, first_ring: int = 0) -> None:
         """Sum along rings. `x` is (pixel, width) and `out` (ring, mu, width), from `first_ring`."""
         (down, across), mu = x.strides, slice(2 * m.start, 2 * m.stop)
+        span = ((len(x) - 1) * down + (x.shape[1] - 1) * across) // x.itemsize + 1
+        memory = as_strided(x, (span,), (x.itemsize,), writeable=False)
         for rings, start, step, trig in self._runs(first_ring, len(out)):
             shape = (len(trig), trig.shape[2], x.shape[1])
-            windows = as_strided(x[start:], shape, (step * down, down, across), writeable=False)
+            windows = np.ndarray(shape, x.dtype, memory, start * down, (step * down, down, across))
             np.matmul(trig[:, mu], windows, out=out[rings])
 
     def _runs(self, first: int, count: int) -> list[tuple[slice, int, int, Array]]:
@@ -134,8 +136,8 @@ class Rings:
         direct = out.ndim == 3 or out.strides[2] == out.shape[3] * out.itemsize
         if direct:
             out = out.reshape(*out.shape[:2], width)
-        source = np.moveaxis(sums.reshape(self.nring, -1, 2, width), 0, 2)
-        target = np.moveaxis(out.reshape(len(out), -1, 2, *out.shape[2:]), 0, 2)
+        source = sums.reshape(self.nring, -1, 2, width).transpose(1, 2, 0, 3)
+        target = out.reshape(len(out), -1, 2, *out.shape[2:]).swapaxes(0, 1).swapaxes(1, 2)
         if component:
             source = source[:, ::-1]
         table, stop = self.tables[component][:, None], min(m.stop, ell.stop)
