@@ -1,10 +1,67 @@
+"""Optimal (QML) angular power spectra of many correlated, masked sky maps.
+
+The names in `__all__`, and `tomoqml.cobaya.QMLLikelihood`, are the whole public interface.
+"""
+
 from ._basis import band_basis
 from ._errors import AnalysisWarning, InputError
 from ._estimator import Estimator, plan
+from ._inference.iteration import Iteration, iterate
+from ._inference.likelihood import GaussianLikelihood
+from ._inference.parameters import Parameters, fit, forecast
+from ._inference.pixel import PixelLikelihood
+from ._inference.wishart import WishartLikelihood
+from ._io.catalog import read_catalog
+from ._io.hdf5 import load
+from ._io.instrument import read_beam, read_covariance
+from ._io.maps import read_map
+from ._io.theory import from_camb, from_list, read_spectra
 from ._model.bins import Bins
 from ._model.field import Field
 from ._model.noise import DenseNoise, Noise, PixelNoise, SpectrumNoise, WhiteNoise
 from ._model.weights import Weights
+from ._prepare import degrade, overdensity
 from ._result import Result
+from ._schedule import Plan
 from ._simulate import simulate
 from ._sphere.window import pixel_window
+from ._version import __version__
+
+__all__ = [
+    "AnalysisWarning",
+    "Bins",
+    "DenseNoise",
+    "Estimator",
+    "Field",
+    "GaussianLikelihood",
+    "InputError",
+    "Iteration",
+    "Noise",
+    "Parameters",
+    "PixelLikelihood",
+    "PixelNoise",
+    "Plan",
+    "Result",
+    "SpectrumNoise",
+    "Weights",
+    "WhiteNoise",
+    "WishartLikelihood",
+    "__version__",
+    "band_basis",
+    "degrade",
+    "fit",
+    "forecast",
+    "from_camb",
+    "from_list",
+    "iterate",
+    "load",
+    "overdensity",
+    "pixel_window",
+    "plan",
+    "read_beam",
+    "read_catalog",
+    "read_covariance",
+    "read_map",
+    "read_spectra",
+    "simulate",
+]

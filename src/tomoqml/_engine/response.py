@@ -112,6 +112,13 @@ class Response:
         """b, with axes (pair, band): what noise and the rest of the fiducial add to q."""
         return np.asarray(self.trace - self.respond(self.fiducial * self.covered))
 
+    def knowing(self, covariance: list[Square]) -> "Response":
+        """This response, with its stored covariance in place of a new inversion."""
+        self.__dict__["covariance"] = covariance
+        if self.spread is None:
+            self.__dict__["inverses"] = covariance
+        return self
+
     def _regular(self) -> list[Square]:
         if self.inverses is None:
             raise NotPositiveDefiniteError

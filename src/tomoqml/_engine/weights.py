@@ -15,7 +15,7 @@ from .tasks import Key, Runner, Task, zeros
 from .tiles import Segment, TiledMatrix
 
 # Blocks of M C M are formed together until their covariance has this many entries.
-SANDWICH_BATCH = 2**23
+SANDWICH_BATCH = 2**24
 
 
 class SingularCovarianceError(ArithmeticError):

@@ -1,0 +1,255 @@
+"""Benchmarks. Each prints a Markdown table whose ratios come from that one run."""
+
+import importlib.util
+import platform
+import tempfile
+import time
+from pathlib import Path
+
+import click
+import numpy as np
+from matplotlib.figure import Figure
+
+import tomoqml as tq
+
+from .cases import Job, small_patch
+from .measure import finish, measure, start, tables
+
+# By job: the most times its inversion time, and the least speed-ups over qmlfast and QUBE.
+TARGETS = {
+    "4x16": (3, 5, 100),
+    "10x16": (1.6, 7, None),
+    "1x32": (3, 40, 90),
+    "3x32": (1.6, 8, None),
+    "tqu16": (5, None, 80),
+    "1x64": (1.8, None, None),
+}
+STAGES = ("covariance", "inverse", "Fisher", "sandwich", "errors", "bandpowers")
+
+
+def row(*cells, header=False):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+    if header:
+        print("|" + "---|" * len(cells))
+
+
+def quickest(job, kinds, budget=12.0, **options):
+    """Take turns at several measurements, up to five times within a budget, and keep each one's best."""
+    runs = []
+    while len(runs) < 5 and (len(runs) < 2 or sum(r[0]["seconds"] for r in runs) < budget):
+        runs.append([measure(kind, job, **(options if kind == "ours" else {})) for kind in kinds])
+    return [min(each, key=lambda run: run["seconds"]) for each in zip(*runs, strict=True)]
+
+
+def stages(run):
+    return ", ".join(
+        f"{name} {run['stages'][name]:.3g}" for name in STAGES if name in run["stages"]
+    )
+
+
+def gigabytes(run):
+    return f"{run['memory'] / 1e9:.2f} ({run['plan']['memory'] / 1e9:.2f})"
+
+
+@click.group()
+def main():
+    """Run them on an otherwise idle machine."""
+    cpuinfo = Path("/proc/cpuinfo")
+    model = (
+        cpuinfo.read_text().split("model name")[-1].split("\n")[0].strip("\t: ")
+        if cpuinfo.exists()
+        else ""
+    )
+    threads = tq.plan(*Job("1x4").arguments()[0]).threads
+    print(f"{model or platform.machine()}, {threads} threads, NumPy {np.__version__}\n", flush=True)
+
+
+@main.command()
+@click.argument("jobs", nargs=-1)
+@click.option(
+    "--qmlfast", "checkout", type=click.Path(exists=True, resolve_path=True), help="A checkout."
+)
+@click.option("--limit", default=300.0, help="Seconds after which a rival is over.")
+@click.option("--alone", is_flag=True, help="Leave out qmlfast and QUBE.")
+def table(jobs, checkout, limit, alone):
+    """Each job beside its inversion time, the sketch, qmlfast and QUBE."""
+    present = {"qmlfast": checkout, "QUBE": importlib.util.find_spec("qube")}
+    names = ("Job", "Seconds", "Of which", "x inversion (target)", "Sketch, s")
+    row(*names, "x faster: qmlfast (target)", "QUBE (target)", "Peak GB (planned)", header=True)
+    differences = {}
+    for job in jobs or TARGETS:
+        most, *least = TARGETS.get(job, ("-", True, True))
+        sketched = job in ("4x16", "1x32")
+        ours, inverse, *sketch = quickest(job, ["ours", "inversion", *["sketch"] * sketched])
+        cells = []
+        for name, target in zip(present, least, strict=True):
+            if alone or not target or not present[name]:
+                cells.append("")
+                continue
+            run = measure("rival", job, name=name, limit=limit, checkout=checkout)
+            ratio = (limit if run is None else run["seconds"]) / ours["seconds"]
+            cells.append(
+                f"{'over ' * (run is None)}{ratio:.3g}" + f" ({target})" * (job in TARGETS)
+            )
+            if run is not None:
+                differences[name] = max(differences.get(name, 0), run["difference"])
+        ratio = f"{ours['seconds'] / inverse['seconds']:.2f} ({most})"
+        own = f"{sketch[0]['seconds']:.3g}" if sketch else ""
+        row(job, f"{ours['seconds']:.3g}", stages(ours), ratio, own, *cells, gigabytes(ours))
+    for name, difference in differences.items():
+        print(f"\n{name} agrees to {difference:.1e} sigma.")
+
+
+@main.command()
+@click.argument("weights", type=click.Choice(["optimal", "decoupled"]))
+@click.option("--job", default="ksz", help="ksz8x32 is a smaller one of the same kind.")
+def forty(weights, job):
+    """The 40-field job in single precision, with the pulls of 16 further realisations."""
+    before = measure("inversion", job)["seconds"]
+    run = measure("ours", job, weights=weights, precision="single", memory="20GB", more=16)
+    inverse = min(before, measure("inversion", job)["seconds"])
+    row(
+        "Weights",
+        "Seconds",
+        "Of which",
+        "x inversion",
+        "Peak GB (planned)",
+        "Pulls: mean, variance",
+        header=True,
+    )
+    pulls = "{:.3f}, {:.3f} (of {:,})".format(*run["pulls"])
+    row(
+        weights,
+        f"{run['seconds']:.0f}",
+        stages(run),
+        f"{run['seconds'] / inverse:.3f}",
+        gigabytes(run),
+        pulls,
+    )
+
+
+@main.command()
+def limits():
+    """Many realisations, a tight memory cap, and two jobs side by side."""
+    row("Case", "Measured", header=True)
+    (run,) = quickest("4x16", ["ours"], more=1000)
+    build = run["seconds"] - run["stages"]["estimate"]
+    row(
+        "1,000 further realisations of 4x16",
+        f"{run['more']:.2f} s, {run['more'] / build:.2f} x the build",
+    )
+
+    free = measure("ours", "3x32", answer=True)
+    with tempfile.TemporaryDirectory(dir=Path.cwd()) as folder:
+        capped = measure("ours", "3x32", answer=True, memory="600MB", workdir=folder)
+    (a, sigma), (b, _) = (np.array(each["answer"]) for each in (free, capped))
+    row(
+        "3x32 under 600 MB, with a workdir",
+        f"peak {gigabytes(capped)} GB, tiles on {capped['plan']['storage']}, "
+        f"{capped['seconds'] / free['seconds']:.2f} x the time, within {np.abs((a - b) / sigma).max():.0e} sigma",
+    )
+    both = max(finish(process)["seconds"] for process in [start("ours", "3x32") for _ in range(2)])
+    row("Two 3x32 jobs side by side", f"{both / free['seconds']:.2f} x the time of one")
+
+
+@main.command()
+@click.option("--job", default="3x32")
+def cluster(job):
+    """Local Dask workers of one thread each, beside one process of two threads."""
+    row("Run", "Seconds (planned)", "Of which", "Peak GB per worker (planned)", header=True)
+    seconds = {}
+    for label, options in {
+        "One process": {"threads": 2},
+        "One worker": {"workers": 1},
+        "Two workers": {"workers": 2},
+    }.items():
+        (run,) = quickest(job, ["ours"], **options)
+        seconds[label] = run["seconds"]
+        memory = f"{run['worker_memory'] / 1e9:.2f} ({run['plan']['worker_memory'] / 1e9:.2f})"
+        row(
+            label,
+            f"{run['seconds']:.1f} ({run['plan']['seconds']:.1f})",
+            stages(run),
+            memory * ("workers" in options),
+        )
+    print(
+        f"\nTwo workers take {seconds['Two workers'] / seconds['One process']:.2f} times as long as one "
+        f"process, and are {seconds['One worker'] / seconds['Two workers']:.2f} times faster than one worker."
+    )
+
+
+@main.command()
+def basis():
+    """The rank-truncated band basis beside the ring path, in bands of 6 on 5.5% of the sky."""
+    row(
+        "nside",
+        "Tolerance",
+        "Modes kept",
+        "x the ring path's time",
+        "Largest shift, sigma",
+        header=True,
+    )
+    for nside in (16, 32):
+        fields = [tq.Field("a", small_patch(nside), noise=tq.WhiteNoise(1e-3))]
+        fiducial = {("a", "a"): np.maximum(np.arange(3.0 * nside), 1) ** -2}
+        bins, maps = tq.Bins.linear(0, 3 * nside - 1, 6), tq.simulate(fields, fiducial, None, 1)
+        for tolerance in (None, 1e-8, 1e-4, 1e-2):
+            times = []
+            for _ in range(3):
+                begin = time.perf_counter()
+                factors = tolerance and tq.band_basis(fields, bins, tolerance)
+                values, errors = tables(
+                    tq.Estimator(fields, fiducial, bins, basis=factors, progress=False).estimate(
+                        maps
+                    )
+                )
+                times.append(time.perf_counter() - begin)
+            if tolerance is None:
+                ring, exact = min(times), values
+            else:
+                kept = sum(map(len, factors["a"])) / (3 * nside) ** 2
+                row(
+                    nside,
+                    f"{tolerance:g}",
+                    f"{kept:.0%}",
+                    f"{min(times) / ring:.1f}",
+                    f"{np.abs((values - exact) / errors).max():.0e}",
+                )
+
+
+@main.command()
+@click.argument("path", default="docs/figures/scaling.png")
+def scaling(path):
+    """Draw the cost against the number of fields and against nside."""
+    figure = Figure(figsize=(9, 3.6), dpi=110, layout="constrained")
+    panels = {
+        "fields, at nside 16": ([1, 2, 4, 8, 12], "{}x16"),
+        "nside, for one field": ([8, 16, 32, 48], "1x{}"),
+    }
+    series = {
+        "optimal": ("ours", {}),
+        "decoupled": ("ours", {"weights": "decoupled"}),
+        "inversion time": ("inversion", {}),
+    }
+    for axes, (label, (sizes, pattern)) in zip(figure.subplots(1, 2), panels.items(), strict=True):
+        for colour, (name, (kind, options)) in enumerate(series.items()):
+            if name != "decoupled" or label.startswith("fields"):
+                seconds = [
+                    measure(kind, pattern.format(size), **options)["seconds"] for size in sizes
+                ]
+                axes.loglog(
+                    sizes,
+                    seconds,
+                    "--" if kind == "inversion" else "o-",
+                    color=f"C{colour}",
+                    label=name,
+                )
+                print(label, name, np.round(seconds, 2), flush=True)
+        axes.set(xlabel=label, ylabel="seconds")
+        axes.set_xticks(sizes, map(str, sizes))
+        axes.set_xticks([], minor=True)
+        axes.legend(frameon=False)
+    figure.savefig(path)
+
+
+main()

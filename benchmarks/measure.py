@@ -1,0 +1,161 @@
+"""One measurement, in a process of its own. It prints its figures as one line of JSON."""
+
+import json
+import os
+import resource
+import signal
+import subprocess
+import sys
+import time
+import warnings
+from contextlib import nullcontext
+from pathlib import Path
+
+import numpy as np
+from scipy.linalg import lapack
+
+import tomoqml as tq
+from tomoqml._cli import local_cluster
+
+from . import rivals
+from .cases import Job
+
+
+def start(what, job, threads=None, **options):
+    """Begin a measurement in a fresh process."""
+    command = [sys.executable, "-m", "benchmarks.measure", json.dumps([what, job, options])]
+    limit = (
+        {}
+        if threads is None
+        else dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(threads))
+    )
+    return subprocess.Popen(
+        command, stdout=subprocess.PIPE, cwd=Path(__file__).parents[1], env=os.environ | limit
+    )
+
+
+def finish(process):
+    """Its figures, or None if it ran past its limit."""
+    output = process.communicate()[0]
+    if process.returncode == -signal.SIGALRM:
+        return None
+    if process.returncode:
+        raise SystemExit(f"this measurement failed: {process.args[-1]}")
+    return json.loads(output.splitlines()[-1])
+
+
+def measure(what, job, **options):
+    return finish(start(what, job, **options))
+
+
+def peak_memory():
+    """Of this process alone. On Linux, ru_maxrss starts from the parent's."""
+    status = Path("/proc/self/status")
+    if status.exists():
+        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def tables(result):
+    return np.array([result[p] for p in result.pairs]), np.array(
+        [result.error(*p) for p in result.pairs]
+    )
+
+
+def ours(job, more=0, workers=0, answer=False, **keywords):
+    """From the inputs to estimates and errors. `more` realisations follow, timed apart."""
+    maps, marks = job.maps(), {}
+    with local_cluster(workers, 1) if workers else nullcontext() as client:
+        if client:  # the workers' imports are no part of the job
+            client.run(Job("1x4").maps)
+        arguments, own = job.arguments()
+        plan = tq.plan(*arguments, **own, **keywords, client=client)
+        marks["set-up"] = begin = time.perf_counter()
+        arguments, own = job.arguments()
+
+        def note(stage, _):
+            marks.setdefault(stage, time.perf_counter())
+
+        qml = tq.Estimator(*arguments, **own, **keywords, client=client, progress=note)
+        note("estimate", 0)
+        result = qml.estimate(maps)
+        values, errors = tables(result)
+        end = time.perf_counter()
+        workers_peak = max(client.run(peak_memory).values()) if client else 0
+    out = {
+        "seconds": end - begin,
+        "stages": dict(zip(marks, np.diff([*marks.values(), end]), strict=True)),
+        "memory": peak_memory(),
+        "worker_memory": workers_peak,
+        "plan": vars(plan),
+    }
+    truth = np.array(list(result.predict(arguments[1]).values()))
+    out["pulls"] = [
+        np.mean((values - truth) / errors),
+        np.var((values - truth) / errors),
+        values.size,
+    ]
+    if answer:
+        out["answer"] = [values.tolist(), errors.tolist()]
+    if more:
+        maps, begin = job.maps(more), time.perf_counter()
+        result = qml.estimate(maps)
+        out["more"] = time.perf_counter() - begin
+        pulls = (tables(result)[0] - truth[:, None]) / errors[:, None]
+        out["pulls"] = [pulls.mean(), pulls.var(), pulls.size]
+    return out
+
+
+def inversion(job):
+    """LAPACK's dpotrf and dpotri on the job's groups, scaled as n^3 from 12,000 for larger ones."""
+    n = min(job.groups[0], 12_000)
+    lapack.dpotrf(np.eye(500))
+    matrix = np.full((n, n), 0.5, order="F")
+    matrix.flat[:: n + 1] = n
+    begin = time.perf_counter()
+    lapack.dpotri(lapack.dpotrf(matrix, overwrite_a=True, clean=False)[0], overwrite_c=True)
+    return {"seconds": (time.perf_counter() - begin) * sum((size / n) ** 3 for size in job.groups)}
+
+
+def sketch(job):
+    begin = time.perf_counter()
+    rivals.ring_sketch(job)
+    return {"seconds": time.perf_counter() - begin}
+
+
+def rival(job, name, limit, checkout=None):
+    """A small job first, which compiles the code and is checked like the real one."""
+    small = Job("tqu4" if 2 in job.spins else f"{len(job.spins)}x4")
+    small.mask = np.ones(small.mask.size, bool)
+    small.lmax, small.cl = 7, small.cl[..., :8]
+    for each in (small, job):
+        maps, begin = each.maps(), time.perf_counter()
+        signal.setitimer(signal.ITIMER_REAL, limit if each is job else 0)
+        values, errors = (
+            rivals.qube(each, maps) if name == "QUBE" else rivals.qmlfast(each, maps, checkout)
+        )
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        out = {"seconds": time.perf_counter() - begin, "memory": peak_memory()}
+
+        (fields, fiducial, bins), _ = each.arguments()
+        if name == "QUBE":
+            fiducial = {pair: cl * (np.arange(cl.size) >= 2) for pair, cl in fiducial.items()}
+        qml = tq.Estimator(
+            fields, fiducial, bins, deproject_below=0 if name == "QUBE" else 2, progress=False
+        )
+        with warnings.catch_warnings(
+            action="ignore"
+        ):  # the maps hold ell < 2, which QUBE's model lacks
+            own, sigma = tables(qml.estimate(maps))
+        out["difference"] = max(
+            np.abs((values - own) / sigma).max(), np.abs(errors / sigma - 1).max()
+        )
+        if not out["difference"] < 1e-6:
+            raise SystemExit(f"{name} differs by {out['difference']:.2g} sigma on {each.name}")
+    return out
+
+
+if __name__ == "__main__":
+    kind, job_name, settings = json.loads(sys.argv[1])
+    function = {"ours": ours, "inversion": inversion, "sketch": sketch, "rival": rival}[kind]
+    print(json.dumps(function(Job(job_name), **settings)))

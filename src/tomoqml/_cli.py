@@ -1,0 +1,234 @@
+"""The command line."""
+
+import logging
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from importlib import resources
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ._engine.machine import memory_limit
+from ._engine.threads import thread_count
+from ._errors import AnalysisWarning, InputError, optional
+from ._io.files import check_writable, replacing
+from ._io.hdf5 import load
+from ._job.demo import write_demo
+from ._job.job import FIGURES, Job
+from ._result import Result
+from ._version import __version__
+
+log = logging.getLogger("tomoqml")
+_PATH = click.Path(path_type=Path)
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="tomoqml")
+def commands() -> None:
+    """Optimal (QML) angular power spectra of many correlated, masked sky maps."""
+
+
+def _job_options(command: Callable[..., None]) -> Callable[..., None]:
+    for option in reversed(
+        [
+            click.argument("job", type=_PATH),
+            click.option("--data", type=_PATH, help="Folder of the inputs, if not the job file's."),
+            click.option(
+                "--output", type=_PATH, help="Folder for the outputs, if not the job file's."
+            ),
+            click.option(
+                "--scheduler", metavar="ADDRESS", help="A Dask scheduler, or its scheduler file."
+            ),
+            click.option(
+                "--workers", type=click.IntRange(1), help="Start a local Dask cluster of this size."
+            ),
+        ]
+    ):
+        command = option(command)
+    return command
+
+
+@contextmanager
+def _cluster(scheduler: str | None, workers: int | None) -> Iterator[Any]:
+    """The Dask client that the options ask for, if any."""
+    if scheduler is None and workers is None:
+        yield None
+        return
+    if scheduler is not None and workers is not None:
+        raise InputError(
+            "give --scheduler for a running cluster or --workers for a new one, not both"
+        )
+    dask = optional("distributed", "dask")
+    if workers is not None:
+        with local_cluster(workers, max(1, thread_count() // workers)) as client:
+            yield client
+        return
+    assert scheduler is not None
+    is_file = Path(scheduler).is_file()
+    if not is_file and ":" not in scheduler:
+        raise InputError(
+            f"{scheduler!r} is neither a scheduler file nor an address like tcp://host:8786"
+        )
+    try:
+        client = dask.Client(**{"scheduler_file" if is_file else "address": scheduler})
+    except (OSError, ValueError, KeyError) as error:
+        raise InputError(
+            f"cannot reach the scheduler {scheduler} ({error}): check that it runs"
+        ) from None
+    with client:
+        yield client
+
+
+@contextmanager
+def local_cluster(workers: int, threads: int, memory: int | None = None) -> Iterator[Any]:
+    """Worker processes on this machine. Every port of theirs is on loopback."""
+    dask, loopback = optional("distributed", "dask"), "127.0.0.1"
+    with (
+        dask.LocalCluster(
+            n_workers=workers,
+            threads_per_worker=threads,
+            memory_limit=memory or memory_limit() // workers,
+            host=loopback,
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": f"{loopback}:0"},
+            silence_logs=logging.ERROR,
+        ) as cluster,
+        dask.Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@commands.command()
+@_job_options
+def run(
+    job: Path, data: Path | None, output: Path | None, scheduler: str | None, workers: int | None
+) -> None:
+    """Estimate the spectra that a job file describes."""
+    _run(Job(job, data, output), scheduler, workers)
+
+
+def _run(job: Job, scheduler: str | None = None, workers: int | None = None) -> None:
+    with _cluster(scheduler, workers) as client:
+        job.plan(client)
+        result = job.run(client)
+    job.write(result)
+    click.echo(result._summary())
+
+
+@commands.command()
+@_job_options
+def plan(
+    job: Path, data: Path | None, output: Path | None, scheduler: str | None, workers: int | None
+) -> None:
+    """Check a job file, and say what it will take."""
+    checked = Job(job, data, output)
+    with _cluster(scheduler, workers) as client:
+        click.echo(checked.plan(client))
+    if checked.fiducial is None:
+        click.echo("With no theory table, the time is that of one round; expect three to five.")
+
+
+@commands.command()
+@click.argument("result", type=_PATH)
+@click.option(
+    "--figure", type=_PATH, help="Where to save the figure; by default beside the result."
+)
+@click.option(
+    "--kind", type=click.Choice(FIGURES), default="spectra", help="What the figure shows."
+)
+@click.option(
+    "--pair", "pairs", nargs=2, multiple=True, metavar="A B", help="Show this pair; repeatable."
+)
+def show(result: Path, figure: Path | None, kind: str, pairs: tuple[tuple[str, str], ...]) -> None:
+    """Print a saved result as a table, and draw it."""
+    saved = load(result)
+    if not isinstance(saved, Result):
+        raise InputError(f"{result} holds an estimator, not a result: apply it to maps in Python")
+    drawn = saved.plot(kind, pairs=pairs)
+    figure = check_writable(figure or result.with_name(f"{result.stem}_{kind}.png"))
+    if figure.suffix[1:].lower() not in drawn.canvas.get_supported_filetypes():
+        raise InputError(f"{figure} names no image format: end it with .png, .pdf or .svg")
+    click.echo(saved._summary())
+    expected = saved.predict(saved.fiducial)
+    for a, b in pairs or saved.pairs:
+        unit, values = saved.unit(a, b), saved[a, b].reshape(-1, len(saved.ell))
+        notes = (f" [{unit}]" if unit else "") + (
+            ", the first realisation" if len(values) > 1 else ""
+        )
+        click.echo(
+            f"\n{_printable(f'{a} x {b}{notes}')}\n{'ell':>9}{'C_ell':>14}{'error':>14}{'fiducial':>14}"
+        )
+        rows = zip(
+            pairwise(saved.bins.edges), values[0], saved.error(a, b), expected[a, b], strict=True
+        )
+        for (lo, hi), *numbers in rows:
+            band = f"{lo}-{hi - 1}" if hi > lo + 1 else str(lo)
+            click.echo(f"{band:>9}" + "".join(f"{number:14.5e}" for number in numbers))
+    with replacing(figure) as draft:
+        drawn.savefig(draft)
+    log.info(f"wrote {figure}")
+
+
+@commands.command()
+@click.argument("job", type=_PATH, default="job.toml")
+def init(job: Path) -> None:
+    """Write a commented job file to start from."""
+    if check_writable(job).exists():
+        raise InputError(f"{job} exists already: name another file")
+    with replacing(job) as draft:
+        draft.write_bytes((resources.files("tomoqml._job") / "template.toml").read_bytes())
+    log.info(f"wrote {job}")
+
+
+@commands.command()
+def demo() -> None:
+    """Simulate the paper's four fields in this folder, and estimate their spectra."""
+    job = write_demo(Path())
+    log.info(f"wrote {job} and its maps")
+    _run(Job(job))
+
+
+def _printable(text: str) -> str:
+    """One line, with any control characters of users' text spelt out."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+class _Messages(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        click.echo(prefix + _printable(record.getMessage()), err=True)
+
+
+def main(arguments: list[str] | None = None) -> int:
+    """Run a command. Bad input gets one line and the status 2."""
+    handler, level = _Messages(), log.level
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", AnalysisWarning)
+            warnings.showwarning = lambda message, *_, **__: log.warning(str(message))
+            return int(commands.main(arguments, "tomoqml", standalone_mode=False) or 0)
+    except click.exceptions.NoArgsIsHelpError as error:
+        click.echo(error.format_message())
+        return 2
+    except click.ClickException as error:
+        message, status = f"{error.format_message()} See tomoqml --help.", 2
+    except InputError as error:
+        message, status = str(error), 2
+    except MemoryError:
+        message, status = "out of memory: set memory and workdir under [estimator]", 1
+    except click.Abort:
+        message, status = (
+            "interrupted; with a workdir, the job resumes from its last checkpoint",
+            130,
+        )
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+    print(f"error: {_printable(message)}", file=sys.stderr)
+    return status

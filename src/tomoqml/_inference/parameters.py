@@ -1,0 +1,277 @@
+"""Parameters of a model: fits to a result, and forecasts without maps."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+
+from .._checks import float_array, frozen, one_of
+from .._engine.response import Response, Square, times
+from .._errors import InputError, listing, optional, suggest, warn
+from .._estimator import build, split_keywords
+from .._model.bins import Bins
+from .._model.field import Field
+from .._model.spectra import as_array, tables_of
+from .._types import Array, Spectra
+from .likelihood import GaussianLikelihood
+
+Model = Callable[..., Spectra]
+Bounds = Mapping[str, tuple[float, float]]
+
+
+@dataclass(frozen=True, eq=False)
+class Parameters:
+    """Values of a model's parameters, with their covariance in the same order.
+
+    Attributes:
+        values: By name.
+        covariance: Axes (parameter, parameter).
+        samples: Axes (sample, parameter), if they were sampled.
+    """
+
+    values: Mapping[str, float]
+    covariance: Array
+    samples: Array | None = None
+
+    @property
+    def errors(self) -> dict[str, float]:
+        """Marginalised standard deviations, by name."""
+        return dict(zip(self.values, np.sqrt(self.covariance.diagonal()).tolist(), strict=True))
+
+    def __repr__(self) -> str:
+        parts = (
+            f"{name} = {value:.5g} ± {self.errors[name]:.2g}" for name, value in self.values.items()
+        )
+        return f"<Parameters: {', '.join(parts)}>"
+
+
+def _vector(values: Mapping[str, float]) -> Array:
+    if not isinstance(values, Mapping) or not values:
+        raise InputError('give the parameters by name, as in {"amplitude": 1.0}')
+    vector = float_array(list(values.values()), "the parameters")
+    if vector.ndim != 1 or not np.isfinite(vector).all():
+        raise InputError(f"every parameter must be one finite number, not {dict(values)}")
+    return vector
+
+
+def _named(names: Sequence[str], vector: Array) -> Mapping[str, float]:
+    return MappingProxyType(dict(zip(names, vector.tolist(), strict=True)))
+
+
+def _covariance(fisher: Array, names: Sequence[str]) -> Array:
+    scale = np.sqrt(np.where(fisher.diagonal() > 0, fisher.diagonal(), 1))
+    values, vectors = np.linalg.eigh(fisher / np.outer(scale, scale))
+    if not values[0] > 1e-11:
+        free = [name for name, part in zip(names, vectors[:, 0], strict=True) if abs(part) > 0.1]
+        raise InputError(
+            f"these spectra leave a combination of {listing(free)} free: fix one of them"
+        )
+    return frozen((vectors / values) @ vectors.T / np.outer(scale, scale))
+
+
+def _slopes(function: Callable[[Array], Array], at: Array, limits: Array | None = None) -> Array:
+    """Derivatives, along the first axis, by differences that stay within `limits` (2, parameter).
+
+    A parameter at zero has no scale of its own, so each step is fitted to the change it makes.
+    """
+    out, centre = [], function(at)
+    for i, unit in enumerate(np.eye(at.size)):
+        step = 1e-4 * (abs(at[i]) or 1)
+        for _ in range(6):
+            ends = np.clip(
+                [at[i] - step, at[i] + step],
+                *((-np.inf, np.inf) if limits is None else limits[:, i]),
+            )
+            low, high = (function(at + (end - at[i]) * unit) for end in ends)
+            size = np.abs(high - low).max() / (max(np.abs(centre).max(), np.abs(high).max()) or 1)
+            if size == 0 or 1e-8 < size < 1e-2:
+                break
+            step *= 1e-4 / size if size < 1 else 1e-4
+        out.append((high - low) / (ends[1] - ends[0]))
+    return np.array(out)
+
+
+def fit(
+    likelihood: GaussianLikelihood,
+    model: Model,
+    start: Mapping[str, float],
+    *,
+    bounds: Bounds | None = None,
+    method: str = "optimiser",
+    rng: np.random.Generator | int | None = None,
+) -> Parameters:
+    """Fit a model to one realisation, with flat priors.
+
+    Args:
+        likelihood: A `GaussianLikelihood` or a `WishartLikelihood`.
+        model: Takes the parameters as keywords, and returns spectra like a fiducial.
+        start: A first guess of each parameter.
+        bounds: The lower and upper limit of any parameters.
+        method: `"optimiser"` for the maximum and the curvature there, or `"emcee"` for the mean
+            and covariance of a chain. That needs the extra `emcee`.
+        rng: A generator or a seed for the chain.
+    """
+    if not isinstance(likelihood, GaussianLikelihood):
+        raise InputError("fit takes a GaussianLikelihood or a WishartLikelihood")
+    one_of(method, "method", ("optimiser", "emcee"))
+    likelihood._result._single("a fit")
+    first, names = _vector(start), list(start)
+    for name in set(bounds or {}) - set(names):
+        raise InputError(f"bounds names {name!r}, which is no parameter: {suggest(name, names)}")
+    limits = np.array([(bounds or {}).get(name, (-np.inf, np.inf)) for name in names], float).T
+    if np.any((first < limits[0]) | (first > limits[1]) | (limits[0] >= limits[1])):
+        raise InputError(f"the start {dict(start)} must lie within bounds that increase")
+
+    def residuals(vector: Array) -> Array:
+        return likelihood._residuals(model(**_named(names, vector))).ravel()
+
+    def log_probability(vector: Array) -> float:
+        if np.any((vector < limits[0]) | (vector > limits[1])):
+            return -np.inf
+        return float(likelihood._evaluate(model(**_named(names, vector))).item())
+
+    def gaussian_covariance(vector: Array) -> Array:
+        slopes = _slopes(residuals, vector, limits)
+        return _covariance(slopes @ slopes.T, names)
+
+    found = optimize.least_squares(
+        residuals,
+        first,
+        lambda x: _slopes(residuals, x, limits).T,
+        bounds=limits,
+        x_scale="jac",
+        gtol=None,
+        max_nfev=1000 * first.size,
+    )
+    if type(likelihood) is GaussianLikelihood:
+        best, success = found.x, found.success
+        covariance = gaussian_covariance(best)
+    else:
+        best, success = max(found.x, first, key=log_probability), False
+        for _ in range(2):  # the second search has axes of the right size
+            best, covariance, success = _polish(log_probability, best, gaussian_covariance(best))
+    if not success:
+        warn("the fit did not converge: try another start, or bounds")
+    if method == "optimiser":
+        return Parameters(_named(names, best), covariance)
+    samples = _chain(log_probability, best, covariance, limits, np.random.default_rng(rng))
+    covariance = frozen(np.atleast_2d(np.cov(samples.T)))
+    return Parameters(_named(names, samples.mean(axis=0)), covariance, frozen(samples))
+
+
+def _polish(
+    log_probability: Callable[[Array], float], start: Array, covariance: Array
+) -> tuple[Array, Array, bool]:
+    """The maximum and its curvature, from those of the Gaussian approximation."""
+    if not np.isfinite(log_probability(start)):
+        raise InputError("the model is no covariance at the start: choose other first parameters")
+    axes, eye = np.linalg.cholesky(covariance), np.eye(start.size)
+
+    def cost(x: Array) -> float:
+        return min(-log_probability(start + axes @ x), 1e100)
+
+    options = {"initial_simplex": np.vstack([0 * start, eye / 2]), "maxfev": 2000 * start.size}
+    found = optimize.minimize(cost, 0 * start, method="Nelder-Mead", options=options)
+    x, steps = found.x, eye / 50
+    corners = np.array(
+        [
+            [[cost(x + s * a + t * b) for s in (1, -1) for t in (s, -s)] for a in steps]
+            for b in steps
+        ]
+    )
+    curvature = corners @ [1, -1, 1, -1] * 50**2 / 4
+    # On a bound there is no curvature to measure, and the Gaussian one stands.
+    if corners.max() < 1e100 and np.linalg.eigvalsh(curvature)[0] > 0:
+        covariance = frozen(axes @ np.linalg.solve(curvature, axes.T))
+    return start + axes @ x, covariance, bool(found.success)
+
+
+def _chain(
+    log_probability: Callable[[Array], float],
+    best: Array,
+    covariance: Array,
+    limits: Array,
+    rng: np.random.Generator,
+) -> Array:
+    """Samples from a chain that runs until it is 30 autocorrelation times long."""
+    emcee: Any = optional("emcee", "emcee")
+    walkers = max(12, 4 * best.size)
+    offsets = 0.1 * np.sqrt(covariance.diagonal()) * rng.standard_normal((walkers, best.size))
+    inside = (best + offsets > limits[0]) & (best + offsets < limits[1])
+    seeded = np.random.RandomState(rng.integers(2**32)).get_state()
+    state = emcee.State(
+        np.clip(best + np.where(inside, offsets, -offsets), *limits), random_state=seeded
+    )
+    sampler = emcee.EnsembleSampler(walkers, best.size, log_probability)
+    for _ in range(40):
+        state = sampler.run_mcmc(state, 500)
+        memory = sampler.get_autocorr_time(tol=0).max()
+        if sampler.iteration > 30 * memory:
+            break
+    else:
+        warn("the chain is short of 30 autocorrelation times: give bounds, or use your own sampler")
+    return np.asarray(
+        sampler.get_chain(discard=int(min(4 * memory, sampler.iteration / 2)), flat=True)
+    )
+
+
+def forecast(
+    fields: Sequence[Field],
+    model: Model,
+    parameters: Mapping[str, float],
+    bins: Bins,
+    **keywords: Any,
+) -> Parameters:
+    """The exact Fisher forecast of a model's parameters from a survey's bandpowers, with no maps.
+
+    It holds even where the bands are too narrow to be estimated one by one. With single
+    multipoles over all that the model changes, it is the information in the maps themselves.
+
+    Args:
+        fields: The survey.
+        model: Takes the parameters as keywords, and returns spectra like a fiducial.
+        parameters: The true values.
+        bins: The bands.
+        keywords: Any of `Estimator`'s, such as `pairs`, `cross_only` or `weights`.
+    """
+    truth, names = _vector(parameters), list(parameters)
+    progress = keywords.get("progress", True)
+    setup, _, response, _ = build(
+        fields, model(**parameters), bins, *split_keywords(keywords), progress
+    )
+    survey, sigma = setup.survey, _scatter(response)
+
+    def statistics(vector: Array) -> Array:
+        tables = tables_of(model(**_named(names, vector)), survey.components, "the model")
+        cl = as_array(tables, survey.components, survey.used, "the model")
+        return np.asarray(response.respond(cl[np.triu_indices(len(cl))]) / sigma)
+
+    slopes = _slopes(statistics, truth)
+    weighted = times([_whitening(square, sigma) for square in _spread(response)], slopes)
+    fisher = slopes.reshape(truth.size, -1) @ weighted.reshape(truth.size, -1).T
+    return Parameters(_named(names, truth), _covariance(fisher, names))
+
+
+def _spread(response: Response) -> list[Square]:
+    return response.spread or [block.fisher for block in response.blocks]
+
+
+def _scatter(response: Response) -> Array:
+    """The standard deviations of q, or one where it has none."""
+    out = np.empty(response.trace.shape)
+    for square in _spread(response):
+        variance = square.matrix.diagonal()
+        out[square.pairs] = np.sqrt(np.where(variance > 0, variance, 1)).reshape(-1, out.shape[1])
+    return out
+
+
+def _whitening(square: Square, sigma: Array) -> Square:
+    """The inverse of a block of the correlation of q, on the combinations that vary at all."""
+    own = sigma[square.pairs].ravel()
+    values, vectors = np.linalg.eigh(square.matrix / np.outer(own, own))
+    # Rounding shows as negative eigenvalues, and nothing of that size can be trusted.
+    kept = values > max(1e-13 * values[-1], -10 * values[0])
+    return Square(square.pairs, (vectors[:, kept] / values[kept]) @ vectors[:, kept].T)

@@ -1,0 +1,76 @@
+"""The exact Gaussian likelihood of the maps themselves."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._checks import whole_number
+from .._diagnostics import explained
+from .._engine.build import log_likelihood
+from .._engine.costs import Costs
+from .._engine.mixing import mixed, rescaling
+from .._engine.problem import Bands, Problem
+from .._engine.runners.local import LocalRunner
+from .._errors import InputError
+from .._model.field import Data, Field, check_fields
+from .._model.spectra import as_array, possible
+from .._schedule import Site
+from .._survey import Survey
+from .._types import Array, Maps, Spectra
+
+
+class PixelLikelihood:
+    """The exact ln p(maps | spectra), with deprojected modes marginalised. Call it with spectra.
+
+    Every call inverts the covariance, so it suits small maps and checks. It returns a number, or
+    one for each realisation, and minus infinity for spectra that are no covariance.
+
+    Args:
+        fields: How each field was observed.
+        maps: As for `Estimator.estimate`.
+        deproject_below: Multipoles below this are removed, as are the fields' templates.
+        lmax: As for `Estimator`.
+    """
+
+    def __init__(
+        self,
+        fields: Sequence[Field],
+        maps: Maps,
+        *,
+        deproject_below: int = 0,
+        lmax: int | None = None,
+    ) -> None:
+        self._fields, self._lmax = check_fields(fields), lmax
+        self._below = whole_number(deproject_below, "deproject_below", least=0)
+        Site(None, None, None).screen(self._fields, "double")
+        data = Data(self._fields, maps)
+        self._data, self._stacked = data.vectors(), data.stacked
+
+    def __call__(self, spectra: Spectra) -> float | Array:
+        """ln L of theory spectra, given like a fiducial."""
+        what = "the theory"
+        survey = Survey(self._fields, spectra, self._lmax, what, self._below)
+        sky, signal = survey.sky, as_array(survey.tables, survey.components, survey.used, what)
+        try:
+            signal = possible(signal, survey.components, what)
+        except InputError:
+            return np.full(self._data.shape[1], -np.inf) if self._stacked else -np.inf
+        covariance = survey.covariance(signal, survey.noise())
+        mixing = rescaling(sky, covariance)
+        # The engine checks its rounding by band: one band holds all multipoles.
+        band = Bands(np.array([min(self._below, sky.lmax), sky.lmax + 1]), np.ones(sky.lmax + 1))
+        problem = Problem(
+            sky,
+            mixed(sky, mixing, covariance),
+            None,
+            survey.deprojection(),
+            survey.beams,
+            band,
+            np.zeros((1, 2), int),
+            mixing,
+            "float64",
+        )
+        layout = Site(None, None, None).layout(Costs(problem), self._fields)
+        with explained(survey.names, problem.dtype):
+            values = log_likelihood(problem, layout, LocalRunner(), self._data)
+        return values if self._stacked else float(values[0])

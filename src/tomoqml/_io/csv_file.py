@@ -1,0 +1,42 @@
+"""Results as a CSV table."""
+
+import csv
+import io
+from itertools import pairwise
+
+from .._result import Result
+from .._types import FilePath
+from .files import replacing
+
+_COLUMNS = ("a", "b", "ell_min", "ell_max", "ell", "cl", "error", "fiducial", "unit")
+
+
+def _as_text(text: str) -> str:
+    """Keep a spreadsheet from running a name as a formula. The apostrophe is its mark for text."""
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@", "'")) else text
+
+
+def write_csv(result: Result, path: FilePath) -> None:
+    """One row for each pair and band, and for each realisation if there are several."""
+    response, stacked = result._response, result._estimates.ndim == 3
+    fiducial, edges = response.predict(response.fiducial), result.bins.edges.tolist()
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow([*_COLUMNS, *(["realisation"] if stacked else [])])
+    for count, estimates in enumerate(result._estimates.reshape(-1, *fiducial.shape)):
+        for p, pair in enumerate(result.pairs):
+            for band, (lo, hi) in enumerate(pairwise(edges)):
+                numbers = (
+                    result.ell[band],
+                    estimates[p, band],
+                    response.errors[p, band],
+                    fiducial[p, band],
+                )
+                unit = _as_text(result.unit(*pair) or "")
+                row = [*map(_as_text, pair), lo, hi - 1, *map(float, numbers), unit]
+                writer.writerow([*row, *([count] if stacked else [])])
+    with replacing(path) as draft:
+        # Excel reads accents as UTF-8 only after a byte-order mark.
+        draft.write_bytes(
+            text.getvalue().encode("ascii" if text.getvalue().isascii() else "utf-8-sig")
+        )

@@ -1,0 +1,124 @@
+"""What the two HDF5 formats share, and `load`, which opens either."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import h5py
+import numpy as np
+
+from .._engine.gram import pair_index
+from .._engine.problem import Bands
+from .._engine.response import Block, Response, Square
+from .._errors import InputError
+from .._model.bins import Bins
+from .._types import Array, FilePath, Pair
+from .files import reading, replacing
+
+if TYPE_CHECKING:
+    from .._estimator import Estimator
+    from .._result import Result
+
+#: The version that each format is written in. Every earlier one must stay readable.
+VERSIONS = {"tomoqml result": 1, "tomoqml estimator": 1}
+
+
+@contextmanager
+def creating(path: FilePath, kind: str) -> Iterator[Any]:
+    """A new file of one of the formats, which replaces `path` when it is complete."""
+    # Through a Python file, a full disk is an OSError wherever HDF5 meets it.
+    with replacing(path) as draft, draft.open("w+b") as stream, h5py.File(stream, "w") as file:
+        file.attrs.update(format=kind, format_version=VERSIONS[kind])
+        yield file
+
+
+def check_format(path: FilePath, file: Any) -> str:
+    """The format of an open file, if this release can read it."""
+    kind, version = str(file.attrs.get("format")), file.attrs.get("format_version")
+    if kind not in VERSIONS:
+        raise InputError(f"{path} is an HDF5 file, but not one that tomoqml saved")
+    if version > VERSIONS[kind]:
+        raise InputError(
+            f"{path} has format version {version}, but this tomoqml reads up to {VERSIONS[kind]}: "
+            "upgrade tomoqml"
+        )
+    return kind
+
+
+def load(path: FilePath) -> "Result | Estimator":
+    """Open a file that `Result.save` or `Estimator.save` wrote, and return what was saved."""
+    from .estimator_file import read_estimator
+    from .result_file import read_result
+
+    with reading(path, "a saved result or estimator") as name, h5py.File(name) as file:
+        if check_format(path, file) == "tomoqml result":
+            return read_result(file)
+        return read_estimator(file)
+
+
+def write_text(group: Any, name: str, text: Any) -> None:
+    """Store a string, or an array of them, as UTF-8."""
+    group.create_dataset(name, data=np.array(text, object), dtype=h5py.string_dtype())
+
+
+def numbered(group: Any) -> list[Any]:
+    """The members of a group that are named 0, 1, 2..."""
+    return [group[str(i)] for i in range(len(group))]
+
+
+def write_array(group: Any, name: str, array: Array) -> None:
+    """Store a large array, with checksums so that damage cannot pass for numbers."""
+    group.create_dataset(name, data=array, fletcher32=array.size > 0 and array.ndim > 0)
+
+
+def write_response(file: Any, pairs: Sequence[Pair], bins: Bins, response: Response) -> None:
+    """Store the bands, the pairs, and all that turns q into bandpowers."""
+    write_text(file, "pairs", pairs)
+    file["edges"], file["shape"] = bins.edges, bins.shape
+    write_array(file, "fiducial", response.fiducial)
+    write_array(file, "trace", response.trace)
+    blocks = _write_squares(file, "fisher", [block.fisher for block in response.blocks])
+    for group, block in zip(blocks, response.blocks, strict=True):
+        group["sources"] = block.sources
+        write_array(group, "response", block.response)
+    if response.spread is not None:
+        _write_squares(file, "spread", response.spread)
+    if response.inverses is not None:
+        _write_squares(file, "covariance", response.covariance)
+
+
+def _write_squares(file: Any, name: str, squares: list[Square]) -> list[Any]:
+    groups = [file.create_group(f"{name}/{i}") for i in range(len(squares))]
+    for group, square in zip(groups, squares, strict=True):
+        group["pairs"] = square.pairs
+        write_array(group, "matrix", square.matrix)
+    return groups
+
+
+def read_bands(file: Any) -> tuple[tuple[Pair, ...], Bins]:
+    """The estimated pairs and the bands."""
+    pairs = tuple((a, b) for a, b in file["pairs"].asstr()[()])
+    return pairs, Bins(file["edges"][()], shape=file["shape"][()])
+
+
+def read_response(file: Any, components: Sequence[str]) -> Response:
+    """The inverse of `write_response`."""
+
+    def squares(name: str) -> list[Square]:
+        return [Square(group["pairs"][()], group["matrix"][()]) for group in numbered(file[name])]
+
+    pairs, bins = read_bands(file)
+    blocks = [
+        Block(square, group["sources"][()], group["response"][()])
+        for square, group in zip(squares("fisher"), numbered(file["fisher"]), strict=True)
+    ]
+    indices = np.array([[components.index(name) for name in pair] for pair in pairs])
+    response = Response(
+        Bands(bins.edges, bins.shape),
+        pair_index(indices, len(components)),
+        blocks,
+        file["trace"][()],
+        file["fiducial"][()],
+        squares("spread") if "spread" in file else None,
+    )
+    return response.knowing(squares("covariance")) if "covariance" in file else response

@@ -1,0 +1,107 @@
+"""Results in the SACC format of LSST DESC."""
+
+import string
+from collections.abc import Collection, Mapping
+from typing import Any
+from urllib.parse import quote
+
+import numpy as np
+
+from .._errors import InputError, optional, suggest, warn
+from .._result import Result
+from .._types import Array, FilePath
+from .files import replacing
+
+#: What a field may measure, and the spin of that quantity.
+QUANTITIES = {
+    "galaxy_density": 0,
+    "galaxy_convergence": 0,
+    "galaxy_shear": 2,
+    "cluster_density": 0,
+    "cmb_temperature": 0,
+    "cmb_polarization": 2,
+    "cmb_convergence": 0,
+    "cmb_tSZ": 0,
+    "cmb_kSZ": 0,
+}
+
+
+def check_quantities(quantities: Mapping[str, str], spins: Mapping[str, int]) -> None:
+    """Refuse quantities that SACC does not know, or that have another spin than their field."""
+    for name, quantity in quantities.items():
+        if name not in spins:
+            raise InputError(
+                f"quantities names {name!r}, which is no field: {suggest(name, spins)}"
+            )
+        possible = [known for known, spin in QUANTITIES.items() if spin == spins[name]]
+        if quantity not in possible:
+            raise InputError(
+                f"the spin-{spins[name]} field {name!r} cannot be {quantity!r}: {suggest(quantity, possible)}"
+            )
+
+
+def _data_type(known: Collection[str], sides: list[tuple[str | None, str]]) -> tuple[str, bool]:
+    """The standard type for two (quantity, "0", "e" or "b"), and whether it lists them reversed."""
+    for reverse in (False, True):
+        (first, x), (second, y) = sides[::-1] if reverse else sides
+        if first and second:
+            sources, properties = zip(first.split("_"), second.split("_"), strict=True)
+            source, what = (
+                a if a == b else a + b[0].upper() + b[1:] for a, b in (sources, properties)
+            )
+            name = f"{source}_{what}_cl_{x}{y}".replace("0", "").rstrip("_")
+            if name in known:
+                return name, reverse
+    return f"cl_{sides[0][1]}{sides[1][1]}", False
+
+
+def _tracer_name(name: str) -> str:
+    """FITS holds only ASCII, and drops spaces at the end, so other names are percent-encoded."""
+    if name.isascii() and name.isprintable() and name == name.strip():
+        return name
+    return quote(name, safe=string.punctuation.replace("%", ""))
+
+
+def _windows(result: Result) -> list[Array]:
+    """Each pair's own window within the bands: the estimates are net of the fiducial outside."""
+    response = result._response
+    windows = [
+        result.window(p) * response.covered[i]
+        for p, i in zip(result.pairs, response.pairs, strict=True)
+    ]
+    own = np.array([w @ response.fiducial[i] for w, i in zip(windows, response.pairs, strict=True)])
+    missed = np.abs((own - response.predict(response.fiducial)) / response.errors).max()
+    if missed > 0.1:
+        warn(
+            "SACC holds no windows between different spectra, and without them the fiducial's "
+            f"bandpowers are off by up to {missed:.2g} sigma: use narrower bands or a band shape "
+            "closer to the spectra, or fit with tomoqml's own likelihoods"
+        )
+    return windows
+
+
+def write_sacc(result: Result, path: FilePath, quantities: Mapping[str, str]) -> None:
+    """One tracer for each field, and the data in the order of the result's pairs."""
+    sacc: Any = optional("sacc", "sacc")
+    estimates = result._single("a SACC file")
+    check_quantities(quantities, {field.name: field.spin for field in result._fields})
+    out = sacc.Sacc()
+    for field in result._fields:
+        out.add_tracer(
+            "Misc", _tracer_name(field.name), quantity=quantities.get(field.name, "generic")
+        )
+    known = set(sacc.data_types.required_tags)
+    for pair, values, window in zip(result.pairs, estimates, _windows(result), strict=True):
+        fields = [result._field_of[name] for name in pair]
+        sides = [
+            (quantities.get(field.name), name[-1].lower() if field.spin else "0")
+            for field, name in zip(fields, pair, strict=True)
+        ]
+        data_type, reverse = _data_type(known, sides)
+        tracers = [_tracer_name(field.name) for field in (fields[::-1] if reverse else fields)]
+        bandpowers = sacc.BandpowerWindow(np.arange(window.shape[1]), window.T)
+        out.add_ell_cl(data_type, *tracers, result.ell, values, window=bandpowers)
+    out.add_covariance(result.covariance())
+    out.metadata["creator"] = f"tomoqml {result.provenance['tomoqml']}"
+    with replacing(path) as draft:
+        out.save_fits(str(draft))

@@ -1,0 +1,169 @@
+"""Tables of numbers as text, however an editor, a spreadsheet or Fortran saved them."""
+
+import csv
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._errors import InputError
+from .._types import Array, FilePath
+from .files import read_text
+
+_NUMBER = re.compile(
+    r"[+-]?(?:(\d+\.?\d*|\.\d+)(?:[ed][+-]?\d+|([+-]\d{3}))?|nan|inf(?:inity)?)", re.I | re.A
+)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_COMMENT = "#%!"
+
+
+@dataclass(frozen=True)
+class Table:
+    """The numbers of a file, and the text above them."""
+
+    #: Axes (row, column).
+    values: Array
+    #: The lines before the first row, without comment marks.
+    preamble: list[str]
+
+    def headers(self) -> list[list[str]]:
+        """Every way to read a line of the preamble as the columns' names, the last line first."""
+        width, out = self.values.shape[1], []
+        for line in reversed(self.preamble):
+            readings = [cells(line, delimiter) for delimiter in (";", "\t", ",", None)]
+            readings.append(re.split(r"\s{2,}", line.strip()))
+            out += [names for names in readings if len(names) == width]
+        return out
+
+
+def cells(line: str, delimiter: str | None) -> list[str]:
+    """The cells of a line, without quotes, spaces or empty ones at the end."""
+    if delimiter is None:
+        out = [cell.strip("\"'") for cell in line.split()]
+    else:
+        try:
+            out = [
+                c.strip()
+                for c in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+            ]
+        except csv.Error:
+            return [line]
+    while out and not out[-1]:
+        out.pop()
+    return out
+
+
+def number(cell: str) -> float | None:
+    """The value of a cell, with a decimal point or comma, or None if it is no number."""
+    text = cell.replace("\u2212", "-").replace(",", ".").lstrip("'")
+    match = _NUMBER.fullmatch(text)
+    if match is None or (match[2] and "." not in text):
+        return None
+    if match[2]:  # Fortran drops the E of an exponent with three digits
+        text = f"{text[:-4]}e{match[2]}"
+    return float(text.lower().replace("d", "e"))
+
+
+def _row(line: str) -> tuple[str | None, list[str]] | None:
+    """The delimiter and the cells of a line that holds only numbers."""
+    for delimiter in (";", "\t", None, ","):
+        if delimiter is None or delimiter in line:
+            row = cells(line, delimiter)
+            # One cell with a comma is two cells, and "1, 2" is not two numbers with decimal commas.
+            comma_separated = (
+                delimiter is None and "," in line and (len(row) == 1 or row[0][-1:] == ",")
+            )
+            if row and not comma_separated and all(number(cell) is not None for cell in row):
+                return delimiter, row
+    return None
+
+
+def read_table(path: FilePath, kind: str) -> Table:
+    """Read a table. Text may stand above it, and blank lines and comments anywhere."""
+    preamble: list[str] = []
+    titles: list[tuple[int, str]] = []
+    rows: list[tuple[int, list[str]]] = []
+    delimiter = None
+    for count, raw in enumerate(read_text(path, kind).split("\n"), 1):
+        line = re.sub("[\u200b\u2060]", "", raw).replace("\xa0", " ").strip(" ")
+        bare = line.strip().lstrip('"')
+        if not bare.strip(',;\t "-='):
+            continue
+        if bare[0] in _COMMENT:
+            if not rows:
+                preamble.append(re.sub(f'^(\\s*"?)[{_COMMENT}]+ *', r"\1", line))
+            continue
+        line = re.sub(r"\s#(\s.*|[a-z].*)?$", "", line)
+        if rows:
+            rows.append((count, cells(line, delimiter)))
+        elif first := _row(line):
+            delimiter = first[0]
+            rows.append((count, first[1]))
+        else:
+            preamble.append(line)
+            titles.append((count, line))
+    for count, line in titles:
+        # A damaged first row must not pass for a title.
+        row = cells(line, delimiter) if rows else re.split(r"[\s,;]+", line.strip())
+        if 2 * sum(number(cell) is not None for cell in row) >= max(len(row), 1):
+            rows.insert(0, (count, row))
+            break
+    if not rows:
+        raise InputError(f"{path} holds no rows of numbers, so it cannot be {kind}")
+    return Table(_values(path, rows), preamble)
+
+
+def _values(path: FilePath, rows: list[tuple[int, list[str]]]) -> Array:
+    width, values = len(rows[0][1]), []
+    for count, row in rows:
+        values.append([number(cell) for cell in row])
+        if None in values[-1]:
+            raise InputError(
+                f"line {count} of {path} has {row[values[-1].index(None)]!r} where a number should "
+                "be: correct it, or start the line with # if it is a remark"
+            )
+        if len(row) != width:
+            raise InputError(
+                f"line {count} of {path} has {len(row)} columns, but line {rows[0][0]} has {width}: "
+                "give every row the same columns and separator"
+            )
+    commas = [(count, cell) for count, row in rows for cell in row if "," in cell]
+    points = any("." in cell for _, row in rows for cell in row)
+    if commas and (points or all(_GROUPED.fullmatch(cell) for _, cell in commas)):
+        raise InputError(
+            f"line {commas[0][0]} of {path} has {commas[0][1]!r}, whose comma may mark decimals or "
+            "thousands: save the numbers with a decimal point and no grouping"
+        )
+    return np.array(values, float)
+
+
+def is_ell(name: str) -> bool:
+    """Whether a column's name means the multipole."""
+    return re.sub(r"^\d+:|[\\$]", "", name.strip().lower()) in (
+        "l",
+        "ell",
+        "ells",
+        "ls",
+        "ℓ",
+        "multipole",
+    )
+
+
+def from_ell_zero(path: FilePath, ell: Array, values: Array) -> tuple[Array, int]:
+    """Place rows at their multipoles, with zeros below the first. Also returns that multipole."""
+    wrong = ~((ell >= 0) & (ell <= 1e6) & (np.abs(np.where(np.isfinite(ell), ell, 0.5) % 1) < 1e-9))
+    if wrong.any():
+        raise InputError(
+            f"the multipoles of {path} must be whole numbers, but one is {ell[wrong][0]:g}: "
+            "check which column is ell, and give every multipole rather than bands"
+        )
+    index = ell.astype(int)
+    ordered = np.sort(index)
+    for before, after in zip(ordered, ordered[1:], strict=False):
+        if after == before:
+            raise InputError(f"{path} lists ell {after} twice: keep one row")
+        if after > before + 1:
+            raise InputError(f"{path} skips from ell {before} to {after}: give every multipole")
+    out = np.zeros((ordered[-1] + 1, *values.shape[1:]))
+    out[index] = values
+    return out, int(ordered[0])

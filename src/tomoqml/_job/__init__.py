@@ -1,0 +1,1 @@
+"""Job files: their keys, the inputs that they name, and running them."""

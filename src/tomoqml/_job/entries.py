@@ -1,0 +1,139 @@
+"""The fields of a job file one by one, with defaults filled in and patterns expanded."""
+
+import glob
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel
+
+from .._errors import InputError
+from .schema import Catalog, FieldKeys, File, JobKeys
+
+_DATA_KEYS = ("map", "counts", "catalog")
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One field."""
+
+    name: str
+    keys: FieldKeys
+    #: Its map or counts; None for a catalogue.
+    source: File | None
+    #: Its place, from 0, among the fields of its [[field]].
+    index: int
+    white_noise: float | None
+    #: The names that its components have in the theory table, if the job gives them.
+    theory: list[str] | None
+
+
+class Folder:
+    """Finds the files that a job names."""
+
+    def __init__(self, base: Path) -> None:
+        self.base = base
+
+    def path(self, name: str) -> Path:
+        """Relative to the base. Windows separators work everywhere."""
+        if re.search(r"[\0-\x1f]", name):
+            raise InputError(f"the path {name!r} has a control character: write / in place of \\")
+        try:
+            path = self.base / Path(name).expanduser()
+            return path if path.exists() else self.base / Path(name.replace("\\", "/")).expanduser()
+        except (OSError, RuntimeError) as error:
+            raise InputError(f"the path {name!r} cannot be used: {error}") from None
+
+    def matches(self, name: str) -> list[str]:
+        """The files of a pattern, with numbers in their natural order; or the one name."""
+        if not re.search(r"[*?\[]", name) or self.path(name).exists():
+            return [name]
+        pattern = str(Path(name.replace("\\", "/")).expanduser())
+        found = glob.glob(pattern, root_dir=self.base)  # noqa: PTH207  (it may be absolute)
+        if not found:
+            raise InputError(f"no file in {self.base} matches {name!r}: check the pattern")
+        return sorted(found, key=_natural)
+
+
+def _natural(name: str) -> list[Any]:
+    parts = re.split(r"(\d+(?:\.\d+)?)", name, flags=re.ASCII)
+    return [float(part) if i % 2 else part for i, part in enumerate(parts)]
+
+
+def entries(job: JobKeys, folder: Folder) -> list[Entry]:
+    """Every field of a job, in order."""
+    out: list[Entry] = []
+    for number, own in enumerate(job.field, 1):
+        keys = job.defaults.model_copy(
+            update={key: getattr(own, key) for key in own.model_fields_set}
+        )
+        out += _expand(keys, folder, f"[[field]] number {number}")
+    return out
+
+
+def _expand(keys: FieldKeys, folder: Folder, where: str) -> Iterator[Entry]:
+    if sum(getattr(keys, key) is not None for key in _DATA_KEYS) != 1:
+        raise InputError(f"{where} needs exactly one of map, counts and catalog")
+    if keys.map is None and (keys.spin or keys.scale != 1):
+        raise InputError(f"{where} holds counts, which take no spin or scale: leave those out")
+    if keys.map is not None and (keys.completeness or keys.squares):
+        raise InputError(f"{where} is a map, but completeness and squares apply to counts only")
+    sources: list[File | None] = [
+        source.model_copy(update={"file": name})
+        for source in keys.map or keys.counts or []
+        for name in folder.matches(source.file)
+    ]
+    if keys.catalog is not None:
+        sources = [None] * max(len(keys.catalog.edges or []) - 1, 1)
+    if not sources:
+        raise InputError(f"{where} lists no files: name at least one")
+
+    def each(value: Any, key: str) -> list[Any]:
+        if isinstance(value, list) and len(value) != len(sources):
+            raise InputError(f"{where} has {len(sources)} fields, but its {key} lists {len(value)}")
+        return value if isinstance(value, list) else [value] * len(sources)
+
+    names = each(keys.name or ("{stem}" if keys.catalog is None else "{stem}_{n}"), "name")
+    # For spin 2, a list of names is (E, B).
+    theory = [keys.theory] * len(sources) if keys.spin else each(keys.theory, "theory")
+    for index, (source, noise) in enumerate(
+        zip(sources, each(keys.white_noise, "white_noise"), strict=True)
+    ):
+        file = (source or keys.catalog or File(file="")).file
+        stem = re.sub(r"(\.\w+)(\.gz|\.fz)?$", "", re.split(r"[/\\]", file)[-1])
+        marks = {"{n}": str(index + 1), "{stem}": stem}
+        table = _fill(theory[index], marks)
+        yield Entry(
+            _fill(names[index], marks),
+            _fill(keys, marks),
+            source,
+            index,
+            noise,
+            [table] if isinstance(table, str) else table,
+        )
+
+
+def _fill(value: Any, marks: dict[str, str]) -> Any:
+    """Replace {n} and {stem} in all text within a value."""
+    if isinstance(value, str):
+        return re.sub(r"\{n\}|\{stem\}", lambda mark: marks[mark[0]], value)
+    if isinstance(value, list):
+        return [_fill(item, marks) for item in value]
+    if isinstance(value, BaseModel):
+        return value.model_copy(update={key: _fill(item, marks) for key, item in value})
+    return value
+
+
+def named_files(value: Any) -> Iterator[str]:
+    """The files that some keys name, other than a field's maps and counts."""
+    if isinstance(value, File | Catalog):
+        yield value.file
+    elif isinstance(value, list):
+        for item in value:
+            yield from named_files(item)
+    elif isinstance(value, BaseModel):
+        for key, item in value:
+            if key not in ("map", "counts"):
+                yield from named_files(item)

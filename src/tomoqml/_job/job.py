@@ -1,0 +1,213 @@
+"""A job file, checked whole and read, and then planned or run."""
+
+import logging
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from .._engine.machine import parse_size
+from .._errors import InputError, optional, suggest
+from .._estimator import Estimator, plan
+from .._inference.iteration import iterate
+from .._inference.smoothing import flat_start
+from .._io.files import check_writable, existing, replacing
+from .._io.sacc_file import check_quantities
+from .._io.theory import read_spectra
+from .._model.bins import Bins
+from .._model.field import Field, check_fields
+from .._model.noise import NoiseSum
+from .._result import Result
+from .._schedule import Plan
+from .._types import Array, FilePath, Pair
+from .entries import Entry, Folder, entries, named_files
+from .observe import Observation, Observer
+from .schema import BinKeys, parse
+
+log = logging.getLogger("tomoqml")
+FIGURES = ("spectra", "correlation", "windows")
+
+
+class Job:
+    """The inputs of a job file. They are found from `data`, and outputs go to `output`.
+
+    Both are by default the job file's folder.
+    """
+
+    def __init__(
+        self, path: FilePath, data: FilePath | None = None, output: FilePath | None = None
+    ) -> None:
+        self._path = existing(path)
+        self._keys, self._text = parse(self._path)
+        keys, here = self._keys, self._path.parent
+        self._folder, self._out = Folder(Path(data or here)), Folder(Path(output or here))
+        self.bins = _bins(keys.bins)
+        if keys.estimator.memory is not None:
+            parse_size(keys.estimator.memory)
+        listed = entries(keys, self._folder)
+        self._inputs = self._check_inputs(listed)
+        self.outputs = self._check_outputs()
+        self._quantities = _quantities(listed)
+        self.fiducial = self._theory(listed)
+
+        observer = Observer(self._folder, keys.estimator.lmax, keys.seed)
+        observations = [observer.observe(entry) for entry in listed]
+        check_fields([each.field for each in observations])
+        self.fields = self._with_cross_noise(observer, {o.field.name: o for o in observations})
+        self.maps = {each.field.name: each.values for each in observations}
+
+    def _check_inputs(self, listed: list[Entry]) -> list[Path]:
+        keys = self._keys
+        names = [n for entry in listed for n in named_files([entry.source, entry.keys])]
+        names += [*named_files(keys.cross_noise), *([keys.theory.file] if keys.theory else [])]
+        paths, missing = [], []
+        for name in dict.fromkeys(names):
+            try:
+                paths.append(existing(self._folder.path(name)))
+            except InputError as error:
+                missing.append(str(error))
+        if missing:
+            more = f"; and {len(missing) - 4} more are missing" if len(missing) > 4 else ""
+            raise InputError("; ".join(missing[:4]) + more)
+        return paths
+
+    def _check_outputs(self) -> dict[str, Path]:
+        keys = self._keys.output
+        names = {
+            "result": keys.result or f"{self._path.stem}.h5",
+            "csv": keys.csv,
+            "sacc": keys.sacc,
+        }
+        if keys.figures is not None:
+            figure = Path(keys.figures)
+            suffix = figure.suffix if figure.suffix in (".png", ".pdf", ".svg") else ""
+            stem = keys.figures.removesuffix(suffix)
+            names |= {kind: f"{stem}_{kind}{suffix or '.png'}" for kind in FIGURES}
+        if keys.sacc is not None:
+            optional("sacc", "sacc")
+        outputs = {
+            k: check_writable(self._out.path(name)) for k, name in names.items() if name is not None
+        }
+        taken = [path.resolve() for path in (self._path, *self._inputs)]
+        for path in outputs.values():
+            if path.resolve() in taken:
+                raise InputError(f"the output {path} is also an input or another output: rename it")
+            taken.append(path.resolve())
+        return outputs
+
+    def _theory(self, listed: list[Entry]) -> dict[Pair, Array] | None:
+        theory = self._keys.theory
+        if theory is None:
+            for entry in (entry for entry in listed if entry.theory):
+                raise InputError(
+                    f"field {entry.name!r} names a theory, but the job has no [theory] table"
+                )
+            return None
+        names = {}
+        for entry in listed:
+            own = [f"{entry.name}.E", f"{entry.name}.B"] if entry.keys.spin else [entry.name]
+            if entry.theory is not None and not 0 < len(entry.theory) <= len(own):
+                raise InputError(
+                    f"theory of field {entry.name!r} takes a name for E, and may add one for B"
+                )
+            names |= dict(zip(own, entry.theory or own, strict=False))
+        try:
+            path = self._folder.path(theory.file)
+            return read_spectra(
+                path, names, columns=theory.columns, kind=theory.kind, scale=theory.scale
+            )
+        except InputError as error:
+            hint = " (a field's key theory gives its name in the table)" * (
+                "no auto-spectrum" in str(error)
+            )
+            raise InputError(f"{error}{hint}") from None
+
+    def _with_cross_noise(
+        self, observer: Observer, observations: dict[str, Observation]
+    ) -> list[Field]:
+        fields = {name: each.field for name, each in observations.items()}
+        for keys in self._keys.cross_noise:
+            for name in keys.fields:
+                if name not in fields:
+                    raise InputError(
+                        f"[[cross_noise]] names {name!r}, which is no field: {suggest(name, fields)}"
+                    )
+            first, second = keys.fields
+            a, b, field = observations[first].coarse, observations[second].coarse, fields[first]
+            parts = observer.noise(
+                keys, keys.white_noise, field.spin, self._keys.defaults.nest, a, b
+            )
+            if not parts or second in field.cross_noise:
+                raise InputError(
+                    f"give one [[cross_noise]] for {keys.fields}, with at least one kind of noise"
+                )
+            fields[first] = field._with(
+                cross_noise={**field.cross_noise, second: NoiseSum(tuple(parts))}
+            )
+        return list(fields.values())
+
+    def _keywords(self, client: Any) -> dict[str, Any]:
+        keywords = self._keys.estimator.model_dump()
+        if client is not None:
+            return keywords | {"client": client, "workdir": None}
+        return keywords | {"workdir": keywords["workdir"] and self._out.path(keywords["workdir"])}
+
+    def plan(self, client: Any = None) -> Plan:
+        """What one estimator of this job takes."""
+        fiducial = self.fiducial
+        if fiducial is None:
+            fiducial = flat_start(self.fields, self.maps, self._keys.estimator.lmax)
+        return plan(self.fields, fiducial, self.bins, **self._keywords(client))
+
+    def run(
+        self, client: Any = None, progress: bool | Callable[[str, float], None] = True
+    ) -> Result:
+        """Estimate the spectra. With no theory table, the fiducial is found from the maps."""
+        keywords = self._keywords(client) | {"progress": progress}
+        if self.fiducial is None:
+            result = iterate(self.fields, self.maps, self.bins, **keywords).result
+        else:
+            result = Estimator(self.fields, self.fiducial, self.bins, **keywords).estimate(
+                self.maps
+            )
+        inputs = [
+            {"name": path.name, "bytes": path.stat().st_size}
+            for path in self._inputs
+            if path.exists()
+        ]
+        return result._noted(job=self._text, inputs=inputs)
+
+    def write(self, result: Result) -> None:
+        """Write every output, the result first."""
+        for kind, path in self.outputs.items():
+            if kind == "result":
+                result.save(path)
+            elif kind == "csv":
+                result.save_csv(path)
+            elif kind == "sacc":
+                result.save_sacc(path, self._quantities)
+            else:
+                with replacing(path) as draft:
+                    result.plot(kind).savefig(draft)
+            log.info(f"wrote {path}")
+
+
+def _bins(keys: BinKeys) -> Bins:
+    if keys.edges is not None and (keys.lmin, keys.lmax, keys.width) == (None, None, None):
+        return Bins.from_edges(keys.edges, shape=keys.shape)
+    if keys.edges is not None or keys.lmin is None or keys.lmax is None:
+        raise InputError("[bins] takes either edges, or lmin and lmax with an optional width")
+    return Bins.linear(
+        keys.lmin, keys.lmax, 1 if keys.width is None else keys.width, shape=keys.shape
+    )
+
+
+def _quantities(listed: list[Entry]) -> dict[str, str]:
+    """What each field measures, for SACC. Counts are a galaxy density unless the job says otherwise."""
+    out = {}
+    for entry in listed:
+        if quantity := entry.keys.quantity or (
+            "galaxy_density" if entry.keys.map is None else None
+        ):
+            out[entry.name] = quantity
+    check_quantities(out, {entry.name: entry.keys.spin for entry in listed})
+    return out

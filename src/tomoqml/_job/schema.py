@@ -1,0 +1,220 @@
+"""The keys of a job file, checked before any other file is opened."""
+
+import re
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from .._errors import InputError, suggest
+from .._io.files import read_text
+
+
+class Section(BaseModel):
+    """A table of the job file. Values keep their TOML types, and unknown keys are errors."""
+
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
+
+
+class File(Section):
+    """A file, with what is needed to read it. Its path alone stands for the defaults."""
+
+    file: str
+    column: int | str | list[int | str] | None = None
+    scale: float = 1.0
+    nest: bool | None = None
+
+
+def _as_file(value: Any) -> Any:
+    return {"file": value} if isinstance(value, str) else value
+
+
+def _as_list(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+Source = Annotated[File, BeforeValidator(_as_file)]
+Sources = Annotated[list[Source], BeforeValidator(_as_list)]
+Positive = Annotated[float, Field(gt=0)]
+Pair = Annotated[list[str], Field(min_length=2, max_length=2)]
+
+
+class Catalog(Section):
+    file: str
+    lon: str = "ra"
+    lat: str = "dec"
+    weight: str | None = None
+    redshift: str | None = None
+    edges: list[float] | None = None
+
+
+class NoiseKeys(Section):
+    white_noise: float | None = None
+    pixel_noise: float | Source | None = None
+    spectrum_noise: Source | None = None
+    dense_noise: Source | None = None
+
+
+class CrossNoise(NoiseKeys):
+    fields: Pair
+
+
+class FieldKeys(NoiseKeys):
+    """One [[field]], which may stand for many, or the [defaults] of all."""
+
+    name: str | list[str] | None = None
+    map: Sources | None = None
+    counts: Sources | None = None
+    catalog: Catalog | None = None
+    squares: Source | None = None
+    spin: Literal[0, 2] = 0
+    nside: Annotated[int, Field(ge=1)] | None = None
+    scale: float = 1.0
+    nest: bool | None = None
+    unit: str | None = None
+    quantity: str | None = None
+    theory: str | list[str] | None = None
+    mask: Source | None = None
+    mask_threshold: float | None = None
+    completeness: Source | None = None
+    min_coverage: Annotated[float, Field(ge=0, le=1)] | None = None
+    beam: Source | None = None
+    fwhm_arcmin: Positive | None = None
+    pixel_window: bool | None = None
+    templates: Sources = Field(default_factory=list)
+    white_noise: float | list[float] | None = None  # type: ignore[assignment]
+    add_noise: Positive | None = None
+
+
+class BinKeys(Section):
+    lmin: int | None = None
+    lmax: int | None = None
+    width: int | None = None
+    edges: list[int] | None = None
+    shape: Literal["Cl", "Dl"] | list[float] = "Cl"
+
+
+class Theory(Section):
+    file: str
+    columns: list[str] | None = None
+    kind: Literal["Cl", "Dl"] | None = None
+    scale: Positive = 1.0
+
+
+class EstimatorKeys(Section):
+    pairs: list[Pair] | None = None
+    cross_only: bool | list[list[str]] = False
+    deproject_below: int | None = None
+    lmax: int | None = None
+    weights: Literal["optimal", "decoupled", "uniform"] = "optimal"
+    precision: Literal["double", "single"] = "double"
+    memory: str | int | None = None
+    workdir: str | None = None
+
+
+class Output(Section):
+    result: str | None = None
+    sacc: str | None = None
+    csv: str | None = None
+    figures: str | None = None
+
+
+class JobKeys(Section):
+    seed: Annotated[int, Field(ge=0)] = 0
+    bins: BinKeys
+    theory: Theory | None = None
+    defaults: FieldKeys = Field(default_factory=FieldKeys)
+    field: Annotated[list[FieldKeys], BeforeValidator(_as_list), Field(min_length=1)]
+    cross_noise: Annotated[list[CrossNoise], BeforeValidator(_as_list)] = Field(
+        default_factory=list
+    )
+    estimator: EstimatorKeys = Field(default_factory=EstimatorKeys)
+    output: Output = Field(default_factory=Output)
+
+
+_SECTIONS: dict[str, type[Section]] = {
+    "bins": BinKeys,
+    "theory": Theory,
+    "field": FieldKeys,
+    "defaults": FieldKeys,
+    "cross_noise": CrossNoise,
+    "estimator": EstimatorKeys,
+    "output": Output,
+}
+_KEYS = {key for kind in (JobKeys, File, Catalog, *_SECTIONS.values()) for key in kind.model_fields}
+
+
+def parse(path: Path) -> tuple[JobKeys, str]:
+    """The checked keys of a job file, and its text. All mistakes are reported together."""
+    text = read_text(path, "a job file")
+    try:
+        document = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"{path} is not valid TOML: {error}. {_syntax_hint(text, str(error))}"
+        ) from None
+    if "\ufffd" in repr(document):
+        raise InputError(f"{path} has accents in an unknown encoding: save it as UTF-8")
+    try:
+        return JobKeys.model_validate(document), text
+    except ValidationError as error:
+        complaints = _complaints(error)
+        more = f"; and {len(complaints) - 8} more" if len(complaints) > 8 else ""
+        raise InputError(f"in {path}, {'; '.join(complaints[:8])}{more}") from None
+
+
+def _complaints(error: ValidationError) -> list[str]:
+    """One for each wrong value, with unknown keys first."""
+    found: dict[tuple[Any, ...], Any] = {}
+    for each in sorted(error.errors(), key=lambda each: each["type"] != "extra_forbidden"):
+        # A value that may have several types fails once for each, with the type in its place.
+        *outer, last = each["loc"]
+        place = [part for part in outer if isinstance(part, int) or part in _KEYS]
+        if each["type"] == "extra_forbidden" or last in _KEYS:
+            place.append(last)
+        while isinstance(place[-1], int):
+            place.pop()
+        found.setdefault(tuple(place), each)
+    return [
+        _complaint(place, each)
+        for place, each in found.items()
+        if not any(other != place and other[: len(place)] == place for other in found)
+    ]
+
+
+def _syntax_hint(text: str, message: str) -> str:
+    place = re.search(r"line (\d+)", message)
+    line = text.split("\n")[int(place[1]) - 1] if place else ""
+    if "\\" in line:
+        return "Write paths with / or in 'single quotes'"
+    if re.search("[\u2018\u2019\u201c\u201d]", line):
+        return "Use straight quotes, not curly ones"
+    if re.search("[\xa0\u200b]", line):
+        return "That line holds a non-breaking or invisible space: type it again"
+    if re.search(r"=\s*-?\d+,\d", line):
+        return "Write numbers with a decimal point and no grouping"
+    return "Text needs quotes, true and false are lower case, and each key stands once"
+
+
+def _complaint(place: tuple[Any, ...], error: Any) -> str:
+    *outer, key = place
+    inner = [part for part in outer[1:] if isinstance(part, str)]
+    kind: type[Section] = JobKeys
+    where = "at the top"
+    if outer:
+        kind = (Catalog if inner[-1] == "catalog" else File) if inner else _SECTIONS[outer[0]]
+        numbered = len(outer) > 1 and isinstance(outer[1], int)
+        where = f"in [[{outer[0]}]] number {outer[1] + 1}" if numbered else f"in [{outer[0]}]"
+        where += "".join(f", {part}" for part in inner)
+    if error["type"] == "missing":
+        return f"{key!r} is missing {where}"
+    if error["type"] == "extra_forbidden":
+        homes = [f"in [{name}]" for name, other in _SECTIONS.items() if key in other.model_fields]
+        homes += ["at the top, before any section"] * (key in JobKeys.model_fields)
+        hint = f"it belongs {' or '.join(homes)}" if homes else suggest(key, kind.model_fields)
+        return f"{key!r} is no key {where}: {hint}"
+    wanted = re.sub("^(Input|List) ", "", error["msg"]).replace(" after validation", "")
+    wanted = re.sub(r"dictionary or instance of File", "path, or a table with a file", wanted)
+    wanted = re.sub(r"dictionary or instance of \w+", "table", wanted)
+    return f"{key!r} {where} {wanted} (it is {error['input']!r:.60})"

@@ -1,0 +1,209 @@
+"""Figures of a result. They use no global state of Matplotlib, and names are never parsed as TeX."""
+
+import io
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from ._checks import one_of
+from ._engine.response import gather
+from ._result import Result
+from ._types import Array, Pair, Spectra
+
+KINDS = ("spectra", "correlation", "windows")
+_MOST_PANELS = 21
+_DATA, _THEORY = "#1f4e79", "#d1662a"
+_PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        """Notebooks show this even where pyplot was never imported."""
+        image = io.BytesIO()
+        self.savefig(image, format="png")
+        return image.getvalue()
+
+
+def figure(
+    result: Result, kind: str, theory: Spectra | None, pairs: Sequence[Pair] | None
+) -> Figure:
+    """One of the `KINDS`, for some pairs or all."""
+    places = [result._place(pair) for pair in pairs or result.pairs]
+    if one_of(kind, "the kind of figure", KINDS) == "correlation":
+        return _correlation(result, places)
+    if kind == "windows":
+        return _windows(result, places)
+    response = result._response
+    expected = response.predict(response.fiducial if theory is None else result._theory(theory))
+    # The mean of several realisations is drawn with the error of that mean.
+    every = result._estimates.reshape(-1, *expected.shape)
+    values, errors = every.mean(axis=0), response.errors / math.sqrt(len(every))
+    label = "fiducial" if theory is None else "theory"
+    data = "estimate" if len(every) == 1 else f"mean of {len(every)}"
+    if len(places) > _MOST_PANELS:
+        return _overview(result, places, (values - expected) / errors, label)
+    out, cells = _grid(len(places), 3.0)
+    for place, cell in zip(places, cells, strict=False):
+        top, bottom = cell.subgridspec(2, 1, height_ratios=(3, 1), hspace=0).subplots(sharex=True)
+        _spectrum(result, top, place, values[place], errors[place], expected[place], (data, label))
+        pulls = (values[place] - expected[place]) / errors[place]
+        bottom.axhspan(-1, 1, color="0.9")
+        bottom.axhline(0, color=_THEORY, lw=0.8)
+        bottom.plot(result.ell, pulls, ".", color=_DATA, ms=4)
+        reach = max(3.5, 1.2 * np.abs(pulls).max())
+        bottom.set(xlabel=r"$\ell$", ylabel=r"$\Delta/\sigma$", ylim=(-reach, reach))
+        bottom.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    out.legend(
+        *out.axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=2, frameon=False
+    )
+    return out
+
+
+def _grid(count: int, height: float) -> tuple[Figure, list[Any]]:
+    columns = count if count <= 3 else math.ceil(math.sqrt(count))
+    rows, zoom = math.ceil(count / columns), 1.6 if count == 1 else 1
+    out = _Figure(
+        figsize=(3.9 * columns * zoom, (height * rows + 0.3) * zoom), dpi=110, layout="constrained"
+    )
+    cells = out.add_gridspec(rows, columns)
+    return out, [cells[i // columns, i % columns] for i in range(count)]
+
+
+def _title(pair: Pair) -> str:
+    return " × ".join(name if len(name) <= 24 else f"{name[:11]}…{name[-11:]}" for name in pair)
+
+
+def _spectrum(
+    result: Result,
+    axes: Any,
+    place: int,
+    values: Array,
+    errors: Array,
+    expected: Array,
+    labels: tuple[str, str],
+) -> None:
+    """Draw C_ell times whichever of 1, ell and ell (ell + 1) / 2 pi evens out the error bars most."""
+    ell, pair = result.ell, result.pairs[place]
+    choices = {
+        "Cℓ": np.ones(ell.size),
+        "ℓ Cℓ": ell,
+        "ℓ(ℓ+1) Cℓ / 2π": ell * (ell + 1) / (2 * np.pi),
+    }
+    size = result._response.errors * np.sqrt((2 * ell + 1) * np.diff(result.bins.edges))
+    spread = {k: np.log(size * v).std(axis=1).mean() for k, v in choices.items() if v.all()}
+    name = min(spread, key=spread.__getitem__)
+    factor, unit = choices[name], result.unit(*pair)
+    axes.axhline(0, color="0.8", lw=0.6)
+    axes.plot(ell, factor * expected, "-" if ell.size > 1 else "_", color=_THEORY, label=labels[1])
+    axes.errorbar(
+        ell, factor * values, factor * errors, fmt="o", ms=3, lw=0.9, color=_DATA, label=labels[0]
+    )
+    axes.set_title(_title(pair), fontsize=10, **_PLAIN)
+    axes.set_ylabel(f"{name}  [{unit}]" if unit else name, **_PLAIN)
+    axes.ticklabel_format(axis="y", scilimits=(-2, 4))
+
+
+def _label(axis: Any, names: Sequence[str], positions: Array, most: int = 40, **style: Any) -> None:
+    step = math.ceil(len(names) / most)
+    axis.set_ticks(positions[::step], names[::step], fontsize=8, **_PLAIN, **style)
+
+
+def _overview(result: Result, places: list[int], pulls: Array, label: str) -> Figure:
+    """Too many pairs for panels: the fit of each, every residual, and their distribution."""
+    out = _Figure(figsize=(16, 7), dpi=110, layout="constrained")
+    axes = out.subplot_mosaic("ab;ac", width_ratios=(1, 1.1), height_ratios=(2, 1))
+    pairs, pulls = [result.pairs[place] for place in places], pulls[places]
+    rows, columns = (
+        [c for c in result.components if c in side] for side in zip(*pairs, strict=True)
+    )
+    fit = np.full((len(rows), len(columns)), np.nan)
+    for (a, b), own in zip(pairs, pulls, strict=True):
+        fit[rows.index(a), columns.index(b)] = np.mean(own**2)
+    image = axes["a"].imshow(
+        fit, cmap="viridis", vmin=0, vmax=max(2.0, np.nanmax(fit)), aspect="auto"
+    )
+    out.colorbar(image, label=f"mean squared residual from the {label}, in σ²")
+    _label(axes["a"].yaxis, rows, np.arange(len(rows)))
+    _label(axes["a"].xaxis, columns, np.arange(len(columns)), rotation=90)
+
+    edges = np.arange(len(pairs) + 1) - 0.5
+    mesh = axes["b"].pcolormesh(
+        edges, result.bins.edges - 0.5, pulls.T, cmap="RdBu_r", vmin=-4, vmax=4
+    )
+    out.colorbar(mesh, label=r"$\Delta/\sigma$", extend="both")
+    axes["b"].set_ylabel(r"$\ell$")
+    _label(axes["b"].xaxis, [_title(pair) for pair in pairs], np.arange(len(pairs)), rotation=90)
+
+    x = np.linspace(-4.5, 4.5, 200)
+    axes["c"].hist(pulls.ravel(), "auto" if pulls.size < 500 else 50, density=True, color=_DATA)
+    axes["c"].plot(
+        x, np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi), color=_THEORY, label="unit Gaussian"
+    )
+    axes["c"].set(
+        xlabel=rf"$\Delta/\sigma$: mean {pulls.mean():.2f}, rms {np.sqrt(np.mean(pulls**2)):.2f}"
+    )
+    axes["c"].legend(frameon=False)
+    return out
+
+
+def _correlation(result: Result, places: list[int]) -> Figure:
+    nband, response = len(result.bins), result._response
+    # More bandpowers than the image has pixels would only blur: show the leading pairs.
+    shown = np.array(places[: max(1, 900 // nband)])
+    sigma = response.errors[shown].ravel()
+    matrix = gather(response.covariance, shown, shown, nband) / np.outer(sigma, sigma)
+    out = _Figure(figsize=(9.5, 8), dpi=110 if len(matrix) < 300 else 170, layout="constrained")
+    axes = out.subplots()
+    extent = (0, len(shown), len(shown), 0)
+    image = axes.imshow(
+        matrix, cmap="RdBu_r", vmin=-1, vmax=1, extent=extent, interpolation="nearest"
+    )
+    out.colorbar(image, label="correlation of bandpowers", shrink=0.8)
+    if len(shown) == 1:
+        centres, names = (np.arange(nband) + 0.5) / nband, [f"{ell:g}" for ell in result.ell]
+        axes.set(xlabel=r"$\ell$", ylabel=r"$\ell$")
+        axes.set_title(_title(result.pairs[shown[0]]), **_PLAIN)
+    else:
+        centres, names = (
+            np.arange(len(shown)) + 0.5,
+            [_title(result.pairs[place]) for place in shown],
+        )
+        some = (
+            f"the first {len(shown)} of {len(places)} pairs; " if len(shown) < len(places) else ""
+        )
+        axes.set_title(f"{some}ℓ = {result.bins.lmin} to {result.bins.lmax} within each pair")
+        for edge in range(1, len(shown) if len(shown) <= _MOST_PANELS else 0):
+            axes.axhline(edge, color="0.6", lw=0.4)
+            axes.axvline(edge, color="0.6", lw=0.4)
+    _label(axes.yaxis, names, centres)
+    _label(axes.xaxis, names, centres, rotation=90)
+    return out
+
+
+def _windows(result: Result, places: list[int]) -> Figure:
+    shown = places
+    if len(places) > _MOST_PANELS:
+        shown = [places[i] for i in np.linspace(0, len(places) - 1, 12).astype(int)]
+    out, cells = _grid(len(shown), 2.4)
+    for place, cell in zip(shown, cells, strict=True):
+        axes, pair = out.add_subplot(cell), result.pairs[place]
+        window = result.window(pair)[:, : 2 * result.bins.lmax + 1]
+        for band, (lo, hi) in enumerate(pairwise(result.bins.edges)):
+            axes.axvspan(lo - 0.5, hi - 0.5, color="0.93" if band % 2 else "white", lw=0)
+            axes.stairs(window[band], np.arange(window.shape[1] + 1) - 0.5, baseline=None, lw=1)
+        # Power past the bands can alias strongly into the last ones; the bands set the scale.
+        own = window[:, : result.bins.lmax + 1]
+        axes.set(
+            xlabel=r"$\ell$",
+            ylabel=r"$W_{b\ell}$",
+            ylim=(min(own.min(), -0.1 * own.max()) * 1.1, own.max() * 1.15),
+        )
+        axes.set_title(_title(pair), fontsize=10, **_PLAIN)
+    if len(shown) < len(places):
+        out.suptitle(f"{len(shown)} of {len(places)} pairs")
+    return out

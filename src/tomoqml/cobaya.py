@@ -1,0 +1,72 @@
+"""A likelihood for Cobaya. It needs the extra `cobaya`."""
+
+from typing import Any
+
+from ._checks import one_of
+from ._errors import InputError, optional
+from ._inference.likelihood import GaussianLikelihood
+from ._inference.wishart import WishartLikelihood
+from ._io.hdf5 import load
+from ._model.spectra import all_pairs, pair_of
+from ._result import Result
+
+__all__ = ["QMLLikelihood"]
+
+_Likelihood: Any = optional("cobaya.likelihood", "cobaya").Likelihood
+_KINDS = {"gaussian": GaussianLikelihood, "wishart": WishartLikelihood}
+
+
+class QMLLikelihood(_Likelihood):  # type: ignore[misc]
+    """The likelihood of a saved result.
+
+    The spectra come from a theory that provides `tomoqml_spectra`, a mapping like a fiducial; or,
+    if `cmb` is given, from the standard `Cl` of CAMB or CLASS.
+
+    Attributes:
+        result: The path of the saved result.
+        kind: `"gaussian"` or `"wishart"`.
+        lmin: As for `GaussianLikelihood`, and so are `lmax` and `pairs`.
+        cmb: For each component, its letter in `Cl`: `t`, `e`, `b` or `p`.
+        units: Those of `Cl`.
+    """
+
+    result: str | None = None
+    kind: str = "gaussian"
+    lmin: int | None = None
+    lmax: int | None = None
+    pairs: Any = None
+    cmb: Any = None
+    units: str = "FIRASmuK2"
+
+    def initialize(self) -> None:
+        saved = None if self.result is None else load(self.result)
+        if not isinstance(saved, Result):
+            raise InputError("set the option result to the path of a saved result")
+        saved._single("a Cobaya likelihood")
+        kind = _KINDS[one_of(self.kind, "kind", _KINDS)]
+        self._likelihood = kind(saved, lmin=self.lmin, lmax=self.lmax, pairs=self.pairs)
+        self._reach = saved._response.fiducial.shape[1] - 1
+        self._labels = {}
+        if self.cmb:
+            for name, letter in self.cmb.items():
+                pair_of((name, name), saved.components, "cmb")
+                one_of(letter, f"cmb for {name!r}", ("t", "e", "b", "p"))
+            if set(self.cmb) != set(saved.components):
+                raise InputError(f"cmb must give a letter for each of {list(saved.components)}")
+            for a, b in all_pairs(saved.components):
+                label = "".join(sorted((self.cmb[a], self.cmb[b]), key="tebp".index))
+                if label.count("b") != 1:  # parity keeps B apart from the rest
+                    self._labels[a, b] = label
+
+    def get_requirements(self) -> dict[str, Any]:
+        if self.cmb:
+            return {"Cl": dict.fromkeys(self._labels.values(), self._reach)}
+        return {"tomoqml_spectra": None}
+
+    def logp(self, **_: Any) -> float:
+        if self.cmb:
+            cl = self.provider.get_Cl(ell_factor=False, units=self.units)
+            spectra = {pair: cl[label] for pair, label in self._labels.items()}
+        else:
+            spectra = self.provider.get_result("tomoqml_spectra")
+        return float(self._likelihood(spectra))
