@@ -24,6 +24,14 @@ from ._version import __version__
 
 log = logging.getLogger("tomoqml")
 _PATH = click.Path(path_type=Path)
+_CLUSTER_SETTINGS = {
+    # With no dashboard nobody reads the profiles, and taking them costs time.
+    "distributed.worker.profile.enabled": False,
+    # By default a worker hands each freed tile back to the system, and pays to touch the next.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**28,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**28,
+    "distributed.nanny.pre-spawn-environ.MALLOC_ARENA_MAX": 1,
+}
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -88,6 +96,7 @@ def local_cluster(workers: int, threads: int, memory: int | None = None) -> Iter
     """Worker processes on this machine. Every port of theirs is on loopback."""
     dask, loopback = optional("distributed", "dask"), "127.0.0.1"
     with (
+        optional("dask", "dask").config.set(_CLUSTER_SETTINGS),
         dask.LocalCluster(
             n_workers=workers,
             threads_per_worker=threads,

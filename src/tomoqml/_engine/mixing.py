@@ -71,10 +71,11 @@ def decoupling(sky: Sky, covariance: Covariance, sets: Groups, bands: Bands) -> 
     for fields in (fields for fields in sets if len(fields) > 1):
         signal, noise = _signal_and_noise(sky, covariance, fields)
         total = signal[ell] + noise
-        size = np.einsum("laa->l", total)
+        scale = total.mean(axis=0).diagonal() + 1e-100
+        size = np.einsum("laa->la", total) @ (1 / scale)
         # Every multipole counts alike whatever its power, and the many modes of high ones a little more.
         weights = np.divide(np.sqrt(ell + 1), size, out=np.zeros(ell.size), where=size > 0)
-        floor = 1e-8 * np.diag(total.mean(axis=0).diagonal() + 1e-100)
+        floor = 1e-8 * np.diag(scale)
         vectors = linalg.eigh(np.tensordot(weights, total, 1), noise + floor)[1].T
         mixing[np.ix_(fields, fields)] = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
     return mixing

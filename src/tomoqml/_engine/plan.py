@@ -144,7 +144,7 @@ def _roomy(costs: Costs, resources: Resources, tile: int) -> Layout:
         budget = np.clip(costs.tile_bytes(groups, tile), 2**27, 2**32)
         modes = min(budget // each.mode_bytes, problem.bands.ell.stop**2)
         if resources.workers:
-            modes = min(modes // 4, problem.bands.ell.stop**2 // (2 * resources.workers))
+            modes = min(modes // 2, problem.bands.ell.stop**2 // (2 * resources.workers))
         return max(int(modes), 2)
 
     first = slab_modes(costs.first, problem.groups)
@@ -157,7 +157,7 @@ def _candidates(costs: Costs, resources: Resources) -> Iterator[Layout]:
     if resources.workers:
         # A task costs the scheduler milliseconds, so tiles are as large as the workers allow.
         across = max(4, 2 * math.sqrt(resources.threads))
-        tile = int(np.clip(largest / across, 64, 1024 if largest < 50_000 else 4096))
+        tile = int(np.clip(largest / across, 64, 1536 if largest < 50_000 else 4096))
     else:
         across = max(8, 3 * math.sqrt(resources.threads)) / math.sqrt(len(problem.groups))
         tile = int(np.clip(largest / across, 384, 1024 if largest < 12_000 else 1536))

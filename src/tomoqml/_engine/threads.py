@@ -59,8 +59,11 @@ def _libraries() -> Any:
 
 
 @contextmanager
-def serial_blas() -> Iterator[int]:
-    """Hold BLAS to one thread, and yield how many threads it had: that many are ours to use."""
+def serial_blas(keep: bool = False) -> Iterator[int]:
+    """Hold BLAS to one thread, and yield how many threads it had: that many are ours to use.
+
+    The last user to leave frees the workspaces, unless it asks to `keep` them for the next.
+    """
     with _State.lock:
         if not _State.users:
             counts = [library["num_threads"] for library in _libraries().info()]
@@ -74,7 +77,8 @@ def serial_blas() -> Iterator[int]:
             _State.users -= 1
             if not _State.users:
                 _State.limiter.restore_original_limits()
-                release_workspaces()
+                if not keep:
+                    release_workspaces()
 
 
 def thread_count() -> int:

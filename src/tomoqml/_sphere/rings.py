@@ -106,7 +106,13 @@ class Rings:
         for rings, start, step, trig in self._runs(first_ring, len(out)):
             shape = (len(trig), trig.shape[2], x.shape[1])
             windows = np.ndarray(shape, x.dtype, memory, start * down, (step * down, down, across))
-            np.matmul(trig[:, mu], windows, out=out[rings])
+            # With few rows, a product is bound by memory, and BLAS streams these forms fastest.
+            if len(m) <= 2:
+                np.matmul(trig[:, mu, None], windows[:, None], out=out[rings, :, None])
+            elif len(m) <= 8 and down < across:
+                out[rings] = (windows.swapaxes(1, 2) @ trig[:, mu].swapaxes(1, 2)).swapaxes(1, 2)
+            else:
+                np.matmul(trig[:, mu], windows, out=out[rings])
 
     def _runs(self, first: int, count: int) -> list[tuple[slice, int, int, Array]]:
         """Group rings of similar length, so that one call serves each group.

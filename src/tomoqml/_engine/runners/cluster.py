@@ -17,8 +17,8 @@ from ..._types import Array
 from ..tasks import Key, Part, Round, Task, substitute
 from ..threads import serial_blas, workspace
 
-# Tiles whose ring sums share one task.
-_TILES_PER_TASK = 32
+# Ring sums of this many tiles share one task.
+_PARTS_PER_TASK = 64
 # Seconds to wait for a cluster that has no worker yet, as in a batch queue.
 WORKER_WAIT = 600
 
@@ -70,6 +70,8 @@ class ClusterRunner:
             key=(name.replace(" ", "_"), self._job, next(self._serial)),
             workers=[self._homes[place]],
             allow_other_workers=True,
+            # Other workers wait for ring sums and panels, and nobody for the rest.
+            priority=int(name in ("ring_sums", "panel")),
         )
 
     def _submit_task(self, task: Task, stored: bool) -> Any:
@@ -81,9 +83,8 @@ class ClusterRunner:
         )
 
     def _wait(self, futures: list[Any]) -> None:
-        self._dask.wait(futures)
-        for future in futures:
-            if future.status == "error":
+        for future in self._dask.as_completed(futures, loop=self._client.loop):
+            if future.status in ("error", "cancelled"):
                 future.result()
 
     def run(self, tasks: Sequence[Task]) -> None:
@@ -95,48 +96,44 @@ class ClusterRunner:
     def fold(self, total: Task, rounds: Iterable[Round], done: Callable[[], None]) -> None:
         """Each worker adds whole rounds to a total of its own, and the totals are summed."""
         totals: dict[int, Any] = {}
-        steps, places = iter(rounds), list(range(len(self._homes)))
-        wave = [self._submit_sums(step, total.dtype) for step in islice(steps, len(places))]
-        while wave:
+        running: deque[Any] = deque()
+        count = len(self._homes)
+        for number, step in enumerate(rounds):
+            # Rounds get dearer or cheaper steadily, so they are dealt back and forth.
+            lap, place = divmod(number, count)
+            place = count - 1 - place if lap % 2 else place
             self._refresh_homes()
-            # The next wave's ring sums are under way first, so that no worker waits for them.
-            following = [
-                self._submit_sums(step, total.dtype) for step in islice(steps, len(places))
-            ]
-            size = len(wave)
-            for place in places[:size]:
-                step, order, inputs = wave.pop(0)
-                inputs.insert(0, totals.get(place))
-                totals[place] = self._submit("slab", place, _add, (total, step, order), inputs)
-            del inputs
-            self._wait(list(totals.values()))
-            for _ in range(size):
+            totals[place] = self._submit_round(total, step, place, totals.get(place))
+            running.append(totals[place])
+            if len(running) >= 2 * count:
+                self._wait([running.popleft()])
                 done()
-            wave = following
-            places.reverse()
-        whole = totals.pop(0)
-        while totals:
-            whole = self._submit("total", 0, _sum, None, [whole, totals.popitem()[1]])
+        while running:
+            self._wait([running.popleft()])
+            done()
+        whole = None
+        for future in totals.values():
+            whole = self._submit("total", 0, _sum, None, [future, whole])
         self._futures[total.key] = whole
         self._wait([whole])
 
-    def _submit_sums(
-        self, step: Round, dtype: str
-    ) -> tuple[Round, list[tuple[int, int]], list[Any]]:
-        """Fill a round's parts where their tiles are. Also returns (piece, part) in that order."""
+    def _submit_round(self, total: Task, step: Round, place: int, previous: Any) -> Any:
+        """Fill a round's parts where their tiles are, and add it to the total at `place`."""
         by_place: dict[int, list[tuple[int, int]]] = {}
         for i, piece in enumerate(step.pieces):
             for j, part in enumerate(piece.parts):
                 by_place.setdefault(self._place(part.tile), []).append((i, j))
-        order, futures = [], []
-        for place, own in by_place.items():
-            for first in range(0, len(own), 2 * _TILES_PER_TASK):
-                some = own[first : first + 2 * _TILES_PER_TASK]
+        order, futures = [], [previous]
+        for home, own in by_place.items():
+            for first in range(0, len(own), _PARTS_PER_TASK):
+                some = own[first : first + _PARTS_PER_TASK]
                 parts = [(step.pieces[i].parts[j], step.pieces[i].shape) for i, j in some]
                 tiles = [self._futures[part.tile] for part, _ in parts]
-                futures.append(self._submit("ring_sums", place, _fill_parts, (parts, dtype), tiles))
+                futures.append(
+                    self._submit("ring_sums", home, _fill_parts, (parts, total.dtype), tiles)
+                )
                 order += some
-        return step, order, futures
+        return self._submit("slab", place, _add, (total, step, order), futures)
 
     def note(self, key: Key, function: Callable[[], Array]) -> None:
         self._notes[key] = function()
@@ -189,7 +186,7 @@ def _fill_parts(sealed: _Sealed, *tiles: Array) -> Array:
     shapes = [(part.rows.stop - part.rows.start, *shape[1:]) for part, shape in parts]
     ends = np.cumsum([np.prod(shape) for shape in shapes])
     out = np.empty(ends[-1], dtype)
-    with serial_blas():
+    with serial_blas(keep=True):
         for (part, _), tile, shape, flat in zip(
             parts, tiles, shapes, np.split(out, ends[:-1]), strict=True
         ):
@@ -207,17 +204,18 @@ def _add(sealed: _Sealed, previous: Array | None, *sums: Array) -> Array:
         flat = flat if flat.size else next(rest)
         arrays[i, j], flat = flat[:size].reshape(-1, *shape[1:]), flat[size:]
 
-    buffer = np.empty(step.size, task.dtype)
-    with serial_blas():
-        with workspace() as space:
-            for i, piece in enumerate(step.pieces):
-                array = space.rows(("sums", 0, 0), piece.shape, task.dtype)
-                for j, part in enumerate(piece.parts):
-                    array[part.rows] = arrays[i, j]
-                piece.store(buffer, array)
+    with serial_blas(keep=True), workspace() as space:
+        buffer = space.array("slab", (step.size,), task.dtype)
+        for i, piece in enumerate(step.pieces):
+            array = space.rows(("sums", 0, 0), piece.shape, task.dtype)
+            for j, part in enumerate(piece.parts):
+                array[part.rows] = arrays[i, j]
+            piece.store(buffer, array)
+        # Within this block, so that no other task gets the buffer while it is read.
         step.add(total, buffer, optional("distributed", "dask").get_worker().state.nthreads)
     return total
 
 
-def _sum(_: _Sealed, a: Array, b: Array) -> Array:
-    return np.asarray(a + b)
+def _sum(_: _Sealed, a: Array, b: Array | None) -> Array:
+    with serial_blas():
+        return a if b is None else np.asarray(a + b)

@@ -1,0 +1,111 @@
+"""The engine on a real cluster of worker processes."""
+
+import os
+import signal
+import time
+
+import numpy as np
+import psutil
+import pytest
+from helpers import cap, distance, matrix_distance, mixed_spins, red
+
+import tomoqml as tq
+from tomoqml._cli import local_cluster
+
+pytest.importorskip("distributed")
+
+FIELDS, FIDUCIAL = mixed_spins()
+BINS, MAPS = tq.Bins.linear(2, 9, 4), tq.simulate(FIELDS, FIDUCIAL, 3, 1)
+JOBS = {
+    "mixed spins": {},
+    "groups": {"fiducial": {pair: cl for pair, cl in FIDUCIAL.items() if pair != ("a", "s.E")}},
+    "decoupled": {"weights": "decoupled"},
+    "own basis": {"basis": tq.band_basis(FIELDS, BINS)},
+}
+
+
+@pytest.fixture(scope="module")
+def client():
+    with local_cluster(2, 1) as started:
+        yield started
+
+
+def build(job, **keywords):
+    return tq.Estimator(
+        **({"fields": FIELDS, "fiducial": FIDUCIAL, "bins": BINS} | JOBS[job] | keywords)
+    )
+
+
+@pytest.mark.parametrize("job", JOBS)
+def test_the_cluster_equals_one_machine(job, client):
+    assert distance(build(job, client=client).estimate(MAPS), build(job).estimate(MAPS)) < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("job", "stage"), [("mixed spins", "inverse"), ("groups", "Fisher"), ("decoupled", "errors")]
+)
+def test_a_lost_worker_costs_only_time(job, stage, client):
+    client.wait_for_workers(2)
+    calls, victim = [], next(iter(client.run(os.getpid).values()))
+
+    def kill_midway(now, _):
+        calls.append(now)
+        if now == stage and calls.count(stage) == 2:
+            os.kill(victim, signal.SIGKILL)
+
+    result = build(job, client=client, progress=kill_midway).estimate(MAPS)
+    assert calls.count(stage) > 2
+    assert distance(result, build(job).estimate(MAPS)) < 1e-9
+    client.wait_for_workers(2)
+    assert victim not in client.run(os.getpid).values()
+
+
+def test_tiles_are_spread_and_stay_on_the_workers(client, tmp_path):
+    client.wait_for_workers(2)
+    qml, local = build("mixed spins", client=client), build("mixed spins")
+    futures = [qml._filter.runner._futures[key] for key in qml._filter.matrix.keys()]
+    held = [worker for workers in client.who_has(futures).values() for worker in workers]
+    assert all(0 < held.count(worker) < len(futures) for worker in client.nthreads())
+    truth = {pair: 2 * cl for pair, cl in FIDUCIAL.items()}
+    assert matrix_distance(qml.covariance(truth), local.covariance(truth)) < 1e-9
+    qml.save(tmp_path / "qml.h5")
+    assert distance(tq.load(tmp_path / "qml.h5").estimate(MAPS), local.estimate(MAPS)) < 1e-9
+
+
+def test_an_interrupt_frees_the_cluster(client):
+    def interrupt(stage, _):
+        if stage == "Fisher":
+            raise KeyboardInterrupt
+
+    def held():
+        return {key for keys in client.has_what().values() for key in keys}
+
+    before = held()
+    with pytest.raises(KeyboardInterrupt):
+        build("mixed spins", client=client, progress=interrupt)
+    for _ in range(600):
+        if held() <= before:
+            break
+        time.sleep(0.1)
+    assert held() <= before
+
+
+def test_failures_on_workers_are_explained(client):
+    with pytest.raises(tq.InputError, match="regularising noise"):
+        tq.Estimator([tq.Field("a", np.ones(192))], {("a", "a"): red(9)}, BINS, client=client)
+
+
+def test_the_planner_knows_the_workers(client):
+    client.wait_for_workers(2)
+    plan = tq.plan(FIELDS, FIDUCIAL, BINS, client=client)
+    assert (plan.storage, plan.threads) == ("cluster", 2)
+    assert plan.worker_memory > 0
+    huge = [tq.Field("a", cap(512, 0.9), noise=tq.WhiteNoise(1))]
+    with pytest.raises(tq.InputError, match="would fit"):
+        tq.plan(huge, {}, BINS, client=client)
+
+
+def test_a_local_cluster_listens_on_loopback_only(client):
+    processes = [psutil.Process(), *map(psutil.Process, client.run(os.getpid).values())]
+    listening = [c.laddr.ip for p in processes for c in p.net_connections() if c.status == "LISTEN"]
+    assert set(listening) == {"127.0.0.1"}

@@ -1,0 +1,49 @@
+import healpy as hp
+import numpy as np
+import pytest
+from astropy.io import fits
+from helpers import shared
+
+import tomoqml as tq
+from tomoqml._sphere.rings import Rings
+
+
+@pytest.mark.parametrize("nside", [8, 16, 32, 64])
+@pytest.mark.parametrize(("spin", "column"), [(0, "TEMPERATURE"), (2, "POLARIZATION")])
+def test_pixel_window_matches_the_healpix_tables(nside, spin, column):
+    table = fits.getdata(shared(f"data/instrument/pixel_window_n{nside:04}.fits"))[column]
+    difference = np.abs(tq.pixel_window(nside, 4 * nside, spin) - table).max()
+    print(f"nside {nside}, spin {spin}: {difference:.1e}")
+    assert difference < 2e-3
+
+
+def test_pixel_window_beyond_the_tables_is_the_power_of_a_pixel():
+    """The mean over pixels of the spectrum of a map that is one within the pixel."""
+    nside, fine, lmax = 2, 128, 20
+    owner = hp.ring2nest(fine, np.arange(12 * fine**2)) // (fine // nside) ** 2
+    power = np.mean(
+        [
+            hp.anafast(1.0 * (owner == p), lmax=lmax, iter=0)
+            for p in (*range(4), *range(16, 20), *range(32, 36))
+        ],
+        axis=0,
+    )
+    np.testing.assert_allclose(tq.pixel_window(nside, lmax), np.sqrt(power / power[0]), atol=5e-4)
+
+
+def test_pixel_window_does_not_depend_on_lmax():
+    np.testing.assert_array_equal(tq.pixel_window(8, 64)[:11], tq.pixel_window(8, 10))
+
+
+@pytest.mark.parametrize("arguments", [(0, 10), (8.5, 10), (8, -1), (8, 10, 1)])
+def test_pixel_window_refuses_nonsense(arguments):
+    with pytest.raises(tq.InputError):
+        tq.pixel_window(*arguments)
+
+
+@pytest.mark.parametrize("spin", [0, 2])
+def test_harmonics_obey_the_addition_theorem_at_high_ell(spin):
+    rings = Rings(64, np.array([0, 2000, 24000]), spin, 700)
+    for ell in (2, 333, 700):
+        squares = sum((rings.harmonics(ell, c) ** 2).sum(axis=0) for c in range(rings.ncomp))
+        np.testing.assert_allclose(squares, (2 * ell + 1) / (4 * np.pi), rtol=1e-10)
