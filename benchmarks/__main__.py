@@ -9,6 +9,7 @@ from pathlib import Path
 import click
 import numpy as np
 from matplotlib.figure import Figure
+from scipy import linalg
 
 import tomoqml as tq
 
@@ -215,6 +216,27 @@ def basis():
                     f"{min(times) / ring:.1f}",
                     f"{np.abs((values - exact) / errors).max():.0e}",
                 )
+
+
+@main.command()
+def decoupled():
+    """How much decoupled weights widen the errors of five fields at nside 16, in bands of 2."""
+    row("Fiducial", "Median error", "Worst combination of bandpowers", header=True)
+    for correlation in (None, 0.9, 0.99):
+        job, label = Job("5x16"), "The benchmark's, with slopes from -1 to -1.8"
+        if correlation:
+            auto, z = np.einsum("aal->al", job.cl), np.arange(5)
+            job.cl = correlation ** np.abs(z[:, None] - z)[..., None] * np.sqrt(
+                auto[:, None] * auto
+            )
+            label = f"The same, with neighbours correlated at {correlation}"
+        arguments = *job.arguments()[0][:2], tq.Bins.linear(2, 47, 2)
+        best, ours = (
+            tq.Estimator(*arguments, weights=w, progress=False).covariance()
+            for w in ("optimal", "decoupled")
+        )
+        growth = np.median(ours.diagonal() / best.diagonal()), linalg.eigvalsh(ours, best)[-1]
+        row(label, *(f"+{np.sqrt(each) - 1:.1%}" for each in growth))
 
 
 @main.command()

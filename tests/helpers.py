@@ -94,3 +94,17 @@ def assert_follows(result, spectra, sigmas=4.5):
     correlation = result.covariance() / np.outer(errors(result), errors(result))
     sampling = np.sqrt(((pulls**2).T @ pulls**2 / count - correlation**2) / count)
     assert np.abs((pulls.T @ pulls / count - correlation) / sampling).max() < sigmas + 1
+
+
+def damaged(content, rng):
+    """Bytes with a few random cuts, repeats and insertions."""
+    pieces = b"\0 \n \r , ; \t \" ' # = [ ] { } \\ . - * 0 9 e x nan inf 1e999 true \xff \xe9 \xef\xbb\xbf".split(
+        b" "
+    )
+    for _ in range(rng.integers(1, 4)):
+        at, length = rng.integers(len(content) + 1), rng.choice([0, 1, 1, 2, 20])
+        new = [b"", content[at : at + 9], pieces[rng.integers(len(pieces))]][
+            rng.choice([0, 1, 2, 2])
+        ]
+        content = content[:at] + new + content[at + length :]
+    return content

@@ -14,7 +14,7 @@ def draw_alm(components, spectra, lmax, rng):
         cl[:, i, j] = cl[:, j, i] = values[: lmax + 1]
     values, vectors = np.linalg.eigh(cl)
     ell, m = hp.Alm.getlm(lmax)
-    root = (vectors * np.sqrt(np.maximum(values, 0))[:, None])[ell]
+    root = (vectors * np.sqrt(np.maximum(values, 0))[:, None] @ vectors.swapaxes(1, 2))[ell]
     while True:
         real, imaginary = rng.standard_normal((2, ell.size, len(components)))
         unit = np.where(m[:, None] > 0, (real + 1j * imaginary) / np.sqrt(2), real)

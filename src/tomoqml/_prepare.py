@@ -68,7 +68,9 @@ class Coarsening:
 
     def per_pixel(self, sums: Array, divisor: Array) -> Array:
         """A ratio, and NaN outside the mask."""
-        return np.divide(sums, divisor, out=np.full(sums.shape, np.nan), where=self.mask)
+        out = np.full(sums.shape, np.nan)
+        np.divide(sums, divisor, out=out, where=self.mask)
+        return out
 
     def mean(self, values: Array, spin: int = 0) -> Array:
         """Like `sum`."""
@@ -117,7 +119,8 @@ def degrade(
     """Average a RING map over the observed subpixels of larger pixels.
 
     The signal then has the window `pixel_window(nside, ...)`, which belongs in the field's beam.
-    The noise has none.
+    The noise has none. Returns a named tuple of the `map`, its `mask`, the `coverage` of each pixel
+    and the noise `variance`.
 
     Args:
         values: The map, or (Q, U) for spin 2. Blank pixels count as unobserved.

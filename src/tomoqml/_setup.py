@@ -158,7 +158,7 @@ class Setup:
         tables = {pair: table for pair, table in survey.tables.items() if own.issuperset(pair)}
         require_length(tables, survey.components, bins.lmax, "the fiducial", "the bands need")
 
-    def _weights(self, weights: Any) -> str | Weights:
+    def _weights(self, weights: str | Spectra | Weights) -> str | Weights:
         if not isinstance(weights, Mapping | Weights):
             return one_of(weights, "weights", ("optimal", "decoupled", "uniform"))
         weights = weights if isinstance(weights, Weights) else Weights(weights)

@@ -63,7 +63,7 @@ def test_a_lost_worker_costs_only_time(job, stage, client):
 def test_tiles_are_spread_and_stay_on_the_workers(client, tmp_path):
     client.wait_for_workers(2)
     qml, local = build("mixed spins", client=client), build("mixed spins")
-    futures = [qml._filter.runner._futures[key] for key in qml._filter.matrix.keys()]
+    futures = [qml._filter.runner._futures[key] for key in qml._filter.matrix.tiles()]
     held = [worker for workers in client.who_has(futures).values() for worker in workers]
     assert all(0 < held.count(worker) < len(futures) for worker in client.nthreads())
     truth = {pair: 2 * cl for pair, cl in FIDUCIAL.items()}

@@ -114,7 +114,7 @@ def _spread(weights: Filter, layout: Layout, tracker: Tracker) -> tuple[_Pass, Q
         second = _Pass(runner, problem, matrix, windows=False)
         second.run(layout.spread_modes, tracker.start("errors"))
     finally:
-        runner.drop(matrix.keys())
+        runner.drop(matrix.tiles())
     dof, half_variance = runner.fetch(Key("dof")).tolist()
     return second, Quality(dof, half_variance, rounding)
 

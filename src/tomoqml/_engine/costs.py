@@ -136,7 +136,7 @@ class Costs:
             )
             for f in fields
         }
-        return sum(rings.table_bytes for rings in every) + 8 * (
+        return sum(rings.table_bytes for rings in every) + 8 * int(
             sum(modes.values()) + 3 * max(modes.values()) + 16 * sky.ncomp * (sky.lmax + 1) ** 2
         )
 
@@ -156,7 +156,7 @@ class Costs:
     def batch_bytes(self) -> int:
         """A full batch of realisations."""
         size = self.problem.sky.size
-        return 8 * size * realisations_per_batch(size) * (6 if self.item == 8 else 9)
+        return int(8 * size * realisations_per_batch(size) * (6 if self.item == 8 else 9))
 
     def work(self) -> dict[str, float]:
         """By stage, the double-precision operations of a large product that takes as long."""

@@ -131,7 +131,7 @@ class Kernel:
         trace = np.zeros(gram.width)
         count = min(slab.m.stop, ell + 1) - slab.m.start
         calls = -(-count // orders_per_call(gram.width, self.bands))
-        for lo, hi in pairwise(2 * (count * np.arange(calls + 1) // calls)):
+        for lo, hi in pairwise(2 * (count * call // calls) for call in range(calls + 1)):
             sums = [
                 [
                     _ring_sums(space, (i, j), sector, side[ell - slab.ell.start, lo:hi], spans[-1])

@@ -109,9 +109,9 @@ def worker_memory(costs: Costs, layout: Layout, resources: Resources) -> int:
 
 def fits(costs: Costs, layout: Layout, resources: Resources) -> bool:
     """Whether a layout stays within the resources' memory."""
-    if resources.workers and resources.worker_memory:
-        if worker_memory(costs, layout, resources) > PAUSE * resources.worker_memory:
-            return False
+    limit = PAUSE * resources.worker_memory
+    if limit and worker_memory(costs, layout, resources) > limit:
+        return False
     return peak_memory(costs, layout, resources) <= resources.memory
 
 

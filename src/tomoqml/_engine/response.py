@@ -97,7 +97,7 @@ class Response:
         """Standard deviations, with axes (pair, band)."""
         out = np.empty(self.trace.shape)
         for square in self.covariance:
-            out[square.pairs] = np.sqrt(square.matrix.diagonal()).reshape(-1, out.shape[1])
+            out[square.pairs] = np.sqrt(square.matrix.diagonal()).reshape(-1, len(self.bands))
         return out
 
     @cached_property
@@ -130,7 +130,7 @@ class Response:
         for block in self.blocks:
             flat = block.response.reshape(len(block.fisher.matrix), -1)
             values = product(flat, spectra[block.sources].ravel())
-            out[block.fisher.pairs] = values.reshape(-1, out.shape[1])
+            out[block.fisher.pairs] = values.reshape(-1, len(self.bands))
         return out
 
     def solve(self, y: Array) -> Array:

@@ -8,7 +8,7 @@ the other sign, on the corner then leaves M = C^-1 - C^-1 Z (Z^T C^-1 Z)^-1 Z^T 
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from itertools import zip_longest
+from itertools import pairwise, zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -157,7 +157,7 @@ def dense_inverse(matrix: Array) -> Array:
         _mirror(out)
         return out
     cuts = np.linspace(0, len(matrix), max(6, len(matrix) // 768) + 1).astype(int).tolist()
-    spans = [slice(lo, hi) for lo, hi in zip(cuts, cuts[1:], strict=False)]
+    spans = [slice(lo, hi) for lo, hi in pairwise(cuts)]
     runner = LocalRunner()
     for i, rows in enumerate(spans):
         for j, columns in enumerate(spans[: i + 1]):

@@ -36,7 +36,7 @@ class Workspace:
         if name not in self._buffers or self._buffers[name].size < size:
             self._buffers.pop(name, None)
             self._buffers[name] = np.empty(size, np.uint8)
-        return self._buffers[name][:size].view(dtype).reshape(shape)
+        return np.ndarray(shape, dtype, self._buffers[name])
 
     def rows(self, name: object, shape: tuple[int, ...], dtype: Any) -> Array:
         """Like `array`, with the first axis padded so that its rows fall in different cache sets."""

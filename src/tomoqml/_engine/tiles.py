@@ -63,7 +63,7 @@ class TiledMatrix:
         """The tile that holds block (i, j), or its transpose if i < j."""
         return Key(self.name, max(i, j), min(i, j))
 
-    def keys(self) -> Iterator[Key]:
+    def tiles(self) -> Iterator[Key]:
         """Every stored tile."""
         for group in self.groups:
             indices = self.indices(group)
@@ -79,7 +79,7 @@ class TiledMatrix:
         scale = np.abs(x).max(axis=0)
         scale = np.exp2(np.ceil(np.log2(np.where(scale > 0, scale, 1))))
         parts = [(x[segment.values] / scale).astype(self.dtype) for segment in self.segments]
-        keys = list(self.keys())
+        keys = list(self.tiles())
         tasks = (
             Task(key, _both_ways, (key, parts[key.column], parts[key.row], key.row == key.column))
             for key in keys

@@ -40,7 +40,7 @@ def invert(
             tile_task(
                 key, sky, covariance, segments[key.row], segments[key.column], -1, matrix.dtype
             )
-            for key in matrix.keys()
+            for key in matrix.tiles()
         ]
     )
     blocks, border = [], []

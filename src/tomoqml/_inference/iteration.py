@@ -110,6 +110,7 @@ def iterate(
         own_bins, own_keywords = _survey_of_scales(fields, fiducial, check_bins(bins), keywords)
 
     history: list[Step] = []
+    update: Spectra
     while len(history) < max_rounds and not (history and history[-1].change <= tolerance):
         with warnings.catch_warnings(record=True) as remarks:
             # An early fiducial is expected to be far from the maps.
@@ -127,7 +128,7 @@ def iterate(
             change = max(
                 abs(parameters.values[k] - v) / parameters.errors[k] for k, v in values.items()
             )
-            values, update = parameters.values, dict(model(**parameters.values))
+            values, update = parameters.values, model(**parameters.values)
         history.append(
             Step(fiducial, parameters, float(change), float(np.mean(result.chi2)) / result.dof)
         )

@@ -18,6 +18,9 @@ from .._model.spectra import as_array, tables_of
 from .._types import Array, Spectra
 from .likelihood import GaussianLikelihood
 
+# Stands for minus ln L where a model is impossible: optimisers cannot work with infinity.
+_WALL = 1e12
+
 Model = Callable[..., Spectra]
 Bounds = Mapping[str, tuple[float, float]]
 
@@ -137,22 +140,21 @@ def fit(
         slopes = _slopes(residuals, vector, limits)
         return _covariance(slopes @ slopes.T, names)
 
-    found = optimize.least_squares(
-        residuals,
-        first,
-        lambda x: _slopes(residuals, x, limits).T,
-        bounds=limits,
-        x_scale="jac",
-        gtol=None,
-        max_nfev=1000 * first.size,
-    )
     if type(likelihood) is GaussianLikelihood:
-        best, success = found.x, found.success
-        covariance = gaussian_covariance(best)
+        found = optimize.least_squares(
+            residuals,
+            first,
+            lambda x: _slopes(residuals, x, limits).T,
+            bounds=limits,
+            x_scale="jac",
+            gtol=None,
+            max_nfev=1000 * first.size,
+        )
+        best, covariance, success = found.x, gaussian_covariance(found.x), found.success
     else:
-        best, success = max(found.x, first, key=log_probability), False
+        best = first
         for _ in range(2):  # the second search has axes of the right size
-            best, covariance, success = _polish(log_probability, best, gaussian_covariance(best))
+            best, covariance, success = _maximum(log_probability, best, gaussian_covariance(best))
     if not success:
         warn("the fit did not converge: try another start, or bounds")
     if method == "optimiser":
@@ -162,19 +164,24 @@ def fit(
     return Parameters(_named(names, samples.mean(axis=0)), covariance, frozen(samples))
 
 
-def _polish(
+def _maximum(
     log_probability: Callable[[Array], float], start: Array, covariance: Array
 ) -> tuple[Array, Array, bool]:
-    """The maximum and its curvature, from those of the Gaussian approximation."""
+    """The maximum and its curvature, searched along the axes of a rough `covariance`."""
     if not np.isfinite(log_probability(start)):
         raise InputError("the model is no covariance at the start: choose other first parameters")
     axes, eye = np.linalg.cholesky(covariance), np.eye(start.size)
 
     def cost(x: Array) -> float:
-        return min(-log_probability(start + axes @ x), 1e100)
+        return min(-log_probability(start + axes @ x), _WALL)
 
-    options = {"initial_simplex": np.vstack([0 * start, eye / 2]), "maxfev": 2000 * start.size}
-    found = optimize.minimize(cost, 0 * start, method="Nelder-Mead", options=options)
+    found = optimize.minimize(cost, 0 * start, method="BFGS", jac="3-point", options={"gtol": 1e-3})
+    if not found.success:  # gradients fail at a bound
+        options = {
+            "initial_simplex": found.x + np.vstack([0 * start, eye / 2]),
+            "maxfev": 2000 * start.size,
+        }
+        found = optimize.minimize(cost, found.x, method="Nelder-Mead", options=options)
     x, steps = found.x, eye / 50
     corners = np.array(
         [
@@ -184,7 +191,7 @@ def _polish(
     )
     curvature = corners @ [1, -1, 1, -1] * 50**2 / 4
     # On a bound there is no curvature to measure, and the Gaussian one stands.
-    if corners.max() < 1e100 and np.linalg.eigvalsh(curvature)[0] > 0:
+    if corners.max() < _WALL and np.linalg.eigvalsh(curvature)[0] > 0:
         covariance = frozen(axes @ np.linalg.solve(curvature, axes.T))
     return start + axes @ x, covariance, bool(found.success)
 
@@ -264,7 +271,9 @@ def _scatter(response: Response) -> Array:
     out = np.empty(response.trace.shape)
     for square in _spread(response):
         variance = square.matrix.diagonal()
-        out[square.pairs] = np.sqrt(np.where(variance > 0, variance, 1)).reshape(-1, out.shape[1])
+        out[square.pairs] = np.sqrt(np.where(variance > 0, variance, 1)).reshape(
+            len(square.pairs), -1
+        )
     return out
 
 

@@ -115,4 +115,4 @@ def _hamimeche_lewis(excess: Array) -> Array:
     small = np.abs(excess) < 1e-4
     safe = np.where(small, 1, excess)
     exact = np.sqrt(2 * (np.log1p(safe) - safe / (1 + safe))) / np.abs(safe)
-    return np.where(small, 1 - 2 * excess / 3 + 19 * excess**2 / 36, exact)
+    return np.asarray(np.where(small, 1 - 2 * excess / 3 + 19 * excess**2 / 36, exact))

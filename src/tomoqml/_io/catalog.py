@@ -40,6 +40,8 @@ def read_catalog(
 ) -> Counts:
     """Count the objects of a FITS or CSV catalogue in pixels, by redshift bin.
 
+    Returns the maps `counts` and `squares` for `overdensity`, with axes (redshift bin, pixel).
+
     Args:
         path: The file. A CSV file needs a header.
         nside: The resolution of the maps. Use the mask's.

@@ -35,14 +35,14 @@ def write_estimator(qml: Estimator, path: FilePath) -> None:
             noise = [[key, store.put_noise(value)] for key, value in (chosen.noise or {}).items()]
             spectra = None if chosen.spectra is None else store.put_spectra(chosen.spectra)
             chosen = {"spectra": spectra, "noise": noise}
-        basis = weights.problem.basis
-        description = {
+        basis = weights.problem.basis or []
+        description: dict[str, Any] = {
             "fields": [store.put_field(field) for field in survey.fields],
             "fiducial": store.put_spectra(
                 {(names[a], names[b]): t for (a, b), t in survey.tables.items()}
             ),
             "weights": chosen,
-            "basis": basis and [[store.put(factor) for factor in band] for band in basis],
+            "basis": [[store.put(factor) for factor in band] for band in basis],
             "quality": qml._quality._asdict(),
             "groups": matrix.groups,
             "cuts": [
@@ -53,7 +53,7 @@ def write_estimator(qml: Estimator, path: FilePath) -> None:
         hdf5.write_text(file, "description", json.dumps(description, ensure_ascii=False))
         hdf5.write_response(file, qml.pairs, qml.bins, qml._response)
         file["mixing"] = weights.problem.mixing
-        for key in matrix.keys():
+        for key in matrix.tiles():
             hdf5.write_array(file, _tile_name(key), weights.runner.fetch(key))
 
 
@@ -88,7 +88,7 @@ def read_estimator(file: Any) -> Estimator:
     matrix = TiledMatrix("weights", segments, described["groups"], problem.dtype)
     runner = LocalRunner()
     if sum(tile.nbytes for tile in file["tiles"].values()) < 0.8 * site.capacity:
-        runner.arrays = {key: file[_tile_name(key)][()] for key in matrix.keys()}
+        runner.arrays = {key: file[_tile_name(key)][()] for key in matrix.tiles()}
     else:
         runner = _FileRunner(file.filename)
     response = hdf5.read_response(file, setup.survey.components)

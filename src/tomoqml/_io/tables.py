@@ -3,6 +3,7 @@
 import csv
 import re
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -105,7 +106,12 @@ def read_table(path: FilePath, kind: str) -> Table:
     for count, line in titles:
         # A damaged first row must not pass for a title.
         row = cells(line, delimiter) if rows else re.split(r"[\s,;]+", line.strip())
-        if 2 * sum(number(cell) is not None for cell in row) >= max(len(row), 1):
+        numbers = [number(cell) is not None for cell in row]
+        if (
+            any(numbers)
+            and 2 * sum(numbers) >= len(row)
+            and (numbers[0] or not rows or len(row) == len(rows[0][1]))
+        ):
             rows.insert(0, (count, row))
             break
     if not rows:
@@ -159,7 +165,7 @@ def from_ell_zero(path: FilePath, ell: Array, values: Array) -> tuple[Array, int
         )
     index = ell.astype(int)
     ordered = np.sort(index)
-    for before, after in zip(ordered, ordered[1:], strict=False):
+    for before, after in pairwise(ordered):
         if after == before:
             raise InputError(f"{path} lists ell {after} twice: keep one row")
         if after > before + 1:

@@ -102,7 +102,7 @@ class Job:
                     f"field {entry.name!r} names a theory, but the job has no [theory] table"
                 )
             return None
-        names = {}
+        names: dict[str, str] = {}
         for entry in listed:
             own = [f"{entry.name}.E", f"{entry.name}.B"] if entry.keys.spin else [entry.name]
             if entry.theory is not None and not 0 < len(entry.theory) <= len(own):
@@ -162,7 +162,7 @@ class Job:
         self, client: Any = None, progress: bool | Callable[[str, float], None] = True
     ) -> Result:
         """Estimate the spectra. With no theory table, the fiducial is found from the maps."""
-        keywords = self._keywords(client) | {"progress": progress}
+        keywords: dict[str, Any] = self._keywords(client) | {"progress": progress}
         if self.fiducial is None:
             result = iterate(self.fields, self.maps, self.bins, **keywords).result
         else:

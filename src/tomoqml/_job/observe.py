@@ -109,7 +109,9 @@ class Observer:
         keys, name = entry.keys, entry.name
         least = MIN_COVERAGE if keys.min_coverage is None else keys.min_coverage
         mask, unit, squares = self._mask(keys), None, None
-        completeness = keys.completeness and self._read(keys.completeness, keys.nest).values
+        completeness = (
+            self._read(keys.completeness, keys.nest).values if keys.completeness else None
+        )
         if entry.source is None:
             sizes = [each.shape[-1] for each in (mask, completeness) if each is not None]
             if not sizes or keys.nside is None:
@@ -121,7 +123,9 @@ class Observer:
             )
         else:
             values, _, unit = self._like_data(entry.source, keys, keep=False)
-            squares = keys.squares and self._read(keys.squares, keys.nest, keep=False).values
+            squares = (
+                self._read(keys.squares, keys.nest, keep=False).values if keys.squares else None
+            )
         fine = pixels.nside_of(values.shape[-1], f"the map of field {name!r}")
         observed, found = selection(fine, mask, completeness, max(least, 1e-9))
 

@@ -142,7 +142,8 @@ _SECTIONS: dict[str, type[Section]] = {
     "estimator": EstimatorKeys,
     "output": Output,
 }
-_KEYS = {key for kind in (JobKeys, File, Catalog, *_SECTIONS.values()) for key in kind.model_fields}
+_KINDS: list[type[Section]] = [JobKeys, File, Catalog, *_SECTIONS.values()]
+_KEYS = {key for kind in _KINDS for key in kind.model_fields}
 
 
 def parse(path: Path) -> tuple[JobKeys, str]:

@@ -115,7 +115,7 @@ class _Kind(Noise):
         return [Terms(local=matrix)]
 
 
-def _require(good: Array, complaint: str) -> None:
+def _require(good: Array | np.bool, complaint: str) -> None:
     if not good.all():
         raise InputError(f"{complaint} in {(~good).sum()} observed pixels: correct or mask them")
 

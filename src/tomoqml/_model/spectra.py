@@ -122,7 +122,7 @@ def possible(cl: Array, components: Sequence[str], what: str) -> Array:
     for ell in np.flatnonzero(np.linalg.eigvalsh(correlation)[:, 0] < -1e-13):
         values, vectors = np.linalg.eigh(correlation[ell])
         if values[0] < -_ROUNDING * np.sqrt(len(cl)):
-            culprits = [components[a] for a in np.flatnonzero(np.abs(vectors[:, 0]) > 0.1)]
+            culprits = [components[int(a)] for a in np.flatnonzero(np.abs(vectors[:, 0]) > 0.1)]
             raise InputError(
                 f"in {what}, the spectra of {listing(culprits)} are not a covariance at ell {ell}, "
                 "as a combination of them has negative power: check their cross-spectra, where an "

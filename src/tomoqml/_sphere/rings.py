@@ -84,7 +84,7 @@ class Rings:
         trig[0, 0] = 1
         if self.spin:
             trig = np.concatenate([trig, np.stack([trig[:, 1], -trig[:, 0]], axis=1)], axis=2)
-        return trig.reshape(-1, self.size)
+        return np.reshape(trig, (-1, self.size))
 
     @cached_property
     def tables(self) -> list[Array]:
@@ -189,7 +189,7 @@ class Rings:
         rows = np.repeat(self.tables[component][: ell + 1, ell], np.diff(self.bounds), axis=1)
         trig = self.trig[: 2 * ell + 2].reshape(ell + 1, 2, -1)
         modes = rows[:, None] * (turned(trig) if component else trig)
-        return np.delete(modes.reshape(-1, self.size), 1, axis=0)
+        return np.asarray(np.delete(modes.reshape(-1, self.size), 1, axis=0))
 
 
 def _even_windows(bounds: Array) -> Iterator[tuple[slice, int, int, int]]:

@@ -1,0 +1,34 @@
+# Each target sets up .venv first, if it has to.
+PYTHON ?= python3
+BIN := $(CURDIR)/.venv/bin
+
+.PHONY: demo test lint docs wheel-check
+
+demo: .venv/.run
+	mkdir -p demo && cd demo && "$(BIN)/tomoqml" demo
+
+test: .venv/.dev
+	"$(BIN)/python" -m pytest -q
+
+lint: .venv/.dev
+	"$(BIN)/ruff" check .
+	"$(BIN)/ruff" format --check .
+	"$(BIN)/mypy"
+
+docs: .venv/.dev
+	"$(BIN)/mkdocs" build --strict
+
+wheel-check: .venv/.dev
+	"$(BIN)/python" .ci/check_install.py wheel
+
+.venv/pyvenv.cfg:
+	$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and 'tomoqml needs Python 3.11 or later: try make PYTHON=python3.12')"
+	$(PYTHON) -m venv .venv
+
+.venv/.run: pyproject.toml | .venv/pyvenv.cfg
+	"$(BIN)/python" -m pip install --quiet --editable .
+	touch $@
+
+.venv/.dev: pyproject.toml | .venv/pyvenv.cfg
+	"$(BIN)/python" -m pip install --quiet --editable ".[dev]"
+	touch $@ .venv/.run

@@ -1,0 +1,38 @@
+site_name: tomoqml
+theme:
+  name: readthedocs
+  highlightjs: false
+nav:
+  - index.md
+  - tutorial.md
+  - method.md
+  - inputs.md
+  - inference.md
+  - job-files.md
+  - formats.md
+  - large-jobs.md
+  - cluster.md
+  - migrating.md
+  - performance.md
+  - validation.md
+  - real-data.md
+  - api.md
+  - development.md
+validation:
+  omitted_files: warn
+  anchors: warn
+markdown_extensions: [tables, fenced_code]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src]
+          options:
+            show_source: false
+            show_root_heading: true
+            show_root_full_path: false
+            merge_init_into_class: true
+            members_order: source
+            heading_level: 3
+            filters: ["!^_"]

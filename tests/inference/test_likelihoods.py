@@ -1,0 +1,211 @@
+import dense
+import numpy as np
+import pytest
+from helpers import mixed_spins, predicted, red, small_result, table, two_fields
+from random_cases import Case
+from scipy import linalg, stats
+
+import tomoqml as tq
+
+
+def test_gaussian_with_cuts():
+    result = small_result(n=3)
+    theory = {pair: 1.2 * cl for pair, cl in result.fiducial.items()}
+    kept = np.array([9, 10, 5, 6])
+    difference = (table(result) - predicted(result, theory)).reshape(3, -1)[:, kept]
+    expected = (
+        -np.sum(
+            difference @ np.linalg.inv(result.covariance()[np.ix_(kept, kept)]) * difference, axis=1
+        )
+        / 2
+    )
+    likelihood = tq.GaussianLikelihood(result, lmin=3, lmax=8, pairs=[("b", "b"), ("b", "a")])
+    np.testing.assert_allclose(likelihood(theory), expected)
+    with pytest.raises(tq.InputError, match="no band lies"):
+        tq.GaussianLikelihood(result, lmin=9)
+
+
+@pytest.mark.parametrize("seed", range(20, 25))
+def test_pixel_likelihood_is_the_gaussian_density_of_what_deprojection_leaves(seed):
+    case = Case(seed)
+    kept = linalg.null_space(case.model.removed(case.below).T)
+    expected = stats.multivariate_normal(cov=kept.T @ case.covariance() @ kept).logpdf(
+        case.model.vectors(case.maps) @ kept
+    )
+    likelihood = tq.PixelLikelihood(case.fields, case.maps, deproject_below=case.below)
+    np.testing.assert_allclose(likelihood(case.fiducial), expected, rtol=1e-9)
+
+
+def test_on_the_full_sky_the_low_ell_likelihood_is_the_wishart_and_the_pixel_one():
+    rng, names, noise = np.random.default_rng(1), "abc", 1e-3
+    fields = [tq.Field(name, np.ones(768), noise=tq.WhiteNoise(noise)) for name in names]
+
+    def spectra():
+        factor = rng.normal(size=(7, 3, 6))
+        cl = factor @ factor.transpose(0, 2, 1) / 6
+        return cl, {
+            (names[a], names[b]): cl[:, a, b] for a, b in zip(*np.triu_indices(3), strict=True)
+        }
+
+    (_, fiducial), *theories = (spectra() for _ in range(4))
+    maps = tq.simulate(fields, fiducial, None, 1)
+    result = tq.Estimator(fields, fiducial, tq.Bins.linear(2, 6)).estimate(maps)
+    measured = np.array([[result[a, b] for a in names] for b in names]).T + noise * np.eye(3)
+
+    def wishart(cl):
+        total = cl + noise * np.eye(3)
+        return sum(
+            stats.wishart(2 * n + 1, total[n] / (2 * n + 1)).logpdf(measured[n - 2])
+            for n in range(2, 7)
+        )
+
+    ours, exact = tq.WishartLikelihood(result), tq.PixelLikelihood(fields, maps, deproject_below=2)
+    values = np.array([[ours(named), wishart(cl), exact(named)] for cl, named in theories])
+    changes = values[1:] - values[0]
+    assert np.abs(changes).min() > 1
+    # Harmonics are orthogonal on HEALPix pixels only to about 1e-2, and that enters squared.
+    np.testing.assert_allclose(changes, changes[:, [1, 1, 1]], rtol=1e-4)
+
+
+def test_low_ell_likelihood_with_mixed_spins_follows_the_pixel_likelihood():
+    fields, fiducial = mixed_spins()
+    maps = tq.simulate(fields, fiducial, 100, 1)
+    result = tq.Estimator(fields, fiducial, tq.Bins.linear(2, 6)).estimate(maps)
+    theory = {
+        pair: cl * np.where(np.arange(12) < 5, 1.8 ** pair.count("a"), 1)
+        for pair, cl in fiducial.items()
+    }
+    kinds = (
+        tq.PixelLikelihood(fields, maps, deproject_below=2),
+        tq.WishartLikelihood(result),
+        tq.GaussianLikelihood(result),
+    )
+    exact, ours, gaussian = (each(theory) - each(fiducial) for each in kinds)
+    assert np.sqrt(np.mean((ours - exact) ** 2)) < 0.2 * exact.std()
+    assert np.abs(gaussian - exact).mean() > 20 * np.abs(ours - exact).mean()
+
+
+def test_impossible_theories_and_incomplete_pairs():
+    fields, fiducial = two_fields()
+    result, wrong = small_result(), fiducial | {("a", "b"): 5 * red(11)}
+    assert tq.WishartLikelihood(result)(wrong) == -np.inf
+    assert tq.PixelLikelihood(fields, tq.simulate(fields, fiducial, None, 1))(wrong) == -np.inf
+    with pytest.raises(tq.InputError, match=r"\('b', 'b'\) are not used"):
+        tq.WishartLikelihood(result, pairs=[("a", "a"), ("a", "b")])
+    cuts = {"pairs": [("b", "b")], "lmax": 5}
+    assert tq.WishartLikelihood(result, **cuts)(fiducial) == pytest.approx(
+        tq.GaussianLikelihood(result, **cuts)(fiducial)
+    )
+
+
+def model(amplitude, tilt=0.0):
+    return {
+        pair: amplitude * cl * (np.arange(1, 13) / 5) ** tilt
+        for pair, cl in two_fields()[1].items()
+    }
+
+
+def test_a_linear_fit_is_generalised_least_squares():
+    result = small_result()
+    zero, one = (predicted(result, model(a)).ravel() for a in (0, 1))
+    weights = np.linalg.solve(result.covariance(), one - zero)
+    variance = 1 / (weights @ (one - zero))
+    best = variance * weights @ (table(result).ravel() - zero)
+    likelihood = tq.GaussianLikelihood(result)
+    found = tq.fit(likelihood, model, {"amplitude": 3.0})
+    assert (found.values["amplitude"], found.covariance[0, 0]) == pytest.approx((best, variance))
+    assert tq.fit(likelihood, model, {"amplitude": 3.0}, bounds={"amplitude": (2, 4)}).values[
+        "amplitude"
+    ] == pytest.approx(2)
+
+    pytest.importorskip("emcee")
+    chain, again = (
+        tq.fit(likelihood, model, {"amplitude": 3.0}, method="emcee", rng=1) for _ in range(2)
+    )
+    assert chain.values == again.values
+    assert chain.values["amplitude"] == pytest.approx(best, abs=0.2 * np.sqrt(variance))
+    assert chain.errors == pytest.approx(found.errors, rel=0.15)
+
+
+def test_a_low_ell_fit_finds_the_maximum_and_its_curvature():
+    likelihood = tq.WishartLikelihood(small_result())
+    found = tq.fit(likelihood, model, {"amplitude": 2.0})
+    best, step = found.values["amplitude"], found.errors["amplitude"] / 10
+    low, middle, high = (likelihood(model(best + n * step)) for n in (-1, 0, 1))
+    assert (middle - low, middle - high) == pytest.approx((0.005, 0.005), rel=0.05)
+
+
+def test_degenerate_parameters_are_named():
+    with pytest.raises(tq.InputError, match="'x', 'y' free"):
+        tq.fit(tq.GaussianLikelihood(small_result()), lambda x, y: model(x * y), {"x": 1, "y": 1})
+
+
+@pytest.mark.parametrize("fraction", [0.7, 0.12])
+def test_a_forecast_is_the_information_in_the_maps(fraction):
+    """On the small patch, single multipoles cannot be estimated, and the forecast still holds."""
+    fields, fiducial = two_fields(fraction=fraction)
+    exact = dense.Model(fields, [11, 11])
+    noise = np.diag(np.repeat([2e-3, 5e-3], fields[0].mask.sum())) * 192 / (4 * np.pi)
+    m = exact.weights(exact.signal(fiducial) + noise, 1)
+    slopes = [
+        m @ exact.signal({p: cl * f for p, cl in fiducial.items()})
+        for f in (1, np.log(np.arange(1, 13) / 5))
+    ]
+    fisher = np.einsum("aij,bji->ab", slopes, slopes) / 2
+    truth, bins = {"amplitude": 1.0, "tilt": 0.0}, tq.Bins.linear(1, 11)
+    optimal = tq.forecast(fields, model, truth, bins)
+    np.testing.assert_allclose(optimal.covariance, np.linalg.inv(fisher), rtol=1e-6)
+    assert (
+        tq.forecast(fields, model, truth, bins, weights="uniform").errors["tilt"]
+        > optimal.errors["tilt"]
+    )
+
+
+def test_a_forecast_with_other_weights_is_the_error_of_a_fit():
+    fields, fiducial = two_fields()
+    bins, keywords = tq.Bins.linear(2, 9, 4), {"cross_only": True, "weights": "uniform"}
+    result = tq.Estimator(fields, fiducial, bins, **keywords).estimate(
+        tq.simulate(fields, fiducial, None, 1)
+    )
+    expected = tq.fit(tq.GaussianLikelihood(result), model, {"amplitude": 1.0}).errors
+    assert tq.forecast(fields, model, {"amplitude": 1.0}, bins, **keywords).errors == pytest.approx(
+        expected
+    )
+
+
+def test_cobaya_finds_the_best_fit(tmp_path):
+    cobaya = pytest.importorskip("cobaya")
+
+    class Amplitude(cobaya.Theory):
+        params = {"amplitude": None}  # noqa: RUF012
+
+        def calculate(self, state, want_derived=True, amplitude=None):
+            state["tomoqml_spectra"] = model(amplitude)
+
+        def get_can_provide(self):
+            return ["tomoqml_spectra"]
+
+        def get_Cl(self, ell_factor=True, units=None):
+            assert (ell_factor, units) == (False, "FIRASmuK2")
+            return dict(
+                zip(("tt", "te", "ee"), self.current_state["tomoqml_spectra"].values(), strict=True)
+            )
+
+    result = small_result()
+    result.save(tmp_path / "result.h5")
+    options = {"result": str(tmp_path / "result.h5"), "kind": "wishart", "lmax": 7}
+    info = {
+        "theory": {"toy": Amplitude},
+        "params": {"amplitude": {"prior": {"min": 0.2, "max": 4}, "ref": 1}},
+    }
+    direct = tq.WishartLikelihood(result, lmax=7)
+    for extra in ({}, {"cmb": {"a": "t", "b": "e"}}):
+        info["likelihood"] = {"tomoqml.cobaya.QMLLikelihood": options | extra}
+        assert cobaya.get_model(info).loglike({"amplitude": 1.3})[0] == pytest.approx(
+            direct(model(1.3))
+        )
+    _, sampler = cobaya.run(
+        info | {"sampler": {"minimize": {"method": "scipy", "best_of": 1, "seed": 1}}}
+    )
+    best = tq.fit(direct, model, {"amplitude": 1.0}).values["amplitude"]
+    assert sampler.products()["minimum"]["amplitude"] == pytest.approx(best, abs=0.01)

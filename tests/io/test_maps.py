@@ -1,0 +1,269 @@
+"""Maps in every form, and their preparation."""
+
+import gzip
+
+import healpy as hp
+import numpy as np
+import pytest
+from astropy.io import fits
+from helpers import assert_follows, cap, red
+
+import tomoqml as tq
+from tomoqml._io import catalog
+
+NSIDE, NPIX = 16, 3072
+X, Y, Z = hp.pix2vec(NSIDE, np.arange(NPIX))
+MAPS = np.array([X + Z**2, Y, X * Y + 2]).astype("f4").astype(float)
+SEEN = cap(NSIDE, 0.4)
+CUT = np.where(SEEN, MAPS, np.nan)
+NESTED = hp.reorder(MAPS, r2n=True)
+
+
+def table(path, columns, **header):
+    hdu = fits.BinTableHDU(np.rec.fromarrays(list(columns.values()), names=list(columns)))
+    hdu.header.update({"ORDERING": "RING", "NSIDE": NSIDE} | header)
+    hdu.writeto(path)
+
+
+def image(path, data, kind=fits.PrimaryHDU):
+    hdu = kind(data)
+    hdu.header.update(ORDERING="RING", NSIDE=NSIDE)
+    hdu.writeto(path)
+
+
+def compressed(path):
+    hp.write_map(path, MAPS, dtype=np.float32)
+    path.write_bytes(gzip.compress(path.read_bytes()))
+
+
+def extensions(path):
+    hdus = [fits.BinTableHDU(np.rec.fromarrays([values], names=["SIGNAL"])) for values in NESTED]
+    primary = fits.PrimaryHDU(header=fits.Header({"ORDERING": "NESTED"}))
+    fits.HDUList([primary, *hdus]).writeto(path)
+
+
+FORMS = {
+    "1024 to a row": (lambda p: hp.write_map(p, MAPS, dtype=np.float32), MAPS),
+    "one to a row": (lambda p: hp.write_map(p, MAPS, dtype=np.float64, fits_IDL=False), MAPS),
+    "nested": (lambda p: hp.write_map(p, NESTED, nest=True, dtype=np.float64), MAPS),
+    "gzip": (compressed, MAPS),
+    "unseen": (lambda p: hp.write_map(p, np.nan_to_num(CUT, nan=hp.UNSEEN), dtype=np.float32), CUT),
+    "partial": (
+        lambda p: hp.write_map(
+            p, np.nan_to_num(CUT, nan=hp.UNSEEN), partial=True, dtype=np.float32
+        ),
+        CUT,
+    ),
+    "cut sky, nested": (
+        lambda p: table(
+            p,
+            {"PIXEL": hp.ring2nest(NSIDE, np.flatnonzero(SEEN))}
+            | dict(zip("ABC", MAPS[:, SEEN], strict=True)),
+            ORDERING="NEST",
+        ),
+        CUT,
+    ),
+    "bad data": (
+        lambda p: table(
+            p,
+            dict(zip("ABC", np.nan_to_num(CUT, nan=-999.9).astype("f4"), strict=True)),
+            BAD_DATA=-999.9,
+        ),
+        CUT,
+    ),
+    "image": (lambda p: image(p, MAPS), MAPS),
+    "image by columns": (lambda p: image(p, MAPS.T), MAPS),
+    "extensions": (extensions, MAPS),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_fits_form_gives_the_same_map(form, tmp_path):
+    write, expected = FORMS[form]
+    write(tmp_path / "map.fits")
+    first = tq.read_map(tmp_path / "map.fits")
+    assert first.dtype == np.dtype(float)
+    np.testing.assert_array_equal(first, expected[0])
+    np.testing.assert_array_equal(tq.read_map(tmp_path / "map.fits", [2, 1]), expected[[2, 1]])
+
+
+def test_integer_columns_with_a_null_value(tmp_path):
+    column = fits.Column("N", "J", null=-1, array=np.where(SEEN, 5, -1))
+    fits.BinTableHDU.from_columns([column], fits.Header({"ORDERING": "RING"})).writeto(
+        tmp_path / "n.fits"
+    )
+    np.testing.assert_array_equal(tq.read_map(tmp_path / "n.fits", "n"), np.where(SEEN, 5, np.nan))
+
+
+def test_unstated_ordering(tmp_path):
+    np.save(tmp_path / "ring.npy", MAPS)
+    np.save(tmp_path / "nested.npy", NESTED[0])
+    with pytest.warns(tq.AnalysisWarning, match=r"read as RING\. Set nest"):
+        np.testing.assert_array_equal(tq.read_map(tmp_path / "ring.npy", 1), MAPS[1])
+    with pytest.warns(tq.AnalysisWarning, match="far smoother read as NESTED"):
+        np.testing.assert_array_equal(tq.read_map(tmp_path / "nested.npy"), NESTED[0])
+    np.testing.assert_array_equal(tq.read_map(tmp_path / "nested.npy", nest=True), MAPS[0])
+    np.testing.assert_array_equal(tq.read_map(tmp_path / "ring.npy", nest=False), MAPS[0])
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("I_STOKES", "Q_STOKES", "U_STOKES"),
+        ("TEMPERATURE", "Q-POLARISATION", "U-POLARISATION"),
+        ("A", "B", "C"),
+    ],
+)
+def test_iau_polarisation_is_turned_to_healpix(names, tmp_path):
+    table(
+        tmp_path / "iau.fits",
+        dict(zip(names, MAPS * [[1], [1], [-1]], strict=True)),
+        POLCCONV="IAU",
+    )
+    np.testing.assert_array_equal(tq.read_map(tmp_path / "iau.fits", [0, 1, 2]), MAPS)
+    np.testing.assert_array_equal(tq.read_map(tmp_path / "iau.fits", names[2]), MAPS[2])
+
+
+def test_iau_covariances_change_sign_only_where_odd_in_u(tmp_path):
+    table(
+        tmp_path / "iau.fits",
+        dict(zip(["QQ_COV", "UU_COV", "QU_COV"], MAPS, strict=True)),
+        POLCCONV="IAU",
+    )
+    np.testing.assert_array_equal(
+        tq.read_map(tmp_path / "iau.fits", [0, 1, 2]), MAPS * [[1], [1], [-1]]
+    )
+
+
+def test_files_that_are_no_map(tmp_path):
+    hp.write_map(tmp_path / "map.fits", MAPS, dtype=np.float64)
+    (tmp_path / "short.fits").write_bytes((tmp_path / "map.fits").read_bytes()[:20_000])
+    (tmp_path / "text.fits").write_text("not a map")
+    table(tmp_path / "moc.fits", {"UNIQ": np.arange(12)}, ORDERING="NUNIQ")
+    table(tmp_path / "nside.fits", {"T": np.ones(768)})
+    np.save(tmp_path / "odd.npy", np.ones(100))
+    cases = {
+        ("mpa.fits", 0): "did you mean 'map.fits'",
+        ("map.fits", 3): "no column 3",
+        ("map.fits", "TEMPRATURE"): "did you mean 'TEMPERATURE'",
+        ("short.fits", 0): "cannot be read",
+        ("text.fits", 0): "cannot be read",
+        ("moc.fits", 0): "NUNIQ",
+        ("nside.fits", 0): "states nside 16 but has 768",
+        ("odd.npy", 0): "holds no HEALPix map",
+    }
+    for (name, column), message in cases.items():
+        with pytest.raises(tq.InputError, match=message):
+            tq.read_map(tmp_path / name, column)
+
+
+def test_degrading_integers_does_not_overflow():
+    coarse = tq.degrade(np.ones(12 * 64**2, "u1"), 4, np.ones(12 * 64**2, "u1"))
+    assert np.all(coarse.map == 1)
+    assert coarse.mask.all()
+
+
+def test_degrading_takes_the_mean_of_observed_subpixels():
+    mask = np.random.default_rng(1).random(NPIX) < 0.7
+    coarse = tq.degrade(np.where(mask, MAPS[0], 1e9), 4, mask, variance=3.0, min_coverage=0.75)
+    coverage = hp.ud_grade(1.0 * mask, 4)
+    kept = coverage >= 0.75
+    np.testing.assert_array_equal(coarse.mask, kept)
+    np.testing.assert_allclose(coarse.coverage, coverage)
+    np.testing.assert_allclose(coarse.map[kept], (hp.ud_grade(MAPS[0] * mask, 4) / coverage)[kept])
+    np.testing.assert_allclose(coarse.variance[kept], 3 / (16 * coverage[kept]))
+    assert np.isnan(coarse.map[~kept]).all()
+
+
+def test_degrading_polarisation_transports_it():
+    """A smooth field must come out as itself times the window, even at the poles."""
+    alm = np.zeros((2, hp.Alm.getsize(2)), complex)
+    alm[:, hp.Alm.getidx(2, 2, 2)] = 1, 0.5j
+    fine, exact = (np.array(hp.alm2map_spin(alm, nside, 2, 2)) for nside in (64, 8))
+    coarse = tq.degrade(fine, 8, spin=2).map
+    assert np.abs(coarse - exact * tq.pixel_window(8, 2, 2)[2]).max() < 0.01 * np.abs(exact).max()
+    assert np.abs(hp.ud_grade(fine, 8) - exact).max() > 0.2 * np.abs(exact).max()
+
+
+def test_degraded_polarisation_noise():
+    rng, variance = np.random.default_rng(1), np.array([[1.0], [0.1], [0.2]]) * np.ones(48)
+    noise = np.linalg.cholesky([[1, 0.2], [0.2, 0.1]]) @ rng.standard_normal((3000, 2, 48))
+    q, u = np.moveaxis([tq.degrade(each, 1, spin=2).map for each in noise], 1, 0)
+    expected = tq.degrade(noise[0], 1, spin=2, variance=variance).variance
+    np.testing.assert_allclose(np.mean([q * q, u * u, q * u], axis=1), expected, atol=0.025)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_shot_noise_has_no_pixel_window(weighted):
+    """Poisson counts, 100 to a pixel, give estimates that average to zero at every ell."""
+    rng, mask, count = np.random.default_rng(2), cap(32, 0.5), 300
+    completeness = np.linspace(0.5, 1.5, 12 * 32**2) if weighted else None
+    fields, maps = [], []
+    for _ in range(count):
+        n = rng.poisson(
+            25 * (completeness / 2 if weighted else np.ones(mask.size)), (1 + weighted, mask.size)
+        )
+        counts, squares = ([0.5, 2] @ n, [0.25, 4] @ n) if weighted else (n[0], None)
+        field, delta = tq.overdensity(
+            "g", counts, mask, 16, completeness=completeness, squares=squares, min_coverage=0.5
+        )
+        fields.append(field)
+        maps.append(delta)
+    field = fields[0]._with(noise=tq.PixelNoise(np.mean([f.noise._values for f in fields], axis=0)))
+    np.testing.assert_array_equal(field.beam, tq.pixel_window(16, 128))
+    result = tq.Estimator(
+        [field], {("g", "g"): 0 * red(47)}, tq.Bins.linear(2, 47, 1 + weighted)
+    ).estimate({"g": maps})
+    assert_follows(result, {})
+
+
+def test_counts_that_are_not_counts():
+    with pytest.raises(tq.InputError, match="negative"):
+        tq.overdensity("g", np.round(5 * MAPS[1]), SEEN, 8)
+    with pytest.raises(tq.InputError, match="squared weights"):
+        tq.overdensity("g", MAPS[2], SEEN, 8)
+    with pytest.raises(tq.InputError, match="completeness"):
+        tq.overdensity("g", np.ones(NPIX), MAPS[2] / 3, 8)
+
+
+@pytest.mark.parametrize("form", ["fits", "csv", "excel"])
+def test_catalogues_are_counted_in_chunks(form, tmp_path, monkeypatch):
+    monkeypatch.setattr(catalog, "CHUNK", 64)
+    rng = np.random.default_rng(3)
+    ra, dec, z, w = rng.uniform([[0], [-90], [0], [0.5]], [[360], [90], [1], [2]], (4, 500))
+    path = tmp_path / f"catalogue.{form}"
+    if form == "fits":
+        table(path, {"RA": ra, "DEC": dec, "Z": z, "W": w})
+    else:
+        rows = [
+            "name,RA,DEC,Z,W",
+            *(f'"a, b",{a!r},{b!r},{c!r},{d!r}' for a, b, c, d in np.c_[ra, dec, z, w].tolist()),
+        ]
+        text = "\n".join(rows)
+        if form == "excel":
+            text = (
+                "A title\n\n"
+                + text.replace(",", ";").replace(".", ",").replace("\n", "\r\n")
+                + "\r\n;;;;"
+            )
+        path.write_bytes(text.encode("utf-16" if form == "excel" else "utf-8"))
+    counts, squares = tq.read_catalog(path, 4, weight="w", redshift="z", edges=[0.1, 0.5, 0.9])
+    for i, inside in enumerate([(z >= 0.1) & (z < 0.5), (z >= 0.5) & (z < 0.9)]):
+        pixels = hp.ang2pix(4, ra[inside], dec[inside], lonlat=True)
+        np.testing.assert_allclose(counts[i], np.bincount(pixels, w[inside], 192))
+        np.testing.assert_allclose(squares[i], np.bincount(pixels, w[inside] ** 2, 192))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("ra,dec\n1,2\n3,95\n", "row 2 .* in degrees"),
+        ("ra,dec\n1,x\n", "line 2 .* 'x'"),
+        ("l,b\n1,2\n", "lon and lat"),
+        ("ra,dec\n", "no objects"),
+    ],
+)
+def test_bad_catalogues(text, message, tmp_path):
+    (tmp_path / "bad.csv").write_text(text)
+    with pytest.raises(tq.InputError, match=message):
+        tq.read_catalog(tmp_path / "bad.csv", 4)

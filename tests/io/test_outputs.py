@@ -1,0 +1,177 @@
+"""Saved results and estimators, CSV and SACC."""
+
+import csv
+import errno
+import json
+from urllib.parse import unquote
+
+import h5py
+import numpy as np
+import pytest
+from helpers import ROOT, distance, errors, mixed_spins, predicted, small_result, table
+from random_cases import Case
+
+import tomoqml as tq
+from tomoqml._io import hdf5
+from tomoqml._schedule import Site
+
+NAMES = ("=z/1 é", '$b$, "two"')
+FORMATS = ROOT / "tests/io/formats"
+
+
+@pytest.mark.parametrize("n", [None, 3])
+def test_a_result_comes_back_whole(n, tmp_path):
+    result = small_result(NAMES, n)
+    result.save(tmp_path / "new/result.h5")
+    loaded = tq.load(tmp_path / "new/result.h5")
+    assert distance(loaded, result) == 0
+    assert (loaded.provenance, loaded.dof, loaded.components) == (
+        result.provenance,
+        result.dof,
+        NAMES,
+    )
+    np.testing.assert_array_equal(loaded.chi2, result.chi2)
+    np.testing.assert_array_equal(loaded.window(NAMES), result.window(NAMES))
+    assert loaded.provenance["tomoqml"] == tq.__version__
+
+
+@pytest.mark.parametrize("seed", range(20, 26))
+def test_an_estimator_comes_back_whole(seed, tmp_path):
+    case = Case(seed, alike=seed == 21)
+    keywords = [
+        {},
+        {"weights": "decoupled"},
+        {"precision": "single"},
+        {"weights": tq.Weights(case.spectra(), {"f0": tq.PixelNoise(3.0)})},
+        {"basis": tq.band_basis(case.fields, case.bins, 1e-3)},
+        {"weights": "uniform", "pairs": None},
+    ][seed - 20]
+    qml = case.estimator(**keywords)
+    qml.save(tmp_path / "qml.h5")
+    assert (
+        distance(tq.load(tmp_path / "qml.h5").estimate(case.maps), qml.estimate(case.maps)) < 1e-12
+    )
+
+
+def test_weights_too_large_for_memory_stay_in_their_file(tmp_path, monkeypatch):
+    fields, fiducial = mixed_spins()
+    qml, maps = (
+        tq.Estimator(fields, fiducial, tq.Bins.linear(2, 9)).rebin(tq.Bins.linear(4, 9, 3)),
+        tq.simulate(fields, fiducial, 2, 1),
+    )
+    qml.save(tmp_path / "qml.h5")
+    monkeypatch.setattr(Site, "capacity", 0)
+    loaded = tq.load(tmp_path / "qml.h5")
+    assert not loaded._filter.runner.arrays
+    assert distance(loaded.estimate(maps), qml.estimate(maps)) < 1e-12
+
+
+def test_every_format_version_still_opens():
+    """The files were written once, by the release that introduced each version."""
+    for kind, latest in hdf5.VERSIONS.items():
+        assert all((FORMATS / f"{kind.split()[1]}_v{n}.h5").exists() for n in range(1, latest + 1))
+    expected = json.loads((FORMATS / "v1.json").read_text("utf-8"))
+    stored, qml = tq.load(FORMATS / "result_v1.h5"), tq.load(FORMATS / "estimator_v1.h5")
+    for result in (stored, qml.estimate(expected["maps"])):
+        assert [list(pair) for pair in result.pairs] == expected["pairs"]
+        assert result.unit(*result.pairs[0]) == "μK^2"
+        np.testing.assert_allclose(table(result), expected["estimates"], rtol=1e-8)
+        np.testing.assert_allclose(errors(result), expected["errors"], rtol=1e-8)
+        np.testing.assert_allclose(
+            predicted(result, result.fiducial), expected["predicted"], rtol=1e-8, atol=1e-12
+        )
+        assert result.chi2 == pytest.approx(expected["chi2"])
+
+
+def test_files_that_cannot_be_loaded(tmp_path):
+    path = tmp_path / "result.h5"
+    result = small_result()
+    result.save(path)
+    whole = path.read_bytes()
+    with h5py.File(path, "r+") as file:
+        file.attrs["format_version"] = 99
+    with pytest.raises(tq.InputError, match="upgrade tomoqml"):
+        tq.load(path)
+    for content in (whole[:5000], b"text", whole.replace(table(result)[0, :1].tobytes(), bytes(8))):
+        path.write_bytes(content)
+        with pytest.raises(tq.InputError, match="cannot be read"):
+            tq.load(path)
+
+
+def test_a_failed_save_leaves_the_earlier_file(tmp_path, monkeypatch):
+    path, result = tmp_path / "result.h5", small_result()
+    result.save(path)
+    before = path.read_bytes()
+
+    def full(*_):
+        raise OSError(errno.ENOSPC, "full")
+
+    monkeypatch.setattr(hdf5, "write_array", full)
+    with pytest.raises(tq.InputError, match="No space left"):
+        result.save(path)
+    assert [each.read_bytes() for each in tmp_path.iterdir()] == [before]
+
+
+def test_csv_keeps_numbers_exact_and_names_as_text(tmp_path):
+    result = small_result(NAMES)
+    result.save_csv(tmp_path / "table.csv")
+    with (tmp_path / "table.csv").open(encoding="utf-8-sig", newline="") as file:
+        rows = list(csv.DictReader(file))
+    assert (rows[4]["a"], rows[4]["b"], rows[4]["ell_min"], rows[4]["ell_max"]) == (
+        f"'{NAMES[0]}",
+        NAMES[1],
+        "2",
+        "3",
+    )
+    assert [float(row["cl"]) for row in rows] == table(result).ravel().tolist()
+    assert [float(row["error"]) for row in rows] == errors(result).ravel().tolist()
+
+
+@pytest.mark.parametrize(
+    ("quantities", "types"),
+    [
+        (None, {("a", "b"): "cl_00", ("a", "s.E"): "cl_0e", ("s.E", "s.B"): "cl_eb"}),
+        (
+            {"a": "galaxy_density", "b": "cmb_temperature", "s": "galaxy_shear"},
+            {
+                ("a", "a"): "galaxy_density_cl",
+                ("b", "a"): "cmbGalaxy_temperatureDensity_cl",
+                ("s.E", "a"): "galaxy_shearDensity_cl_e",
+                ("b", "s.B"): "cmbGalaxy_temperatureShear_cl_b",
+                ("s.E", "s.B"): "galaxy_shear_cl_eb",
+            },
+        ),
+    ],
+)
+def test_sacc_reads_back_in_matching_order(quantities, types, tmp_path):
+    sacc = pytest.importorskip("sacc")
+    fields, fiducial = mixed_spins()
+    result = tq.Estimator(fields, fiducial, tq.Bins.linear(2, 9, 2)).estimate(
+        tq.simulate(fields, fiducial, None, 1)
+    )
+    result.save_sacc(tmp_path / "spectra.sacc", quantities)
+    saved = sacc.Sacc.load_fits(str(tmp_path / "spectra.sacc"))
+    assert len(saved.mean) == table(result).size
+    found = {
+        pair: saved.indices(kind, tuple(name[0] for name in pair)) for pair, kind in types.items()
+    }
+    for pair, index in found.items():
+        ell, values = saved.get_ell_cl(types[pair], pair[0][0], pair[1][0])
+        np.testing.assert_array_equal(ell, result.ell)
+        np.testing.assert_array_equal(values, result[pair])
+        window = saved.get_bandpower_windows(index)
+        np.testing.assert_array_equal(window.weight[2:10].T, result.window(pair)[:, 2:10])
+        through = result.fiducial[pair][window.values] @ window.weight
+        assert np.abs((through - result.predict(fiducial)[pair]) / result.error(*pair)).max() < 0.1
+        for other, columns in found.items():
+            np.testing.assert_array_equal(
+                saved.covariance.dense[np.ix_(index, columns)], result.covariance(pair, other)
+            )
+
+
+def test_sacc_keeps_any_name(tmp_path):
+    sacc = pytest.importorskip("sacc")
+    small_result(NAMES).save_sacc(tmp_path / "spectra.fits")
+    saved = sacc.Sacc.load_fits(str(tmp_path / "spectra.fits"))
+    assert tuple(map(unquote, saved.tracers)) == NAMES
+    assert len(saved.indices("cl_00", tuple(saved.tracers))) == 4

@@ -1,0 +1,34 @@
+"""The worked examples, at a lower resolution."""
+
+import numpy as np
+from helpers import ROOT, shared
+
+from examples import fnl, ksz, three_by_two
+from tomoqml._job.job import Job
+
+
+def test_three_by_two():
+    chi2, count = three_by_two.main(nside=6)
+    assert abs(chi2 - count) < 4 * np.sqrt(2 * count)
+
+
+def test_f_nl_is_recovered():
+    found, gain = fnl.main(nside=8)
+    assert found.converged
+    for name, value in fnl.TRUTH.items():
+        assert abs(found.parameters.values[name] - value) < 3 * found.parameters.errors[name]
+    assert gain > 1
+
+
+def test_the_ksz_amplitude_is_recovered():
+    found, gain = ksz.main(nside=8)
+    assert abs(found.values["amplitude"] - ksz.TRUTH["amplitude"]) < 3 * found.errors["amplitude"]
+    assert gain > 1
+
+
+def test_the_real_data_jobs_are_ready_to_run(tmp_path):
+    sizes = {
+        path.stem: Job(path, shared("data"), tmp_path).plan().groups
+        for path in ROOT.glob("examples/*.toml")
+    }
+    assert sizes == {"planck_smica": (1981,), "wmap_cross": (7602, 7602), "wise": (7956, 7956)}

@@ -1,0 +1,40 @@
+"""Small seeded versions of the long validation."""
+
+import pytest
+from helpers import shared
+
+from validation import beyond, page, paper, real_data
+
+EXPERIMENTS = {
+    "full sky": lambda: paper.full_sky(nside=8),
+    "low multipoles": lambda: paper.low_multipoles(nside=8, count=1500),
+    "wrong fiducial": lambda: paper.wrong_fiducial(nside=8, count=1000),
+    "one field": lambda: paper.one_field(count=1000),
+    "two fields": lambda: paper.two_fields(nside=8),
+    "bands": lambda: paper.bands(count=1000),
+    "iteration": lambda: paper.iteration(nside=8, method="optimiser", rounds=4),
+    "coverage": lambda: beyond.coverage(count=1000),
+    "aliasing": lambda: beyond.aliasing(nside=8, count=2000, shallow=False),
+    "NaMaster": lambda: beyond.namaster(shared("reference/namaster_scatter.txt")),
+    "Planck": lambda: real_data.planck(shared("data")),
+}
+
+
+@pytest.mark.parametrize("name", EXPERIMENTS)
+def test_experiment(name):
+    section = EXPERIMENTS[name]()
+    assert section.checks
+    assert not section.failures
+
+
+def test_a_number_that_is_off_fails_and_writes_no_page(tmp_path, monkeypatch):
+    monkeypatch.setattr(page, "DOCS", tmp_path)
+
+    def experiment():
+        section = page.Section("Title", "")
+        section.check("A ratio", "1", [1.0, 1.2], 0.9, 1.1)
+        return section
+
+    with pytest.raises(SystemExit, match=r"A ratio is 1 to 1\.2"):
+        page.write("page", "", "", [experiment])
+    assert not list(tmp_path.iterdir())

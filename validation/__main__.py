@@ -1,0 +1,91 @@
+"""Long checks. Each fails if a number is off; the first two write pages of the manual."""
+
+from functools import partial, update_wrapper
+from pathlib import Path
+
+import click
+
+from . import beyond, large_cluster, page, paper, real_data
+
+FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
+
+PAPER = """
+# Validation
+
+`python -m validation paper --reference FOLDER` writes this page, and fails if a number is outside
+its limits. It repeats the validation of the QML-FAST paper (Kvasiuk, Lai, Münchmeyer and Smith,
+arXiv:2510.05215) at nside 16, on maps made by healpy. The paper's mask is replaced by two caps that
+also hold 25% of the sky. `FOLDER` holds NaMaster's table; without it, that section is left out.
+
+The test suite runs smaller versions of all of these. It also holds the engine to a dense textbook
+estimator at 1e-8 of an error bar, over random masks, spins, noise, beams, templates, bands and
+weights, and to stored results of qmlfast and QUBE at 1e-9.
+"""
+REAL = """
+# Real data
+
+`python -m validation real DATA REFERENCE` runs the jobs in `examples/` and writes this page. `DATA`
+is a folder with the files that the jobs name, which are not part of tomoqml, and `REFERENCE` holds
+NaMaster's table. Differences are in units of our error bars. To run one job:
+
+```sh
+tomoqml run examples/planck_smica.toml --data DATA --output output
+```
+
+| Files in `DATA` | Copies on GitHub |
+|---|---|
+| SMICA map, common mask, Planck spectrum and best fit | LauraHerold/CMBanom, `data/` |
+| WMAP maps and mask | healpy/healpy, `test/data/` |
+| WMAP9 spectrum | sievers/phys512-2020, `problem_sets/` |
+| WISE × SuperCOSMOS counts and mask | sheabrown/WHIM_Filament |
+| Dust template, `tmp.fits` | LSSTDESC/NaMaster, `test/benchmarks/` |
+"""
+
+
+def given(experiment, *arguments):
+    return update_wrapper(partial(experiment, *arguments), experiment)
+
+
+@click.group()
+def main():
+    """Long checks."""
+
+
+@main.command("paper")
+@click.option("--reference", type=FOLDER, help="A folder with namaster_scatter.txt.")
+def paper_page(reference):
+    """Reproduce the paper's figures, in docs/validation.md."""
+    experiments = [paper.full_sky, paper.low_multipoles, paper.wrong_fiducial, paper.one_field]
+    if reference:
+        experiments.append(given(beyond.namaster, reference / "namaster_scatter.txt"))
+    experiments += [
+        paper.two_fields,
+        paper.bands,
+        paper.iteration,
+        beyond.coverage,
+        beyond.aliasing,
+    ]
+    page.write("validation", PAPER, "The paper", experiments)
+
+
+@main.command()
+@click.argument("data", type=FOLDER)
+@click.argument("reference", type=FOLDER)
+def real(data, reference):
+    """Run the examples on real maps, for docs/real-data.md."""
+    experiments = [
+        given(real_data.planck, data),
+        given(real_data.wmap, data),
+        given(real_data.wise, data, reference / "namaster_wise.txt"),
+    ]
+    page.write("real-data", REAL, "A separate calculation", experiments)
+
+
+@main.command()
+def cluster():
+    """Run a job that no one worker could hold."""
+    large_cluster.main()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,138 @@
+"""Checks that go beyond the paper. The tests run each with fewer maps."""
+
+import healpy as hp
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+import tomoqml as tq
+from benchmarks.cases import footprint
+
+from .page import Section
+from .paper import ELL, fields_on, one_field_errors, power, quietly
+from .skies import draw_alm, healpy_maps
+
+
+def namaster(path):
+    section = Section(
+        "Uniform weights against NaMaster",
+        """The exact errors of the one-field case above, against the scatter of 20,000 maps through
+        NaMaster 3.0.1 (Alonso, Sanchez and Slosar 2019).""",
+    )
+    ratio = one_field_errors("uniform") / np.loadtxt(path)[:48, 2]
+    section.check(
+        "Our errors over NaMaster's scatter, ell 1 to 44", "not given", ratio[1:45], 0.97, 1.03
+    )
+    return section
+
+
+def coverage(count=4000, numbers=(1, 3)):
+    section = Section(
+        "The low-ell likelihood",
+        f"""An amplitude that scales ell 2 to 10, in {count:,} realisations at nside 8 on 25% of the
+        sky, with single multipoles. The truth is 1.4 times the fiducial, the fields correlate at 0.5,
+        and the prior is flat in the logarithm. The figure shows one realisation.""",
+    )
+    ell, truth = np.arange(24), 1.4
+    grid, fine = (np.linspace(np.log(0.1), np.log(15), size) for size in (20, 600))
+    for number, axes in zip(numbers, np.atleast_1d(section.axes(len(numbers))), strict=True):
+        names = "abc"[:number]
+        fields = fields_on(footprint(8), names, 1e-3)
+
+        def model(amplitude, names=names):
+            cl = power(8) * np.where(ell <= 10, amplitude, 1)
+            return {
+                (a, b): cl * (1 if a == b else 0.5) for i, a in enumerate(names) for b in names[i:]
+            }
+
+        maps = healpy_maps(fields, model(truth), count, 8)
+        result = quietly(tq.Estimator(fields, model(1), tq.Bins.linear(2, 10)).estimate, maps)
+        likelihoods = {
+            "pixel": tq.PixelLikelihood(fields, maps, deproject_below=2),
+            "Wishart": tq.WishartLikelihood(result),
+            "Gaussian": tq.GaussianLikelihood(result),
+        }
+        points = {}
+        for style, (name, likelihood) in zip(
+            ("k-", "C1--", "C0:"), likelihoods.items(), strict=True
+        ):
+            values = CubicSpline(grid, [likelihood(model(np.exp(x))) for x in grid])(fine)
+            density = np.exp(values - values.max(axis=0))
+            below = (np.cumsum(density, axis=0) - density / 2) / density.sum(axis=0)
+            points[name] = np.array(
+                [np.interp([0.1587, 0.5, 0.8413], each, fine) for each in below.T]
+            ).T
+            axes.plot(np.exp(fine), density[:, 0], style, label=name)
+        covered = {
+            name: np.mean((low < np.log(truth)) & (np.log(truth) < high))
+            for name, (low, _, high) in points.items()
+        }
+        label, slack = f"{number} field{'s' * (number > 1)}", 3 * np.sqrt(0.6827 * 0.3173 / count)
+        section.check(
+            f"{label}: coverage of WishartLikelihood's 68% intervals",
+            "not given",
+            covered["Wishart"],
+            0.6827 - slack,
+            0.6827 + slack,
+        )
+        section.check(
+            f"{label}: the same for GaussianLikelihood",
+            "not given",
+            covered["Gaussian"],
+            0,
+            0.6827 - slack,
+        )
+        low, median, high = points["pixel"]
+        offset = np.sqrt(np.mean(((points["Wishart"][1] - median) / (high - low) * 2) ** 2))
+        section.check(
+            f"{label}: rms distance from the pixel likelihood's median, in σ",
+            "not given",
+            offset,
+            0,
+            0.15,
+        )
+        axes.set(xlabel="amplitude", ylabel="likelihood", title=label, xlim=(0, 4))
+        axes.legend()
+    return section
+
+
+def aliasing(nside=16, count=4000, shallow=True):
+    section = Section(
+        "Maps of pixel averages",
+        f"""{count:,} skies, each a map at 8 times nside {nside} with its own pixel window and power
+        to 24 nside, averaged down. They cover 25% of the sky with little noise, in bands of 4. The
+        model has the pixel window, and holds the signal to 8 nside by default, or to 3 nside - 1 as
+        in the paper. A spectrum as shallow as 1 / ell needs a higher `lmax` for its last band.""",
+    )
+    rng, top, mask, pair = np.random.default_rng(9), 24 * nside - 1, footprint(nside), ("a", "a")
+    parents = hp.nest2ring(nside, hp.ring2nest(8 * nside, np.arange(64 * mask.size)) // 64)
+    fields = [tq.Field("a", mask, noise=tq.PixelNoise(0.05**2), beam=tq.pixel_window(nside, top))]
+    # By slope: how far the signal is held, and the limits of the bias.
+    cases = {2: {"8 nside": (None, 0, 0.1), "3 nside - 1": (3 * nside - 1, 0.3, np.inf)}}
+    if shallow:
+        cases[1] = {"8 nside": (None, 0, 0.2), "24 nside": (top, 0, 0.1)}
+    axes = section.axes()
+    for slope, models in cases.items():
+        truth = {pair: (np.arange(top + 1) + 1.0) ** -slope}
+        skies = draw_alm(
+            ["a"], {pair: truth[pair] * tq.pixel_window(8 * nside, top) ** 2}, top, rng
+        )
+        fine = (hp.alm2map(next(skies)[0], 8 * nside, top) for _ in range(count))
+        maps = np.array([np.bincount(parents, each) / 64 for each in fine])
+        maps += 0.05 * rng.standard_normal(maps.shape)
+        for reach, (lmax, *limits) in models.items():
+            qml = tq.Estimator(
+                fields, truth, tq.Bins.linear(2, 2 * nside, 4), lmax=lmax, progress=False
+            )
+            result, label = quietly(qml.estimate, {"a": maps}), f"ell^-{slope}, signal to {reach}"
+            bias = (result[pair].mean(axis=0) - result.predict(truth)[pair]) / result.error(*pair)
+            section.check(
+                f"{label}: largest bias to 2 nside, in σ",
+                "biased at the end",
+                np.abs(bias).max(),
+                *limits,
+            )
+            axes.errorbar(result.ell, bias, 1 / np.sqrt(count), fmt="o-", ms=4, label=label)
+    axes.axhspan(-0.1, 0.1, color="0.9")
+    axes.set(xlabel=ELL, ylabel=r"(mean $-$ predict) / $\sigma$")
+    axes.legend()
+    return section

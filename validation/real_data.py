@@ -1,0 +1,127 @@
+"""The example jobs on real maps, against published spectra."""
+
+import tempfile
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from tomoqml._job.job import Job
+
+from .page import Section
+from .paper import ELL
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+@cache
+def run(name, data, dust=False):
+    """Run an example with all its outputs, in a temporary folder."""
+    text = (EXAMPLES / f"{name}.toml").read_text("utf-8")
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "job.toml"
+        path.write_text(text.replace("# templates", "templates") if dust else text, "utf-8")
+        job = Job(path, data)
+        job.write(result := job.run())
+    return result
+
+
+def against_table(section, result, published, label):
+    """Draw D_ell beside a table's, and return the differences in our sigmas."""
+    (pair,), ell = result.pairs, result.ell
+    factor, theirs = ell * (ell + 1) / (2 * np.pi), published[: len(ell), 1]
+    axes = section.axes()
+    axes.plot(
+        ell,
+        factor * result.predict(result.fiducial)[pair],
+        color="0.6",
+        label="Planck 2018 best fit",
+    )
+    axes.errorbar(
+        ell,
+        factor * result[pair],
+        factor * result.error(*pair),
+        fmt="o",
+        ms=4,
+        lw=0.8,
+        label="tomoqml",
+    )
+    axes.plot(ell + 0.25, theirs, "s", ms=3, label=label)
+    axes.set(xlabel=ELL, ylabel=r"$D_\ell$ [μK²]")
+    axes.legend(ncols=3, fontsize=8)
+    return (result[pair] - theirs / factor) / result.error(*pair)
+
+
+def planck(data):
+    section = Section(
+        "Planck SMICA",
+        """`examples/planck_smica.toml`: nside 16, the common mask, a 640 arcmin beam and the pixel
+        window to ell 47, and 1 μK of regularising noise in map and model. The map, mask, table and
+        best fit are the ESA/Planck Collaboration's; Herold et al. (arXiv:2509.03720) degraded the map
+        and the mask. The table comes from another map and a larger sky.""",
+    )
+    table = np.loadtxt(data / "cmb/COM_PowerSpect_CMB-TT-full_R3.01.txt")
+    pulls = against_table(section, run("planck_smica", data), table, "Planck 2018 table")
+    section.check(
+        "rms difference from the table, ell 2 to 29, in σ",
+        "0.46",
+        np.sqrt(np.mean(pulls**2)),
+        0,
+        0.55,
+    )
+    section.check("Largest difference, in σ", "1.4", np.abs(pulls).max(), 0, 1.6)
+    return section
+
+
+def wmap(data):
+    section = Section(
+        "WMAP V × W",
+        """`examples/wmap_cross.toml`: the 7-year maps at nside 32, cross-only, with 5 μK of noise per
+        pixel. The errors include the cross-power's own cosmic variance. The maps still hold
+        foregrounds. Maps, mask and the 9-year table are the NASA/WMAP Science Team's; the healpy
+        developers degraded the maps.""",
+    )
+    table = np.loadtxt(data / "cmb/wmap_tt_spectrum_9yr_v5.txt")
+    pulls = against_table(section, run("wmap_cross", data), table, "WMAP9 table")
+    section.check(
+        "rms difference from the table, ell 2 to 30, in σ",
+        "0.6",
+        np.sqrt(np.mean(pulls**2)),
+        0,
+        0.75,
+    )
+    return section
+
+
+def wise(data, reference):
+    section = Section(
+        "WISE × SuperCOSMOS",
+        """`examples/wise.toml`: two count maps at nside 256 to spectra at nside 32, on wholly unmasked
+        pixels, with no theory table. NaMaster 3.0.1 ran on the same sky at nside 256. The catalogue
+        and mask are by Bilicki et al. (2016), the maps by Brown, Kaaret and Zajczyk (2017), and the
+        dust template by Schlegel, Finkbeiner and Davis (1998).""",
+    )
+    result, clean, theirs = (
+        run("wise", data),
+        run("wise", data, dust=True),
+        np.loadtxt(reference)[:, 2:].T,
+    )
+    ell = result.ell
+    for pair, other, axes in zip(result.pairs, theirs, section.axes(3), strict=True):
+        name, sigma = " × ".join(pair), result.error(*pair)
+        known = "0.7" if pair == result.pairs[0] else "not given"
+        section.check(
+            f"{name}: largest difference from NaMaster, in σ",
+            known,
+            np.abs((result[pair] - other) / sigma).max(),
+            0,
+            1.5,
+        )
+        axes.errorbar(ell, ell * result[pair], ell * sigma, fmt="o", ms=4, label="tomoqml")
+        axes.plot(ell + 1, ell * other, "s", ms=4, label="NaMaster")
+        axes.plot(ell - 1, ell * clean[pair], "^", ms=4, label="dust deprojected")
+        axes.set(xlabel=ELL, ylabel=r"$\ell\,C_\ell$", title=name)
+    axes.legend()
+    section.check("Modes that the dust template removes", "not given", result.dof - clean.dof, 2, 2)
+    section.check("d^T M d per degree of freedom", "not given", result.chi2 / result.dof, 0.9, 1.1)
+    return section
