@@ -113,7 +113,7 @@ MISTAKES = [
     (JOB.replace(", 5e-3", ""), "has 2 fields, but its white_noise lists 1"),
     (JOB.replace("g{n}", "h{n}"), "no auto-spectrum of 'h1'.*key theory"),
     (JOB.replace("lmax = 9", "lmax = 20"), "need 21 multipoles"),
-    (JOB + "spin = 2", "E"),
+    (JOB + "spin = 2", "no auto-spectrum of 'g1.E'"),
     (JOB + 'counts = "maps/mask.fits"', "exactly one of"),
     (JOB + "nside = 8", "cannot be degraded"),
     (JOB + '[output]\nresult = "theory.txt"', "also an input"),
@@ -259,6 +259,14 @@ def test_spin_2_and_every_kind_of_noise(folder):
         """
     )
     assert distance(run(folder, job), tq.Estimator(fields, fiducial, BINS).estimate(maps)) < 1e-9
+
+
+def test_a_theory_table_needs_no_b_modes(folder):
+    write(folder / "s.fits", [MAPS["g1"], MAPS["g2"]])
+    write_theory(folder, {("s.E", "s.E"): red(11)})
+    job = '[[field]]\nspin = 2\nmap = {file = "s.fits", column = [0, 1]}\nwhite_noise = 0.01'
+    (folder / "job.toml").write_text(JOB.split("[[field]]")[0] + job, "utf-8")
+    assert list(Job(folder / "job.toml").fiducial) == [("s.E", "s.E")]
 
 
 def test_finer_maps_are_degraded_with_their_noise_and_window(folder):

@@ -35,6 +35,8 @@ def quietly(function, *arguments, **keywords):
 def three_treatments(mask, nside, maps):
     """Estimates and errors of a2 x a2 from ell 5, with the lower multipoles treated in each way."""
     fields, truth, pair = fields_on(mask), paper_spectra(lmax=3 * nside - 1), ("a2", "a2")
+    if mask.all():  # on the full sky the other fields add nothing to a2 x a2
+        fields, truth = fields_on(mask, ["a2"]), {pair: truth[pair]}
     bins = tq.Bins.linear(5, 3 * nside - 1)
     scaled = {key: cl * np.where(np.arange(cl.size) < 5, 1e3, 1) for key, cl in truth.items()}
     # Dropping rows and columns takes the low multipoles for absent, whatever the weights hold.

@@ -1,5 +1,6 @@
 """The command line."""
 
+import io
 import logging
 import sys
 import warnings
@@ -214,6 +215,8 @@ class _Messages(logging.Handler):
 
 def main(arguments: list[str] | None = None) -> int:
     """Run a command. Bad input gets one line and the status 2."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # names may hold what the terminal cannot show
+        sys.stdout.reconfigure(errors="backslashreplace")
     handler, level = _Messages(), log.level
     log.addHandler(handler)
     log.setLevel(logging.INFO)

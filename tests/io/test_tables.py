@@ -69,6 +69,12 @@ def test_every_form_of_a_table_gives_the_same_spectra(form, tmp_path):
     assert_same(read(tmp_path, FORMS[form], kind="Dl"))
 
 
+def test_a_column_of_notes_is_left_out_aloud(tmp_path):
+    noted = COMMAS.replace("TE", "TE,notes").replace("\n3,", ',"fine, I think"\n3,')
+    with pytest.warns(tq.AnalysisWarning, match="'notes'"):
+        assert_same(read(tmp_path, noted, kind="Dl"))
+
+
 def test_with_no_header_the_user_names_the_columns(tmp_path):
     with pytest.raises(tq.InputError, match="name them all"):
         read(tmp_path, text(""), kind="Dl")

@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import float_array, whole_number
-from .._errors import InputError, listing, suggest
+from .._errors import InputError, listing, suggest, warn
 from .._sphere import pixels
 from .._types import Array, FilePath
 from .files import encoding_of, reading
 from .maps import MAX_NSIDE, open_fits
-from .tables import cells, number
+from .tables import cells, is_comment, number
 
 CHUNK = 200_000
 
@@ -62,7 +62,7 @@ def read_catalog(
     with reading(path, "a catalogue") as file:
         with file.open("rb") as stream:
             start = stream.read(400)
-        done = 0
+        done = unplaced = 0
         is_fits = start.startswith((b"SIMPLE", b"\x1f\x8b"))
         for chunk in _fits_chunks(file, names) if is_fits else _text_chunks(file, names, start):
             column = dict(zip(names, chunk, strict=True))
@@ -80,12 +80,14 @@ def read_catalog(
             where = which[kept], pixels.pixels_at(nside, column[lon][kept], column[lat][kept])
             np.add.at(counts, where, w[kept])
             np.add.at(squares, where, w[kept] ** 2)
-            done += z.size
+            done, unplaced = done + z.size, unplaced + int(np.isnan(z).sum())
     for empty in np.flatnonzero(~counts.any(axis=1))[:1]:
         within = (
             "" if edges is None else f" from {redshift} {limits[empty]:g} to {limits[empty + 1]:g}"
         )
         raise InputError(f"{path} has no objects{within}: check the file and the edges")
+    if unplaced:
+        warn(f"{unplaced} objects of {path} have no {redshift}, and are in no bin")
     return Counts(counts, squares)
 
 
@@ -119,7 +121,7 @@ def _text_chunks(file: Path, names: list[str], start: bytes) -> Iterator[Array]:
         rows = (
             (count, line.strip("\r\n"))
             for count, line in lines
-            if line.strip(',; \t\r\n"\x1a') and not line.lstrip().startswith("#")
+            if line.strip(',; \t\r\n"\x1a') and not is_comment(line)
         )
         while chunk := list(islice(rows, CHUNK)):
             values = np.empty((len(chunk), len(places)))

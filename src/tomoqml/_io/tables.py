@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from .._errors import InputError
+from .._errors import InputError, listing, warn
 from .._types import Array, FilePath
 from .files import read_text
 
@@ -16,6 +16,7 @@ _NUMBER = re.compile(
 )
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _COMMENT = "#%!"
+_SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!|#+[,;\t]\s*[-\d])")
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,43 @@ def number(cell: str) -> float | None:
     return float(text.lower().replace("d", "e"))
 
 
+def is_comment(line: str) -> bool:
+    """Whether a line is a remark, and not a row that starts with an error such as #DIV/0!."""
+    bare = line.strip().lstrip('"')
+    return bare.startswith(tuple(_COMMENT)) and not _SPREADSHEET_ERROR.match(bare)
+
+
+def _without_notes(path: FilePath, lines: list[str]) -> list[str]:
+    """Drop the columns of a spreadsheet that have a heading, but no number in any row."""
+    for delimiter in (";", "\t", ","):
+        top = next(
+            (i for i, line in enumerate(lines[:100]) if any(map(is_ell, cells(line, delimiter)))),
+            None,
+        )
+        if top is None:
+            continue
+        names = cells(lines[top], delimiter)
+        rows = {
+            i: cells(lines[i], delimiter)
+            for i in range(top + 1, len(lines))
+            if not is_comment(lines[i])
+        }
+        numeric = {
+            j for row in rows.values() for j, cell in enumerate(row) if number(cell) is not None
+        }
+        notes = [j for j in range(len(names)) if j not in numeric]
+        if notes and len(numeric) > 1:
+            warn(
+                f"columns of {path} that hold no numbers are left out: {listing(names[j] for j in notes)}"
+            )
+            for i, row in (rows | {top: names}).items():
+                lines[i] = delimiter.join(
+                    f'"{cell}"' for j, cell in enumerate(row) if j not in notes
+                )
+            break
+    return lines
+
+
 def _row(line: str) -> tuple[str | None, list[str]] | None:
     """The delimiter and the cells of a line that holds only numbers."""
     for delimiter in (";", "\t", None, ","):
@@ -85,12 +123,11 @@ def read_table(path: FilePath, kind: str) -> Table:
     titles: list[tuple[int, str]] = []
     rows: list[tuple[int, list[str]]] = []
     delimiter = None
-    for count, raw in enumerate(read_text(path, kind).split("\n"), 1):
+    for count, raw in enumerate(_without_notes(path, read_text(path, kind).split("\n")), 1):
         line = re.sub("[\u200b\u2060]", "", raw).replace("\xa0", " ").strip(" ")
-        bare = line.strip().lstrip('"')
-        if not bare.strip(',;\t "-='):
+        if not line.strip(',;\t "-='):
             continue
-        if bare[0] in _COMMENT:
+        if is_comment(line):
             if not rows:
                 preamble.append(re.sub(f'^(\\s*"?)[{_COMMENT}]+ *', r"\1", line))
             continue

@@ -1,7 +1,7 @@
 """Theory spectra from tables, and from other codes' arrays."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,18 @@ def read_spectra(
         kind: `"Cl"`, or `"Dl"` for ell (ell + 1) C_ell / 2 pi, where the header does not say.
         scale: A factor for all spectra.
     """
+    return read_components(path, components, columns, kind, scale)
+
+
+def read_components(
+    path: FilePath,
+    components: Mapping[str, str] | None,
+    columns: Sequence[str] | None,
+    kind: str | None,
+    scale: float,
+    dispensable: Collection[str] = (),
+) -> dict[Pair, Array]:
+    """`read_spectra`, with some components that count as zero if the table lacks them."""
     names, values, remarks = _load(path, columns)
     stated = {match[1].upper() + "l" for name in names if (match := _kind_in_name(name))}
     kind = _kind(path, stated, remarks, kind)
@@ -56,6 +68,9 @@ def read_spectra(
             f"the ell scaling of PxP in {path} depends on the version of CAMB: use from_camb, or "
             "name those columns PP, PT... if PP is [ell (ell + 1)]^2 C_ell / 2 pi"
         )
+    if components:
+        autos = _auto_names(labels)
+        components = {a: x for a, x in components.items() if x in autos or a not in dispensable}
     spectra = _select(
         {label: table[:, i] for label, i in labels.items()}, components, str(path), kind
     )
@@ -151,17 +166,22 @@ def _kind(path: FilePath, stated: set[str], remarks: str, given: str | None) -> 
     )
 
 
-def _select(
-    columns: Mapping[str, Array], components: Mapping[str, str] | None, source: str, kind: str
-) -> dict[Pair, Array]:
-    """C_ell of the wanted components, from columns whose labels are pairs of names."""
-    autos = [
+def _auto_names(labels: Collection[str]) -> list[str]:
+    """The names whose auto-spectra are among some labels."""
+    return [
         label[:size]
-        for label in columns
+        for label in labels
         for separator in _SEPARATORS
         for size in [(len(label) - len(separator)) // 2]
         if size > 0 and label == label[:size] + separator + label[:size]
     ]
+
+
+def _select(
+    columns: Mapping[str, Array], components: Mapping[str, str] | None, source: str, kind: str
+) -> dict[Pair, Array]:
+    """C_ell of the wanted components, from columns whose labels are pairs of names."""
+    autos = _auto_names(columns)
     wanted = {name: name for name in autos} if components is None else components
     if not autos:
         raise InputError(

@@ -95,7 +95,8 @@ def _expand(keys: FieldKeys, folder: Folder, where: str) -> Iterator[Entry]:
             raise InputError(f"{where} has {len(sources)} fields, but its {key} lists {len(value)}")
         return value if isinstance(value, list) else [value] * len(sources)
 
-    names = each(keys.name or ("{stem}" if keys.catalog is None else "{stem}_{n}"), "name")
+    default = "{stem}" if keys.catalog is None else "{stem}_{n}"
+    names = each(default if keys.name is None else keys.name, "name")
     # For spin 2, a list of names is (E, B).
     theory = [keys.theory] * len(sources) if keys.spin else each(keys.theory, "theory")
     for index, (source, noise) in enumerate(

@@ -12,7 +12,7 @@ from .._inference.iteration import iterate
 from .._inference.smoothing import flat_start
 from .._io.files import check_writable, existing, replacing
 from .._io.sacc_file import check_quantities
-from .._io.theory import read_spectra
+from .._io.theory import read_components
 from .._model.bins import Bins
 from .._model.field import Field, check_fields
 from .._model.noise import NoiseSum
@@ -112,9 +112,8 @@ class Job:
             names |= dict(zip(own, entry.theory or own, strict=False))
         try:
             path = self._folder.path(theory.file)
-            return read_spectra(
-                path, names, columns=theory.columns, kind=theory.kind, scale=theory.scale
-            )
+            b_modes = [f"{e.name}.B" for e in listed if e.keys.spin and e.theory is None]
+            return read_components(path, names, theory.columns, theory.kind, theory.scale, b_modes)
         except InputError as error:
             hint = " (a field's key theory gives its name in the table)" * (
                 "no auto-spectrum" in str(error)

@@ -84,8 +84,14 @@ class ClusterRunner:
 
     def _wait(self, futures: list[Any]) -> None:
         for future in self._dask.as_completed(futures, loop=self._client.loop):
-            if future.status in ("error", "cancelled"):
-                future.result()
+            try:
+                if future.status in ("error", "cancelled"):
+                    future.result()
+            except self._dask.KilledWorker:
+                raise InputError(
+                    "several workers in a row died on the same task: see their logs, and give "
+                    "them more memory or add workers"
+                ) from None
 
     def run(self, tasks: Sequence[Task]) -> None:
         self._refresh_homes()
