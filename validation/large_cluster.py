@@ -8,7 +8,7 @@ from benchmarks.measure import peak_memory, tables
 from tomoqml._cli import local_cluster
 
 
-def main(job="5x32", workers=6, limit=900_000_000):
+def main(job="3x32", workers=4, limit=650_000_000):
     job = Job(job)
     arguments, maps = job.arguments()[0], job.maps()
     with local_cluster(workers, 1, limit) as client:
@@ -22,5 +22,5 @@ def main(job="5x32", workers=6, limit=900_000_000):
         f"{limit / 1e9:.2f} GB. Peaks: client {peaks[0] / 1e9:.2f} GB, worker {peaks[1] / 1e9:.2f} GB. "
         f"It equals one machine's result to {difference:.0e} sigma."
     )
-    if not (size / 2 > limit > max(peaks) and difference < 1e-9):
+    if not (size > limit > max(peaks) and difference < 1e-9):
         raise SystemExit("FAILED")

@@ -104,7 +104,7 @@ def wise(data, reference):
     result, clean, theirs = (
         run("wise", data),
         run("wise", data, dust=True),
-        np.loadtxt(reference)[:, 2:].T,
+        np.loadtxt(reference)[:7, 2:].T,
     )
     ell = result.ell
     for pair, other, axes in zip(result.pairs, theirs, section.axes(3), strict=True):

@@ -98,7 +98,8 @@ def worker_memory(costs: Costs, layout: Layout, resources: Resources) -> int:
     for each, modes in ((costs.first, layout.modes), (costs.second, layout.spread_modes)):
         if each is not None:
             # The ring sums of this slab and the next wait beside the buffer, and the total is copied.
-            waiting = 3 * each.slab_bytes(modes) + each.total_bytes
+            one_order = 2 * max(rings.nring for rings in problem.sky.rings) * each.mode_bytes
+            waiting = 3 * max(each.slab_bytes(modes), one_order) + each.total_bytes
             stages.append(_pass_bytes(each, modes, layout.tile, threads) + waiting)
     if costs.second is not None:
         spread = costs.tile_bytes(problem.joined_groups, layout.tile)
@@ -145,7 +146,8 @@ def _roomy(costs: Costs, resources: Resources, tile: int) -> Layout:
         modes = min(budget // each.mode_bytes, problem.bands.ell.stop**2)
         if resources.workers:
             modes = min(modes // 2, problem.bands.ell.stop**2 // (2 * resources.workers))
-        return max(int(modes), 2)
+        # A slab with only part of one m would repeat its sums along rings.
+        return max(int(modes), 2 * len(problem.bands.ell))
 
     first = slab_modes(costs.first, problem.groups)
     return Layout(tile, first, slab_modes(costs.second, problem.joined_groups))
