@@ -65,9 +65,10 @@ def test_predict_is_the_mean_for_a_steep_spectrum_in_one_wide_band(shape):
 
 def test_predict_follows_a_sky_that_differs_outside_the_bands():
     fields, fiducial = two_fields()
-    truth = {pair: cl * np.where(np.arange(12) > 7, 1.25, 1) for pair, cl in fiducial.items()}
+    truth = {pair: cl * np.where(np.arange(12) > 7, 5, 1) for pair, cl in fiducial.items()}
     qml = tq.Estimator(fields, fiducial, tq.Bins.linear(2, 7, 3), pairs=[("b", "a")])
-    result = qml.estimate(tq.simulate(fields, truth, 20_000, 4))
+    with pytest.warns(tq.AnalysisWarning, match="far from the maps"):
+        result = qml.estimate(tq.simulate(fields, truth, 20_000, 4))
     sampling = np.sqrt(qml.covariance(truth).diagonal() / 20_000)
     mean = table(result).mean(axis=0)
     assert np.abs((mean - predicted(result, truth)) / sampling).max() < 4
