@@ -96,20 +96,27 @@ def _cluster(scheduler: str | None, workers: int | None) -> Iterator[Any]:
 def local_cluster(workers: int, threads: int, memory: int | None = None) -> Iterator[Any]:
     """Worker processes on this machine. Every port of theirs is on loopback."""
     dask, loopback = optional("distributed", "dask"), "127.0.0.1"
-    with (
-        optional("dask", "dask").config.set(_CLUSTER_SETTINGS),
-        dask.LocalCluster(
-            n_workers=workers,
-            threads_per_worker=threads,
-            memory_limit=memory or memory_limit() // workers,
-            host=loopback,
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": f"{loopback}:0"},
-            silence_logs=logging.ERROR,
-        ) as cluster,
-        dask.Client(cluster, set_as_default=False) as client,
-    ):
-        yield client
+    with optional("dask", "dask").config.set(_CLUSTER_SETTINGS):
+        started = [
+            dask.LocalCluster(
+                n_workers=workers,
+                threads_per_worker=threads,
+                memory_limit=memory or memory_limit() // workers,
+                host=loopback,
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard": False, "dashboard_address": f"{loopback}:0"},
+                silence_logs=logging.ERROR,
+            )
+        ]
+        try:
+            started.append(dask.Client(started[0], set_as_default=False))
+            yield started[1]
+        finally:
+            for each in reversed(started):
+                try:
+                    each.close()
+                except Exception as error:  # a finished result must not be lost to this
+                    log.warning(f"the local cluster did not shut down cleanly: {error!r}")
 
 
 @commands.command()
