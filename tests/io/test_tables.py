@@ -75,6 +75,14 @@ def test_a_column_of_notes_is_left_out_aloud(tmp_path):
         assert_same(read(tmp_path, noted, kind="Dl"))
 
 
+def test_a_misspelt_cross_spectrum_is_not_silently_zero(tmp_path):
+    names = {"t": "T", "e": "E"}
+    with pytest.warns(tq.AnalysisWarning, match="name no pair.*T.E"):
+        spectra = read(tmp_path, text("# L TT EE BB T.E"), names, kind="Dl")
+    assert set(spectra) == {("t", "t"), ("e", "e")}
+    assert len(read(tmp_path, text("# L TT EE error TE"), names, kind="Dl")) == 3
+
+
 def test_with_no_header_the_user_names_the_columns(tmp_path):
     with pytest.raises(tq.InputError, match="name them all"):
         read(tmp_path, text(""), kind="Dl")

@@ -191,24 +191,27 @@ def _select(
     for name in wanted.values():
         if name not in autos:
             raise InputError(f"{source} has no auto-spectrum of {name!r}: {suggest(name, autos)}")
-    out, items, used = {}, list(wanted.items()), set()
+    out, items, absent = {}, list(wanted.items()), False
     for i, (a, x) in enumerate(items):
         for b, y in items[i:]:
-            labels = [p + separator + q for p, q in ((x, y), (y, x)) for separator in _SEPARATORS]
-            found = [label for label in labels if label in columns]
-            used.update(found)
-            if found:
-                out[a, b] = _as_cl(columns[found[0]], kind, (x, y).count("P"))
-                if not np.isfinite(out[a, b][2:]).all():
-                    ell = 2 + np.flatnonzero(~np.isfinite(out[a, b][2:]))[0]
-                    raise InputError(
-                        f"{found[0]} in {source} is not finite at ell {ell}: correct it"
-                    )
-    if components is None and set(columns) - used:
-        warn(
-            f"columns of {source} that name no pair are left out: {listing(sorted(set(columns) - used))}"
-        )
+            label = next((label for label in _labels(x, y) if label in columns), None)
+            if label is None:
+                absent = True
+                continue
+            out[a, b] = _as_cl(columns[label], kind, (x, y).count("P"))
+            if not np.isfinite(out[a, b][2:]).all():
+                ell = 2 + np.flatnonzero(~np.isfinite(out[a, b][2:]))[0]
+                raise InputError(f"{label} in {source} is not finite at ell {ell}: correct it")
+    # A misspelt cross-spectrum would otherwise count as zero.
+    strays = set(columns).difference(*(_labels(x, y) for x in autos for y in autos))
+    if strays and (components is None or absent):
+        warn(f"columns of {source} that name no pair are left out: {listing(sorted(strays))}")
     return out
+
+
+def _labels(x: str, y: str) -> list[str]:
+    """The ways to name the spectrum of two components."""
+    return [p + separator + q for p, q in ((x, y), (y, x)) for separator in _SEPARATORS]
 
 
 def _as_cl(values: Array, kind: str, potentials: int) -> Array:
