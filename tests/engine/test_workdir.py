@@ -214,12 +214,29 @@ def test_threads_follow_the_usual_settings_and_restore_them():
     assert json.dumps(threadpool_info()) == before
 
 
-def test_limits_of_a_container(tmp_path, monkeypatch):
-    (tmp_path / "job/step").mkdir(parents=True)
-    (tmp_path / "job/memory.max").write_text("123456789\n")
-    (tmp_path / "job/step/memory.max").write_text("max\n")
-    (tmp_path / "job/step/cpu.max").write_text("50000 100000\n")
-    (tmp_path / "membership").write_text("0::/job/step\n")
+CGROUPS = {
+    "version 2": {
+        "membership": "0::/job/step",
+        "job/memory.max": "123456789",
+        "job/step/memory.max": "max",
+        "job/step/cpu.max": "50000 100000",
+    },
+    "version 1": {
+        "membership": "5:memory:/job\n3:cpu,cpuacct:/job",
+        "memory/job/memory.limit_in_bytes": "123456789",
+        "cpu/cpu.cfs_quota_us": "-1",
+        "cpu/cpu.cfs_period_us": "100000",
+        "cpu/job/cpu.cfs_quota_us": "50000",
+        "cpu/job/cpu.cfs_period_us": "100000",
+    },
+}
+
+
+@pytest.mark.parametrize("version", CGROUPS)
+def test_limits_of_a_container(version, tmp_path, monkeypatch):
+    for name, text in CGROUPS[version].items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
     monkeypatch.setattr(machine, "_CGROUPS", tmp_path)
     monkeypatch.setattr(machine, "_MEMBERSHIP", tmp_path / "membership")
     assert (machine.memory_limit(), machine.cpu_limit()) == (123456789, 1)

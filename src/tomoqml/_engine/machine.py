@@ -15,8 +15,8 @@ _CGROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
 
 
-def _settings(controller: str, name: str) -> Iterator[list[str]]:
-    """The words of one setting in this process's control group, and in each one above it."""
+def _settings(controller: str, *names: str) -> Iterator[list[str]]:
+    """The words of some settings in this process's control group, and in each one above it."""
     folders = {_CGROUPS / controller}
     with suppress(OSError):
         for line in _MEMBERSHIP.read_text().splitlines():
@@ -26,7 +26,7 @@ def _settings(controller: str, name: str) -> Iterator[list[str]]:
                 folders.update(_CGROUPS / controller / part for part in (own, *own.parents))
     for folder in folders:
         with suppress(OSError):
-            yield (folder / name).read_text().split()
+            yield [word for name in names for word in (folder / name).read_text().split()]
 
 
 def memory_limit() -> int:
@@ -39,7 +39,8 @@ def memory_limit() -> int:
 def cpu_limit() -> int:
     """Cores that this process may use."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    quotas = [words for words in _settings("", "cpu.max") if words and words[0].isdigit()]
+    found = [*_settings("", "cpu.max"), *_settings("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us")]
+    quotas = [words for words in found if words and words[0].isdigit()]
     return min([cores or 1, *(math.ceil(int(quota) / int(period)) for quota, period in quotas)])
 
 
