@@ -26,7 +26,7 @@ from ._model.field import Field
 from ._types import FilePath
 
 # Part of every checkpoint's name. Raise it when the engine's steps or stored arrays change.
-_CHECKPOINT_VERSION = 1
+_CHECKPOINT_VERSION = 2
 
 
 @dataclass(frozen=True)

@@ -7,15 +7,18 @@ from random_cases import Case
 from scipy import linalg
 
 import tomoqml as tq
+from tomoqml._engine import ring_product
 
 TOLERANCE = 1e-8
 
 
 @pytest.fixture(autouse=True)
-def cut_up(request, force_layout):
-    """Most cases get small tiles and slabs, of a size that depends on the seed."""
+def cut_up(request, force_layout, monkeypatch):
+    """Most cases get small tiles, slabs and kernels, of a size that depends on the seed."""
     seed = request.node.callspec.params["seed"]
     if seed % 3:
+        monkeypatch.setattr(ring_product, "_COLUMNS", 24 + seed % 5)
+        monkeypatch.setattr(ring_product, "_KERNEL", 2000)
         force_layout(
             tile=40 + 13 * (seed % 7), modes=6 + 11 * (seed % 5), spread_modes=8 + 9 * (seed % 4)
         )
@@ -97,7 +100,7 @@ def test_decoupled_weights(seed):
     assert_same_fit(case, assert_equal(case, qml, reference), reference)
 
 
-@pytest.mark.parametrize("seed", range(500, 506))
+@pytest.mark.parametrize("seed", range(500, 510))
 def test_covariance_under_another_truth(seed):
     case = Case(seed)
     truth = case.spectra()

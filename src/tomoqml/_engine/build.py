@@ -15,10 +15,11 @@ from .problem import Covariance, Groups, Problem
 from .progress import Tracker
 from .quadratic import Filter, rounding_error
 from .response import Block, Response, Square
+from .sandwich import sandwich
 from .tasks import Key, Runner
 from .threads import serial_blas
 from .tiles import TiledMatrix, split
-from .weights import invert, sandwich
+from .weights import invert
 
 #: The most that rounding may move a bandpower, in its sigmas. Half is for the build, half for maps.
 TOLERANCE = 0.01

@@ -11,7 +11,8 @@ from .fisher import leading_slabs, orders_per_call
 from .gram import Columns, padded
 from .problem import Groups, Problem
 from .quadratic import realisations_per_batch
-from .weights import SANDWICH_BATCH
+from .ring_product import product_bytes
+from .sandwich import SANDWICH_BATCH
 
 # The Fisher kernel's small products run at about this share of the speed of large ones.
 _KERNEL_EFFICIENCY = 0.55
@@ -116,6 +117,11 @@ class Costs:
             total += (n + k) * (k + min(tile, n))
         return total * self.item
 
+    @cached_property
+    def product_bytes(self) -> int:
+        """One thread's buffers while C M is formed."""
+        return product_bytes(self.problem.sky, self.item)
+
     def sandwich_bytes(self) -> int:
         """The blocks of C and C M that are held while M C M is formed."""
         block = max(self.sizes(self.problem.groups)) ** 2
@@ -171,10 +177,16 @@ class Costs:
         }
         if self.second is not None:
             out["sandwich"] = 0.0
+            # Of the covariance of two fields times one column.
+            per_column = max(
+                4.0 * (r.lmax + 1) * (2 * r.size + r.nring**2) for r in problem.sky.rings
+            )
             for joined in problem.joined_groups:
-                own = sizes[[group[0] in joined for group in problem.groups]]
-                products = 2 * own.sum() * (own**2).sum() + (own**3).sum()
-                out["sandwich"] += weight * (products + per_entry * own.sum() ** 2 / 2) / 0.9
+                inside = [group[0] in joined for group in problem.groups]
+                own, counts = sizes[inside], np.array([len(g) for g in problem.groups])[inside]
+                dense = own.sum() * (own**2).sum() + per_entry * own.sum() ** 2 / 2
+                rings = per_column * own @ (counts * (len(joined) + counts) / 2)
+                out["sandwich"] += weight * (dense / 0.9 + rings / _KERNEL_EFFICIENCY)
             out["errors"] = weight * self.second.operations / _KERNEL_EFFICIENCY
         cubes = sum(float(size) ** 3 for size in n) * (1 if self.second is None else 5)
         out["bandpowers"] = cubes + 60.0 * self.result_bytes[0]

@@ -1,4 +1,7 @@
-"""Tiles of the pixel covariance, from one kernel per pair of rings and one product per ring."""
+"""The pixel covariance as tiles, from one kernel per pair of rings.
+
+Its isotropic part is C[p, q] = sum over mu of trig[mu, p] K[m, ring(p), ring(q)] trig[mu, q].
+"""
 
 import numpy as np
 
@@ -41,9 +44,8 @@ def _fill(
     local: tuple[Array, Array, Array],
     dense: tuple[float, Array | None],
 ) -> None:
-    present = np.flatnonzero(cl.any(axis=(0, 1)))
-    if present.size:
-        _isotropic(out, *rows, *columns, cl[..., : present[-1] + 1])
+    if cl.any():
+        _isotropic(out, *rows, *columns, trimmed(cl))
     else:
         out.fill(0)
     out[local[0], local[1]] += local[2]
@@ -51,27 +53,35 @@ def _fill(
         out += dense[0] * dense[1]
 
 
-def _isotropic(out: Array, a: Rings, rows: Segment, b: Rings, columns: Segment, cl: Array) -> None:
-    """out[p, q] = sum over mu of trig[mu, p] K[m, ring(p), ring(q)] trig[mu, q].
+def trimmed(cl: Array) -> Array:
+    """Spectra without the zeros at their end."""
+    return cl[..., : np.flatnonzero(cl.any(axis=(0, 1))).max(initial=-1) + 1]
 
-    K is the sum over ell of C_ell times two Legendre tables. Where just one of the two components
-    is a B mode, cosines pair with sines, and that kernel is kept apart.
+
+def ring_kernels(
+    a: Rings, rows: range, b: Rings, columns: range, cl: Array, m: range, dtype: str
+) -> dict[bool, Array]:
+    """K with axes (m, ring, ring): the sum over ell of C_ell times two Legendre tables.
+
+    Where just one of the two components is a B mode, cosines pair with sines. That kernel is kept
+    apart, under True.
     """
-    nell, dtype = cl.shape[2], out.dtype.name
+    modes = slice(m.start, m.stop), slice(m.start, cl.shape[2])
     kernels: dict[bool, Array] = {}
     for i, j in zip(*np.nonzero(cl.any(axis=2)), strict=True):
-        left = a.tables[i][:nell, :nell, rows.rings.start : rows.rings.stop] * cl[i, j, :, None]
-        right = b.tables[j][:nell, :nell, columns.rings.start : columns.rings.stop]
-        kernel = left.transpose(0, 2, 1) @ right
+        left = a.tables[i][*modes, rows.start : rows.stop] * cl[i, j, m.start :, None]
+        kernel = left.transpose(0, 2, 1) @ b.tables[j][*modes, columns.start : columns.stop]
         kernels[i != j] = kernels.get(i != j, 0) + (-kernel if i > j else kernel)
+    return {odd: np.where(np.abs(k) < 1e-25, 0, k).astype(dtype) for odd, k in kernels.items()}
 
+
+def _isotropic(out: Array, a: Rings, rows: Segment, b: Rings, columns: Segment, cl: Array) -> None:
+    nell, dtype = cl.shape[2], out.dtype.name
+    kernels = ring_kernels(a, rows.rings, b, columns.rings, cl, range(nell), dtype)
     row_trig = a.variant(None, dtype).trig[: 2 * nell]
     trig = np.ascontiguousarray(b.variant(None, dtype).trig[: 2 * nell, columns.own])
     trig = trig.reshape(nell, 2, -1)
-    terms = [
-        (np.where(np.abs(k) < 1e-25, 0, k).astype(dtype), turned(trig) if odd else trig)
-        for odd, k in kernels.items()
-    ]
+    terms = [(kernel, turned(trig) if odd else trig) for odd, kernel in kernels.items()]
     counts = np.diff(b.bounds[columns.rings.start : columns.rings.stop + 1])
     with workspace() as space:
         weighted = space.array("weighted", trig.shape, dtype)

@@ -66,12 +66,13 @@ def peak_memory(costs: Costs, layout: Layout, resources: Resources) -> int:
         base += 4 * threads * tile
     if costs.second is not None:
         second = _pass_bytes(costs.second, layout.spread_modes, layout.tile, threads)
+        forming = threads * costs.product_bytes
         if layout.resident:
-            forming = max(second, costs.sandwich_bytes())
-            second = costs.tile_bytes(problem.joined_groups, layout.tile) + forming
+            second = max(second, forming + costs.sandwich_bytes())
+            second += costs.tile_bytes(problem.joined_groups, layout.tile)
         else:
             operands = 2 * max(costs.sizes(problem.groups)) * layout.tile * costs.item
-            second = max(second, threads * operands)
+            second = max(second, forming + threads * operands)
         stages.append(costs.first.total_bytes + second)
     return base + max(stages)
 

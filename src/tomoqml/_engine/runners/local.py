@@ -35,6 +35,7 @@ class LocalRunner:
 
     def note(self, key: Key, function: Callable[[], Array]) -> None:
         self._spare.clear()
+        release_workspaces()
         self.arrays[key] = function()
 
     def stream(self, tasks: Iterable[Task]) -> Iterator[Any]:

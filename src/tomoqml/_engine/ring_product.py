@@ -1,0 +1,111 @@
+"""The covariance times a tiled matrix, through the ring kernels and without the covariance's tiles."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._sphere.rings import Rings, turned
+from .._types import Array
+from .covariance import ring_kernels, trimmed
+from .problem import Covariance, Sky
+from .tasks import Key, Task
+from .threads import workspace
+from .tiles import Segment, TiledMatrix
+
+# A product takes this many columns at a time, and as many m as keep a kernel to this many numbers.
+_COLUMNS = 256
+_KERNEL = 2**20
+
+
+class _Link(NamedTuple):
+    """The covariance of one field with another, whose `rings` and `segments` these are."""
+
+    rings: Rings
+    segments: list[Segment]
+    cl: Array
+    local: sparse.csr_array
+    dense: tuple[float, Array | None]
+
+
+def product_tasks(
+    name: str, sky: Sky, covariance: Covariance, a: int, matrix: TiledMatrix, group: list[int]
+) -> list[Task]:
+    """Store the rows of field `a` of C times `matrix`, as Key(name, a, j) for each j of a group."""
+    links, own = [], [matrix.indices([b]) for b in group]
+    for b, indices in zip(group, own, strict=True):
+        factor, dense = covariance.dense.get((max(a, b), min(a, b)), (0.0, None))
+        link = _Link(
+            sky.rings[b],
+            [matrix.segments[k] for k in indices],
+            trimmed(covariance.cl[sky.components[a], sky.components[b]]),
+            covariance.local[sky.values[a], sky.values[b]].astype(matrix.dtype),
+            (factor, dense if dense is None or a >= b else dense.T),
+        )
+        links.append(link)
+    return [
+        Task(
+            Key(name, a, j),
+            _times,
+            (sky.rings[a], links, [[[matrix.key(k, j), k < j] for k in each] for each in own]),
+            (sky.rings[a].size, matrix.segments[j].size),
+            matrix.dtype,
+        )
+        for j in matrix.indices(group)
+    ]
+
+
+def _times(out: Array, a: Rings, links: list[_Link], tiles: list[list[tuple[Array, bool]]]) -> None:
+    out.fill(0)
+    for link, own in zip(links, tiles, strict=True):
+        parts = [tile.T if transpose else tile for tile, transpose in own]
+        if link.local.nnz:
+            for columns in _column_runs(out):
+                out[:, columns] += link.local @ np.concatenate([x[:, columns] for x in parts])
+        factor, dense = link.dense
+        if dense is not None:
+            for segment, x in zip(link.segments, parts, strict=True):
+                out += factor * (dense[:, segment.own] @ x)
+        nell, nring = link.cl.shape[2], max(a.nring, link.rings.nring)
+        step = max(1, _KERNEL // (nring * max(nring, nell)))
+        for first in range(0, nell, step):
+            _add_isotropic(out, a, link, parts, range(first, min(first + step, nell)))
+
+
+def _column_runs(out: Array) -> list[slice]:
+    return [slice(first, first + _COLUMNS) for first in range(0, out.shape[1], _COLUMNS)]
+
+
+def _add_isotropic(out: Array, a: Rings, link: _Link, parts: list[Array], m: range) -> None:
+    """Add the terms of some m: sum along rings, apply the kernels, and spread along rings."""
+    b, dtype = link.rings, out.dtype.name
+    kernels = ring_kernels(a, range(a.nring), b, range(b.nring), link.cl, m, dtype)
+    trig, source = a.variant(None, dtype).trig[2 * m.start : 2 * m.stop], b.variant(None, dtype)
+    waves = {False: trig, True: -turned(trig.reshape(len(m), 2, -1)).reshape(trig.shape)}
+    with workspace() as space:
+        for columns in _column_runs(out):
+            width = out[:, columns].shape[1]
+            sums = space.rows("source", (b.nring, 2 * len(m), width), dtype)
+            for segment, x in zip(link.segments, parts, strict=True):
+                rings = segment.rings
+                source.fourier(x[:, columns], m, sums[rings.start : rings.stop], rings.start)
+            by_m = sums.reshape(b.nring, len(m), -1).swapaxes(0, 1)
+            mixed = space.rows("mixed", (a.nring, len(m), 2 * width), dtype)
+            result = space.array("result", (a.size, width), dtype)
+            for odd, kernel in kernels.items():
+                np.matmul(kernel, by_m, out=mixed.swapaxes(0, 1))
+                for ring, (lo, hi) in enumerate(pairwise(a.bounds)):
+                    rows = waves[odd][:, lo:hi].T
+                    np.matmul(rows, mixed[ring].reshape(-1, width), out=result[lo:hi])
+                out[:, columns] += result
+
+
+def product_bytes(sky: Sky, item: int) -> int:
+    """The buffers of one task of `product_tasks`."""
+    nring, nell = max(rings.nring for rings in sky.rings), sky.lmax + 1
+    span = nring * max(nring, nell)
+    orders, size = min(nell, max(1, _KERNEL // span)), max(rings.size for rings in sky.rings)
+    return 32 * orders * span + item * (
+        4 * orders * (_COLUMNS * nring + size) + 3 * _COLUMNS * size
+    )
