@@ -109,23 +109,15 @@ def forty(weights, job):
     before = measure("inversion", job)["seconds"]
     run = measure("ours", job, weights=weights, precision="single", memory="20GB", more=16)
     inverse = min(before, measure("inversion", job)["seconds"])
-    row(
-        "Weights",
-        "Seconds",
-        "Of which",
-        "x inversion",
-        "Peak GB (planned)",
-        "Pulls: mean, variance",
-        header=True,
-    )
-    pulls = "{:.3f}, {:.3f} (of {:,})".format(*run["pulls"])
+    names = ("Weights", "Seconds (planned)", "Of which", "x inversion", "Peak GB (planned)")
+    row(*names, "Pulls: mean, variance", header=True)
     row(
         weights,
-        f"{run['seconds']:.0f}",
+        f"{run['seconds']:.0f} ({run['plan']['seconds']:.0f})",
         stages(run),
         f"{run['seconds'] / inverse:.3f}",
         gigabytes(run),
-        pulls,
+        "{:.3f}, {:.3f} (of {:,})".format(*run["pulls"]),
     )
 
 
@@ -245,8 +237,8 @@ def scaling(path):
     """Draw the cost against the number of fields and against nside."""
     figure = Figure(figsize=(9, 3.6), dpi=110, layout="constrained")
     panels = {
-        "fields, at nside 16": ([1, 2, 4, 8, 12], "{}x16"),
-        "nside, for one field": ([8, 16, 32, 48], "1x{}"),
+        "fields, at nside 16": ([1, 2, 4, 8, 16], "{}x16"),
+        "nside, for one field": ([8, 16, 32, 64], "1x{}"),
     }
     series = {
         "optimal": ("ours", {}),

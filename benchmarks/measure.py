@@ -15,7 +15,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 import tomoqml as tq
-from tomoqml._cli import local_cluster
+from tomoqml._job.clusters import local_cluster
 
 from . import rivals
 from .cases import Job

@@ -346,7 +346,7 @@ def test_other_folders_for_inputs_and_outputs(folder, reference):
 
 def test_a_job_on_a_cluster(folder, reference, capsys):
     pytest.importorskip("distributed")
-    from tomoqml._cli import local_cluster
+    from tomoqml._job.clusters import local_cluster
 
     assert distance(run(folder, JOB, "--workers", "2"), reference) < 1e-9
     with local_cluster(1, 1) as client:

@@ -5,7 +5,7 @@ import numpy as np
 import tomoqml as tq
 from benchmarks.cases import Job
 from benchmarks.measure import peak_memory, tables
-from tomoqml._cli import local_cluster
+from tomoqml._job.clusters import local_cluster
 
 
 def main(job="3x32", workers=4, limit=650_000_000):

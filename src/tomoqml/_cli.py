@@ -4,20 +4,17 @@ import io
 import logging
 import sys
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from importlib import resources
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
 
 import click
 
-from ._engine.machine import memory_limit
-from ._engine.threads import thread_count
-from ._errors import AnalysisWarning, InputError, optional
+from ._errors import AnalysisWarning, InputError
 from ._io.files import check_writable, replacing
 from ._io.hdf5 import load
+from ._job.clusters import connect
 from ._job.demo import write_demo
 from ._job.job import FIGURES, Job
 from ._result import Result
@@ -25,14 +22,6 @@ from ._version import __version__
 
 log = logging.getLogger("tomoqml")
 _PATH = click.Path(path_type=Path)
-_CLUSTER_SETTINGS = {
-    # With no dashboard nobody reads the profiles, and taking them costs time.
-    "distributed.worker.profile.enabled": False,
-    # By default a worker hands each freed tile back to the system, and pays to touch the next.
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**28,
-    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**28,
-    "distributed.nanny.pre-spawn-environ.MALLOC_ARENA_MAX": 1,
-}
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -61,64 +50,6 @@ def _job_options(command: Callable[..., None]) -> Callable[..., None]:
     return command
 
 
-@contextmanager
-def _cluster(scheduler: str | None, workers: int | None) -> Iterator[Any]:
-    """The Dask client that the options ask for, if any."""
-    if scheduler is None and workers is None:
-        yield None
-        return
-    if scheduler is not None and workers is not None:
-        raise InputError(
-            "give --scheduler for a running cluster or --workers for a new one, not both"
-        )
-    dask = optional("distributed", "dask")
-    if workers is not None:
-        with local_cluster(workers, max(1, thread_count() // workers)) as client:
-            yield client
-        return
-    assert scheduler is not None
-    is_file = Path(scheduler).is_file()
-    if not is_file and ":" not in scheduler:
-        raise InputError(
-            f"{scheduler!r} is neither a scheduler file nor an address like tcp://host:8786"
-        )
-    try:
-        client = dask.Client(**{"scheduler_file" if is_file else "address": scheduler})
-    except (OSError, ValueError, KeyError) as error:
-        raise InputError(
-            f"cannot reach the scheduler {scheduler} ({error}): check that it runs"
-        ) from None
-    with client:
-        yield client
-
-
-@contextmanager
-def local_cluster(workers: int, threads: int, memory: int | None = None) -> Iterator[Any]:
-    """Worker processes on this machine. Every port of theirs is on loopback."""
-    dask, loopback = optional("distributed", "dask"), "127.0.0.1"
-    with optional("dask", "dask").config.set(_CLUSTER_SETTINGS):
-        started = [
-            dask.LocalCluster(
-                n_workers=workers,
-                threads_per_worker=threads,
-                memory_limit=memory or memory_limit() // workers,
-                host=loopback,
-                dashboard_address=None,
-                scheduler_kwargs={"dashboard": False, "dashboard_address": f"{loopback}:0"},
-                silence_logs=logging.ERROR,
-            )
-        ]
-        try:
-            started.append(dask.Client(started[0], set_as_default=False))
-            yield started[1]
-        finally:
-            for each in reversed(started):
-                try:
-                    each.close()
-                except Exception as error:  # a finished result must not be lost to this
-                    log.warning(f"the local cluster did not shut down cleanly: {error!r}")
-
-
 @commands.command()
 @_job_options
 def run(
@@ -129,8 +60,7 @@ def run(
 
 
 def _run(job: Job, scheduler: str | None = None, workers: int | None = None) -> None:
-    with _cluster(scheduler, workers) as client:
-        job.plan(client)
+    with connect(scheduler, workers) as client:
         result = job.run(client)
     job.write(result)
     click.echo(result._summary())
@@ -143,7 +73,7 @@ def plan(
 ) -> None:
     """Check a job file, and say what it will take."""
     checked = Job(job, data, output)
-    with _cluster(scheduler, workers) as client:
+    with connect(scheduler, workers) as client:
         click.echo(checked.plan(client))
     if checked.fiducial is None:
         click.echo("With no theory table, the time is that of one round; expect three to five.")

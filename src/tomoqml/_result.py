@@ -13,6 +13,7 @@ from ._engine.problem import Bands
 from ._engine.response import Response, gather, times
 from ._errors import InputError, listing, warn
 from ._model.bins import Bins, check_coarser
+from ._model.field import component_names
 from ._model.spectra import all_pairs, as_array, pair_of, require_length, tables_of
 from ._types import Array, FilePath, Pair, Spectra
 
@@ -32,7 +33,7 @@ class FieldSummary(NamedTuple):
 
     @property
     def components(self) -> tuple[str, ...]:
-        return (f"{self.name}.E", f"{self.name}.B") if self.spin else (self.name,)
+        return component_names(self.name, self.spin)
 
 
 class ByPair(dict[Pair, Array]):

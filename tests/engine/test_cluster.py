@@ -10,7 +10,7 @@ import pytest
 from helpers import cap, distance, matrix_distance, mixed_spins, red
 
 import tomoqml as tq
-from tomoqml._cli import local_cluster
+from tomoqml._job.clusters import local_cluster
 
 pytest.importorskip("distributed")
 

@@ -14,7 +14,7 @@ from .._io.files import check_writable, existing, replacing
 from .._io.sacc_file import check_quantities
 from .._io.theory import read_components
 from .._model.bins import Bins
-from .._model.field import Field, check_fields
+from .._model.field import Field, check_fields, component_names
 from .._model.noise import NoiseSum
 from .._result import Result
 from .._schedule import Plan
@@ -103,16 +103,17 @@ class Job:
                 )
             return None
         names: dict[str, str] = {}
+        b_modes: list[str] = []
         for entry in listed:
-            own = [f"{entry.name}.E", f"{entry.name}.B"] if entry.keys.spin else [entry.name]
+            own = component_names(entry.name, entry.keys.spin)
             if entry.theory is not None and not 0 < len(entry.theory) <= len(own):
                 raise InputError(
                     f"theory of field {entry.name!r} takes a name for E, and may add one for B"
                 )
             names |= dict(zip(own, entry.theory or own, strict=False))
+            b_modes += own[1:] if entry.theory is None else ()
         try:
             path = self._folder.path(theory.file)
-            b_modes = [f"{e.name}.B" for e in listed if e.keys.spin and e.theory is None]
             return read_components(path, names, theory.columns, theory.kind, theory.scale, b_modes)
         except InputError as error:
             hint = " (a field's key theory gives its name in the table)" * (

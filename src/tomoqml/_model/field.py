@@ -146,7 +146,7 @@ class Field:
     @property
     def components(self) -> tuple[str, ...]:
         """The names that spectra use for this field."""
-        return (f"{self._name}.E", f"{self._name}.B") if self._spin else (self._name,)
+        return component_names(self._name, self._spin)
 
     @property
     def noise(self) -> Noise | None:
@@ -184,6 +184,11 @@ class Field:
         if len(self._templates):
             parts.append(f"{len(self._templates)} templates")
         return f"<Field {self._name!r}: {', '.join(parts)}>"
+
+
+def component_names(name: str, spin: int) -> tuple[str, ...]:
+    """The names that spectra use for a field."""
+    return (f"{name}.E", f"{name}.B") if spin else (name,)
 
 
 def _text(value: object, what: str) -> str:
