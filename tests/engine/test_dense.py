@@ -7,15 +7,17 @@ from random_cases import Case
 from scipy import linalg
 
 import tomoqml as tq
-from tomoqml._engine import ring_product
+from tomoqml._engine import fisher, ring_product
 
 TOLERANCE = 1e-8
 
 
 @pytest.fixture(autouse=True)
 def cut_up(request, force_layout, monkeypatch):
-    """Most cases get small tiles, slabs and kernels, of a size that depends on the seed."""
+    """Most cases get small tiles, slabs and kernels, and half get runs of multipoles."""
     seed = request.node.callspec.params["seed"]
+    if seed % 2:
+        monkeypatch.setattr(fisher, "_RUN_WIDTH", 20 * (1 + seed % 7))
     if seed % 3:
         monkeypatch.setattr(ring_product, "_COLUMNS", 24 + seed % 5)
         monkeypatch.setattr(ring_product, "_KERNEL", 2000)

@@ -7,7 +7,7 @@ import numpy as np
 
 from . import factors
 from .assemble import user_blocks
-from .fisher import leading_slabs, orders_per_call
+from .fisher import leading_slabs, multipoles_per_call, orders_per_call
 from .gram import Columns, padded
 from .problem import Groups, Problem
 from .quadratic import realisations_per_batch
@@ -54,11 +54,15 @@ class PassCosts:
         panels, stop = self.columns.panels, self.problem.bands.ell.stop
         orders = max(len(slab.m) for slab in leading_slabs(self.problem.bands, modes))
         widest = max(panel.width for panel in panels)
-        nmu = 2 * min(orders, orders_per_call(sum(p.width for p in panels), self.problem.bands))
+        width, bands = sum(panel.width for panel in panels), self.problem.bands
+        runs = {n: multipoles_per_call(width, bands, n) for n in range(1, orders + 1)}
+        gathered = 2 * max(n * run * (run > 1) for n, run in runs.items())
+        nmu = max(gathered, 2 * min(orders, orders_per_call(width, bands)))
         sums = 2 * self.top * nmu * sum(s.count * s.rings.nring for s in self.sectors)
+        sums += gathered * self.mode_bytes // self.item
         first = 2 * orders * tile * max(s.rings.nring for s in self.sectors)
         span = max(stop * stop, (self.top > stop) * self.top * max(stop // 2, 16))
-        block = 2 * span * nmu * sum(panel.width for panel in panels)
+        block = 2 * span * nmu * width
         values = (self.top + 3 * len(self.problem.bands)) * self.entries + 3 * widest**2
         return int(self.item * (max(sums, first) + block + values))
 

@@ -2,9 +2,11 @@
 
 The first side, Y M, is made for a slab of m at a time, so that no sum along a ring is repeated.
 For each ell of the slab, the second side is transformed for ell' <= ell, and for the multipoles
-above the bands, in pieces that fit the cache; Gram products then add up over modes.
+above the bands, in pieces that fit the cache; Gram products then add up over modes. With few
+fields, a run of ell goes through that transform together, as thin matrix products are slow.
 """
 
+import math
 import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -24,6 +26,10 @@ from .tiles import TiledMatrix
 
 # Numbers in the piece of G that one call of the second transform makes.
 _BLOCK = 2**23
+# A run of multipoles is at most this long. Its columns number at most this times the top ell, as
+# only a large job repays the first touch of wide buffers.
+_RUN = 8
+_RUN_WIDTH = 1.25
 # Numbers in the Gram products that are held before their entries are read.
 _PRODUCTS = 2**17
 
@@ -38,12 +44,14 @@ class Slab(NamedTuple):
     def modes(self) -> int:
         return 2 * len(self.m) * len(self.ell)
 
+    def orders(self, ell: int) -> int:
+        """How many of its m one multipole has."""
+        return len(range(self.m.start, min(self.m.stop, ell + 1)))
+
     @property
     def cost(self) -> int:
         """Proportional to its work."""
-        return sum(
-            len(range(self.m.start, min(self.m.stop, n + 1))) * (n + 1) ** 2 for n in self.ell
-        )
+        return sum(self.orders(ell) * (ell + 1) ** 2 for ell in self.ell)
 
 
 def leading_slabs(bands: Bands, modes: int) -> Iterator[Slab]:
@@ -71,6 +79,12 @@ def orders_per_call(width: int, bands: Bands) -> int:
     return max(1, _BLOCK // (4 * width * bands.ell.stop**2))
 
 
+def multipoles_per_call(width: int, bands: Bands, orders: int) -> int:
+    """How many values of ell are transformed together, if each has this many `orders` m."""
+    most = min(int(_RUN_WIDTH * bands.ell.stop / (2 * width)), 2 * orders_per_call(width, bands))
+    return min(max(most // orders, 1), _RUN)
+
+
 @dataclass(frozen=True)
 class Kernel:
     """Adds slabs to a total with one row per band: entries by (column, entry), then traces."""
@@ -95,22 +109,31 @@ class Kernel:
 
     def add(self, slab: Slab, total: Array, buffer: Array, threads: int) -> None:
         """Add one slab, whose first side is in `buffer`."""
-        sides = _carve(buffer, self.gram, slab)
-        added = {ell: threading.Event() for ell in slab.ell}
+        sides, runs = _carve(buffer, self.gram, slab), list(self._runs(slab))
+        added = {run.start: threading.Event() for run in runs}
 
-        def one(ell: int) -> None:
+        def one(run: range) -> None:
             try:
                 with workspace() as space:
-                    values, trace = self._multipole(space, sides, slab, ell)
+                    values, traces = self._multipoles(space, sides, slab, run)
                     # Only the multipoles of one band write to the same places. They take turns,
                     # which also makes the rounding the same in every run.
-                    if ell + 1 in added and self.bands.of(ell + 1) == self.bands.of(ell):
-                        added[ell + 1].wait()
-                    self._commit(total, ell, values, trace)
+                    if run.stop in added and self.bands.of(run.stop) == self.bands.of(run[-1]):
+                        added[run.stop].wait()
+                    for place, ell in enumerate(run):
+                        self._commit(total, ell, values[:, place], traces[place])
             finally:
-                added[ell].set()
+                added[run.start].set()
 
-        for_each(one, reversed(slab.ell), threads)
+        for_each(one, runs, threads)
+
+    def _runs(self, slab: Slab) -> Iterator[range]:
+        """Cover the slab's multipoles, from the dearest down."""
+        rest = slab.ell
+        while rest:
+            count = multipoles_per_call(self.gram.width, self.bands, slab.orders(rest[-1]))
+            yield rest[-count:]
+            rest = rest[:-count]
 
     def _spans(self, ell: int) -> list[range]:
         """The multipoles ell' that are paired with `ell`."""
@@ -122,50 +145,60 @@ class Kernel:
             above[i : i + step] for i in range(0, len(above), step)
         ]
 
-    def _multipole(
-        self, space: Workspace, sides: list[list[Array]], slab: Slab, ell: int
+    def _multipoles(
+        self, space: Workspace, sides: list[list[Array]], slab: Slab, run: range
     ) -> tuple[Array, Array]:
-        """The entries (ell', entry) and the traces that the slab's modes of one ell give."""
-        gram, dtype, spans = self.gram, sides[0][0].dtype, self._spans(ell)
-        values = space.array("values", (sum(map(len, spans)), len(gram.transposed)), dtype)
-        trace = np.zeros(gram.width)
-        count = min(slab.m.stop, ell + 1) - slab.m.start
+        """The entries (ell', ell, entry) and traces (ell, column) of the slab's modes in a run."""
+        gram, dtype, spans = self.gram, sides[0][0].dtype, self._spans(run[-1])
+        shape = (sum(map(len, spans)), len(run), len(gram.transposed))
+        values, traces = space.array("values", shape, dtype), np.zeros((len(run), gram.width))
+        count = slab.orders(run[-1])
         calls = -(-count // orders_per_call(gram.width, self.bands))
         for lo, hi in pairwise(2 * (count * call // calls) for call in range(calls + 1)):
             sums = [
                 [
-                    _ring_sums(space, (i, j), sector, side[ell - slab.ell.start, lo:hi], spans[-1])
+                    _ring_sums(
+                        space, (i, j), sector, _rows(space, side, slab, run, lo, hi), spans[-1]
+                    )
                     for j, (sector, side) in enumerate(zip(panel.sectors, sides[i], strict=True))
                 ]
                 for i, panel in enumerate(gram.panels)
             ]
             row = 0
             for span in spans:
-                blocks = [self._block(space, i, each, span, hi - lo) for i, each in enumerate(sums)]
-                if ell in span:
-                    own = slice(2 * slab.m.start + lo, 2 * slab.m.start + hi)
-                    trace += np.concatenate([block[-1, own].trace(dtype=float) for block in blocks])
+                blocks = [
+                    self._block(space, i, each, span, (hi - lo, len(run)))
+                    for i, each in enumerate(sums)
+                ]
+                for place, ell in enumerate(run if run[-1] in span else ()):
+                    own = slice(2 * slab.m.start + lo, min(2 * slab.m.start + hi, 2 * ell + 2))
+                    diagonals = [block[ell - span.start, own, :, place] for block in blocks]
+                    traces[place] += np.concatenate([each.trace(dtype=float) for each in diagonals])
                 for product in gram.products:
-                    target = values[row : row + len(span), product.entries]
+                    target = values[row : row + len(span), :, product.entries]
                     _gram_product(space, product, blocks, span, target, fresh=lo == 0)
                 row += len(span)
-        return values, trace
+        return values, traces
 
-    def _block(self, space: Workspace, i: int, sums: list[Array], span: range, nmu: int) -> Array:
-        """G for one panel, with axes (ell', mu', mu, column)."""
+    def _block(
+        self, space: Workspace, i: int, sums: list[Array], span: range, modes: tuple[int, int]
+    ) -> Array:
+        """G for one panel, with axes (ell', mu', mu, ell, column). `modes` counts mu and ell."""
         panel = self.gram.panels[i]
-        block = space.rows(
-            ("block", i), (len(span), 2 * span.stop, nmu, panel.width), sums[0].dtype
-        )
+        shape = (len(span), 2 * span.stop, modes[0] * modes[1], panel.width)
+        block = space.rows(("block", i), shape, sums[0].dtype)
         for sector, each in zip(panel.sectors, sums, strict=True):
             for component in range(sector.rings.ncomp):
                 first = sector.first + component * sector.count
                 out = block[..., first : first + sector.count]
                 sector.rings.legendre(each, range(span.stop), span, component, out)
-        return block
+        return block.reshape(*shape[:2], *modes, -1)
 
     def _commit(self, total: Array, ell: int, values: Array, trace: Array) -> None:
-        """Add the entries of (ell, ell') to the band of ell, and their mirror to that of ell'."""
+        """Add the entries of (ell, ell') to the band of ell, and their mirror to that of ell'.
+
+        The rows of `values` run past ell to the end of its run, and then above the bands.
+        """
         sums, traces = self.split(total)
         bands, band = self.bands, self.bands.of(ell)
         start = bands.ell.start if self.window is None else self.window.start
@@ -175,14 +208,15 @@ class Kernel:
         mirrored = np.take(below, self.gram.transposed, axis=1)
         if self.window is None:
             sums[band, : len(below)] += weight * below
-            sums[band, band] += weight**2 * values[-1]
+            sums[band, band] += weight**2 * values[ell - start]
             sums[: len(below), band] += weight * mirrored
             return
         sums[: len(below), ell - start] += mirrored
         if weight != 1:
             values *= weight
         sums[band, : ell + 1 - start] += values[: ell + 1 - start]
-        sums[band, bands.ell.stop - start :] += values[ell + 1 - start :]
+        above = sums[band, bands.ell.stop - start :]
+        above += values[len(values) - len(above) :]
 
     def _by_band(self, values: Array, stop: int) -> Array:
         """Sum rows, which run from the first multipole of the bands up to `stop`, into bands."""
@@ -197,11 +231,23 @@ class Kernel:
         return out
 
 
+def _rows(space: Workspace, side: Array, slab: Slab, run: range, lo: int, hi: int) -> Array:
+    """The first side of a run, at the slab's mu from `lo` to `hi`, as (mu, ell, place, pixel)."""
+    own = side[run.start - slab.ell.start : run.stop - slab.ell.start, lo:hi]
+    if len(run) == 1:
+        return own.swapaxes(0, 1)
+    out = space.array("rows", (hi - lo, len(run), *side.shape[2:]), side.dtype)
+    for place, ell in enumerate(run):
+        present = max(2 * slab.orders(ell) - lo, 0)
+        out[:present, place], out[present:, place] = own[place, :present], 0
+    return out
+
+
 def _ring_sums(
     space: Workspace, name: tuple[int, int], sector: Sector, x: Array, last: range
 ) -> Array:
-    """Sum a first side (mu, place, pixel) along rings, to (ring, mu', mu and place)."""
-    rings, columns = sector.rings, x.reshape(-1, x.shape[2]).T
+    """Sum a first side (..., pixel) along rings, to (ring, mu', its other axes as one)."""
+    rings, columns = sector.rings, x.reshape(-1, x.shape[-1]).T
     out = space.rows(("sums", *name), (rings.nring, 2 * last.stop, columns.shape[1]), x.dtype)
     rings.fourier(columns, range(last.stop), out)
     return out
@@ -210,15 +256,15 @@ def _ring_sums(
 def _gram_product(
     space: Workspace, product: Product, blocks: list[Array], span: range, out: Array, fresh: bool
 ) -> None:
-    """Set `out` (ell', entry) to the entries of one product of panels, or add them to it."""
+    """Set `out` (ell', ell, entry) to the entries of one product of panels, or add them to it."""
     left, right = (
-        block.reshape(len(span), -1, block.shape[3])
+        block.reshape(len(span), -1, *block.shape[3:]).swapaxes(1, 2)
         for block in (blocks[product.left], blocks[product.right])
     )
-    size = (left.shape[2], right.shape[2])
-    left, nmu = left.transpose(0, 2, 1), blocks[0].shape[2]
-    batch = BATCH if size[0] < 32 else BATCH // 2
-    step = max(1, _PRODUCTS // (size[0] * size[1]))
+    size = (out.shape[1], left.shape[3], right.shape[3])
+    left, nmu = left.swapaxes(2, 3), blocks[0].shape[2]
+    batch = BATCH if size[1] < 32 else BATCH // 2
+    step = max(1, _PRODUCTS // math.prod(size))
     for first in range(0, len(span), step):
         stop = min(first + step, len(span))
         gram = space.array("gram", (stop - first, *size), out.dtype)
@@ -226,16 +272,20 @@ def _gram_product(
         while lo < stop:
             # Within a batch of multipoles, the transform has written zeros wherever m' > ell'.
             hi = min(lo + batch - span[lo] % batch, stop)
-            rows = 2 * (span[hi - 1] + 1) * nmu
-            np.matmul(left[lo:hi, :, :rows], right[lo:hi, :rows], out=gram[lo - first : hi - first])
+            rows = slice(2 * (span[hi - 1] + 1) * nmu)
+            np.matmul(
+                left[lo:hi, ..., rows], right[lo:hi, :, rows], out=gram[lo - first : hi - first]
+            )
             lo = hi
-        flat, target = gram.reshape(len(gram), -1), out[first:stop]
+        flat, target = gram.reshape(*gram.shape[:2], -1), out[first:stop]
         if fresh:
-            np.take(flat, product.direct, axis=1, out=target, mode="clip")
+            np.take(flat, product.direct, axis=2, out=target, mode="clip")
         else:
-            target += np.take(flat, product.direct, axis=1, mode="clip")
+            target += np.take(flat, product.direct, axis=2, mode="clip")
         if product.crossed.size:
-            target[:, : product.crossed.size] += np.take(flat, product.crossed, axis=1, mode="clip")
+            target[..., : product.crossed.size] += np.take(
+                flat, product.crossed, axis=2, mode="clip"
+            )
 
 
 def _regions(gram: Gram, slab: Slab) -> list[list[tuple[int, tuple[int, ...]]]]:
