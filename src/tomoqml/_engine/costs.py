@@ -7,12 +7,13 @@ import numpy as np
 
 from . import factors
 from .assemble import user_blocks
-from .fisher import leading_slabs, multipoles_per_call, orders_per_call
+from .fisher import multipoles_per_call, orders_per_call
 from .gram import Columns, padded
 from .problem import Groups, Problem
 from .quadratic import realisations_per_batch
 from .ring_product import product_bytes
 from .sandwich import SANDWICH_BATCH
+from .slabs import leading_slabs
 
 # The Fisher kernel's small products run at about this share of the speed of large ones.
 _KERNEL_EFFICIENCY = 0.55

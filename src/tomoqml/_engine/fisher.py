@@ -1,9 +1,8 @@
 """The Fisher kernel: sums of products of blocks of G = Y M Y^T, which is never stored.
 
-The first side, Y M, is made for a slab of m at a time, so that no sum along a ring is repeated.
-For each ell of the slab, the second side is transformed for ell' <= ell, and for the multipoles
-above the bands, in pieces that fit the cache; Gram products then add up over modes. With few
-fields, a run of ell goes through that transform together, as thin matrix products are slow.
+For each ell of a slab of Y M, the second side is transformed for ell' <= ell, and for the
+multipoles above the bands, in pieces that fit the cache; Gram products then add up over modes. With
+few fields, a run of ell goes through that transform together, as thin matrix products are slow.
 """
 
 import math
@@ -12,15 +11,15 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
-from .._sphere.rings import BATCH, Rings
+from .._sphere.rings import BATCH
 from .._types import Array
-from .gram import Columns, Gram, Product, Sector, padded
+from .gram import Columns, Gram, Product, Sector
 from .problem import Bands
-from .tasks import Key, Part, Piece, Round, Runner, zeros
+from .slabs import Slab, first_sides, pieces, slabs
+from .tasks import Key, Round, Runner, zeros
 from .threads import Workspace, for_each, workspace
 from .tiles import TiledMatrix
 
@@ -32,46 +31,6 @@ _RUN = 8
 _RUN_WIDTH = 1.25
 # Numbers in the Gram products that are held before their entries are read.
 _PRODUCTS = 2**17
-
-
-class Slab(NamedTuple):
-    """A rectangle of modes."""
-
-    m: range
-    ell: range
-
-    @property
-    def modes(self) -> int:
-        return 2 * len(self.m) * len(self.ell)
-
-    def orders(self, ell: int) -> int:
-        """How many of its m one multipole has."""
-        return len(range(self.m.start, min(self.m.stop, ell + 1)))
-
-    @property
-    def cost(self) -> int:
-        """Proportional to its work."""
-        return sum(self.orders(ell) * (ell + 1) ** 2 for ell in self.ell)
-
-
-def leading_slabs(bands: Bands, modes: int) -> Iterator[Slab]:
-    """For each run of m, its first slab of at most `modes` modes (or else two), and its largest."""
-    m, top = 0, bands.ell.stop
-    while m < top:
-        ell = range(max(m, bands.ell.start), top)
-        count = min(max(modes // (2 * len(ell)), 1), top - m)
-        yield Slab(range(m, m + count), ell[: max(modes // (2 * count), 1)])
-        m += count
-
-
-def slabs(bands: Bands, modes: int) -> list[Slab]:
-    """Cover the modes of the bands."""
-    top = bands.ell.stop
-    return [
-        Slab(m, range(first, min(first + len(ell), top)))
-        for m, ell in leading_slabs(bands, modes)
-        for first in range(ell.start, top, len(ell))
-    ]
 
 
 def orders_per_call(width: int, bands: Bands) -> int:
@@ -109,7 +68,7 @@ class Kernel:
 
     def add(self, slab: Slab, total: Array, buffer: Array, threads: int) -> None:
         """Add one slab, whose first side is in `buffer`."""
-        sides, runs = _carve(buffer, self.gram, slab), list(self._runs(slab))
+        sides, runs = first_sides(buffer, self.gram, slab), list(self._runs(slab))
         added = {run.start: threading.Event() for run in runs}
 
         def one(run: range) -> None:
@@ -288,66 +247,6 @@ def _gram_product(
             )
 
 
-def _regions(gram: Gram, slab: Slab) -> list[list[tuple[int, tuple[int, ...]]]]:
-    """By panel and sector, the start and the shape (ell, mu, place, pixel) of its first side."""
-    out, start = [], 0
-    for panel in gram.panels:
-        own: list[tuple[int, tuple[int, ...]]] = []
-        for sector in panel.sectors:
-            length = padded(sector.rings.size)
-            own.append((start, (len(slab.ell), 2 * len(slab.m), sector.count, length)))
-            start += slab.modes * sector.count * length
-        out.append(own)
-    return out
-
-
-def _view(buffer: Array, start: int, shape: tuple[int, ...]) -> Array:
-    return np.ndarray(shape, buffer.dtype, buffer, start * buffer.itemsize)
-
-
-def _carve(buffer: Array, gram: Gram, slab: Slab) -> list[list[Array]]:
-    return [[_view(buffer, *region) for region in own] for own in _regions(gram, slab)]
-
-
-def _sum_rows(out: Array, tile: Array, rings: Rings, m: range, first: int, transpose: bool) -> None:
-    rings.fourier(tile.T if transpose else tile, m, out, first)
-
-
-def _store(
-    rings: Rings,
-    slab: Slab,
-    region: tuple[int, tuple[int, ...]],
-    place: int,
-    pixels: slice,
-    buffer: Array,
-    sums: Array,
-) -> None:
-    side = _view(buffer, *region)
-    for component in range(rings.ncomp):
-        rings.legendre(sums, slab.m, slab.ell, component, side[:, :, place + component, pixels])
-
-
-def _pieces(columns: Columns, gram: Gram, matrix: TiledMatrix, slab: Slab) -> Iterator[Piece]:
-    """Y_a M_ab for each field a and each segment of a field b."""
-    regions, segments = _regions(gram, slab), matrix.segments
-    own = [matrix.indices([field]) for field in range(columns.problem.sky.nfield)]
-    beamed = [columns.problem.beamed(field) for field in range(len(own))]
-    for (a, b), (panel, sector, place) in columns.places.items():
-        rings = beamed[a]
-        for j in own[b]:
-            parts = [
-                Part(
-                    matrix.key(i, j),
-                    slice(segments[i].rings.start, segments[i].rings.stop),
-                    _sum_rows,
-                    (rings, slab.m, segments[i].rings.start, i < j),
-                )
-                for i in own[a]
-            ]
-            store = partial(_store, rings, slab, regions[panel][sector], place, segments[j].own)
-            yield Piece((rings.nring, 2 * len(slab.m), segments[j].size), parts, store)
-
-
 def accumulate(
     runner: Runner,
     key: Key,
@@ -361,7 +260,7 @@ def accumulate(
     every = slabs(kernel.bands, modes)
     size = max(slab.modes for slab in every) * kernel.gram.values_per_mode
     rounds = (
-        Round(size, list(_pieces(columns, kernel.gram, matrix, slab)), partial(kernel.add, slab))
+        Round(size, list(pieces(columns, kernel.gram, matrix, slab)), partial(kernel.add, slab))
         for slab in every
     )
     costs = np.cumsum([slab.cost for slab in every])
