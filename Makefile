@@ -8,7 +8,7 @@ demo: .venv/.run
 	mkdir -p demo && cd demo && "$(BIN)/tomoqml" demo
 
 test: .venv/.dev
-	"$(BIN)/python" -m pytest -q
+	"$(BIN)/python" -m pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: .venv/.dev
 	"$(BIN)/ruff" check .

@@ -44,24 +44,25 @@ def test_the_cluster_equals_one_machine(job, client):
 @pytest.mark.parametrize(
     ("job", "stage"), [("mixed spins", "inverse"), ("groups", "Fisher"), ("decoupled", "errors")]
 )
-def test_a_lost_worker_costs_only_time(job, stage, client):
-    client.wait_for_workers(2)
-    calls, victim = [], next(iter(client.run(os.getpid).values()))
+def test_a_lost_worker_costs_only_time(job, stage):
+    calls = []
 
     def kill_midway(now, _):
         calls.append(now)
         if now == stage and calls.count(stage) == 2:
             os.kill(victim, signal.SIGKILL)
 
-    result = build(job, client=client, progress=kill_midway).estimate(MAPS)
+    with local_cluster(2, 1) as own:
+        # The worker is lost for good: Dask does not always manage to replace one.
+        own.run(lambda dask_worker: dask_worker.close_gracefully(), nanny=True)
+        victim, survivor = own.run(os.getpid).values()
+        result = build(job, client=own, progress=kill_midway).estimate(MAPS)
+        assert list(own.run(os.getpid).values()) == [survivor]
     assert calls.count(stage) > 2
     assert distance(result, build(job).estimate(MAPS)) < 1e-9
-    client.wait_for_workers(2)
-    assert victim not in client.run(os.getpid).values()
 
 
 def test_tiles_are_spread_and_stay_on_the_workers(client, tmp_path):
-    client.wait_for_workers(2)
     qml, local = build("mixed spins", client=client), build("mixed spins")
     futures = [qml._filter.runner._futures[key] for key in qml._filter.matrix.tiles()]
     held = [worker for workers in client.who_has(futures).values() for worker in workers]
@@ -96,7 +97,6 @@ def test_failures_on_workers_are_explained(client):
 
 
 def test_the_planner_knows_the_workers(client):
-    client.wait_for_workers(2)
     plan = tq.plan(FIELDS, FIDUCIAL, BINS, client=client)
     assert (plan.storage, plan.threads) == ("cluster", 2)
     assert plan.worker_memory > 0
