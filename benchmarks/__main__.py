@@ -35,9 +35,9 @@ def row(*cells, header=False):
 
 
 def quickest(job, kinds, budget=12.0, **options):
-    """Take turns at several measurements, up to five times within a budget, and keep each one's best."""
+    """Take turns at several measurements, at least twice and within a budget, and keep each one's best."""
     runs = []
-    while len(runs) < 5 and (len(runs) < 2 or sum(r[0]["seconds"] for r in runs) < budget):
+    while len(runs) < 2 or (len(runs) < 12 and sum(r[0]["seconds"] for r in runs) < budget):
         runs.append([measure(kind, job, **(options if kind == "ours" else {})) for kind in kinds])
     return [min(each, key=lambda run: run["seconds"]) for each in zip(*runs, strict=True)]
 
@@ -248,9 +248,8 @@ def scaling(path):
     for axes, (label, (sizes, pattern)) in zip(figure.subplots(1, 2), panels.items(), strict=True):
         for colour, (name, (kind, options)) in enumerate(series.items()):
             if name != "decoupled" or label.startswith("fields"):
-                seconds = [
-                    measure(kind, pattern.format(size), **options)["seconds"] for size in sizes
-                ]
+                jobs = map(pattern.format, sizes)
+                seconds = [measure(kind, job, **options)["seconds"] for job in jobs]
                 axes.loglog(
                     sizes,
                     seconds,

@@ -9,7 +9,10 @@ import tomoqml as tq
 
 
 def footprint(nside, fsky=0.25):
-    """Two caps at mid declination, away from the Galactic plane, holding `fsky` of the pixels."""
+    """Two caps at mid declination, away from the Galactic plane, holding `fsky` of the pixels.
+
+    The demo's mask is the same but for ties, which it settles alike on every machine.
+    """
     vec = np.array(hp.pix2vec(nside, np.arange(12 * nside**2)))
     dec = np.degrees(np.arcsin(vec[2]))
     galactic_pole = hp.ang2vec(192.86, 27.13, lonlat=True)
