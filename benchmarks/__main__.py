@@ -42,6 +42,12 @@ def quickest(job, kinds, budget=12.0, **options):
     return [min(each, key=lambda run: run["seconds"]) for each in zip(*runs, strict=True)]
 
 
+def side_by_side(count):
+    """The seconds of the slowest of `count` jobs that start together, each on every core."""
+    processes = [start("ours", "3x32") for _ in range(count)]
+    return max(finish(process)["seconds"] for process in processes)
+
+
 def stages(run):
     return ", ".join(
         f"{name} {run['stages'][name]:.3g}" for name in STAGES if name in run["stages"]
@@ -141,8 +147,12 @@ def limits():
         f"peak {gigabytes(capped)} GB, tiles on {capped['plan']['storage']}, "
         f"{capped['seconds'] / free['seconds']:.2f} x the time, within {np.abs((a - b) / sigma).max():.0e} sigma",
     )
-    both = max(finish(process)["seconds"] for process in [start("ours", "3x32") for _ in range(2)])
-    row("Two 3x32 jobs side by side", f"{both / free['seconds']:.2f} x the time of one")
+    # A shared machine's speed drifts, so one job and two take turns.
+    ratios = [side_by_side(2) / side_by_side(1) for _ in range(5)]
+    row(
+        "Two 3x32 jobs side by side",
+        f"{np.median(ratios):.2f} x the time of one ({min(ratios):.2f} to {max(ratios):.2f})",
+    )
 
 
 @main.command()
