@@ -24,14 +24,10 @@ from .cases import Job
 def start(what, job, threads=None, **options):
     """Begin a measurement in a fresh process."""
     command = [sys.executable, "-m", "benchmarks.measure", json.dumps([what, job, options])]
-    limit = (
-        {}
-        if threads is None
-        else dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(threads))
-    )
-    return subprocess.Popen(
-        command, stdout=subprocess.PIPE, cwd=Path(__file__).parents[1], env=os.environ | limit
-    )
+    limits = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS") if threads else ()
+    # qmlfast draws progress bars.
+    env = os.environ | dict.fromkeys(limits, str(threads)) | {"TQDM_DISABLE": "1"}
+    return subprocess.Popen(command, stdout=subprocess.PIPE, cwd=Path(__file__).parents[1], env=env)
 
 
 def finish(process):

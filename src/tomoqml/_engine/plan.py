@@ -63,7 +63,9 @@ def peak_memory(costs: Costs, layout: Layout, resources: Resources) -> int:
         base += costs.tile_bytes(problem.groups, layout.tile)
         stages.append(costs.sweep_bytes(layout.tile))
     else:
-        base += 4 * threads * tile
+        # A thread maps one tile, and the allocator may keep two that it freed. A product needs four.
+        base += 3 * threads * tile
+        stages.append(threads * tile)
     if costs.second is not None:
         second = _pass_bytes(costs.second, layout.spread_modes, layout.tile, threads)
         forming = threads * costs.product_bytes
@@ -72,7 +74,7 @@ def peak_memory(costs: Costs, layout: Layout, resources: Resources) -> int:
             second += costs.tile_bytes(problem.joined_groups, layout.tile)
         else:
             operands = 2 * max(costs.sizes(problem.groups)) * layout.tile * costs.item
-            second = max(second, forming + threads * operands)
+            second = max(second, forming + threads * (operands + tile))
         stages.append(costs.first.total_bytes + second)
     return base + max(stages)
 
