@@ -145,7 +145,7 @@ def _roomy(costs: Costs, resources: Resources, tile: int) -> Layout:
         """Each slab reads all tiles, so it is about as large as they are."""
         if each is None:
             return 0
-        budget = np.clip(costs.tile_bytes(groups, tile), 2**27, 2**32)
+        budget = np.clip(costs.tile_bytes(groups, tile), 2**26, 2**32)
         modes = min(budget // each.mode_bytes, problem.bands.ell.stop**2)
         if resources.workers:
             modes = min(modes // 2, problem.bands.ell.stop**2 // (2 * resources.workers))
