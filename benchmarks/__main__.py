@@ -10,6 +10,7 @@ import click
 import numpy as np
 from matplotlib.figure import Figure
 from scipy import linalg
+from threadpoolctl import threadpool_info
 
 import tomoqml as tq
 
@@ -35,11 +36,15 @@ def row(*cells, header=False):
 
 
 def quickest(job, kinds, budget=12.0, **options):
-    """Take turns at several measurements, at least twice and within a budget, and keep each one's best."""
+    """Take turns at several measurements, 3 to 12 times. Keep each one's best, with its median."""
     runs = []
-    while len(runs) < 2 or (len(runs) < 12 and sum(r[0]["seconds"] for r in runs) < budget):
+    while len(runs) < 3 or (len(runs) < 12 and sum(r[0]["seconds"] for r in runs) < budget):
         runs.append([measure(kind, job, **(options if kind == "ours" else {})) for kind in kinds])
-    return [min(each, key=lambda run: run["seconds"]) for each in zip(*runs, strict=True)]
+    return [
+        min(each, key=lambda run: run["seconds"])
+        | {"median": np.median([run["seconds"] for run in each])}
+        for each in zip(*runs, strict=True)
+    ]
 
 
 def side_by_side(count):
@@ -68,7 +73,13 @@ def main():
         else ""
     )
     threads = tq.plan(*Job("1x4").arguments()[0]).threads
-    print(f"{model or platform.machine()}, {threads} threads, NumPy {np.__version__}\n", flush=True)
+    libraries = {
+        f"{each['internal_api']} ({each.get('architecture', 'default')} kernels)"
+        for each in threadpool_info()
+        if each["user_api"] == "blas"
+    }
+    machine = f"{model or platform.machine()}, {threads} threads"
+    print(machine, f"NumPy {np.__version__}", *sorted(libraries), sep=", ", end="\n\n", flush=True)
 
 
 @main.command()
@@ -81,7 +92,7 @@ def main():
 def table(jobs, checkout, limit, alone):
     """Each job beside its inversion time, the sketch, qmlfast and QUBE."""
     present = {"qmlfast": checkout, "QUBE": importlib.util.find_spec("qube")}
-    names = ("Job", "Seconds", "Of which", "x inversion (target)", "Sketch, s")
+    names = ("Job", "Seconds: best (median)", "Of which", "x inversion (target)", "Sketch, s")
     row(*names, "x faster: qmlfast (target)", "QUBE (target)", "Peak GB (planned)", header=True)
     differences = {}
     for job in jobs or TARGETS:
@@ -94,7 +105,8 @@ def table(jobs, checkout, limit, alone):
                 cells.append("")
                 continue
             run = measure("rival", job, name=name, limit=limit, checkout=checkout)
-            ratio = (limit if run is None else run["seconds"]) / ours["seconds"]
+            # A rival runs once, so our best run would flatter us.
+            ratio = (limit if run is None else run["seconds"]) / ours["median"]
             cells.append(
                 f"{'over ' * (run is None)}{ratio:.3g}" + f" ({target})" * (job in TARGETS)
             )
@@ -102,7 +114,8 @@ def table(jobs, checkout, limit, alone):
                 differences[name] = max(differences.get(name, 0), run["difference"])
         ratio = f"{ours['seconds'] / inverse['seconds']:.2f} ({most})"
         own = f"{sketch[0]['seconds']:.3g}" if sketch else ""
-        row(job, f"{ours['seconds']:.3g}", stages(ours), ratio, own, *cells, gigabytes(ours))
+        seconds = f"{ours['seconds']:.3g} ({ours['median']:.3g})"
+        row(job, seconds, stages(ours), ratio, own, *cells, gigabytes(ours))
     for name, difference in differences.items():
         print(f"\n{name} agrees to {difference:.1e} sigma.")
 
@@ -259,7 +272,7 @@ def scaling(path):
         for colour, (name, (kind, options)) in enumerate(series.items()):
             if name != "decoupled" or label.startswith("fields"):
                 jobs = map(pattern.format, sizes)
-                seconds = [measure(kind, job, **options)["seconds"] for job in jobs]
+                seconds = [quickest(job, [kind], 0, **options)[0]["seconds"] for job in jobs]
                 axes.loglog(
                     sizes,
                     seconds,
