@@ -1,5 +1,6 @@
 """One measurement, in a process of its own. It prints its figures as one line of JSON."""
 
+import io
 import json
 import os
 import resource
@@ -8,7 +9,7 @@ import subprocess
 import sys
 import time
 import warnings
-from contextlib import nullcontext
+from contextlib import nullcontext, redirect_stderr
 from pathlib import Path
 
 import numpy as np
@@ -25,8 +26,7 @@ def start(what, job, threads=None, **options):
     """Begin a measurement in a fresh process."""
     command = [sys.executable, "-m", "benchmarks.measure", json.dumps([what, job, options])]
     limits = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS") if threads else ()
-    # qmlfast draws progress bars.
-    env = os.environ | dict.fromkeys(limits, str(threads)) | {"TQDM_DISABLE": "1"}
+    env = os.environ | dict.fromkeys(limits, str(threads))
     return subprocess.Popen(command, stdout=subprocess.PIPE, cwd=Path(__file__).parents[1], env=env)
 
 
@@ -127,9 +127,10 @@ def rival(job, name, limit, checkout=None):
     for each in (small, job):
         maps, begin = each.maps(), time.perf_counter()
         signal.setitimer(signal.ITIMER_REAL, limit if each is job else 0)
-        values, errors = (
-            rivals.qube(each, maps) if name == "QUBE" else rivals.qmlfast(each, maps, checkout)
-        )
+        with redirect_stderr(io.StringIO()):  # qmlfast draws progress bars
+            values, errors = (
+                rivals.qube(each, maps) if name == "QUBE" else rivals.qmlfast(each, maps, checkout)
+            )
         signal.setitimer(signal.ITIMER_REAL, 0)
         out = {"seconds": time.perf_counter() - begin, "memory": peak_memory()}
 
