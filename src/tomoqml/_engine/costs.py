@@ -59,13 +59,15 @@ class PassCosts:
         runs = {n: multipoles_per_call(width, bands, n) for n in range(1, orders + 1)}
         gathered = 2 * max(n * run * (run > 1) for n, run in runs.items())
         nmu = max(gathered, 2 * min(orders, orders_per_call(width, bands)))
-        sums = 2 * self.top * nmu * sum(s.count * s.rings.nring for s in self.sectors)
-        sums += gathered * self.mode_bytes // self.item
-        first = 2 * orders * tile * max(s.rings.nring for s in self.sectors)
+        sums = [2 * self.top * nmu * s.count * s.rings.nring for s in self.sectors]
+        # The first side's sums share the buffer of the first sector's.
+        sums[0] = max(sums[0], 2 * orders * tile * max(s.rings.nring for s in self.sectors))
+        # Twice, as the allocator keeps the buffer that a larger one replaces.
+        rows = 2 * gathered * self.mode_bytes // self.item
         span = max(stop * stop, (self.top > stop) * self.top * max(stop // 2, 16))
         block = 2 * span * nmu * width
         values = (self.top + 3 * len(self.problem.bands)) * self.entries + 3 * widest**2
-        return int(self.item * (max(sums, first) + block + values))
+        return int(self.item * (sum(sums) + rows + block + values))
 
     @property
     def operations(self) -> float:
