@@ -62,8 +62,7 @@ class PassCosts:
         sums = [2 * self.top * nmu * s.count * s.rings.nring for s in self.sectors]
         # The first side's sums share the buffer of the first sector's.
         sums[0] = max(sums[0], 2 * orders * tile * max(s.rings.nring for s in self.sectors))
-        # Twice, as the allocator keeps the buffer that a larger one replaces.
-        rows = 2 * gathered * self.mode_bytes // self.item
+        rows = gathered * self.mode_bytes // self.item
         span = max(stop * stop, (self.top > stop) * self.top * max(stop // 2, 16))
         block = 2 * span * nmu * width
         values = (self.top + 3 * len(self.problem.bands)) * self.entries + 3 * widest**2

@@ -23,6 +23,10 @@ from .machine import cpu_limit
 T = TypeVar("T")
 R = TypeVar("R")
 
+# glibc keeps freed blocks that are smaller than this, which would take a job past its memory cap.
+# Large buffers therefore reserve at least this much; pages that are never touched cost nothing.
+_MAPPED = 2**25 + 2**12
+
 
 class Workspace:
     """One thread's buffers, kept between pieces because fresh memory is slow to touch."""
@@ -35,7 +39,7 @@ class Workspace:
         size = math.prod(shape) * np.dtype(dtype).itemsize
         if name not in self._buffers or self._buffers[name].size < size:
             self._buffers.pop(name, None)
-            self._buffers[name] = np.empty(size, np.uint8)
+            self._buffers[name] = np.empty(size if size < 2**22 else max(size, _MAPPED), np.uint8)
         return np.ndarray(shape, dtype, self._buffers[name])
 
     def rows(self, name: object, shape: tuple[int, ...], dtype: Any) -> Array:
