@@ -60,8 +60,9 @@ class PassCosts:
         gathered = 2 * max(n * run * (run > 1) for n, run in runs.items())
         nmu = max(gathered, 2 * min(orders, orders_per_call(width, bands)))
         sums = [2 * self.top * nmu * s.count * s.rings.nring for s in self.sectors]
-        # The first side's sums share the buffer of the first sector's.
-        sums[0] = max(sums[0], 2 * orders * tile * max(s.rings.nring for s in self.sectors))
+        # The first side's sums share the first sector's buffer. A segment can exceed `tile` by a ring.
+        first = max((tile + 4 * s.rings.nside) * s.rings.nring for s in self.sectors)
+        sums[0] = max(sums[0], 2 * orders * first)
         rows = gathered * self.mode_bytes // self.item
         span = max(stop * stop, (self.top > stop) * self.top * max(stop // 2, 16))
         block = 2 * span * nmu * width

@@ -1,0 +1,36 @@
+"""The planner's count of a thread's buffers, against what the Fisher kernel asks for."""
+
+import math
+
+import numpy as np
+import pytest
+from threadpoolctl import threadpool_limits
+
+import tomoqml as tq
+from tomoqml._engine.costs import PassCosts
+from tomoqml._engine.threads import Workspace
+
+
+@pytest.mark.parametrize(("nside", "spins"), [(32, [0]), (16, [0]), (8, [0, 2]), (8, [0, 0, 0])])
+def test_the_plan_counts_every_buffer_of_a_thread(nside, spins, monkeypatch):
+    asked, counted = {}, []
+    array, thread_bytes = Workspace.array, PassCosts.thread_bytes
+
+    def asking(self, name, shape, dtype):
+        if name != "weighted":  # of the covariance, and freed before the Fisher stage
+            asked[name] = max(asked.get(name, 0), math.prod(shape) * np.dtype(dtype).itemsize)
+        return array(self, name, shape, dtype)
+
+    def counting(self, modes, tile):
+        counted.append(thread_bytes(self, modes, tile))
+        return counted[-1]
+
+    monkeypatch.setattr(Workspace, "array", asking)
+    monkeypatch.setattr(PassCosts, "thread_bytes", counting)
+    mask = np.arange(12 * nside**2) < 3 * nside**2
+    fields = [tq.Field(f"f{i}", mask, spin=s, noise=tq.WhiteNoise(1)) for i, s in enumerate(spins)]
+    names = [name for field in fields for name in field.components if not name.endswith("B")]
+    fiducial = {(a, b): np.full(3 * nside, 1.0 if a == b else 0.1) for a in names for b in names}
+    with threadpool_limits(1):
+        tq.Estimator(fields, fiducial, tq.Bins.linear(2, 3 * nside - 1, 11), progress=False)
+    assert counted[-1] / 2 < sum(asked.values()) <= counted[-1]
