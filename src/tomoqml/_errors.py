@@ -4,7 +4,9 @@ import difflib
 import importlib
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 from typing import Any
@@ -18,8 +20,28 @@ class AnalysisWarning(UserWarning):
     """The calculation went ahead, but its input or its result needs a second look."""
 
 
+_collected: ContextVar[list[str] | None] = ContextVar("collected warnings", default=None)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Gather this thread's messages to `warn` in a list, in place of issuing them.
+
+    `warnings.catch_warnings` would also swallow those of jobs in other threads.
+    """
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue an `AnalysisWarning` that points at the first caller outside the package."""
+    if (messages := _collected.get()) is not None:
+        messages.append(message)
+        return
     package = str(Path(__file__).parent)
     frame: FrameType | None = inspect.currentframe()
     level = 1

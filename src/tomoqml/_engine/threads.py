@@ -8,17 +8,15 @@ import math
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
+from itertools import islice
 from typing import Any, TypeVar
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
+from .. import _interrupts
 from .._types import Array
-from . import blas  # noqa: F401  (loads SciPy's BLAS, so that the controller finds it)
-from .machine import cpu_limit
+from .blas_limit import limit_is_held, one_blas_thread
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -49,17 +47,7 @@ class Workspace:
         return self.array(name, (shape[0], stride), dtype)[:, :length].reshape(shape)
 
 
-class _State:
-    lock = threading.Lock()
-    users = 0
-    threads = 1
-    limiter: Any = None
-    idle: list[Workspace] = []  # noqa: RUF012
-
-
-@cache
-def _libraries() -> Any:
-    return ThreadpoolController().select(user_api="blas")
+_idle_workspaces: deque[Workspace] = deque()
 
 
 @contextmanager
@@ -68,81 +56,82 @@ def serial_blas(keep: bool = False) -> Iterator[int]:
 
     The last user to leave frees the workspaces, unless it asks to `keep` them for the next.
     """
-    with _State.lock:
-        if not _State.users:
-            counts = [library["num_threads"] for library in _libraries().info()]
-            _State.threads = max(1, min([*counts, cpu_limit()]))
-            _State.limiter = _libraries().limit(limits=1)
-        _State.users += 1
     try:
-        yield _State.threads
+        with one_blas_thread() as threads:
+            yield threads
     finally:
-        with _State.lock:
-            _State.users -= 1
-            if not _State.users:
-                _State.limiter.restore_original_limits()
-                if not keep:
-                    release_workspaces()
+        if not keep and not limit_is_held():
+            release_workspaces()
 
 
 def thread_count() -> int:
     """How many threads the usual settings allow."""
-    with serial_blas() as threads:
+    with one_blas_thread() as threads:
         return threads
 
 
 @contextmanager
 def workspace() -> Iterator[Workspace]:
     """Borrow buffers."""
-    with _State.lock:
-        space = _State.idle.pop() if _State.idle else Workspace()
+    try:
+        space = _idle_workspaces.pop()
+    except IndexError:
+        space = Workspace()
     yield space
-    _State.idle.append(space)
+    _idle_workspaces.append(space)
 
 
 def release_workspaces() -> None:
     """Free the buffers that nobody is using."""
-    _State.idle = []
+    _idle_workspaces.clear()
 
 
 def in_order(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
-    """Map `function` over threads, holding only a few results at a time."""
-    with serial_blas() as threads, ThreadPoolExecutor(threads) as pool:
-        pending: deque[Future[R]] = deque()
-        for item in items:
-            pending.append(pool.submit(function, item))
-            if len(pending) >= 3 * threads:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
+    """Map `function` over threads, a few items at a time. No thread runs while the caller does."""
+    queue, step, results = iter(items), 4 * thread_count(), dict[int, R]()
+
+    def store(numbered: tuple[int, T]) -> None:
+        results[numbered[0]] = function(numbered[1])
+
+    while some := list(islice(queue, step)):
+        for_each(store, enumerate(some))
+        yield from map(results.pop, range(len(some)))
 
 
 def for_each(
     function: Callable[[T], object], items: Iterable[T], threads: int | None = None
 ) -> None:
-    """Call `function` on every item, in threads that start them in order. This thread is one."""
+    """Call `function` on every item, in threads that start them in order. This thread is one.
+
+    After an error or Ctrl-C no more items start, and every thread has ended before it is raised.
+    """
     queue, failures = deque(items), list[BaseException]()
 
     def work() -> None:
         try:
-            while not failures:
-                try:
-                    item = queue.popleft()
-                except IndexError:
-                    return
-                function(item)
+            with one_blas_thread():
+                while not failures:
+                    _interrupts.deliver()
+                    try:
+                        item = queue.popleft()
+                    except IndexError:
+                        return
+                    function(item)
         except BaseException as error:
             failures.append(error)
 
-    with serial_blas() as allowed:
-        helpers = [
-            threading.Thread(target=work) for _ in range(min(threads or allowed, len(queue)) - 1)
-        ]
-        for helper in helpers:
-            helper.start()
+    with serial_blas() as allowed, _interrupts.held():
+        helpers = []
+        for _ in range(min(threads or allowed, len(queue)) - 1):
+            helpers.append(threading.Thread(target=work))
+            try:
+                helpers[-1].start()
+            except RuntimeError:  # under a limit on threads or address space, fewer do the work
+                helpers.pop()
+                break
         work()
-        for helper in helpers:
-            helper.join()
+        while helpers:
+            helpers.pop().join()
     if failures:
         raise failures[0]
 

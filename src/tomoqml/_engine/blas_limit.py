@@ -1,0 +1,123 @@
+"""Holding BLAS to one thread while our own threads work, and giving its threads back.
+
+Some libraries keep one limit for the whole process, as OpenBLAS does in NumPy's wheels. Others keep
+one for each thread, as MKL does. Every thread that computes therefore sets the limit. A limit of
+the process is given back by the last thread to leave, and a thread's own limit by that thread.
+"""
+
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, ClassVar
+
+from threadpoolctl import ThreadpoolController
+
+from .. import _interrupts
+from . import blas  # noqa: F401  (loads SciPy's BLAS, so that the controller finds it)
+from .machine import cpu_limit
+
+# The settings that count where threadpoolctl finds no library, as with Apple's Accelerate.
+_VARIABLES = (
+    "VECLIB_MAXIMUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "OMP_NUM_THREADS",
+)
+
+
+class _Process:
+    """What all threads that hold the limit share."""
+
+    lock = threading.Lock()
+    users = 0
+    threads = 1
+    #: The limits of the process that are to be given back.
+    original: ClassVar[dict[Any, int]] = {}
+
+
+class _Thread(threading.local):
+    inside = False
+
+
+_thread = _Thread()
+
+
+@cache
+def _controller() -> Any:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def _set(counts: dict[Any, int]) -> None:
+    """Give each library its number of threads.
+
+    Since threadpoolctl 3.8, a thread that sets OpenBLAS's limit shuts out all other threads until
+    it leaves a `with` block. The block here limits no library, so its end undoes nothing else.
+    """
+    with _controller().select(user_api=[]).limit(limits=None):
+        for library, count in counts.items():
+            library.set_num_threads(count)
+
+
+@cache
+def _limit_is_per_thread(library: Any) -> bool:
+    """Lower the limit in a passing thread, and see whether only that thread has the new one."""
+    seen_there: list[int] = []
+    lowered, looked = threading.Event(), threading.Event()
+
+    def lower() -> None:
+        before = library.num_threads
+        try:
+            _set({library: 1})
+            seen_there.append(library.num_threads)
+        finally:
+            lowered.set()
+            looked.wait()
+            _set({library: before})
+
+    other = threading.Thread(target=lower)
+    other.start()
+    lowered.wait()
+    seen_here = library.num_threads
+    looked.set()
+    other.join()
+    return seen_there != [seen_here]
+
+
+def _allowed_threads(counts: list[int]) -> int:
+    """The least of the machine's cores and the libraries' `counts`, or else the environment's."""
+    if not counts:
+        settings = [os.environ.get(name, "").split(",")[0].strip() for name in _VARIABLES]
+        counts = [int(text) for text in settings if text.isdecimal() and int(text) > 0]
+    return max(1, min([*counts, cpu_limit()]))
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[int]:
+    """Hold BLAS to one thread, and yield how many threads it had: that many are ours to use."""
+    if _thread.inside:
+        yield _Process.threads
+        return
+    own: dict[Any, int] | None = None
+    try:
+        with _interrupts.held(), _Process.lock:
+            counts = {each: each.num_threads or 1 for each in _controller().lib_controllers}
+            if not _Process.users:
+                _Process.threads, _Process.original = _allowed_threads([*counts.values()]), {}
+            threaded = {each: count for each, count in counts.items() if count > 1}
+            own = {each: count for each, count in threaded.items() if _limit_is_per_thread(each)}
+            _Process.users, _thread.inside = _Process.users + 1, True
+            _Process.original |= {each: threaded[each] for each in threaded.keys() - own.keys()}
+            _set(dict.fromkeys(threaded, 1))
+        yield _Process.threads
+    finally:
+        if own is not None:
+            with _interrupts.held(), _Process.lock:
+                _Process.users, _thread.inside = _Process.users - 1, False
+                _set(own | ({} if _Process.users else _Process.original))
+
+
+def limit_is_held() -> bool:
+    """Whether any thread is within `one_blas_thread`."""
+    return _Process.users > 0

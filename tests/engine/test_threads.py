@@ -1,0 +1,111 @@
+"""Threads, BLAS limits and interrupts."""
+
+import signal
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from helpers import two_fields
+from threadpoolctl import threadpool_info
+
+import tomoqml as tq
+from tomoqml import _interrupts
+from tomoqml._engine import blas_limit, threads
+
+
+def blas_threads():
+    return [each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"]
+
+
+def job(during):
+    tq.Estimator(*two_fields(), tq.Bins.linear(2, 9, 4), progress=lambda *_: during())
+
+
+def test_overlapping_jobs_hold_blas_to_one_thread_and_give_it_back():
+    before, seen = blas_threads(), []
+    if max(before) == 1:
+        pytest.skip("BLAS has only one thread here")
+    started, first_ended = threading.Event(), threading.Event()
+
+    def second_waits():
+        started.set()
+        first_ended.wait(60)
+        seen.extend(blas_threads())
+
+    with ThreadPoolExecutor(1) as pool:
+        second = []
+
+        def start_second():
+            if not second:
+                second.append(pool.submit(job, second_waits))
+                started.wait(60)
+
+        job(start_second)
+        first_ended.set()
+        second[0].result()
+        assert blas_threads() == before
+        pool.submit(job, second_waits).result()
+    assert set(seen) == {1}
+    assert blas_threads() == before
+
+
+class LimitOfEachThread(threading.local):
+    """Stands for MKL, whose limit holds for the thread that sets it."""
+
+    num_threads = 2
+
+    def set_num_threads(self, count):
+        self.num_threads = count
+
+
+def test_a_limit_of_each_thread_is_set_in_every_helper(monkeypatch):
+    library, seen, both = LimitOfEachThread(), [], threading.Barrier(2)
+    monkeypatch.setattr(blas_limit._controller(), "lib_controllers", [library])
+    monkeypatch.setattr(
+        blas_limit, "_set", lambda counts: [*map(library.set_num_threads, counts.values())]
+    )
+    threads.for_each(lambda _: (both.wait(60), seen.append(library.num_threads)), range(2), 2)
+    assert (seen, library.num_threads) == ([1, 1], 2)
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "count"),
+    [("OMP_NUM_THREADS", "3,2", 3), ("VECLIB_MAXIMUM_THREADS", "1", 1), ("OMP_NUM_THREADS", "", 8)],
+)
+def test_the_environment_counts_where_no_library_is_found(name, value, count, monkeypatch):
+    monkeypatch.setattr(blas_limit._controller(), "lib_controllers", [])
+    monkeypatch.setattr(blas_limit, "cpu_limit", lambda: 8)
+    for other in blas_limit._VARIABLES:
+        monkeypatch.delenv(other, raising=False)
+    monkeypatch.setenv(name, value)
+    assert threads.thread_count() == count
+
+
+def test_a_held_interrupt_arrives_where_it_is_safe():
+    handler, steps = signal.getsignal(signal.SIGINT), []
+    with pytest.raises(KeyboardInterrupt), _interrupts.held():
+        with _interrupts.held():
+            signal.raise_signal(signal.SIGINT)
+        steps.append("went on")
+        _interrupts.deliver()
+        steps.append("too far")
+    with pytest.raises(KeyboardInterrupt), _interrupts.held(), _interrupts.allowed():
+        signal.raise_signal(signal.SIGINT)
+        steps.append("too far")
+    assert steps == ["went on"]
+    assert signal.getsignal(signal.SIGINT) is handler
+
+
+def test_an_interrupt_leaves_no_thread_at_work():
+    done, before = [], threading.active_count()
+
+    def piece(number):
+        if threading.current_thread() is threading.main_thread():
+            signal.raise_signal(signal.SIGINT)
+        threading.Event().wait(0.01)
+        done.append(number)
+
+    with pytest.raises(KeyboardInterrupt):
+        threads.for_each(piece, range(10_000), 3)
+    assert threading.active_count() <= before
+    assert len(done) < 10_000
