@@ -16,7 +16,7 @@ from ._engine.costs import Costs
 from ._engine.machine import format_size, memory_in_use, memory_limit, parse_size
 from ._engine.plan import Layout, Resources
 from ._engine.problem import Problem
-from ._engine.runners.cluster import ClusterRunner, workers_of
+from ._engine.runners.cluster import ClusterRunner, check_client, workers_of
 from ._engine.runners.local import LocalRunner
 from ._engine.tasks import Runner
 from ._engine.threads import thread_count
@@ -26,7 +26,7 @@ from ._model.field import Field
 from ._types import FilePath
 
 # Part of every checkpoint's name. Raise it when the engine's steps or stored arrays change.
-_CHECKPOINT_VERSION = 2
+_CHECKPOINT_VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -83,6 +83,7 @@ class Site:
             min(cap, limit) if real else cap, memory_in_use(), thread_count(), workdir is not None
         )
         if client is not None:
+            check_client(client)
             threads, limits = zip(*workers_of(client).values(), strict=True)
             self.resources = replace(
                 self.resources,

@@ -165,9 +165,9 @@ def other_truth(problem: Problem, truth: Covariance) -> Problem:
 
 
 def spread_of(weights: Filter, layout: Layout) -> list[Square]:
-    """G under the truth of `weights.problem`."""
-    with serial_blas():
-        return _spread(weights, layout, Tracker())[0].collect()[1]
+    """G under the truth of `weights.problem`. The store of the weights is left as it was."""
+    with serial_blas(), weights.runner.scratch() as runner:
+        return _spread(replace(weights, runner=runner), layout, Tracker())[0].collect()[1]
 
 
 def log_likelihood(problem: Problem, layout: Layout, runner: Runner, data: Array) -> Array:

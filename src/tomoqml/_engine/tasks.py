@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -85,6 +86,9 @@ class Runner(Protocol):
 
     def drop(self, keys: Iterable[Key]) -> None:
         """Forget stored arrays."""
+
+    def scratch(self) -> AbstractContextManager["Runner"]:
+        """A runner for one later calculation. It reads these arrays, and its own end with it."""
 
     def checkpoint(self) -> None:
         """Make the work so far outlast the process, if this runner can."""

@@ -4,23 +4,31 @@ Each tile prefers one worker, so that only panels and ring sums travel. Tasks ne
 inputs and nothing is scattered, so Dask can compute again whatever a lost worker held.
 """
 
+import time
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
 from itertools import count, islice
 from typing import Any
 
 import numpy as np
 
-from ..._errors import InputError, optional
+from ..._errors import InputError, listing, optional
 from ..._types import Array
-from ..tasks import Key, Part, Round, Task, substitute
+from ..._version import __version__
+from ..tasks import Key, Part, Round, Runner, Task, substitute
 from ..threads import serial_blas, workspace
 
 # Ring sums of this many tiles share one task.
 _PARTS_PER_TASK = 64
 # Seconds to wait for a cluster that has no worker yet, as in a batch queue.
 WORKER_WAIT = 600
+_GONE = (
+    "the Dask cluster is gone or was restarted, and its tiles with it: build the estimator again, "
+    "and keep the client open while you use it, or save it"
+)
 
 
 class _Sealed:
@@ -30,16 +38,58 @@ class _Sealed:
         self.value = value
 
 
-def workers_of(client: Any) -> dict[str, tuple[int, int]]:
-    """The threads and the memory limit (0 for none) of each worker, by address."""
+def check_client(client: Any) -> None:
+    """Refuse what is no client, and a cluster that does not run this version of the package."""
     if not isinstance(client, optional("distributed", "dask").Client):
         raise InputError(f"client must be a distributed.Client, not {type(client).__name__}")
+    fix = f"install tomoqml {__version__} for the scheduler and for every worker"
+    workers_of(client)
     try:
-        client.wait_for_workers(1, timeout=WORKER_WAIT)
-    except TimeoutError:
-        raise InputError("the Dask cluster has no workers: start some, then run again") from None
-    workers = client.scheduler_info(n_workers=-1)["workers"]
+        versions = set(client.run(_installed_version).values())
+        # The scheduler unpickles every task, so it needs the package too.
+        versions.add(client.submit(_installed_version, pure=False).result())
+    except Exception as error:
+        raise InputError(
+            f"the Dask cluster cannot run tomoqml's tasks ({type(error).__name__}): {fix}"
+        ) from error
+    if versions != {__version__}:
+        raise InputError(f"the Dask cluster has tomoqml {listing(sorted(versions))}: {fix}")
+
+
+def _installed_version() -> str:
+    return __version__
+
+
+def workers_of(client: Any) -> dict[str, tuple[int, int]]:
+    """The threads and the memory limit (0 for none) of each worker, by address.
+
+    With none, it waits for one. An adaptive cluster starts workers only for tasks, so it gets one.
+    """
+    if client.status not in ("running", "connecting"):
+        raise InputError(_GONE)
+    deadline, demand = time.monotonic() + WORKER_WAIT, None
+    with _lost_cluster():
+        while not (workers := client.scheduler_info(n_workers=-1)["workers"]):
+            if time.monotonic() > deadline:
+                raise InputError("the Dask cluster has no workers: start some, then run again")
+            if demand is None or demand.done():
+                demand = client.submit(int, pure=False)
+            time.sleep(0.1)
     return {name: (w["nthreads"], w["memory_limit"] or 0) for name, w in sorted(workers.items())}
+
+
+@contextmanager
+def _lost_cluster() -> Iterator[None]:
+    """Explain what Dask raises when workers, the scheduler or the client are gone."""
+    try:
+        yield
+    except optional("distributed", "dask").KilledWorker:
+        raise InputError(
+            "several workers in a row died on the same task: see their logs, and give them more "
+            "memory or add workers"
+        ) from None
+    except (CancelledError, OSError) as error:
+        raise InputError(_GONE) from error
 
 
 class ClusterRunner:
@@ -53,26 +103,28 @@ class ClusterRunner:
         self._job, self._serial = uuid.uuid4().hex, count()
 
     def _refresh_homes(self) -> None:
-        """Hand the places of lost workers to those that have the fewest, such as replacements."""
+        """Hand the places of lost workers to those that have the fewest, and give new ones a place."""
         alive = list(workers_of(self._client))
         for place, home in enumerate(self._homes):
             if home not in alive:
                 self._homes[place] = min(alive, key=self._homes.count)
+        self._homes += [worker for worker in alive if worker not in self._homes]
 
     def _place(self, key: Key) -> int:
         return (key.row * (key.row + 1) // 2 + key.column) % len(self._homes)
 
     def _submit(self, name: str, place: int, function: Any, value: Any, inputs: list[Any]) -> Any:
-        return self._client.submit(
-            function,
-            _Sealed(value),
-            *inputs,
-            key=(name.replace(" ", "_"), self._job, next(self._serial)),
-            workers=[self._homes[place]],
-            allow_other_workers=True,
-            # Other workers wait for ring sums and panels, and nobody for the rest.
-            priority=int(name in ("ring_sums", "panel")),
-        )
+        with _lost_cluster():
+            return self._client.submit(
+                function,
+                _Sealed(value),
+                *inputs,
+                key=(name.replace(" ", "_"), self._job, next(self._serial)),
+                workers=[self._homes[place]],
+                allow_other_workers=True,
+                # Other workers wait for ring sums and panels, and nobody for the rest.
+                priority=int(name in ("ring_sums", "panel")),
+            )
 
     def _submit_task(self, task: Task, stored: bool) -> Any:
         keys = [task.key] if stored and task.shape is None else []
@@ -83,15 +135,10 @@ class ClusterRunner:
         )
 
     def _wait(self, futures: list[Any]) -> None:
-        for future in self._dask.as_completed(futures, loop=self._client.loop):
-            try:
+        with _lost_cluster():
+            for future in self._dask.as_completed(futures, loop=self._client.loop):
                 if future.status in ("error", "cancelled"):
                     future.result()
-            except self._dask.KilledWorker:
-                raise InputError(
-                    "several workers in a row died on the same task: see their logs, and give "
-                    "them more memory or add workers"
-                ) from None
 
     def run(self, tasks: Sequence[Task]) -> None:
         self._refresh_homes()
@@ -151,12 +198,29 @@ class ClusterRunner:
         while some := list(islice(queue, 8 * len(self._homes))):
             pending.append([self._submit_task(task, stored=False) for task in some])
             if len(pending) > 1:
-                yield from self._client.gather(pending.popleft())
+                yield from self._gather(pending.popleft())
         while pending:
-            yield from self._client.gather(pending.popleft())
+            yield from self._gather(pending.popleft())
+
+    def _gather(self, futures: list[Any]) -> list[Any]:
+        with _lost_cluster():
+            return list(self._client.gather(futures))
 
     def fetch(self, key: Key) -> Array:
-        return np.asarray(self._notes[key] if key in self._notes else self._futures[key].result())
+        if key in self._notes:
+            return self._notes[key]
+        if self._client.status == "closed":
+            raise InputError(_GONE)
+        return np.asarray(self._gather([self._futures[key]])[0])
+
+    @contextmanager
+    def scratch(self) -> Iterator[Runner]:
+        runner = ClusterRunner(self._client)
+        runner._homes, runner._futures = list(self._homes), dict(self._futures)
+        try:
+            yield runner
+        finally:
+            runner.cancel()
 
     def drop(self, keys: Iterable[Key]) -> None:
         for key in keys:
@@ -168,8 +232,10 @@ class ClusterRunner:
 
     def cancel(self) -> None:
         """Stop this job's tasks and free its tiles, and leave the cluster running."""
-        mine = [key for key in self._client.futures if isinstance(key, tuple) and self._job in key]
-        self._client.cancel([self._dask.Future(key, self._client) for key in mine])
+        known = list(self._client.futures)
+        mine = [key for key in known if isinstance(key, tuple) and self._job in key]
+        with suppress(Exception):  # a cluster that is gone holds nothing, and has been explained
+            self._client.cancel([self._dask.Future(key, self._client) for key in mine])
         self._futures.clear()
 
 

@@ -1,20 +1,22 @@
 """Tasks on threads, with every array in memory."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..._types import Array
-from ..tasks import Key, Piece, Round, Task, allocate, substitute
+from ..tasks import Key, Piece, Round, Runner, Task, allocate, substitute
 from ..threads import for_each, in_order, release_workspaces, thread_count, workspace
 
 
 class LocalRunner:
-    """The `Runner` of one process."""
+    """The `Runner` of one process. Arrays that it does not hold are read from `base`."""
 
-    def __init__(self) -> None:
+    def __init__(self, base: Runner | None = None) -> None:
+        self._base = base
         self.arrays: dict[Key, Array] = {}
         self._spare: dict[str, Array] = {}
 
@@ -42,7 +44,18 @@ class LocalRunner:
         return in_order(self._call, tasks)
 
     def fetch(self, key: Key) -> Array:
-        return self.arrays[key]
+        if key in self.arrays or self._base is None:
+            return self.arrays[key]
+        return self._base.fetch(key)
+
+    @contextmanager
+    def scratch(self) -> Iterator[Runner]:
+        runner = LocalRunner(base=self)
+        try:
+            yield runner
+        finally:  # a notebook keeps the frames of an interrupted call, and would keep the arrays
+            runner.arrays.clear()
+            runner._spare.clear()
 
     def drop(self, keys: Iterable[Key]) -> None:
         for key in keys:
