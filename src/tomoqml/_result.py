@@ -10,7 +10,7 @@ import numpy as np
 from ._checks import frozen
 from ._engine.gram import pair_index
 from ._engine.problem import Bands
-from ._engine.response import Response, gather, times
+from ._engine.response import Response, times
 from ._errors import InputError, listing, warn
 from ._model.bins import Bins, check_coarser
 from ._model.field import component_names
@@ -101,7 +101,7 @@ class Result:
     @property
     def chi2(self) -> float | Array:
         """The goodness of fit d^T M d, of each realisation if there are several."""
-        return self._chi2 if self._chi2.ndim else float(self._chi2)
+        return frozen(self._chi2) if self._chi2.ndim else float(self._chi2)
 
     @property
     def dof(self) -> float:
@@ -119,7 +119,7 @@ class Result:
         return copy.deepcopy(self._provenance)
 
     def __getitem__(self, pair: Pair) -> Array:
-        return self._estimates[..., self._place(pair), :]
+        return frozen(self._estimates[..., self._place(pair), :])
 
     def __contains__(self, pair: object) -> bool:
         return isinstance(pair, tuple) and pair in self._places
@@ -142,7 +142,7 @@ class Result:
             raise InputError("give both pairs of a block of the covariance, or neither")
         rows = np.arange(len(self.pairs)) if p is None else np.array([self._place(p)])
         columns = rows if q is None else np.array([self._place(q)])
-        return gather(self._response.covariance, rows, columns, len(self.bins))
+        return self._response.covariance_between(rows, columns)
 
     def window(self, p: Pair, q: Pair | None = None) -> Array:
         """Axes (band, ell from 0): the response of the bandpowers of `p` to C_ell of `q` or `p`."""

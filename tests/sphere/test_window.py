@@ -31,6 +31,13 @@ def test_pixel_window_beyond_the_tables_is_the_power_of_a_pixel():
     np.testing.assert_allclose(tq.pixel_window(nside, lmax), np.sqrt(power / power[0]), atol=5e-4)
 
 
+def test_pixel_window_far_past_the_pixel_size_is_within_its_stated_error():
+    owner = hp.ring2nest(256, np.arange(12 * 256**2)) // 256**2
+    north, equator = (hp.anafast(1.0 * (owner == p), lmax=220, iter=0) for p in (0, 4))
+    power = 2 * north + equator
+    np.testing.assert_allclose(tq.pixel_window(1, 220), np.sqrt(power / power[0]), atol=1e-3)
+
+
 def test_pixel_window_does_not_depend_on_lmax():
     np.testing.assert_array_equal(tq.pixel_window(8, 64)[:11], tq.pixel_window(8, 10))
 

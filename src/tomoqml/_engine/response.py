@@ -15,7 +15,7 @@ import numpy as np
 from .._types import Array
 from .problem import Bands
 from .sweep import NotPositiveDefiniteError, dense_inverse
-from .threads import product
+from .threads import product, serial_blas
 
 
 @dataclass(frozen=True)
@@ -112,6 +112,16 @@ class Response:
         """b, with axes (pair, band): what noise and the rest of the fiducial add to q."""
         return np.asarray(self.trace - self.respond(self.fiducial * self.covered))
 
+    @cached_property
+    def _block_of(self) -> Array:
+        """For each estimated pair, its place in `blocks`."""
+        return _owners([block.fisher for block in self.blocks])
+
+    @cached_property
+    def _covariance_block_of(self) -> Array:
+        """For each estimated pair, its place in `covariance`."""
+        return _owners(self.covariance)
+
     def knowing(self, covariance: list[Square]) -> "Response":
         """This response, with its stored covariance in place of a new inversion."""
         self.__dict__["covariance"] = covariance
@@ -127,10 +137,11 @@ class Response:
     def respond(self, spectra: Array) -> Array:
         """R times spectra (all pairs, ell), with axes (pair, band)."""
         out = np.empty(self.trace.shape)
-        for block in self.blocks:
-            flat = block.response.reshape(len(block.fisher.matrix), -1)
-            values = product(flat, spectra[block.sources].ravel())
-            out[block.fisher.pairs] = values.reshape(-1, len(self.bands))
+        with serial_blas():
+            for block in self.blocks:
+                flat = block.response.reshape(len(block.fisher.matrix), -1)
+                values = product(flat, spectra[block.sources].ravel())
+                out[block.fisher.pairs] = values.reshape(-1, len(self.bands))
         return out
 
     def solve(self, y: Array) -> Array:
@@ -144,20 +155,24 @@ class Response:
     def window(self, pair: int, source: int) -> Array:
         """Axes (band, ell): the response of one estimated pair to one of all pairs."""
         n = len(self.bands)
-        for block, inverse in zip(self.blocks, self._regular(), strict=True):
-            if pair in inverse.pairs and source in block.sources:
-                first = n * int(np.flatnonzero(inverse.pairs == pair)[0])
-                column = block.response[:, :, np.searchsorted(block.sources, source)]
-                return product(
-                    inverse.matrix[first : first + n], column.reshape(-1, column.shape[2])
-                )
-        return np.zeros((n, self.fiducial.shape[1]))
+        block, inverse = self.blocks[self._block_of[pair]], self._regular()[self._block_of[pair]]
+        if source not in block.sources:
+            return np.zeros((n, self.fiducial.shape[1]))
+        first = n * int(np.flatnonzero(inverse.pairs == pair)[0])
+        column = block.response[:, :, np.searchsorted(block.sources, source)]
+        return product(inverse.matrix[first : first + n], column.reshape(-1, column.shape[2]))
+
+    def covariance_between(self, rows: Array, columns: Array) -> Array:
+        """The covariance of two lists of estimated pairs, pair-major."""
+        needed = [self.covariance[i] for i in np.unique(self._covariance_block_of[rows])]
+        return gather(needed, rows, columns, len(self.bands))
 
     def sandwich(self, spread: list[Square]) -> list[Square]:
         """F^-1 G F^-1. Each block of `spread` is made of whole blocks of F."""
         out = []
         for square in spread:
-            inverse = gather(self._regular(), square.pairs, square.pairs, len(self.bands))
+            needed = [self._regular()[i] for i in np.unique(self._block_of[square.pairs])]
+            inverse = gather(needed, square.pairs, square.pairs, len(self.bands))
             matrix = product(product(inverse, square.matrix), inverse)
             out.append(Square(square.pairs, (matrix + matrix.T) / 2))
         return out
@@ -198,13 +213,21 @@ class Response:
         return None
 
 
+def _owners(squares: list[Square]) -> Array:
+    out = np.empty(sum(len(square.pairs) for square in squares), int)
+    for place, square in enumerate(squares):
+        out[square.pairs] = place
+    return out
+
+
 def times(squares: list[Square], y: Array) -> Array:
     """A symmetric block-diagonal matrix times `y`, which has axes (..., pair, band)."""
     out = np.empty(y.shape)
-    for square in squares:
-        own = y[..., square.pairs, :]
-        flat = own.reshape(-1, len(square.matrix))
-        out[..., square.pairs, :] = product(flat, square.matrix).reshape(own.shape)
+    with serial_blas():
+        for square in squares:
+            own = y[..., square.pairs, :]
+            flat = own.reshape(-1, len(square.matrix))
+            out[..., square.pairs, :] = product(flat, square.matrix).reshape(own.shape)
     return out
 
 

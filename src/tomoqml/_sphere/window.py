@@ -13,6 +13,10 @@ from .wigner import wigner_d
 # Finer grids repeat these pixel shapes at a smaller scale.
 _FINEST = 32
 _NODES = 4096
+# The quadrature resolves multipoles up to this many nside.
+_RESOLVED = 100
+# A pixel's mean perimeter in radians, times nside.
+_PERIMETER = 4.2
 
 
 def pixel_window(nside: int, lmax: int, spin: int = 0) -> Array:
@@ -20,6 +24,7 @@ def pixel_window(nside: int, lmax: int, spin: int = 0) -> Array:
 
     Its square is the mean of P_ell(cos angle), or of Wigner's d^ell_22 for spin 2, over pairs of
     points within a pixel. Nothing is downloaded, and `lmax` may lie beyond the HEALPix tables.
+    Past 100 nside, where it is below 0.004, it is given without its ripples, to within 0.001.
     """
     nside = whole_number(nside, "nside", least=1)
     lmax = whole_number(lmax, "lmax", least=0, most=100_000)
@@ -29,8 +34,12 @@ def pixel_window(nside: int, lmax: int, spin: int = 0) -> Array:
     # One rule serves up to 8 nside, so that the window does not depend on lmax there.
     order = min(4 + int(np.ceil(max(lmax / nside, 8))), 48)
     angle, weight = _separations(shapes, order)
-    rows = wigner_d(np.array([spin]), spin, angle * shapes / nside, lmax)
-    return np.sqrt(np.maximum([row[0] @ weight for row in rows], 0.0))
+    rows = wigner_d(np.array([spin]), spin, angle * shapes / nside, min(lmax, _RESOLVED * nside))
+    resolved = np.maximum([row[0] @ weight for row in rows], 0.0)
+    # Porod's law: the power of a shape with sharp edges tends to 2 perimeter / (area^2 ell^3).
+    beyond = np.arange(resolved.size, lmax + 1) + 0.5
+    tail = 2 * _PERIMETER / nside / pixels.pixel_area(nside) ** 2 / beyond**3
+    return np.sqrt(np.concatenate([resolved, tail]))
 
 
 @lru_cache(maxsize=16)
