@@ -1,5 +1,6 @@
 """Turn what users pass into clean numbers and arrays, or say what is wrong with it."""
 
+import math
 import numbers
 from collections.abc import Collection
 from typing import Any
@@ -13,7 +14,12 @@ from ._types import Array
 
 def whole_number(value: Any, what: str, *, least: int, most: int | None = None) -> int:
     """`value` as an int within the given bounds."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Real)
+        or not math.isfinite(value)
+        or value % 1
+    ):
         raise InputError(f"{what} must be a whole number, not {value!r}")
     number = int(float(value))
     if number < least:
@@ -21,6 +27,14 @@ def whole_number(value: Any, what: str, *, least: int, most: int | None = None) 
     if most is not None and number > most:
         raise InputError(f"{what} can be at most {most}, not {number}")
     return number
+
+
+def random_generator(rng: Any) -> np.random.Generator:
+    """A generator from a generator, a seed, or None for fresh randomness."""
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError):
+        raise InputError(f"rng must be a NumPy Generator or a seed, not {rng!r}") from None
 
 
 def one_of(value: Any, what: str, choices: Collection[str]) -> str:

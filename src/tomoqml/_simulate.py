@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ._checks import whole_number
+from ._checks import random_generator, whole_number
 from ._engine.machine import format_size, memory_limit
 from ._engine.noise import root, sparse_root
 from ._engine.problem import Covariance, Sky, linked_sets
@@ -34,10 +34,7 @@ def simulate(
         lmax: As for `Estimator`, and with the same default.
     """
     count = 1 if n is None else whole_number(n, "the number of realisations", least=1)
-    try:
-        generator = np.random.default_rng(rng)
-    except (TypeError, ValueError):
-        raise InputError(f"rng must be a NumPy Generator or a seed, not {rng!r}") from None
+    generator = random_generator(rng)
     survey = Survey(fields, spectra, lmax, "the spectra")
     sky = survey.sky
     size = 8 * count * sum(field.mask.size * len(field.components) for field in survey.fields)

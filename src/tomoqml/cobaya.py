@@ -13,6 +13,9 @@ from ._result import Result
 __all__ = ["QMLLikelihood"]
 
 _Likelihood: Any = optional("cobaya.likelihood", "cobaya").Likelihood
+# Lensing brings power to every multipole from those far above it, and a theory code computes only
+# as far as it is asked. Asked for ell 23 alone, CAMB's lensed BB is 31% low.
+_LENSING_REACH = 2500
 _KINDS = {"gaussian": GaussianLikelihood, "wishart": WishartLikelihood}
 
 
@@ -26,7 +29,8 @@ class QMLLikelihood(_Likelihood):  # type: ignore[misc]
         result: The path of the saved result.
         kind: `"gaussian"` or `"wishart"`.
         lmin: As for `GaussianLikelihood`, and so are `lmax` and `pairs`.
-        cmb: For each component, its letter in `Cl`: `t`, `e`, `b` or `p`.
+        cmb: For each component, its letter in `Cl`: `t`, `e`, `b`, or `p` for the lensing
+            potential. `Cl` is asked for to ell 2500 at least, which lensed spectra need.
         units: Those of `Cl`.
     """
 
@@ -60,7 +64,7 @@ class QMLLikelihood(_Likelihood):  # type: ignore[misc]
 
     def get_requirements(self) -> dict[str, Any]:
         if self.cmb:
-            return {"Cl": dict.fromkeys(self._labels.values(), self._reach)}
+            return {"Cl": dict.fromkeys(self._labels.values(), max(self._reach, _LENSING_REACH))}
         return {"tomoqml_spectra": None}
 
     def logp(self, **_: Any) -> float:

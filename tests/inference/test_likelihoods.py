@@ -173,6 +173,40 @@ def test_a_forecast_with_other_weights_is_the_error_of_a_fit():
     )
 
 
+@pytest.mark.parametrize("kind", [tq.GaussianLikelihood, tq.WishartLikelihood])
+def test_a_best_fit_on_a_bound_is_found(kind):
+    def with_bump(r):
+        return {("t", "t"): red(11, 2) + r * 0.01 * np.exp(-np.arange(12) / 4)}
+
+    fields = [tq.Field("t", np.arange(192) < 150, noise=tq.WhiteNoise(1e-4))]
+    qml, on_bound = tq.Estimator(fields, with_bump(0), tq.Bins.linear(2, 9, 2)), 0
+    sigma = tq.forecast(fields, with_bump, {"r": 0.0}, qml.bins).errors["r"]
+    assert tq.forecast(fields, with_bump, {"r": 1e-300}, qml.bins).errors["r"] == pytest.approx(
+        sigma
+    )
+    for seed in range(8):
+        likelihood = kind(qml.estimate(tq.simulate(fields, with_bump(0), None, seed)))
+        free = tq.fit(likelihood, with_bump, {"r": 0.5}).values["r"]
+        bounded = tq.fit(likelihood, with_bump, {"r": 0.5}, bounds={"r": (0, None)})
+        assert bounded.values["r"] == pytest.approx(max(free, 0), abs=0.01 * sigma)
+        if free < 0:
+            on_bound += 1
+            assert bounded.errors["r"] == pytest.approx(sigma, rel=1e-3)
+    assert on_bound
+
+
+def test_a_chain_gives_the_upper_limit_of_a_truncated_gaussian():
+    pytest.importorskip("emcee")
+    likelihood = tq.GaussianLikelihood(small_result())
+    free = tq.fit(likelihood, model, {"amplitude": 1.0})
+    best, sigma = free.values["amplitude"], free.errors["amplitude"]
+    bounds = {"amplitude": (best + sigma, None)}
+    chain = tq.fit(likelihood, model, {"amplitude": 3.0}, bounds=bounds, method="emcee", rng=1)
+    # At least 12 walkers times 26 independent samples put the 95% point within 0.1 sigma rms.
+    limit = best + sigma * stats.truncnorm(1, np.inf).ppf(0.95)
+    assert np.quantile(chain.samples, 0.95) == pytest.approx(limit, abs=0.3 * sigma)
+
+
 def test_cobaya_finds_the_best_fit(tmp_path):
     cobaya = pytest.importorskip("cobaya")
 
@@ -204,6 +238,9 @@ def test_cobaya_finds_the_best_fit(tmp_path):
         assert cobaya.get_model(info).loglike({"amplitude": 1.3})[0] == pytest.approx(
             direct(model(1.3))
         )
+    # Lensed spectra are right only if the theory code goes far past the multipoles of the maps.
+    (asked,) = cobaya.get_model(info).likelihood.values()
+    assert asked.get_requirements() == {"Cl": dict.fromkeys(("tt", "te", "ee"), 2500)}
     _, sampler = cobaya.run(
         info | {"sampler": {"minimize": {"method": "scipy", "best_of": 1, "seed": 1}}}
     )

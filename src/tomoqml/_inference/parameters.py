@@ -1,5 +1,6 @@
 """Parameters of a model: fits to a result, and forecasts without maps."""
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from .._checks import float_array, frozen, one_of
+from .._checks import float_array, frozen, one_of, random_generator
 from .._engine.response import Response, Square, times
 from .._errors import InputError, listing, optional, suggest, warn
 from .._estimator import build, split_keywords
@@ -22,7 +23,7 @@ from .likelihood import GaussianLikelihood
 _WALL = 1e12
 
 Model = Callable[..., Spectra]
-Bounds = Mapping[str, tuple[float, float]]
+Bounds = Mapping[str, tuple[float | None, float | None]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,11 +45,59 @@ class Parameters:
         """Marginalised standard deviations, by name."""
         return dict(zip(self.values, np.sqrt(self.covariance.diagonal()).tolist(), strict=True))
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle the values as a dictionary, as a read-only mapping cannot be."""
+        return _restored, (dict(self.values), self.covariance, self.samples)
+
     def __repr__(self) -> str:
         parts = (
             f"{name} = {value:.5g} ± {self.errors[name]:.2g}" for name, value in self.values.items()
         )
         return f"<Parameters: {', '.join(parts)}>"
+
+
+def _restored(values: dict[str, float], covariance: Array, samples: Array | None) -> Parameters:
+    samples = None if samples is None else frozen(samples)
+    return Parameters(MappingProxyType(values), frozen(covariance), samples)
+
+
+def check_model(model: Model, values: Mapping[str, float]) -> None:
+    """Refuse a model that cannot be called with these parameters as its keywords."""
+    _vector(values)
+    if not callable(model):
+        raise InputError("the model must be a function of the parameters that returns spectra")
+    try:
+        inspect.signature(model).bind(**values)
+    except TypeError as error:
+        raise InputError(
+            f"the model cannot take the parameters {listing(values)} ({error}): name them as its "
+            "arguments are named"
+        ) from None
+    except ValueError:
+        pass  # a compiled function may not show its arguments
+
+
+def _limits(bounds: Bounds | None, names: Sequence[str]) -> Array:
+    """Axes (lower or upper, parameter). An end that is absent or None is infinite."""
+    if not isinstance(bounds, Mapping | None):
+        raise InputError(f"give bounds by name, as in {{{names[0]!r}: (0, None)}}")
+    limits = np.outer([-np.inf, np.inf], np.ones(len(names)))
+    for name, ends in (bounds or {}).items():
+        if name not in names:
+            raise InputError(
+                f"bounds names {name!r}, which is no parameter: {suggest(name, names)}"
+            )
+        try:
+            low, high = ends
+            limits[:, names.index(name)] = (
+                -np.inf if low is None else low,
+                np.inf if high is None else high,
+            )
+        except (TypeError, ValueError):
+            raise InputError(
+                f"the bounds of {name!r} must be (lower, upper), each a number or None, not {ends!r}"
+            ) from None
+    return limits
 
 
 def _vector(values: Mapping[str, float]) -> Array:
@@ -78,21 +127,22 @@ def _covariance(fisher: Array, names: Sequence[str]) -> Array:
 def _slopes(function: Callable[[Array], Array], at: Array, limits: Array | None = None) -> Array:
     """Derivatives, along the first axis, by differences that stay within `limits` (2, parameter).
 
-    A parameter at zero has no scale of its own, so each step is fitted to the change it makes.
+    A parameter at zero, or within rounding of it, has no scale of its own. So each step is fitted
+    to the change that it makes, and one that makes none is tried again at the scale of one.
     """
     out, centre = [], function(at)
     for i, unit in enumerate(np.eye(at.size)):
         step = 1e-4 * (abs(at[i]) or 1)
-        for _ in range(6):
+        for _ in range(8):
             ends = np.clip(
                 [at[i] - step, at[i] + step],
                 *((-np.inf, np.inf) if limits is None else limits[:, i]),
             )
             low, high = (function(at + (end - at[i]) * unit) for end in ends)
             size = np.abs(high - low).max() / (max(np.abs(centre).max(), np.abs(high).max()) or 1)
-            if size == 0 or 1e-8 < size < 1e-2:
+            if 1e-8 < size < 1e-2 or (size == 0 and step >= 1e-4):
                 break
-            step *= 1e-4 / size if size < 1 else 1e-4
+            step = 1e-4 if size == 0 else step * (1e-4 / size if size < 1 else 1e-4)
         out.append((high - low) / (ends[1] - ends[0]))
     return np.array(out)
 
@@ -112,7 +162,8 @@ def fit(
         likelihood: A `GaussianLikelihood` or a `WishartLikelihood`.
         model: Takes the parameters as keywords, and returns spectra like a fiducial.
         start: A first guess of each parameter.
-        bounds: The lower and upper limit of any parameters.
+        bounds: The lower and upper limit of any parameters; None leaves an end open. Where the
+            best fit is on a bound, take an upper limit from the `samples` of `"emcee"`.
         method: `"optimiser"` for the maximum and the curvature there, or `"emcee"` for the mean
             and covariance of a chain. That needs the extra `emcee`.
         rng: A generator or a seed for the chain.
@@ -121,11 +172,10 @@ def fit(
         raise InputError("fit takes a GaussianLikelihood or a WishartLikelihood")
     one_of(method, "method", ("optimiser", "emcee"))
     likelihood._result._single("a fit")
-    first, names = _vector(start), list(start)
-    for name in set(bounds or {}) - set(names):
-        raise InputError(f"bounds names {name!r}, which is no parameter: {suggest(name, names)}")
-    limits = np.array([(bounds or {}).get(name, (-np.inf, np.inf)) for name in names], float).T
-    if np.any((first < limits[0]) | (first > limits[1]) | (limits[0] >= limits[1])):
+    check_model(model, start)
+    first, names, generator = _vector(start), list(start), random_generator(rng)
+    limits = _limits(bounds, names)
+    if not np.all((first >= limits[0]) & (first <= limits[1]) & (limits[0] < limits[1])):
         raise InputError(f"the start {dict(start)} must lie within bounds that increase")
 
     def residuals(vector: Array) -> Array:
@@ -159,7 +209,7 @@ def fit(
         warn("the fit did not converge: try another start, or bounds")
     if method == "optimiser":
         return Parameters(_named(names, best), covariance)
-    samples = _chain(log_probability, best, covariance, limits, np.random.default_rng(rng))
+    samples = _chain(log_probability, best, covariance, limits, generator)
     covariance = frozen(np.atleast_2d(np.cov(samples.T)))
     return Parameters(_named(names, samples.mean(axis=0)), covariance, frozen(samples))
 
@@ -244,6 +294,7 @@ def forecast(
         bins: The bands.
         keywords: Any of `Estimator`'s, such as `pairs`, `cross_only` or `weights`.
     """
+    check_model(model, parameters)
     truth, names = _vector(parameters), list(parameters)
     progress = keywords.get("progress", True)
     setup, _, response, _ = build(
