@@ -1,6 +1,7 @@
 """The front door: joins the model and the engine."""
 
 import copy
+import threading
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -18,6 +19,7 @@ from ._engine.progress import Tracker
 from ._engine.quadratic import Filter, realisations_per_batch
 from ._engine.response import Response, gather
 from ._engine.threads import serial_blas
+from ._engine.weights import require_enough_modes
 from ._errors import InputError, warn
 from ._model.bins import Bins, check_coarser
 from ._model.field import Data, Field, check_fields
@@ -25,9 +27,12 @@ from ._model.weights import NoiseModel, Weights
 from ._progress import reporter
 from ._result import FieldSummary, Result
 from ._schedule import Plan, Site
-from ._setup import Basis, Options, Setup
+from ._setup import Basis, Options, Setup, setup_bytes
 from ._types import Array, FilePath, Maps, Pair, Spectra
 from ._version import __version__
+
+# Covariances under another truth take turns: each one plans with all the memory that is left.
+_another_truth = threading.Lock()
 
 
 class Estimator:
@@ -181,8 +186,8 @@ class Estimator:
                     "truth: build the estimator with that noise"
                 )
             problem = engine.other_truth(problem, mixed(problem.sky, problem.mixing, truth))
-            layout = self._site.layout_beside(Costs(problem), self._filter.matrix, self.fields)
-            with _diagnostics.explained(self._setup.survey.names, problem.dtype):
+            with _another_truth, _diagnostics.explained(self._setup.survey.names, problem.dtype):
+                layout = self._site.layout_beside(Costs(problem), self._filter.matrix, self.fields)
                 spread = engine.spread_of(replace(self._filter, problem=problem), layout)
             squares = response.sandwich(spread)
         every = np.arange(len(self.pairs))
@@ -206,6 +211,14 @@ class Estimator:
 
         write_estimator(self, path)
 
+    def _discard_checkpoint(self) -> None:
+        """Free the workdir of an estimator that will not be used again."""
+        if self._site.workdir is not None:
+            from ._engine.runners.disk import DiskRunner
+
+            assert isinstance(self._filter.runner, DiskRunner)
+            self._filter.runner.discard()
+
     def __repr__(self) -> str:
         return (
             f"<Estimator: {len(self.fields)} fields, {len(self.pairs)} pairs, {len(self.bins)} bands "
@@ -217,9 +230,23 @@ def _prepare(
     fields: Sequence[Field], fiducial: Spectra, bins: Bins, options: Options, site: Site
 ) -> tuple[Setup, Costs]:
     fields = check_fields(fields)
-    site.screen(fields, options.precision)
+    site.screen(fields, options.precision, setup_bytes(fields, fiducial, options))
     setup = Setup(fields, fiducial, bins, options)
     return setup, Costs(setup.problem)
+
+
+def _check_solvable(setup: Setup) -> None:
+    """Refuse what the engine would fail on. This allocates, so it comes after the layout."""
+    problem, survey = setup.problem, setup.survey
+    for index, field in enumerate(survey.fields):
+        at_risk = problem.deprojection.most(index) == field._size
+        if at_risk and engine.count_modes(problem)[index] == 0:
+            raise InputError(
+                f"deprojection removes all {field._size} observed values of field "
+                f"{field.name!r}: lower deproject_below, or use fewer templates"
+            )
+    with _diagnostics.explained(survey.names, "float64"):
+        require_enough_modes(problem.sky, problem.inverted)
 
 
 def build(
@@ -234,20 +261,26 @@ def build(
     with serial_blas():
         setup, costs = _prepare(fields, fiducial, bins, options, site)
         problem, survey = setup.problem, setup.survey
-        layout = site.layout(costs, survey.fields)
-        for field, count in zip(survey.fields, engine.count_modes(problem), strict=True):
-            if count == 0:
-                raise InputError(
-                    f"deprojection removes all {field._size} observed values of field "
-                    f"{field.name!r}: lower deproject_below, or use fewer templates"
-                )
-        with (
-            reporter(progress) as report,
-            _diagnostics.explained(survey.names, problem.dtype),
-            site.runner(problem, layout) as runner,
-        ):
-            tracker = Tracker(costs.work(), report)
-            return setup, *engine.build(problem, setup.fiducial, layout, runner, tracker)
+        with site.reserved_layout(costs, survey.fields) as layout:
+            _check_solvable(setup)
+            problem.deprojection.modes  # noqa: B018  (found now, before the tiles take the memory)
+            with (
+                reporter(progress) as report,
+                _diagnostics.explained(survey.names, problem.dtype),
+                site.runner(problem, layout) as runner,
+            ):
+                tracker = Tracker(costs.work(), report)
+                return setup, *engine.build(problem, setup.fiducial, layout, runner, tracker)
+
+
+def price(
+    fields: Sequence[Field], fiducial: Spectra, bins: Bins, options: Options, site: Site
+) -> Plan:
+    """Make the checks of `build`, and say what it would take."""
+    setup, costs = _prepare(fields, fiducial, bins, options, site)
+    layout = site.layout(costs, setup.survey.fields)
+    _check_solvable(setup)
+    return site.plan(costs, layout)
 
 
 def split_keywords(keywords: dict[str, Any], real: bool = True) -> tuple[Options, Site]:
@@ -262,8 +295,7 @@ def split_keywords(keywords: dict[str, Any], real: bool = True) -> tuple[Options
 def plan(fields: Sequence[Field], fiducial: Spectra, bins: Bins, **keywords: Any) -> Plan:
     """The time, memory and disk that `Estimator` would take with these arguments, without the work.
 
-    A job that cannot run raises the same `InputError`. `memory` may exceed this machine's.
+    It makes all of `Estimator`'s checks and raises the same `InputError`, but for rounding and
+    bands that are too narrow, which show only in the work. `memory` may exceed this machine's.
     """
-    options, site = split_keywords(keywords, real=False)
-    setup, costs = _prepare(fields, fiducial, bins, options, site)
-    return site.plan(costs, site.layout(costs, setup.survey.fields))
+    return price(fields, fiducial, bins, *split_keywords(keywords, real=False))

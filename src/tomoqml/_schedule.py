@@ -1,8 +1,8 @@
 """Where a job runs, whether it fits there, and what it will take."""
 
-import hashlib
-import json
+import os
 import shutil
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -13,10 +13,11 @@ import numpy as np
 
 from ._engine import plan as planner
 from ._engine.costs import Costs
+from ._engine.fingerprint import fingerprint
 from ._engine.machine import format_size, memory_in_use, memory_limit, parse_size
 from ._engine.plan import Layout, Resources
 from ._engine.problem import Problem
-from ._engine.runners.cluster import ClusterRunner, check_client, workers_of
+from ._engine.runners.cluster import ClusterRunner, engage, workers_of
 from ._engine.runners.local import LocalRunner
 from ._engine.tasks import Runner
 from ._engine.threads import thread_count
@@ -25,8 +26,14 @@ from ._errors import InputError
 from ._model.field import Field
 from ._types import FilePath
 
-# Part of every checkpoint's name. Raise it when the engine's steps or stored arrays change.
-_CHECKPOINT_VERSION = 3
+# The planned peak of each build that is running in this process, which later jobs must leave it.
+_promised: dict[object, int] = {}
+_planning = threading.Lock()
+
+
+def _memory_taken() -> int:
+    """What this process holds, or will hold once the builds that are running reach their peak."""
+    return max([memory_in_use(), *_promised.copy().values()])
 
 
 @dataclass(frozen=True)
@@ -68,22 +75,40 @@ class Plan:
         )
 
 
+def _usable(workdir: FilePath) -> Path:
+    """The absolute path of a folder that can be written, or made."""
+    try:
+        folder = Path(workdir).expanduser().absolute()
+        nearest = _nearest_existing(folder)
+    except (OSError, TypeError, ValueError, RuntimeError):
+        raise InputError(f"the workdir {workdir!r} cannot name a folder: choose another") from None
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
+        raise InputError(
+            f"the workdir {workdir} is not a folder that can be written: choose another"
+        )
+    return folder
+
+
+def _nearest_existing(path: Path) -> Path:
+    return next(each for each in (path, *path.parents) if each.exists())
+
+
 class Site:
     """The memory, folder and cluster that a job is given. If `real`, the machine bounds the cap."""
 
     def __init__(
         self, memory: str | float | None, workdir: FilePath | None, client: Any, real: bool = True
     ) -> None:
-        self.client, self.workdir = client, None if workdir is None else Path(workdir).absolute()
+        self.client, self.workdir = client, None if workdir is None else _usable(workdir)
         if client is not None and workdir is not None:
             raise InputError("a cluster keeps its tiles on its workers: give client or workdir")
         limit = int(0.95 * memory_limit())
         cap = limit if memory is None else parse_size(memory)
         self.resources = Resources(
-            min(cap, limit) if real else cap, memory_in_use(), thread_count(), workdir is not None
+            min(cap, limit) if real else cap, _memory_taken(), thread_count(), workdir is not None
         )
         if client is not None:
-            check_client(client)
+            self._engaged = engage(client)
             threads, limits = zip(*workers_of(client).values(), strict=True)
             self.resources = replace(
                 self.resources,
@@ -91,12 +116,9 @@ class Site:
                 workers=len(threads),
                 worker_memory=min(limits),
             )
-        self._resident, self.free_disk = True, 0
+        self._resident, self._setup_peak, self.free_disk = True, 0, 0
         if self.workdir is not None:
-            existing = next(p for p in (self.workdir, *self.workdir.parents) if p.exists())
-            if not existing.is_dir():
-                raise InputError(f"the workdir {workdir} is not a folder: choose another")
-            self.free_disk = shutil.disk_usage(existing).free
+            self.free_disk = shutil.disk_usage(_nearest_existing(self.workdir)).free
 
     @property
     def capacity(self) -> float:
@@ -106,14 +128,25 @@ class Site:
             return resources.workers * (resources.worker_memory or np.inf)
         return max(resources.memory - resources.in_use, self.free_disk // 2)
 
-    def screen(self, fields: Sequence[Field], precision: str) -> None:
-        """Refuse a job that is far too large, before anything of its size is allocated."""
+    def screen(self, fields: Sequence[Field], precision: str, setup_bytes: int = 0) -> None:
+        """Refuse a job that is far too large, before anything of its size is allocated.
+
+        `setup_bytes` is what it takes to describe the job to the planner.
+        """
         item = 4 if precision == "single" else 8
         needed = sum(field._size**2 * item // 2 for field in fields)
         if needed > max(4 * self.capacity, 2**32):
             raise InputError(
                 f"this job needs at least {format_size(needed)} for its covariance, but "
                 f"{format_size(self.capacity)} is available. {self._advice(fields, needed, item)}"
+            )
+        in_use = _memory_taken()
+        self._setup_peak = in_use + setup_bytes
+        if self._setup_peak > self.resources.memory:
+            raise InputError(
+                f"this job needs at least {format_size(self._setup_peak)} of memory for its spectra "
+                f"and noise ({format_size(in_use)} is in use already), but the limit is "
+                f"{format_size(self.resources.memory)}. Fewer fields or a lower lmax need less."
             )
 
     def _advice(self, fields: Sequence[Field], needed: float, item: int) -> str:
@@ -135,7 +168,7 @@ class Site:
 
     def layout(self, costs: Costs, fields: Sequence[Field]) -> Layout:
         """The layout to use: that of a checkpoint of the same job if it fits, else the best."""
-        resources = self.resources = replace(self.resources, in_use=memory_in_use())
+        resources = self.resources = replace(self.resources, in_use=_memory_taken())
         layout = self._resumable(costs) or planner.choose(costs, resources)
         peak, stored = (
             planner.peak_memory(costs, layout, resources),
@@ -162,12 +195,24 @@ class Site:
             return layout
         raise InputError(f"this job needs {problem}. {self._advice(fields, stored, costs.item)}")
 
+    @contextmanager
+    def reserved_layout(self, costs: Costs, fields: Sequence[Field]) -> Iterator[Layout]:
+        """The `layout`, with its memory kept from jobs that start in other threads meanwhile."""
+        token = object()
+        try:
+            with _planning:
+                layout = self.layout(costs, fields)
+                _promised[token] = planner.peak_memory(costs, layout, self.resources)
+            yield layout
+        finally:
+            _promised.pop(token, None)
+
     def layout_beside(self, costs: Costs, weights: TiledMatrix, fields: Sequence[Field]) -> Layout:
         """A layout for M C M, given the finished `weights` of the same problem."""
         if self.resources.workers or not self._resident:
-            in_use = memory_in_use()
+            in_use = _memory_taken()
         else:
-            in_use = memory_in_use() - costs.tile_bytes(costs.problem.groups, 0)
+            in_use = _memory_taken() - costs.tile_bytes(costs.problem.groups, 0)
         tile = max(segment.size for segment in weights.segments)
         resources = replace(self.resources, in_use=max(in_use, 0))
         layout = planner.choose_slabs(costs, resources, tile, self._resident)
@@ -192,13 +237,13 @@ class Site:
         assert self.workdir is not None
         return (
             self.workdir
-            / f"{_fingerprint(problem)}-{layout.tile}-{layout.modes}-{layout.spread_modes}"
+            / f"{fingerprint(problem)}-{layout.tile}-{layout.modes}-{layout.spread_modes}"
         )
 
     def _resumable(self, costs: Costs) -> Layout | None:
         if self.workdir is None:
             return None
-        for manifest in sorted(self.workdir.glob(f"{_fingerprint(costs.problem)}-*/manifest.json")):
+        for manifest in sorted(self.workdir.glob(f"{fingerprint(costs.problem)}-*/manifest.json")):
             with suppress(ValueError):
                 tile, modes, spread_modes = map(int, manifest.parent.name.split("-")[1:])
                 for resident in (True, False):
@@ -212,7 +257,7 @@ class Site:
         resources = self.resources
         return Plan(
             seconds=sum(costs.work().values()) / (planner.core_speed() * resources.threads),
-            memory=planner.peak_memory(costs, layout, resources),
+            memory=max(planner.peak_memory(costs, layout, resources), self._setup_peak),
             disk=self._disk(planner.stored_bytes(costs, layout)),
             worker_memory=resources.workers and planner.worker_memory(costs, layout, resources),
             storage="cluster" if resources.workers else "memory" if layout.resident else "disk",
@@ -229,6 +274,7 @@ class Site:
                 yield cluster
             except BaseException:
                 cluster.cancel()
+                self._engaged = None
                 raise
         elif self.workdir is not None:
             from ._engine.runners.disk import DiskRunner
@@ -238,29 +284,3 @@ class Site:
                 yield disk
         else:
             yield LocalRunner()
-
-
-def _fingerprint(problem: Problem) -> str:
-    """A hash of everything that a checkpoint depends on."""
-    digest = hashlib.sha256()
-
-    def add(*values: Any) -> None:
-        for value in values:
-            if isinstance(value, np.ndarray):
-                digest.update(f"{value.dtype}{value.shape}".encode())
-                for row in np.atleast_2d(value):
-                    digest.update(row.tobytes())
-            else:
-                digest.update(json.dumps(value).encode())
-
-    add(_CHECKPOINT_VERSION, problem.dtype, problem.beams, problem.pairs, problem.mixing)
-    add(problem.bands.edges, problem.bands.shape, problem.deprojection.below)
-    add(*problem.deprojection.templates, *(f for band in problem.basis or [] for f in band))
-    for rings in problem.sky.rings:
-        add(rings.nside, rings.spin, rings.pixels)
-    for covariance in filter(None, (problem.truth, problem.weight)):
-        local = covariance.local.sorted_indices()
-        add(covariance.cl, local.data, local.indices, local.indptr)
-        for pair, (factor, matrix) in sorted(covariance.dense.items()):
-            add(pair, factor, matrix)
-    return digest.hexdigest()[:24]

@@ -1,6 +1,7 @@
 """An estimator's arguments, checked and turned into the engine's problem."""
 
-from collections.abc import Mapping, Sequence
+import operator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,13 +14,19 @@ from ._engine.problem import Bands, Covariance, Deprojection, Groups, Problem, s
 from ._errors import InputError
 from ._model.bins import Bins, check_bins
 from ._model.field import Field
+from ._model.noise import DenseNoise
 from ._model.spectra import chosen_pairs, require_length, tables_of
 from ._model.weights import NoiseModel, Weights
+from ._sphere.wigner import MAX_ELL
 from ._survey import Survey
 from ._types import Array, Pair, Spectra
 
 Basis = Mapping[str, Sequence[Array]]
 PRECISIONS = {"double": "float64", "single": "float32"}
+# How many arrays with axes (component, component, ell) are alive at once, at the most; and the same
+# for the values and indices of sparse noise. A test holds both to what is allocated.
+_SPECTRA_COPIES = 10
+_NUMBERS_PER_SPARSE_ENTRY = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +40,39 @@ class Options:
     weights: str | Spectra | Weights = "optimal"
     basis: Basis | None = None
     precision: str = "double"
+
+    @classmethod
+    def among(cls, keywords: Mapping[str, Any]) -> "Options":
+        """The options among all of an estimator's keywords."""
+        return cls(**{k: v for k, v in keywords.items() if k in cls.__dataclass_fields__})
+
+
+def setup_bytes(fields: Sequence[Field], fiducial: Spectra, options: Options) -> int:
+    """The most that `Setup` holds at once, found with no large allocation."""
+    tables = fiducial.values() if isinstance(fiducial, Mapping) else []
+    lengths = [operator.length_hint(table) for table in tables if np.iterable(table)]
+    if options.lmax is None:
+        nell = max(
+            3 * f.nside if f.beam is None else min(f.beam.size, 8 * f.nside + 1) for f in fields
+        )
+        nell = min(nell, max(lengths, default=nell))
+    else:
+        nell = whole_number(options.lmax, "lmax", least=0, most=MAX_ELL) + 1
+    ncomp = sum(len(field.components) for field in fields)
+    numbers = (
+        sum(lengths) + _SPECTRA_COPIES * ncomp**2 * nell + 3 * max(f.mask.size for f in fields)
+    )
+    size_of = {field.name: field._size for field in fields}
+    # Decoupling spreads each pixel's noise over all fields.
+    decoupled = isinstance(options.weights, str) and options.weights == "decoupled"
+    for field in fields:
+        partners = len(fields) if decoupled else 1 + 2 * len(field.cross_noise)
+        numbers += _NUMBERS_PER_SPARSE_ENTRY * partners * field._size * len(field.components)
+        for name, noise in {**field.cross_noise, field.name: field.noise}.items():
+            for part in () if noise is None else noise._parts():
+                if isinstance(part, DenseNoise):
+                    numbers += part._copied_numbers(field._size, size_of.get(name, 0))
+    return 8 * numbers
 
 
 class Setup:
@@ -75,6 +115,7 @@ class Setup:
         truth = self.covariance(None, None, "the fiducial")
         weight = self._weight_covariance(truth)
         if mixing is None:
+            self._check_power(truth)
             mixing = self._mixing(truth, weight or truth, deprojection, bands)
         if self.options.weights == "decoupled" and self._links_fields(truth):
             alone = [[field] for field in range(survey.sky.nfield)]
@@ -112,10 +153,17 @@ class Setup:
 
     def _cross_groups(self, cross_only: Any) -> Groups | None:
         survey = self.survey
-        if cross_only is False or cross_only is None:
+        is_switch = isinstance(cross_only, bool | np.bool | None)
+        if is_switch and not cross_only:
             return None
-        named = [] if cross_only is True else cross_only
-        if isinstance(named, str) or not all(isinstance(g, list | tuple) for g in named):
+        named = [] if is_switch else cross_only
+        if isinstance(named, Iterator):
+            named = list(named)
+        if (
+            isinstance(named, str)
+            or not np.iterable(named)
+            or not all(isinstance(g, list | tuple) for g in named)
+        ):
             raise InputError(
                 'cross_only must be True, or groups of fields like [["a", "b"], ["c"]]'
             )
@@ -158,10 +206,21 @@ class Setup:
         tables = {pair: table for pair, table in survey.tables.items() if own.issuperset(pair)}
         require_length(tables, survey.components, bins.lmax, "the fiducial", "the bands need")
 
+    def _check_power(self, truth: Covariance) -> None:
+        noisy = np.bincount(self.survey.sky.field_of_value, truth.local.diagonal()) > 0
+        for field in np.flatnonzero(~noisy & ~(truth.variances(self.survey.sky) > 0)):
+            raise InputError(
+                f"field {self.survey.names[field]!r} has neither noise nor power in the fiducial, "
+                "so its covariance is not positive definite and there are no error bars: give it "
+                "a fiducial auto-spectrum, or its noise"
+            )
+
     def _weights(self, weights: str | Spectra | Weights) -> str | Weights:
         if not isinstance(weights, Mapping | Weights):
             return one_of(weights, "weights", ("optimal", "decoupled", "uniform"))
         weights = weights if isinstance(weights, Weights) else Weights(weights)
+        if isinstance(weights.noise, Mapping):
+            weights = replace(weights, noise=dict(weights.noise))
         if weights.spectra is None:
             return weights
         names = self.survey.components

@@ -4,12 +4,12 @@ import os
 import signal
 import time
 
-import numpy as np
 import psutil
 import pytest
 from helpers import cap, distance, matrix_distance, mixed_spins, red
 
 import tomoqml as tq
+from tomoqml._engine.runners import cluster
 from tomoqml._job.clusters import local_cluster
 
 pytest.importorskip("distributed")
@@ -92,8 +92,11 @@ def test_an_interrupt_frees_the_cluster(client):
 
 
 def test_failures_on_workers_are_explained(client):
+    twins = [tq.Field(name, cap(4, 0.5)) for name in "ab"]
     with pytest.raises(tq.InputError, match="regularising noise"):
-        tq.Estimator([tq.Field("a", np.ones(192))], {("a", "a"): red(9)}, BINS, client=client)
+        tq.Estimator(
+            twins, dict.fromkeys([("a", "a"), ("a", "b"), ("b", "b")], red(11)), BINS, client=client
+        )
 
 
 def test_the_planner_knows_the_workers(client):
@@ -109,3 +112,18 @@ def test_a_local_cluster_listens_on_loopback_only(client):
     processes = [psutil.Process(), *map(psutil.Process, client.run(os.getpid).values())]
     listening = [c.laddr.ip for p in processes for c in p.net_connections() if c.status == "LISTEN"]
     assert set(listening) == {"127.0.0.1"}
+
+
+def test_an_adaptive_cluster_starts_from_no_workers():
+    with local_cluster(0, 1, memory=10**9) as own:
+        own.cluster.adapt(minimum=0, maximum=1, interval="0.1s")
+        qml = build("mixed spins", client=own)
+        assert distance(qml.estimate(MAPS), build("mixed spins").estimate(MAPS)) < 1e-9
+    with pytest.raises(tq.InputError, match="cluster is gone"):
+        qml.estimate(MAPS)
+
+
+def test_workers_with_another_version_are_refused(client, monkeypatch):
+    monkeypatch.setattr(cluster, "__version__", "99.0")
+    with pytest.raises(tq.InputError, match=r"install tomoqml 99\.0 for the scheduler"):
+        build("mixed spins", client=client)

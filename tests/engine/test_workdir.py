@@ -221,6 +221,12 @@ CGROUPS = {
         "job/step/memory.max": "max",
         "job/step/cpu.max": "50000 100000",
     },
+    "version 2, throttled": {
+        "membership": "0::/job",
+        "job/memory.max": "max",
+        "job/memory.high": "123456789",
+        "job/cpu.max": "100000 100000",
+    },
     "version 1": {
         "membership": "5:memory:/job\n3:cpu,cpuacct:/job",
         "memory/job/memory.limit_in_bytes": "123456789",

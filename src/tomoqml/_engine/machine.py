@@ -3,6 +3,7 @@
 import math
 import os
 import re
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -13,6 +14,10 @@ from .._errors import InputError
 
 _CGROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
+# Address space that is reserved but never touched: by libraries that load late, and by each thread
+# for its stack, its arena in the allocator, and its buffers in BLAS and here (185 MB on Linux).
+_LIBRARY_ADDRESSES = 150_000_000
+_THREAD_ADDRESSES = 200_000_000
 
 
 def _settings(controller: str, *names: str) -> Iterator[list[str]]:
@@ -29,19 +34,58 @@ def _settings(controller: str, *names: str) -> Iterator[list[str]]:
             yield [word for name in names for word in (folder / name).read_text().split()]
 
 
+def _ulimit(name: str) -> int | None:
+    """A limit of this process in bytes, as `ulimit` and some batch systems set it."""
+    if sys.platform == "win32":
+        return None
+    import resource
+
+    soft = resource.getrlimit(getattr(resource, name))[0]
+    return soft if 0 < soft < 2**62 else None
+
+
+def _address_limits() -> list[tuple[int, int]]:
+    """Each limit on address space, with how much of that space is taken but holds no memory."""
+    limits = []
+    for name, measure in (("RLIMIT_AS", "vms"), ("RLIMIT_DATA", "data")):
+        if sys.platform == "linux" and (limit := _ulimit(name)):  # only Linux enforces these
+            used = psutil.Process().memory_info()
+            limits.append((limit, max(getattr(used, measure) - used.rss, 0)))
+    return limits
+
+
 def memory_limit() -> int:
-    """Bytes of memory: the machine's, or less inside a container or a batch job."""
-    limits = [*_settings("", "memory.max"), *_settings("memory", "memory.limit_in_bytes")]
-    total: int = psutil.virtual_memory().total
-    return min([total, *(int(words[0]) for words in limits if words and words[0].isdigit())])
+    """Bytes of memory: the machine's, or less inside a container, a batch job or a `ulimit`."""
+    found = [
+        *_settings("", "memory.max"),
+        *_settings("", "memory.high"),
+        *_settings("memory", "memory.limit_in_bytes"),
+    ]
+    limits = [int(words[0]) for words in found if words and words[0].isdigit()]
+    limits += filter(None, [psutil.virtual_memory().total, _ulimit("RLIMIT_RSS")])
+    for limit, idle in _address_limits():
+        limits.append(limit - idle - _LIBRARY_ADDRESSES - cpu_limit() * _THREAD_ADDRESSES)
+    return max(min(limits), 0)
 
 
 def cpu_limit() -> int:
-    """Cores that this process may use."""
+    """Cores that this process may use. Threads may reserve a quarter of a limited address space."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     found = [*_settings("", "cpu.max"), *_settings("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us")]
     quotas = [words for words in found if words and words[0].isdigit()]
-    return min([cores or 1, *(math.ceil(int(quota) / int(period)) for quota, period in quotas)])
+    limits = [math.ceil(int(quota) / int(period)) for quota, period in quotas]
+    limits += [limit // (4 * _THREAD_ADDRESSES) for limit, _ in _address_limits()]
+    return max(min([cores or 1, *limits]), 1)
+
+
+def require_memory(size: float, what: str, fix: str, cap: int | None = None) -> None:
+    """Refuse to allocate `size` more bytes, if they would pass the `cap` or the machine's limit."""
+    limit, in_use = min(memory_limit(), cap or math.inf), memory_in_use()
+    if in_use + size > limit:
+        raise InputError(
+            f"{what} needs {format_size(in_use + size)} of memory ({format_size(in_use)} is in "
+            f"use already), but the limit is {format_size(limit)}: {fix}"
+        )
 
 
 def memory_in_use() -> int:
@@ -52,7 +96,7 @@ def memory_in_use() -> int:
 def parse_size(size: str | float) -> int:
     """Bytes from a number, or from text such as "20GB" or "1.5 GiB"."""
     match = re.fullmatch(r"\s*(\d+\.?\d*(?:e\+?\d+)?)\s*(?:([kmgt])(i?))?b?\s*", str(size).lower())
-    if not match or not float(match[1]):
+    if not match or not 0 < float(match[1]) < 1e30:
         raise InputError(f'memory must be a size such as "600MB" or "20GB", not {size!r}')
     power = " kmgt".index(match[2] or " ")
     return int(float(match[1]) * (1024 if match[3] else 1000) ** power)

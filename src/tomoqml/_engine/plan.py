@@ -54,8 +54,9 @@ def peak_memory(costs: Costs, layout: Layout, resources: Resources) -> int:
     totals = sum(each.total_bytes for each in (costs.first, costs.second) if each is not None)
     kept, passing = costs.result_bytes
     finish = kept + max(totals, passing, costs.batch_bytes)
+    before_tiles = base + max(map(problem.deprojection.working_bytes, range(problem.sky.nfield)))
     if resources.workers:
-        return base + max(finish, 2 * totals)
+        return max(before_tiles, base + max(finish, 2 * totals))
 
     tile = layout.tile**2 * costs.item
     stages = [finish, _pass_bytes(costs.first, layout.modes, layout.tile, threads)]
@@ -76,7 +77,7 @@ def peak_memory(costs: Costs, layout: Layout, resources: Resources) -> int:
             operands = 2 * max(costs.sizes(problem.groups)) * layout.tile * costs.item
             second = max(second, forming + threads * (operands + tile))
         stages.append(costs.first.total_bytes + second)
-    return base + max(stages)
+    return max(before_tiles, base + max(stages))
 
 
 def _pass_bytes(costs: PassCosts, modes: int, tile: int, threads: int) -> int:

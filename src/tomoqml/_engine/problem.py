@@ -7,7 +7,7 @@ are numbered in the order of their fields (E, then B).
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 from scipy import sparse
@@ -170,8 +170,18 @@ class Deprojection:
     def most(self, field: int) -> int:
         """An upper bound on a field's number of modes that takes no work to find."""
         rings = self.sky.rings[field]
-        low = rings.ncomp * max(self.below**2 - rings.spin**2, 0)
-        return min(low + len(self.templates[field]), rings.size)
+        return min(self._harmonic_count(rings) + len(self.templates[field]), rings.size)
+
+    def _harmonic_count(self, rings: Rings) -> int:
+        return rings.ncomp * max(self.below**2 - rings.spin**2, 0)
+
+    def working_bytes(self, field: int) -> int:
+        """What finding a field's `modes` holds for a while: the copies and factors of an SVD."""
+        rings = self.sky.rings[field]
+        rows = min(self._harmonic_count(rings), 2 * (rings.size + self.below))
+        rows = max(rows, len(self.templates[field]))
+        rank = min(rows, rings.size)
+        return 8 * (3 * rows * rings.size + rank * (2 * rings.size + 2 * rows + 4 * rank))
 
     @cached_property
     def modes(self) -> list[Array]:
@@ -181,8 +191,12 @@ class Deprojection:
         return [_extend(low[rings], templates.T) for rings, templates in parts]
 
     def _low_multipoles(self, rings: Rings) -> Array:
-        ells, components = range(rings.spin, self.below), range(rings.ncomp)
-        modes = [rings.harmonics(ell, component) for ell in ells for component in components]
+        modes: list[Array] = []
+        for ell, component in product(range(rings.spin, self.below), range(rings.ncomp)):
+            modes.append(rings.harmonics(ell, component))
+            # A small patch has far fewer values than modes. R of QR has the same singular vectors.
+            if sum(map(len, modes)) > 2 * rings.size:
+                modes = [np.asarray(np.linalg.qr(np.concatenate(modes), mode="r"))]
         if not modes:
             return np.zeros((rings.size, 0))
         basis, strength, _ = np.linalg.svd(np.concatenate(modes).T, full_matrices=False)

@@ -22,7 +22,7 @@ class Tracker:
 
         def done(share: float) -> None:
             if self._report is not None:
-                self._report(stage, min((before + share * cost) / total, 1.0))
+                self._report(stage, min(float(before + share * cost) / float(total), 1.0))
 
         done(0.0)
         return done

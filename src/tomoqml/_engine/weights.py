@@ -4,7 +4,7 @@ import numpy as np
 
 from .._types import Array
 from .covariance import tile_task
-from .problem import Covariance, Deprojection
+from .problem import Covariance, Deprojection, Sky
 from .progress import Tracker
 from .sweep import Block, NotPositiveDefiniteError, sweep
 from .tasks import Key, Runner, Task, zeros
@@ -13,6 +13,19 @@ from .tiles import TiledMatrix
 
 class SingularCovarianceError(ArithmeticError):
     """The covariance of some fields, which are the argument, cannot be inverted."""
+
+
+def require_enough_modes(sky: Sky, covariance: Covariance) -> None:
+    """Refuse a field that has no noise in its pixels, and fewer modes with power than values.
+
+    The inversion would find the same, but only after the work.
+    """
+    variance, modes = covariance.local.diagonal(), 2 * np.arange(sky.lmax + 1) + 1
+    with_power = (np.einsum("aal->al", covariance.cl) != 0) @ modes
+    for field, (values, components) in enumerate(zip(sky.values, sky.components, strict=True)):
+        noiseless = np.count_nonzero(variance[values] == 0)
+        if (field, field) not in covariance.dense and noiseless > with_power[components].sum():
+            raise SingularCovarianceError([field])
 
 
 def invert(

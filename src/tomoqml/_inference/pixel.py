@@ -15,6 +15,7 @@ from .._errors import InputError
 from .._model.field import Data, Field, check_fields
 from .._model.spectra import as_array, possible
 from .._schedule import Site
+from .._setup import Options, setup_bytes
 from .._survey import Survey
 from .._types import Array, Maps, Spectra
 
@@ -49,7 +50,14 @@ class PixelLikelihood:
     def __call__(self, spectra: Spectra) -> float | Array:
         """ln L of theory spectra, given like a fiducial."""
         what = "the theory"
+        site, options = Site(None, None, None), Options(lmax=self._lmax)
+        site.screen(self._fields, "double", setup_bytes(self._fields, spectra, options))
         survey = Survey(self._fields, spectra, self._lmax, what, self._below)
+        if self._below > survey.sky.lmax:
+            raise InputError(
+                f"deproject_below = {self._below} removes every multipole, as the signal ends at "
+                f"ell {survey.sky.lmax}: lower it, or raise lmax"
+            )
         sky, signal = survey.sky, as_array(survey.tables, survey.components, survey.used, what)
         try:
             signal = possible(signal, survey.components, what)
@@ -58,7 +66,7 @@ class PixelLikelihood:
         covariance = survey.covariance(signal, survey.noise())
         mixing = rescaling(sky, covariance)
         # The engine checks its rounding by band: one band holds all multipoles.
-        band = Bands(np.array([min(self._below, sky.lmax), sky.lmax + 1]), np.ones(sky.lmax + 1))
+        band = Bands(np.array([self._below, sky.lmax + 1]), np.ones(sky.lmax + 1))
         problem = Problem(
             sky,
             mixed(sky, mixing, covariance),
@@ -70,7 +78,7 @@ class PixelLikelihood:
             mixing,
             "float64",
         )
-        layout = Site(None, None, None).layout(Costs(problem), self._fields)
+        layout = site.layout(Costs(problem), self._fields)
         with explained(survey.names, problem.dtype):
             values = log_likelihood(problem, layout, LocalRunner(), self._data)
         return values if self._stacked else float(values[0])

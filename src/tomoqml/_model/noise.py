@@ -185,6 +185,12 @@ class DenseNoise(_Kind):
         if self._values.ndim != 2:
             raise InputError("DenseNoise takes a matrix: use PixelNoise for a map of variances")
 
+    def _copied_numbers(self, rows: int, columns: int) -> int:
+        """What `_terms` allocates, in doubles, for fields with this many observed values."""
+        ready = self._values.shape == (rows, columns) and self._values.dtype == float
+        checks = rows * columns // 8 + 1024 * columns
+        return checks if ready else checks + rows * (columns + self._values.shape[1])
+
     def _terms(self, a: "Field", b: "Field") -> list[Terms]:
         where, matrix = self._where(a, b), self._values
         for axis, field in enumerate((a, b)):

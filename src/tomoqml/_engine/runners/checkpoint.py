@@ -97,8 +97,8 @@ def _checksum(step: int, entries: object) -> int:
 
 
 def flush(path: Path) -> None:
-    """Wait until a file is on the disk."""
-    with path.open("rb") as file:
+    """Wait until a file is on the disk. Where that cannot be done, the checksums stand in."""
+    with suppress(OSError), path.open("rb") as file:
         os.fsync(file.fileno())
 
 

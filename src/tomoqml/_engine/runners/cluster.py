@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._errors import InputError, listing, optional
+from ..._errors import InputError, optional
 from ..._types import Array
 from ..._version import __version__
 from ..tasks import Key, Part, Round, Runner, Task, substitute
@@ -38,22 +38,30 @@ class _Sealed:
         self.value = value
 
 
-def check_client(client: Any) -> None:
-    """Refuse what is no client, and a cluster that does not run this version of the package."""
+def engage(client: Any) -> Any:
+    """Wait for a worker, and check that the cluster runs this version of the package.
+
+    Returns a future. While it is kept, an adaptive cluster does not retire its last worker.
+    """
     if not isinstance(client, optional("distributed", "dask").Client):
         raise InputError(f"client must be a distributed.Client, not {type(client).__name__}")
-    fix = f"install tomoqml {__version__} for the scheduler and for every worker"
+    with _lost_cluster(client):
+        # The scheduler unpickles every task, so this one shows whether it has the package too.
+        probe = client.submit(_installed_version, pure=False)
     workers_of(client)
     try:
-        versions = set(client.run(_installed_version).values())
-        # The scheduler unpickles every task, so it needs the package too.
-        versions.add(client.submit(_installed_version, pure=False).result())
+        found = [probe.result(), *client.run(_installed_version, on_error="return").values()]
     except Exception as error:
+        found = [error]
+    # A worker that is being retired does not answer.
+    wrong = [each for each in found if each != __version__ and not isinstance(each, OSError)]
+    if wrong:
+        cause = f"version {wrong[0]}" if isinstance(wrong[0], str) else type(wrong[0]).__name__
         raise InputError(
-            f"the Dask cluster cannot run tomoqml's tasks ({type(error).__name__}): {fix}"
-        ) from error
-    if versions != {__version__}:
-        raise InputError(f"the Dask cluster has tomoqml {listing(sorted(versions))}: {fix}")
+            f"the Dask cluster cannot run these tasks ({cause}): install tomoqml {__version__} "
+            "for the scheduler and for every worker"
+        )
+    return probe
 
 
 def _installed_version() -> str:
@@ -65,10 +73,8 @@ def workers_of(client: Any) -> dict[str, tuple[int, int]]:
 
     With none, it waits for one. An adaptive cluster starts workers only for tasks, so it gets one.
     """
-    if client.status not in ("running", "connecting"):
-        raise InputError(_GONE)
     deadline, demand = time.monotonic() + WORKER_WAIT, None
-    with _lost_cluster():
+    with _lost_cluster(client):
         while not (workers := client.scheduler_info(n_workers=-1)["workers"]):
             if time.monotonic() > deadline:
                 raise InputError("the Dask cluster has no workers: start some, then run again")
@@ -79,8 +85,10 @@ def workers_of(client: Any) -> dict[str, tuple[int, int]]:
 
 
 @contextmanager
-def _lost_cluster() -> Iterator[None]:
+def _lost_cluster(client: Any) -> Iterator[None]:
     """Explain what Dask raises when workers, the scheduler or the client are gone."""
+    if client.status in ("closing", "closed"):
+        raise InputError(_GONE)
     try:
         yield
     except optional("distributed", "dask").KilledWorker:
@@ -114,7 +122,7 @@ class ClusterRunner:
         return (key.row * (key.row + 1) // 2 + key.column) % len(self._homes)
 
     def _submit(self, name: str, place: int, function: Any, value: Any, inputs: list[Any]) -> Any:
-        with _lost_cluster():
+        with _lost_cluster(self._client):
             return self._client.submit(
                 function,
                 _Sealed(value),
@@ -135,7 +143,7 @@ class ClusterRunner:
         )
 
     def _wait(self, futures: list[Any]) -> None:
-        with _lost_cluster():
+        with _lost_cluster(self._client):
             for future in self._dask.as_completed(futures, loop=self._client.loop):
                 if future.status in ("error", "cancelled"):
                     future.result()
@@ -203,14 +211,12 @@ class ClusterRunner:
             yield from self._gather(pending.popleft())
 
     def _gather(self, futures: list[Any]) -> list[Any]:
-        with _lost_cluster():
+        with _lost_cluster(self._client):
             return list(self._client.gather(futures))
 
     def fetch(self, key: Key) -> Array:
         if key in self._notes:
             return self._notes[key]
-        if self._client.status == "closed":
-            raise InputError(_GONE)
         return np.asarray(self._gather([self._futures[key]])[0])
 
     @contextmanager

@@ -6,6 +6,7 @@ the last one's files removed. So a job can be killed at any point. A checkpoint 
 checksums is computed again.
 """
 
+import shutil
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -36,7 +37,7 @@ class DiskRunner(LocalRunner):
         self._in_manifest: set[Path] = set()
         self._step = self._saved_step = 0
         self._due = time.monotonic() + INTERVAL
-        self._building = False
+        self._building = self._made_checkpoint = False
 
     @contextmanager
     def building(self) -> Iterator[None]:
@@ -64,6 +65,11 @@ class DiskRunner(LocalRunner):
             folder = tempfile.TemporaryDirectory(dir=self.folder, ignore_cleanup_errors=True)
         with folder:
             yield DiskRunner(Path(folder.name), resident=False, base=self)
+
+    def discard(self) -> None:
+        """Remove the checkpoint, unless it was finished before and so may serve another estimator."""
+        if self._made_checkpoint:
+            shutil.rmtree(self.folder, ignore_errors=True)
 
     def _resume(self) -> None:
         self._saved_step, self._files = read_manifest(self.folder)
@@ -171,6 +177,7 @@ class DiskRunner(LocalRunner):
             with _interrupts.held():  # or the files of the new manifest would count as strays
                 write_manifest(self.folder, self._step, self._files)
                 self._in_manifest, self._saved_step = paths, self._step
+            self._made_checkpoint = True
             self._remove_strays()
         now = time.monotonic()
         self._due = now + INTERVAL * max(1.0, (now - start) / 3)

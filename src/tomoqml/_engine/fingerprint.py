@@ -1,0 +1,40 @@
+"""A name for a problem that changes whenever its checkpoints would."""
+
+import hashlib
+import json
+from typing import Any
+
+import numpy as np
+
+from .._types import Array
+from .problem import Problem
+
+# Raise this when the engine's steps or stored arrays change.
+_CHECKPOINT_VERSION = 3
+
+
+def fingerprint(problem: Problem, *others: Array) -> str:
+    """A hash of everything that a checkpoint depends on, and of any `others`."""
+    digest = hashlib.sha256()
+
+    def add(*values: Any) -> None:
+        for value in values:
+            if isinstance(value, np.ndarray):
+                digest.update(f"{value.dtype}{value.shape}".encode())
+                for row in np.atleast_2d(value):
+                    digest.update(row.tobytes())
+            else:
+                digest.update(json.dumps(value).encode())
+
+    add(_CHECKPOINT_VERSION, problem.dtype, problem.beams, problem.pairs, problem.mixing)
+    add(problem.bands.edges, problem.bands.shape, problem.deprojection.below)
+    add(*problem.deprojection.templates, *(f for band in problem.basis or [] for f in band))
+    for rings in problem.sky.rings:
+        add(rings.nside, rings.spin, rings.pixels)
+    for covariance in filter(None, (problem.truth, problem.weight)):
+        local = covariance.local.sorted_indices()
+        add(covariance.cl, local.data, local.indices, local.indptr)
+        for pair, (factor, matrix) in sorted(covariance.dense.items()):
+            add(pair, factor, matrix)
+    add(*others)
+    return digest.hexdigest()[:24]
