@@ -1,23 +1,28 @@
 """Iteration to a fiducial that agrees with its own estimate."""
 
+import copy
 import logging
-import warnings
+import numbers
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import whole_number
-from .._errors import AnalysisWarning, InputError, warn
-from .._estimator import Estimator
-from .._model.bins import Bins, check_bins
+from .._checks import random_generator, whole_number
+from .._errors import InputError, collected_warnings, warn
+from .._estimator import Estimator, price, split_keywords
+from .._model.bins import Bins
 from .._model.field import Data, Field, check_fields
+from .._model.spectra import all_pairs
 from .._result import Result
-from .._setup import Options, Setup
+from .._schedule import Plan
+from .._setup import Options, Setup, setup_bytes
+from .._survey import Survey
 from .._types import Maps, Spectra
+from .journal import Journal, Round
 from .likelihood import GaussianLikelihood
-from .parameters import Bounds, Model, Parameters, fit
+from .parameters import Bounds, Model, Parameters, check_model, fit
 from .smoothing import flat_start, smoothed
 
 log = logging.getLogger("tomoqml")
@@ -93,54 +98,23 @@ def iterate(
         max_rounds: The most rounds. If they do not suffice, there is a warning.
         keywords: Any of `Estimator`'s.
     """
-    fields, generator = check_fields(fields), np.random.default_rng(rng)
+    fields = check_fields(fields)
     max_rounds = whole_number(max_rounds, "max_rounds", least=1)
+    if not isinstance(tolerance, numbers.Real) or not tolerance >= 0:
+        raise InputError(f"tolerance must be a number of sigmas, zero or more, not {tolerance!r}")
     if Data(fields, maps).count > 1:
         raise InputError("iteration takes one realisation of the maps")
     if model is not None and start is None:
         raise InputError("give the model's first parameters as start")
-    values = start or {}
-    fiducial = (
-        (start or flat_start(fields, maps, keywords.get("lmax")))
-        if model is None
-        else model(**values)
-    )
-    own_bins, own_keywords = bins, keywords
+    rounds = _Rounds(fields, maps, keywords, tolerance, max_rounds)
     if model is None:
-        own_bins, own_keywords = _survey_of_scales(fields, fiducial, check_bins(bins), keywords)
-
-    history: list[Step] = []
-    update: Spectra
-    while len(history) < max_rounds and not (history and history[-1].change <= tolerance):
-        with warnings.catch_warnings(record=True) as remarks:
-            # An early fiducial is expected to be far from the maps.
-            warnings.simplefilter("always", AnalysisWarning)
-            result = Estimator(fields, fiducial, own_bins, **own_keywords).estimate(maps)
-        if model is None:
-            parameters, update = None, smoothed(result)
-            response = result._response
-            shifts = response.predict(result._theory(update)) - response.predict(response.fiducial)
-            change = np.abs(shifts / response.errors).max()
-        else:
-            parameters = fit(
-                likelihood(result), model, values, bounds=bounds, method=method, rng=generator
-            )
-            change = max(
-                abs(parameters.values[k] - v) / parameters.errors[k] for k, v in values.items()
-            )
-            values, update = parameters.values, model(**parameters.values)
-        history.append(
-            Step(fiducial, parameters, float(change), float(np.mean(result.chi2)) / result.dof)
-        )
-        log.info(f"round {len(history)}: the fiducial moves by {change:.2g} sigma")
-        fiducial = update
-
-    converged = history[-1].change <= tolerance
-    if model is None:
-        result = Estimator(fields, fiducial, bins, **keywords).estimate(maps)
+        result = rounds.without_model(bins, start)
     else:
-        for remark in remarks:
-            warnings.warn(remark.message, stacklevel=2)
+        options = {"bounds": bounds, "method": method, "rng": random_generator(rng)}
+        result = rounds.with_model(bins, model, start or {}, likelihood, options)
+
+    history = rounds.history
+    converged = history[-1].change <= tolerance
     if not converged:
         warn(
             f"after {max_rounds} rounds the fiducial still moves by {history[-1].change:.2g} sigma: "
@@ -152,15 +126,127 @@ def iterate(
     return Iteration(noted, history[-1].parameters, tuple(history), converged)
 
 
+class _Rounds:
+    """The rounds of one iteration. Only one estimator at a time has memory and a checkpoint."""
+
+    def __init__(
+        self,
+        fields: Sequence[Field],
+        maps: Maps,
+        keywords: dict[str, Any],
+        tolerance: float,
+        most: int,
+    ) -> None:
+        self._fields, self._maps, self._keywords = fields, maps, keywords
+        self._tolerance, self._most = tolerance, most
+        self._last: Estimator | None = None
+        self.history: list[Step] = []
+
+    def _finished(self) -> bool:
+        history = self.history
+        return len(history) >= self._most or bool(history and history[-1].change <= self._tolerance)
+
+    def _estimate(self, fiducial: Spectra, bins: Bins, keywords: dict[str, Any]) -> Result:
+        if self._last is not None:
+            self._last._discard_checkpoint()
+        self._last = None
+        self._last = Estimator(self._fields, fiducial, bins, **keywords)
+        return self._last.estimate(self._maps)
+
+    def _record(self, step: Step) -> None:
+        self.history.append(step)
+        log.info(f"round {len(self.history)}: the fiducial moves by {step.change:.2g} sigma")
+
+    def without_model(self, bins: Bins, start: Spectra | None) -> Result:
+        """Update the fiducial to the smoothed estimate, and then estimate in the user's `bins`."""
+        fields, maps, keywords = self._fields, self._maps, self._keywords
+        # A job that cannot run is refused now, and not once its fields have become linked.
+        plan_iteration(fields, bins, keywords, real=True)
+        fiducial = _copied(start or {}) or flat_start(fields, maps, keywords.get("lmax"))
+        own_bins, own_keywords = _survey_of_scales(fields, fiducial, bins, keywords)
+        journal = Journal.of(fields, fiducial, maps, own_bins, own_keywords)
+        while not self._finished():
+            found = journal.read(len(self.history))
+            if found is None:
+                with collected_warnings():  # an early fiducial is expected to be far from the maps
+                    result = self._estimate(fiducial, own_bins, own_keywords)
+                update = smoothed(result)
+                found = Round(update, _largest_shift(result, update), _reduced_chi2(result))
+                journal.write(len(self.history), found)
+                del result
+            self._record(Step(fiducial, None, found.change, found.reduced_chi2))
+            fiducial = found.update
+        return self._estimate(fiducial, bins, keywords)
+
+    def with_model(
+        self,
+        bins: Bins,
+        model: Model,
+        values: Mapping[str, float],
+        likelihood: Callable[[Result], GaussianLikelihood],
+        options: dict[str, Any],
+    ) -> Result:
+        """Update the fiducial to the model's `fit`, to which `options` are passed."""
+        check_model(model, values)
+        while True:
+            fiducial = _copied(model(**values))
+            with collected_warnings() as remarks:
+                result = self._estimate(fiducial, bins, self._keywords)
+            found = fit(likelihood(result), model, values, **options)
+            change = max(abs(found.values[k] - v) / found.errors[k] for k, v in values.items())
+            self._record(Step(fiducial, found, float(change), _reduced_chi2(result)))
+            if self._finished():
+                for remark in remarks:
+                    warn(remark)
+                return result
+            values = found.values
+            del result
+
+
+def _copied(spectra: Spectra) -> Spectra:
+    """Spectra that a model cannot change by its next call."""
+    return copy.deepcopy(dict(spectra)) if isinstance(spectra, Mapping) else spectra
+
+
+def _reduced_chi2(result: Result) -> float:
+    return float(np.mean(result.chi2)) / result.dof
+
+
+def _largest_shift(result: Result, update: Spectra) -> float:
+    """How far new spectra move the predicted bandpowers from the fiducial's, in sigmas."""
+    response = result._response
+    shifts = response.predict(result._theory(update)) - response.predict(response.fiducial)
+    return float(np.abs(shifts / response.errors).max())
+
+
+def plan_iteration(
+    fields: Sequence[Field], bins: Bins, keywords: dict[str, Any], real: bool = False
+) -> Plan:
+    """The most that one estimator takes in an iteration with no model.
+
+    After the first round, all fields are linked and have power at every multipole. Spectra of that
+    form are priced, with the bands of the rounds and with those of the result.
+    """
+    options, site = split_keywords(keywords, real)
+    site.screen(fields, options.precision, setup_bytes(fields, {}, options))
+    survey = Survey(fields, {}, options.lmax, "the start")
+    power = np.ones(survey.sky.lmax + 1)
+    linked = {(a, b): power if a == b else power / 2 for a, b in all_pairs(survey.components)}
+    last = price(fields, linked, bins, options, site)
+    own_bins, own_keywords = _survey_of_scales(fields, linked, bins, keywords)
+    each_round = price(fields, linked, own_bins, *split_keywords(own_keywords, real))
+    largest = {
+        name: max(getattr(plan, name) for plan in (each_round, last))
+        for name in ("seconds", "memory", "disk", "worker_memory")
+    }
+    return replace(last if last.storage == "disk" else each_round, **largest)
+
+
 def _survey_of_scales(
     fields: Sequence[Field], fiducial: Spectra, bins: Bins, keywords: dict[str, Any]
 ) -> tuple[Bins, dict[str, Any]]:
     """The bands and keywords that measure a whole fiducial: all pairs, at all resolved multipoles."""
-    options = {
-        name: value for name, value in keywords.items() if name in Options.__dataclass_fields__
-    }
-    setup = Setup(fields, fiducial, bins, Options(**options))
-    survey = setup.survey
+    survey = Setup(fields, fiducial, bins, Options.among(keywords)).survey
     first = max(survey.below, *(field.spin for field in fields))
     resolved = [
         min(limit, 3 * field.nside - 1)
@@ -176,10 +262,8 @@ def _survey_of_scales(
     while edges[-1] <= last:
         edges.append(edges[-1] + max(width, min(edges[-1] // 4, 2 * width)))
     edges[-2 if len(edges) > 2 and last + 1 - edges[-2] < width else -1 :] = [last + 1]
-    names = survey.components
-    every = [(a, b) for i, a in enumerate(names) for b in names[i:]]
     return Bins.from_edges(edges), keywords | {
-        "pairs": every,
+        "pairs": all_pairs(survey.components),
         "deproject_below": survey.below,
         "basis": None,
     }

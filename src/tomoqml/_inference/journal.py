@@ -1,0 +1,83 @@
+"""The finished rounds of an iteration with no model, kept in its workdir.
+
+A round's checkpoint is as large as the weights, and is removed when the round ends. What it found is
+small, and lets a killed iteration go on from the round that it was in.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from .._engine.fingerprint import fingerprint
+from .._io.writing import replacing
+from .._model.bins import Bins
+from .._model.field import Data, Field
+from .._model.weights import Weights
+from .._setup import Options, Setup
+from .._types import Array, Maps, Pair, Spectra
+from .._version import __version__
+
+
+class Round(NamedTuple):
+    """What one round found."""
+
+    update: dict[Pair, Array]
+    change: float
+    reduced_chi2: float
+
+
+class Journal:
+    """The rounds in a folder. With no folder, nothing is kept."""
+
+    def __init__(self, folder: Path | None, components: Sequence[str] = ()) -> None:
+        self._folder, self._components = folder, components
+
+    @classmethod
+    def of(
+        cls,
+        fields: Sequence[Field],
+        start: Spectra,
+        maps: Maps,
+        bins: Bins,
+        keywords: dict[str, Any],
+    ) -> Self:
+        """The journal of the iteration whose first round has these arguments."""
+        if keywords.get("workdir") is None:
+            return cls(None)
+        setup = Setup(fields, start, bins, Options.among(keywords))
+        # The first problem does not show options that matter only once the fields are linked.
+        weights = setup.options.weights
+        kind = (
+            f"own spectra: {weights.spectra is not None}"
+            if isinstance(weights, Weights)
+            else str(weights)
+        )
+        later = np.array([kind, repr(setup.options.cross_only), __version__])
+        name = fingerprint(setup.problem, setup.fiducial, Data(fields, maps).vectors(), later)
+        return cls(
+            Path(keywords["workdir"]).expanduser() / f"rounds-{name}", setup.survey.components
+        )
+
+    def read(self, number: int) -> Round | None:
+        """A round, if it was written and is whole: the file's format has checksums."""
+        if self._folder is not None:
+            with (
+                suppress(Exception),  # damage shows in many ways, and the round is then done again
+                np.load(self._folder / f"{number}.npz") as file,
+            ):
+                pairs = [(self._components[a], self._components[b]) for a, b in file["pairs"]]
+                return Round(
+                    dict(zip(pairs, file["spectra"], strict=True)), *file["figures"].tolist()
+                )
+        return None
+
+    def write(self, number: int, found: Round) -> None:
+        """Keep a round."""
+        if self._folder is not None:
+            pairs = [[self._components.index(name) for name in pair] for pair in found.update]
+            figures = [found.change, found.reduced_chi2]
+            with replacing(self._folder / f"{number}.npz") as draft:
+                np.savez(draft, pairs=pairs, spectra=list(found.update.values()), figures=figures)
