@@ -12,11 +12,12 @@ from pathlib import Path
 import click
 
 from ._errors import AnalysisWarning, InputError
-from ._io.files import check_writable, replacing
 from ._io.hdf5 import load
+from ._io.writing import check_writable, replacing
 from ._job.clusters import connect
 from ._job.demo import write_demo
-from ._job.job import FIGURES, Job
+from ._job.job import Job
+from ._job.outputs import FIGURES
 from ._result import Result
 from ._version import __version__
 
@@ -62,7 +63,7 @@ def run(
 def _run(job: Job, scheduler: str | None = None, workers: int | None = None) -> None:
     with connect(scheduler, workers) as client:
         result = job.run(client)
-    job.write(result)
+        job.write(result)  # before the cluster closes, which can fail or hang
     click.echo(result._summary())
 
 
@@ -134,9 +135,15 @@ def init(job: Path) -> None:
 @commands.command()
 def demo() -> None:
     """Simulate the paper's four fields in this folder, and estimate their spectra."""
-    job = write_demo(Path())
-    log.info(f"wrote {job} and its maps")
-    _run(Job(job))
+    path = write_demo(Path())
+    log.info(f"wrote {path} and its maps")
+    job = Job(path)
+    # The user chose none of these names, so a file that has one may be anything.
+    for kind, output in list(job.outputs.items()):
+        if output.exists():
+            log.warning(f"{output} exists and is kept: tomoqml run {path} would replace it")
+            del job.outputs[kind]
+    _run(job)
 
 
 def _printable(text: str) -> str:

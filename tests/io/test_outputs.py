@@ -66,12 +66,11 @@ def test_weights_too_large_for_memory_stay_in_their_file(tmp_path, monkeypatch):
     assert distance(loaded.estimate(maps), qml.estimate(maps)) < 1e-12
 
 
-def test_every_format_version_still_opens():
-    """The files were written once, by the release that introduced each version."""
-    for kind, latest in hdf5.VERSIONS.items():
-        assert all((FORMATS / f"{kind.split()[1]}_v{n}.h5").exists() for n in range(1, latest + 1))
+@pytest.mark.parametrize("version", range(1, max(hdf5.VERSIONS.values()) + 1))
+def test_every_format_version_still_opens(version):
+    """The files hold one job, and were written once, by the release that introduced each version."""
     expected = json.loads((FORMATS / "v1.json").read_text("utf-8"))
-    stored, qml = tq.load(FORMATS / "result_v1.h5"), tq.load(FORMATS / "estimator_v1.h5")
+    stored, qml = (tq.load(FORMATS / f"{kind}_v{version}.h5") for kind in ("result", "estimator"))
     for result in (stored, qml.estimate(expected["maps"])):
         assert [list(pair) for pair in result.pairs] == expected["pairs"]
         assert result.unit(*result.pairs[0]) == "μK^2"

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 from .._result import Result
 from .._types import FilePath
-from .files import replacing
+from .writing import replacing
 
 _COLUMNS = ("a", "b", "ell_min", "ell_max", "ell", "cl", "error", "fiducial", "unit")
 

@@ -1,11 +1,13 @@
 """Built estimators as HDF5: their arguments, their response and the tiles of their weights."""
 
 import json
+from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
+from .. import _interrupts
 from .._engine.build import Quality
 from .._engine.quadratic import Filter
 from .._engine.runners.local import LocalRunner
@@ -50,15 +52,17 @@ def write_estimator(qml: Estimator, path: FilePath) -> None:
                 for field in range(len(survey.fields))
             ],
         } | {name: getattr(options, name) for name in _PLAIN_OPTIONS}
-        hdf5.write_text(file, "description", json.dumps(description, ensure_ascii=False))
+        hdf5.write_text(file, "description", json.dumps(description))
         hdf5.write_response(file, qml.pairs, qml.bins, qml._response)
         file["mixing"] = weights.problem.mixing
         for key in matrix.tiles():
-            hdf5.write_array(file, _tile_name(key), weights.runner.fetch(key))
+            with _interrupts.allowed():  # a cluster may be slow to answer
+                tile = weights.runner.fetch(key)
+            hdf5.write_array(file, _tile_name(key), tile)
 
 
-def read_estimator(file: Any) -> Estimator:
-    """The estimator in an open file."""
+def read_estimator(file: Any, path: Path) -> Estimator:
+    """The estimator in an open file, which is at `path`."""
     described, store = json.loads(file["description"][()]), _Arrays(file["arrays"])
     fields = [store.get_field(each) for each in described["fields"]]
     pairs, bins = hdf5.read_bands(file)
@@ -88,9 +92,11 @@ def read_estimator(file: Any) -> Estimator:
     matrix = TiledMatrix("weights", segments, described["groups"], problem.dtype)
     runner = LocalRunner()
     if sum(tile.nbytes for tile in file["tiles"].values()) < 0.8 * site.capacity:
-        runner.arrays = {key: file[_tile_name(key)][()] for key in matrix.tiles()}
+        for key in matrix.tiles():
+            runner.arrays[key] = file[_tile_name(key)][()]
+            _interrupts.deliver()
     else:
-        runner = _FileRunner(file.filename)
+        runner = _FileRunner(path)
     response = hdf5.read_response(file, setup.survey.components)
     qml = Estimator.__new__(Estimator)
     qml._adopt(
@@ -106,12 +112,12 @@ def _tile_name(key: Key) -> str:
 class _FileRunner(LocalRunner):
     """Reads each tile when it is needed, for weights that do not fit the memory."""
 
-    def __init__(self, path: str) -> None:
+    def __init__(self, path: Path) -> None:
         super().__init__()
-        self._file = h5py.File(path)
+        self._file = h5py.File(path, "r", locking=False)
 
     def fetch(self, key: Key) -> Array:
-        return self.arrays[key] if key in self.arrays else np.asarray(self._file[_tile_name(key)])
+        return np.asarray(self._file[_tile_name(key)])
 
 
 class _Arrays:

@@ -1,8 +1,6 @@
-"""Opening files for reading, decoding text, and writing atomically."""
+"""Opening files for reading, and decoding text."""
 
 import codecs
-import os
-import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -79,38 +77,3 @@ def read_text(path: FilePath, kind: str) -> str:
         )
     text = text.replace("\ufeff", "").rstrip("\0\x1a")
     return text.replace("\r\n", "\n").replace("\r", "\n")
-
-
-def check_writable(path: FilePath) -> Path:
-    """`path`, if a file can be written there. Missing folders do not count against it."""
-    try:
-        file = Path(path).expanduser()
-        folder = next(parent for parent in file.absolute().parents if parent.exists())
-        taken = file.is_dir()
-    except (OSError, TypeError, ValueError, RuntimeError, StopIteration):
-        raise InputError(f"{path!r} cannot be the name of a file: choose another") from None
-    if taken:
-        raise InputError(f"{file} is a folder: name a file to write")
-    if not folder.is_dir() or not os.access(folder, os.W_OK):
-        raise InputError(f"cannot write {file}, as {folder} is no writable folder: choose another")
-    return file
-
-
-@contextmanager
-def replacing(path: FilePath) -> Iterator[Path]:
-    """Yield a temporary path, which takes the place of `path` if the block succeeds."""
-    file = check_writable(path).resolve()
-    draft = file.with_name(f".{uuid.uuid4().hex[:12]}{''.join(file.suffixes[-1:])}")
-    try:
-        file.parent.mkdir(parents=True, exist_ok=True)
-        yield draft
-        with draft.open("rb") as written:
-            os.fsync(written.fileno())
-        draft.replace(file)
-    except OSError as error:
-        cause = os.strerror(error.errno) if error.errno else " ".join(str(error).split())
-        raise InputError(
-            f"cannot write {file} ({cause}): free space, or choose another place"
-        ) from error
-    finally:
-        draft.unlink(missing_ok=True)

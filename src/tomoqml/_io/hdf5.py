@@ -7,53 +7,78 @@ from typing import TYPE_CHECKING, Any
 import h5py
 import numpy as np
 
+from .. import _interrupts
 from .._engine.gram import pair_index
 from .._engine.problem import Bands
 from .._engine.response import Block, Response, Square
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._model.bins import Bins
 from .._types import Array, FilePath, Pair
-from .files import reading, replacing
+from . import seal, unsealed
+from .files import reading
+from .writing import replacing
 
 if TYPE_CHECKING:
     from .._estimator import Estimator
     from .._result import Result
 
-#: The version that each format is written in. Every earlier one must stay readable.
-VERSIONS = {"tomoqml result": 1, "tomoqml estimator": 1}
+#: The version that each format is written in; they rise together. Every earlier one must stay readable.
+VERSIONS = {"tomoqml result": 2, "tomoqml estimator": 2}
 
 
 @contextmanager
 def creating(path: FilePath, kind: str) -> Iterator[Any]:
-    """A new file of one of the formats, which replaces `path` when it is complete."""
-    # Through a Python file, a full disk is an OSError wherever HDF5 meets it.
-    with replacing(path) as draft, draft.open("w+b") as stream, h5py.File(stream, "w") as file:
-        file.attrs.update(format=kind, format_version=VERSIONS[kind])
-        yield file
-
-
-def check_format(path: FilePath, file: Any) -> str:
-    """The format of an open file, if this release can read it."""
-    kind, version = str(file.attrs.get("format")), file.attrs.get("format_version")
-    if kind not in VERSIONS:
-        raise InputError(f"{path} is an HDF5 file, but not one that tomoqml saved")
-    if version > VERSIONS[kind]:
-        raise InputError(
-            f"{path} has format version {version}, but this tomoqml reads up to {VERSIONS[kind]}: "
-            "upgrade tomoqml"
-        )
-    return kind
+    """A new file of one of the formats, which is sealed and replaces `path` when it is complete."""
+    # Through a Python file, a full disk is an OSError wherever HDF5 meets it, and HDF5 takes no
+    # locks. From its layout of version 1.8 on, it has checksums in the headers of its objects.
+    with replacing(path) as draft, draft.open("w+b") as stream:
+        with h5py.File(stream, "w", userblock_size=seal.SIZE, libver=("v108", "v108")) as file:
+            file.attrs.update(format=kind, format_version=VERSIONS[kind])
+            yield file
+        seal.seal(stream)
 
 
 def load(path: FilePath) -> "Result | Estimator":
-    """Open a file that `Result.save` or `Estimator.save` wrote, and return what was saved."""
+    """Open a file that `Result.save` or `Estimator.save` wrote, and return what was saved.
+
+    A file that was damaged or changed after it was saved is refused.
+    """
     from .estimator_file import read_estimator
     from .result_file import read_result
 
-    with reading(path, "a saved result or estimator") as name, h5py.File(name) as file:
-        if check_format(path, file) == "tomoqml result":
-            return read_result(file)
-        return read_estimator(file)
+    what = "a saved result or estimator"
+    with reading(path, what) as name, name.open("rb") as stream, _interrupts.held():
+        is_sealed = seal.has_room_for_seal(stream)
+        if not is_sealed:
+            unsealed.check_heaps(stream)
+        with h5py.File(stream, "r") as file:
+            version = _version(path, file)
+            if is_sealed and not seal.is_intact(stream):
+                raise InputError(
+                    f"{path} cannot be read, as it fails its checksum: it was damaged or changed "
+                    "after it was saved. Use another copy, or run the job again"
+                )
+            if not is_sealed:
+                unsealed.check_datasets(file)
+                if version > 1:
+                    warn(f"{path} was rewritten by another program, and has lost its checksum")
+            kind = file.attrs["format"]
+            if kind not in VERSIONS:
+                raise InputError(f"{path} is an HDF5 file, but not one that tomoqml saved")
+            return read_result(file) if kind == "tomoqml result" else read_estimator(file, name)
+
+
+def _version(path: FilePath, file: Any) -> int:
+    """The format version of an open file, if this release can read it."""
+    version, latest = file.attrs.get("format_version"), max(VERSIONS.values())
+    if version is None:
+        raise InputError(f"{path} is an HDF5 file, but not one that tomoqml saved, or is damaged")
+    if version > latest:
+        raise InputError(
+            f"{path} has format version {version}, but this tomoqml reads up to {latest}: "
+            "upgrade tomoqml"
+        )
+    return int(version)
 
 
 def write_text(group: Any, name: str, text: Any) -> None:
@@ -67,7 +92,8 @@ def numbered(group: Any) -> list[Any]:
 
 
 def write_array(group: Any, name: str, array: Array) -> None:
-    """Store a large array, with checksums so that damage cannot pass for numbers."""
+    """Store a large array, with checksums that HDF5 checks for every program that reads it."""
+    _interrupts.deliver()
     group.create_dataset(name, data=array, fletcher32=array.size > 0 and array.ndim > 0)
 
 

@@ -21,7 +21,7 @@ def write_result(result: Result, path: FilePath) -> None:
             ("fields", [field._asdict() for field in result._fields]),
             ("provenance", result.provenance),
         ):
-            hdf5.write_text(file, name, json.dumps(value, ensure_ascii=False))
+            hdf5.write_text(file, name, json.dumps(value))
 
 
 def read_result(file: Any) -> Result:

@@ -10,7 +10,7 @@ import numpy as np
 from .._errors import InputError, optional, suggest, warn
 from .._result import Result
 from .._types import Array, FilePath
-from .files import replacing
+from .writing import replacing
 
 #: What a field may measure, and the spin of that quantity.
 QUANTITIES = {

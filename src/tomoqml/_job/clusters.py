@@ -48,8 +48,17 @@ def connect(scheduler: str | None, workers: int | None) -> Iterator[Any]:
         raise InputError(
             f"cannot reach the scheduler {scheduler} ({error}): check that it runs"
         ) from None
-    with client:
+    try:
         yield client
+    finally:
+        _close(client)
+
+
+def _close(client_or_cluster: Any) -> None:
+    try:
+        client_or_cluster.close()
+    except Exception as error:  # the job itself has ended by now
+        log.warning(f"the Dask cluster did not shut down cleanly: {error!r}")
 
 
 @contextmanager
@@ -73,7 +82,4 @@ def local_cluster(workers: int, threads: int, memory: int | None = None) -> Iter
             yield started[1]
         finally:
             for each in reversed(started):
-                try:
-                    each.close()
-                except Exception as error:  # a finished result must not be lost to this
-                    log.warning(f"the local cluster did not shut down cleanly: {error!r}")
+                _close(each)

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from .._errors import InputError
-from .._io.files import replacing
+from .._io.writing import replacing
 from .._model.field import Field
 from .._model.noise import WhiteNoise
 from .._simulate import simulate

@@ -1,16 +1,14 @@
 """A job file, checked whole and read, and then planned or run."""
 
-import logging
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from .._engine.machine import parse_size
-from .._errors import InputError, optional, suggest
+from .._errors import InputError, suggest
 from .._estimator import Estimator, plan
-from .._inference.iteration import iterate
-from .._inference.smoothing import flat_start
-from .._io.files import check_writable, existing, replacing
+from .._inference.iteration import iterate, plan_iteration
+from .._io.files import existing
 from .._io.sacc_file import check_quantities
 from .._io.theory import read_components
 from .._model.bins import Bins
@@ -21,10 +19,8 @@ from .._schedule import Plan
 from .._types import Array, FilePath, Pair
 from .entries import Entry, Folder, entries, named_files
 from .observe import Observation, Observer
+from .outputs import output_paths, write_outputs
 from .schema import BinKeys, parse
-
-log = logging.getLogger("tomoqml")
-FIGURES = ("spectra", "correlation", "windows")
 
 
 class Job:
@@ -45,7 +41,8 @@ class Job:
             parse_size(keys.estimator.memory)
         listed = entries(keys, self._folder)
         self._inputs = self._check_inputs(listed)
-        self.outputs = self._check_outputs()
+        self._input_sizes = [{"name": p.name, "bytes": p.stat().st_size} for p in self._inputs]
+        self.outputs = output_paths(keys.output, self._path, self._out, self._inputs)
         self._quantities = _quantities(listed)
         self.fiducial = self._theory(listed)
 
@@ -69,30 +66,6 @@ class Job:
             more = f"; and {len(missing) - 4} more are missing" if len(missing) > 4 else ""
             raise InputError("; ".join(missing[:4]) + more)
         return paths
-
-    def _check_outputs(self) -> dict[str, Path]:
-        keys = self._keys.output
-        names = {
-            "result": keys.result or f"{self._path.stem}.h5",
-            "csv": keys.csv,
-            "sacc": keys.sacc,
-        }
-        if keys.figures is not None:
-            figure = Path(keys.figures)
-            suffix = figure.suffix if figure.suffix in (".png", ".pdf", ".svg") else ""
-            stem = keys.figures.removesuffix(suffix)
-            names |= {kind: f"{stem}_{kind}{suffix or '.png'}" for kind in FIGURES}
-        if keys.sacc is not None:
-            optional("sacc", "sacc")
-        outputs = {
-            k: check_writable(self._out.path(name)) for k, name in names.items() if name is not None
-        }
-        taken = [path.resolve() for path in (self._path, *self._inputs)]
-        for path in outputs.values():
-            if path.resolve() in taken:
-                raise InputError(f"the output {path} is also an input or another output: rename it")
-            taken.append(path.resolve())
-        return outputs
 
     def _theory(self, listed: list[Entry]) -> dict[Pair, Array] | None:
         theory = self._keys.theory
@@ -153,10 +126,9 @@ class Job:
 
     def plan(self, client: Any = None) -> Plan:
         """What one estimator of this job takes."""
-        fiducial = self.fiducial
-        if fiducial is None:
-            fiducial = flat_start(self.fields, self.maps, self._keys.estimator.lmax)
-        return plan(self.fields, fiducial, self.bins, **self._keywords(client))
+        if self.fiducial is None:
+            return plan_iteration(self.fields, self.bins, self._keywords(client))
+        return plan(self.fields, self.fiducial, self.bins, **self._keywords(client))
 
     def run(
         self, client: Any = None, progress: bool | Callable[[str, float], None] = True
@@ -169,26 +141,11 @@ class Job:
             result = Estimator(self.fields, self.fiducial, self.bins, **keywords).estimate(
                 self.maps
             )
-        inputs = [
-            {"name": path.name, "bytes": path.stat().st_size}
-            for path in self._inputs
-            if path.exists()
-        ]
-        return result._noted(job=self._text, inputs=inputs)
+        return result._noted(job=self._text, inputs=self._input_sizes)
 
     def write(self, result: Result) -> None:
         """Write every output, the result first."""
-        for kind, path in self.outputs.items():
-            if kind == "result":
-                result.save(path)
-            elif kind == "csv":
-                result.save_csv(path)
-            elif kind == "sacc":
-                result.save_sacc(path, self._quantities)
-            else:
-                with replacing(path) as draft:
-                    result.plot(kind).savefig(draft)
-            log.info(f"wrote {path}")
+        write_outputs(result, self.outputs, self._quantities)
 
 
 def _bins(keys: BinKeys) -> Bins:

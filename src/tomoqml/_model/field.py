@@ -194,6 +194,11 @@ def component_names(name: str, spin: int) -> tuple[str, ...]:
 def _text(value: object, what: str) -> str:
     if not isinstance(value, str) or not value or "\0" in value:
         raise InputError(f"{what} must be text that is not empty, not {value!r}")
+    if any("\ud800" <= letter <= "\udfff" for letter in value):
+        raise InputError(
+            f"{what}, {value!r}, has bytes of an unknown encoding, as a file's name can have, and "
+            "could not be saved: give another"
+        )
     return str(value)
 
 
