@@ -108,3 +108,11 @@ def damaged(content, rng):
         ]
         content = content[:at] + new + content[at + length :]
     return content
+
+
+def zero_a_sector(path, rng):
+    """Replace one aligned block of a file by zeros, as a failing disk does."""
+    content, size = bytearray(path.read_bytes()), rng.choice([512, 4096])
+    first = rng.integers(-(-len(content) // size)) * size
+    content[first : first + size] = bytes(len(content[first : first + size]))
+    path.write_bytes(content)
