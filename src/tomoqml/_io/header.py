@@ -1,0 +1,265 @@
+"""What a file states about its values. Every reader asks here, so all honour the same statements.
+
+A statement is looked at only when a reader needs it. One that is not understood, or that another
+contradicts, is then refused.
+"""
+
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from .._checks import float_array
+from .._errors import InputError, listing
+from .._types import Array, FilePath
+from .units import degrees_in, stated_unit
+
+T = TypeVar("T")
+
+# Keywords, without their underscores. HEALPix's own come first; the rest are those of surveys.
+_ORDERING = ("ORDERING", "ORDER", "HPXORDER", "HPXORDR", "PIXORDER", "SCHEME", "HPXSCHEME")
+_IS_NESTED = ("HPXNEST", "NEST", "NESTED", "ISNEST", "ISNESTED", "HPNEST", "HPIXNEST")
+_NSIDE = ("NSIDE", "HPXNSIDE", "HPXNSID", "HPNSIDE")
+_LOG2_NSIDE = ("ORDER", "HPXORDER", "RESOLUTN")
+_FRAME = ("COORDSYS", "SKYCOORD", "COORD", "COORDS", "COORSYS", "CSYS", "FRAME", "HPXCOORD")
+_EQUATORIAL_SYSTEM = ("RADESYS", "RADECSYS")
+_POLARISATION = ("POLCCONV", "POLCONV", "POLCCON", "POLARCON", "POLCONVENTION")
+_BLANK = ("BADDATA", "BADVAL", "BADVALUE", "NODATA", "NULLVAL", "SENTINEL", "FILLVAL", "FILLVALUE")
+_FIRST_ELL = ("MINLPOL", "LMIN")
+
+_FRAMES = {
+    r"G|GAL\w*": "Galactic",
+    r"E|ECL\w*|\w*ECLIPTIC\w*": "ecliptic",
+    r"C|Q|CEL\w*|EQ\w*|ICRS|FK5|J2000|RA.?DEC": "equatorial",
+    r"FK4\w*|B1950": "B1950 equatorial",
+    r"SG|SGAL|SUPERGAL\w*": "supergalactic",
+}
+_FRAMES_OF_COLUMNS = {
+    r"(RA|DEC?|ALPHA|DELTA)_?B?1950": "B1950 equatorial",
+    r"(\w+_)?(RA|DEC)(_\w+|J?2000|DEG)?|(ALPHA|DELTA|DE)_?(J2000|ICRS)": "equatorial",
+    r"([LB]|[LB]II|G(AL_?)?(LON|LAT)|GAL_?[LB]|[LB]_GAL)(_DEG|_RAD)?": "Galactic",
+    r"E(CL_?)?(LON|LAT)(_DEG|_RAD)?": "ecliptic",
+    r"SG[LB]": "supergalactic",
+}
+_TRUTH = {"T": True, "TRUE": True, "1": True, "YES": True}
+_TRUTH |= {"F": False, "FALSE": False, "0": False, "NO": False}
+
+
+class Scaling(NamedTuple):
+    """How stored numbers stand for values: value = zero + scale * stored, and none if it is null."""
+
+    scale: float = 1.0
+    zero: float = 0.0
+    null: float | None = None
+
+
+class Header:
+    """The keywords of one part of a file. Where it says nothing, the `inherited` ones count."""
+
+    def __init__(
+        self, path: FilePath, cards: Mapping[str, Any], inherited: Sequence["Header"] = ()
+    ) -> None:
+        self.path, self._inherited = path, inherited
+        self._cards = {re.sub(r"[\s_-]", "", key.upper()): value for key, value in cards.items()}
+
+    @classmethod
+    def of_remarks(cls, path: FilePath, lines: Iterable[str]) -> "Header":
+        """The statements of a text file's remarks, such as `ORDERING = 'NESTED'` or `nside: 64`."""
+        pattern = r"""\b([A-Za-z]\w*) *[=:] *['"]?([\w.+-]+)"""
+        return cls(path, {key: value for line in lines for key, value in re.findall(pattern, line)})
+
+    def with_cards(self, **cards: object) -> "Header":
+        """This header with more statements. Those that are None are left out."""
+        stated = {key: value for key, value in cards.items() if value is not None}
+        return Header(self.path, self._cards | stated, self._inherited)
+
+    def word(self, key: str) -> str:
+        """One of this header's own values in capitals, and empty if it states none."""
+        value = self._cards.get(key)
+        return "" if value is None else (stated_unit(str(value)) or "").upper()
+
+    def number(self, key: str) -> float | None:
+        """One of this header's own values as a number, if it states one."""
+        if not (word := self.word(key)):
+            return None
+        try:
+            return float(word.replace("D", "E"))
+        except ValueError:
+            raise self._refusal(key, "a number") from None
+
+    def _refusal(self, key: str, expected: str) -> InputError:
+        return InputError(
+            f"{self.path} states {key} = {self.word(key)!r}, where {expected} is expected: "
+            "correct its header, or convert the file"
+        )
+
+    def _stated(
+        self,
+        keys: Iterable[str],
+        read: Callable[["Header", str], T | None],
+        inherit: int | None = None,
+    ) -> T | None:
+        """What `read` makes of the keys of this header, or else of the first `inherit` others."""
+        for header in (self, *self._inherited[:inherit]):
+            found = {key: read(header, key) for key in keys if header.word(key)}
+            found = {key: value for key, value in found.items() if value is not None}
+            if len(set(found.values())) > 1:
+                cards = listing(f"{key} = {header.word(key)}" for key in found)
+                raise InputError(
+                    f"the header of {self.path} contradicts itself, with {cards}: correct it"
+                )
+            if found:
+                return next(iter(found.values()))
+        return None
+
+    def _truth(self, key: str) -> bool | None:
+        return _TRUTH.get(self.word(key).strip("."))
+
+    def _is_nested(self, key: str) -> bool | None:
+        word = self.word(key)
+        if word.startswith(("RING", "NEST")):
+            return word.startswith("NEST")
+        if key == "ORDERING" or word == "NUNIQ":
+            raise self._refusal(key, "RING or NESTED at one nside")
+        if key in _ORDERING:  # which have other uses too
+            return None
+        if (truth := self._truth(key)) is None:
+            raise self._refusal(key, "true or false")
+        return truth != (key == "RING")
+
+    @property
+    def nested(self) -> bool | None:
+        """Whether the pixels are NESTED."""
+        return self._stated((*_ORDERING, *_IS_NESTED, "RING"), Header._is_nested)
+
+    def _whole_number(self, key: str) -> int | None:
+        value = self.number(key)
+        if value is None or not 0 <= value < 2**62 or value % 1:
+            raise self._refusal(key, "a whole number, zero or more")
+        return int(value)
+
+    def whole_number(self, key: str) -> int | None:
+        """A count or an index that this header or the primary one states."""
+        return self._stated([key], Header._whole_number, inherit=1)
+
+    @property
+    def nside(self) -> int | None:
+        """The resolution. Other extensions may have another, so only the primary header's counts."""
+        return self._stated(
+            _NSIDE, lambda header, key: header._whole_number(key) or None, inherit=1
+        )
+
+    @property
+    def nside_by_order(self) -> int | None:
+        """The resolution from keywords for its logarithm, which may also mean something else."""
+        order = self._stated(
+            _LOG2_NSIDE,
+            lambda h, key: int(w) if (w := h.word(key)).isdecimal() else None,
+            inherit=1,
+        )
+        return None if order is None or order > 29 else int(2**order)
+
+    @property
+    def first_ell(self) -> int:
+        """The multipole of the first row of a table that has no column for it."""
+        return self._stated(_FIRST_ELL, Header._whole_number, inherit=0) or 0
+
+    def _frame(self, key: str) -> str | None:
+        word = self.word(key).split(",")[0].split(" ")[0]
+        known = _matching(_FRAMES, word)
+        return known or (repr(word) if key in _FRAME[:2] else None)
+
+    @property
+    def frame(self) -> str | None:
+        """The coordinate frame, in words for a message. One that is not known stands for itself."""
+        stated, system = (
+            self._stated(keys, Header._frame) for keys in (_FRAME, _EQUATORIAL_SYSTEM)
+        )
+        return (system or stated) if stated in (None, "equatorial") else stated
+
+    def frame_of_positions(self, lon: str, lat: str) -> str | None:
+        """The frame of two columns, by their names or else by the header."""
+        named = {_matching(_FRAMES_OF_COLUMNS, name.upper()) for name in (lon, lat)} - {None}
+        if len(named) > 1:
+            raise InputError(
+                f"the columns {lon!r} and {lat!r} of {self.path} belong to different frames: "
+                "name those of one with lon and lat"
+            )
+        if named == {"equatorial"}:
+            return self._stated(_EQUATORIAL_SYSTEM, Header._frame) or "equatorial"
+        return named.pop() if named else self.frame
+
+    def _is_iau(self, key: str) -> bool:
+        if not self.word(key).startswith(("IAU", "COSMO", "HEALPIX")):
+            raise self._refusal(key, "COSMO or IAU")
+        return self.word(key).startswith("IAU")
+
+    @property
+    def iau(self) -> bool:
+        """Whether U has the IAU's sign, which is the opposite of HEALPix's."""
+        return bool(self._stated(_POLARISATION, Header._is_iau))
+
+    @property
+    def polarised(self) -> bool:
+        """Whether the file says that it has HEALPix's layout of T, Q and U."""
+        return bool(self._stated(["POLAR"], Header._truth))
+
+    def require_healpix(self) -> None:
+        """Refuse a header that describes other pixels than those of one HEALPix map."""
+        kind = self._stated(["PIXTYPE"], Header.word, inherit=1) or "HEALPIX"
+        if kind == "HEALSPARSE":
+            raise InputError(
+                f"{self.path} is a HealSparse map: save its generate_healpix_map as HEALPix"
+            )
+        if not kind.startswith(("HEALPIX", "HPX")):
+            raise self._refusal("PIXTYPE", "HEALPIX")
+        if self.word("INDXSCHM") not in ("", "IMPLICIT", "EXPLICIT"):
+            raise self._refusal("INDXSCHM", "IMPLICIT or EXPLICIT")
+        if re.fullmatch(r"[\w-]{4}-[A-Z]{3}.*", self.word("CTYPE1")):
+            raise self._refusal("CTYPE1", "a HEALPix map and no projected image")
+        self.nested  # noqa: B018  (which refuses a multi-order map)
+
+    def degrees_in(self, column: str, unit: str | None) -> float | None:
+        """The size of the unit of a column of angles, if it or the column's name states one."""
+        if unit is None:
+            ending = re.search(r"_(deg|rad|hr?|hours)$", column.lower())
+            return None if ending is None else degrees_in(ending[1])
+        if (size := degrees_in(unit)) is None:
+            raise InputError(
+                f"the column {column!r} of {self.path} has the unit {unit!r}, which is no known "
+                "angle: convert it to degrees, or correct the header"
+            )
+        return size
+
+    def values(self, stored: Array, scaling: Scaling) -> Array:
+        """Stored numbers as float64 values, with NaN wherever the file marks one as missing."""
+        if stored.dtype.kind == "i" and (scaling.scale, scaling.zero) == (1, 2**63):
+            # FITS's unsigned 64-bit integers, whose digits a sum of floats would lose.
+            values = (stored.astype(np.int64).view(np.uint64) ^ np.uint64(2**63)).astype(float)
+        else:
+            with np.errstate(invalid="ignore", over="ignore"):
+                values = float_array(stored, str(self.path))
+                if (scaling.scale, scaling.zero) != (1, 0):
+                    values = float_array(values * scaling.scale + scaling.zero, str(self.path))
+        if scaling.null is not None:
+            values[_equals(stored, scaling.null)] = np.nan
+        for key in _BLANK:
+            if (blank := self._stated([key], Header.number)) is not None:
+                values[_equals(values, blank)] = np.nan
+        return values
+
+
+def _equals(values: Array, mark: float) -> Array:
+    """Where values are a mark, which a header may give to more digits than they hold."""
+    tolerance = 1e-6 * abs(mark) * (values.dtype.kind == "f")
+    with np.errstate(invalid="ignore", over="ignore"):
+        return np.asarray(
+            (values >= np.float64(mark - tolerance)) & (values <= np.float64(mark + tolerance))
+        )
+
+
+def _matching(meanings: Mapping[str, str], word: str) -> str | None:
+    return next(
+        (meaning for pattern, meaning in meanings.items() if re.fullmatch(pattern, word)), None
+    )

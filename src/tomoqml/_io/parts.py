@@ -1,0 +1,37 @@
+"""A file of any format as a list of parts, each with a header and columns of numbers."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from .._types import Array
+from .header import Header
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column of a table, or a whole array."""
+
+    name: str
+    #: The first axis counts rows.
+    shape: tuple[int, ...]
+    #: Takes some rows, and returns their values as `Header.values` does. None for text and the like.
+    read: Callable[[slice], Array] | None
+    unit: str | None = None
+
+    def values(self, rows: slice = slice(None)) -> Array:
+        """The values of a column of numbers."""
+        assert self.read is not None
+        return self.read(rows)
+
+
+@dataclass(frozen=True)
+class Part:
+    """An extension of a FITS file, an array or a table of a NumPy file, or a table in text."""
+
+    name: str
+    header: Header
+    columns: list[Column]
+    #: Whether the columns share their rows. If not, there is one column, which is an array.
+    is_table: bool
+    #: Free text that describes the columns.
+    remarks: Sequence[str] = ()
