@@ -1,0 +1,127 @@
+"""Beams and noise spectra from files."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from .._errors import InputError, listing, warn
+from .._types import Array, FilePath
+from .ell_scaling import dl_to_cl, read_remarks, split_kind
+from .sheets import Sheet, read_sheets
+from .tables import Heading, from_ell_zero, is_ell
+
+_BAND_COLUMN = re.compile(r"(l|ell)_?(eff|min|max|lo|hi|mean|mid|bin|cent(er|re)|c|b)", re.I)
+_SQUARED_BEAM = re.compile(r"[BW]_?(l|ell)?(\^2|\*\*2|²|_?sq(uared)?)", re.I)
+
+
+class EllFunction(NamedTuple):
+    """One column of a file, from ell 0."""
+
+    name: str
+    #: The name of its extension or array, if that has one.
+    sheet: str
+    values: Array
+    #: The file's first multipole. Those below it have its value.
+    first: int
+    unit: str | None
+    #: Whether remarks speak of a factor ell (ell + 1), and leave open whether this column has it.
+    is_doubtful: bool
+    is_fits: bool
+
+
+def read_beam(path: FilePath, column: int | str = 0) -> Array:
+    """An amplitude B_ell, or another function of ell, from a FITS, NumPy or text file.
+
+    The result starts at ell 0. Multipoles below the file's first take its value, with a warning if
+    that is above 2. A column that the header states as D_ell, or as B_ell^2, is converted.
+
+    Args:
+        path: The file. If it has no column of ell, its first row is ell 0.
+        column: A name, or a number from 0 that counts neither a column of ell nor any maps.
+    """
+    return checked_values(path, find_function(path, read_functions(path), column))
+
+
+def checked_values(path: FilePath, function: EllFunction) -> Array:
+    """The values of a function, with a warning if it starts late or its scaling is in doubt."""
+    if function.first > 2:
+        warn(
+            f"{path} starts at ell {function.first}, and lower multipoles take its first value: "
+            "extend the table if you use them"
+        )
+    if function.is_doubtful:
+        warn(
+            f"the remarks of {path} speak of a factor ell (ell + 1), and {function.name!r} is read "
+            'as having none: add the remark "kind = Cl" or "kind = Dl" to say which it is'
+        )
+    return function.values
+
+
+def read_functions(path: FilePath) -> list[EllFunction]:
+    """All functions of ell in a file, in order."""
+    out: list[EllFunction] = []
+    for sheet in read_sheets(path, "a function of ell"):
+        try:
+            out += _functions(path, sheet)
+        except InputError:
+            if not out:  # a later extension may be any other table
+                raise
+    if not out:
+        raise InputError(f"{path} has a column of ell and no other: check the file")
+    return out
+
+
+def find_function(path: FilePath, functions: list[EllFunction], column: object) -> EllFunction:
+    """The function with a number, or with a name: its own, or else that of its extension."""
+    if isinstance(column, int | np.integer) and 0 <= column < len(functions):
+        return functions[column]
+    if isinstance(column, str):
+        named = [each for each in functions if each.name.upper() == column.upper()]
+        if sum(each.sheet == named[0].sheet for each in named) > 1:
+            raise InputError(f"{path} has several columns named {column!r}: ask for one by number")
+        for each in named or (each for each in functions if each.sheet.upper() == column.upper()):
+            return each
+    names = listing(each.name for each in functions)
+    raise InputError(f"{path} has no column {column!r}: choose from {names}, counted from 0")
+
+
+def _functions(path: FilePath, sheet: Sheet) -> list[EllFunction]:
+    values = sheet.values
+    headings = sheet.headings("remove all but one") or [
+        Heading(str(i)) for i in range(values.shape[1])
+    ]
+    place = _place_of_ell(headings, values)
+    ell = sheet.header.first_ell + np.arange(len(values)) if place is None else values[:, place]
+    table, first = from_ell_zero(path, ell, values)
+    remarks, out = read_remarks(sheet.remarks), []
+    for index, (name, unit) in enumerate(headings):
+        if index == place:
+            continue
+        own, start = table[:, index].copy(), first
+        kind = split_kind(name)[0] or remarks.stated or ("Dl" if remarks.suggest_dl else None)
+        if kind == "Dl" and own.size > 1:
+            own, start = dl_to_cl(own), max(first, 1)
+        if _SQUARED_BEAM.fullmatch(name):
+            own = np.sqrt(np.maximum(own, 0))
+        own[:start] = own[start]
+        is_doubtful = not kind and remarks.mention_scaling
+        out.append(EllFunction(name, sheet.name, own, first, unit, is_doubtful, sheet.is_fits))
+    return out
+
+
+def _place_of_ell(headings: list[Heading], values: Array) -> int | None:
+    """The column that is named ell, or else a first column that counts like it."""
+    for place, (name, _) in enumerate(headings):
+        if is_ell(name):
+            return place
+    for place, (name, _) in enumerate(headings):
+        if _BAND_COLUMN.fullmatch(name):
+            return place
+    column = values[:, 0]
+    if min(values.shape) < 2 or not np.isfinite(column).all():
+        return None
+    # Band centres count too, so that they are refused and not returned as the function.
+    steps = np.diff(np.clip(column, -1e30, 1e30))
+    is_counting = np.all(column % 1 == 0) and 2 * np.unique(column).size > column.size + 1
+    return 0 if is_counting or np.all(steps > 0.99) else None

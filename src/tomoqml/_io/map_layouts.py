@@ -1,0 +1,192 @@
+"""Where the maps lie within one part of a file: in columns, rows or vectors, whole or by pixel."""
+
+import math
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from .._errors import InputError, warn
+from .._sphere.pixels import is_map_size
+from .._types import Array
+from .header import Header
+from .parts import Column, Part
+from .stokes import Stokes, stokes_of
+
+# Names of a column of pixel numbers, which may add the ordering and the nside.
+_INDEX = re.compile(
+    r"(HEALPIX|(HPX?|H|I)?_?PIX(EL)?S?|HPX)(_?(ID|IDX|INDEX|NUM|NO))?"
+    r"(_?(?P<ordering>RING|NEST)(ED)?|_?(?P<nside>\d+))*"
+)
+# HEALPix writes this many pixels of a map to each row of a table.
+_ROW = 1024
+
+
+@dataclass(frozen=True)
+class StoredMap:
+    """One map of a file."""
+
+    name: str
+    #: The name of the column that holds it, which may hold others too.
+    column: str
+    stokes: Stokes
+    unit: str | None
+    header: Header
+    npix: int
+    #: Returns the whole sky in the file's ordering, with NaN in the pixels that it leaves out.
+    load: Callable[[], Array]
+
+
+def maps_in(part: Part) -> list[StoredMap]:
+    """The maps of a part, in order. Columns that are no maps, and pixel numbers, are left out."""
+    index = _index_column(part)
+    header = part.header if index is None else _with_statements_of(index.name, part.header)
+    out = []
+    for column in part.columns:
+        if column is index or column.read is None:
+            continue
+        npix, loaders = _whole(part, column) if index is None else _listed(header, index, column)
+        base = column.name or part.name
+        stokes = (
+            stokes_of(column.name, part.name) if column.name or len(loaders) == 1 else stokes_of("")
+        )
+        for count, load in enumerate(loaders):
+            name = base if len(loaders) == 1 and base else f"{base}{count}"
+            out.append(StoredMap(name, base, stokes, column.unit, header, npix, load))
+    return out
+
+
+def holds_maps(part: Part) -> bool:
+    """Whether a part says that it holds maps, and has their size."""
+    header = part.header
+    sizes = {size for each in part.columns for size in (math.prod(each.shape), *each.shape)}
+    if header.nside is not None:
+        return 12 * header.nside**2 in sizes or _index_column(part) is not None
+    return (header.word("PIXTYPE") or header.word("ORDERING")) != "" and any(
+        map(is_map_size, sizes)
+    )
+
+
+def _index_column(part: Part) -> Column | None:
+    numeric = [column for column in part.columns if column.read is not None and part.is_table]
+    named = [column for column in numeric if _INDEX.fullmatch(column.name.upper())]
+    header = part.header
+    if len(numeric) > 1 and not named and header.word("INDXSCHM") != "IMPLICIT":
+        stated = header.word("INDXSCHM") == "EXPLICIT" or header.whole_number("GRAIN")
+        is_cut = header.word("OBJECT") == "PARTIAL" and not header.word("LASTPIX")
+        if stated or (is_cut and not is_map_size(math.prod(numeric[0].shape))):
+            return numeric[0]
+    return named[0] if named and len(numeric) > 1 else None
+
+
+def _with_statements_of(index: str, header: Header) -> Header:
+    """The header, with what a name such as `hpix_nest_4096` adds to it."""
+    match = _INDEX.fullmatch(index.upper())
+    if match is None:
+        return header
+    # A small number after the name is as likely the logarithm of nside.
+    nside = match["nside"] if match["nside"] and int(match["nside"]) > 29 else None
+    return header.with_cards(HPXSCHEME=match["ordering"], HPNSIDE=nside)
+
+
+def _whole(part: Part, column: Column) -> tuple[int, list[Callable[[], Array]]]:
+    """The maps of a column that lists no pixels."""
+    header, shape = part.header, column.shape
+    size, stated = math.prod(shape), 12 * (header.nside or 0) ** 2
+    first = header.whole_number("FIRSTPIX") or 0
+    if size < stated and header.word("LASTPIX") == str(first + size - 1):
+        return stated, [lambda: _placed(header, stated, first + np.arange(size), column.values())]
+    is_flat = (
+        size == stated
+        or size == max(shape)
+        or (part.is_table and shape[1] == _ROW and stated not in shape)
+    )
+    axis = None if is_flat else _pixel_axis(part, column, stated)
+    npix = size if axis is None else shape[axis]
+    if not is_map_size(npix) or (axis is None and not is_flat and not part.is_table):
+        return 0, []
+
+    def load(count: int) -> Array:
+        if stated not in (0, npix):
+            raise InputError(
+                f"{header.path} states nside {header.nside} but has {npix} pixels: correct its header"
+            )
+        if axis is None:
+            return column.values().ravel()
+        _check_axis(part, column, axis, stated)
+        if axis == 0:
+            return np.ascontiguousarray(column.values().reshape(npix, -1)[:, count])
+        row, within = divmod(count, size // npix // shape[0])
+        return np.asarray(column.values(slice(row, row + 1)).reshape(-1, npix)[within])
+
+    return npix, [partial(load, count) for count in range(size // npix)]
+
+
+def _pixel_axis(part: Part, column: Column, stated: int) -> int | None:
+    """Whether the first or the last axis of a stack runs over pixels, or None if neither does."""
+    first, last = column.shape[0], column.shape[-1]
+    if stated in (first, last):
+        return -1 if last == stated else 0
+    if part.is_table and (stated or is_map_size(first * last)):
+        if not stated and is_map_size(first):
+            raise InputError(
+                f"{part.header.path} has {first} rows of {last} values, which may be one map or "
+                f"{last}: add NSIDE to its header"
+            )
+        return None
+    if is_map_size(first) and is_map_size(last):
+        return 0 if _is_likely(first) and not _is_likely(last) else -1
+    return -1 if is_map_size(last) else 0 if is_map_size(first) else None
+
+
+def _is_likely(npix: int) -> bool:
+    """Whether maps are commonly made with this many pixels: nside is 2, 4, 8 and so on."""
+    return npix > 12 and (npix // 12).bit_count() == 1
+
+
+def _check_axis(part: Part, column: Column, axis: int, stated: int) -> None:
+    first, last = column.shape[0], column.shape[-1]
+    if not stated and is_map_size(first) and is_map_size(last) and (first > last or axis == 0):
+        npix = column.shape[axis]
+        warn(
+            f"either axis of the shape {column.shape} in {part.header.path} could be the pixels, "
+            f"and it is read as maps of {npix}: to be sure, save one map to a file, or state "
+            "nside in a FITS header or an .npz file"
+        )
+
+
+def _listed(header: Header, index: Column, column: Column) -> tuple[int, list[Callable[[], Array]]]:
+    """The maps of a column whose pixels `index` lists. One index may stand for a GRAIN of them."""
+    grain = header.whole_number("GRAIN") or 1
+    listed, size = grain * math.prod(index.shape), math.prod(column.shape)
+    count = 1 if size == listed else size // listed if len(index.shape) == 1 == grain else 0
+    nside = header.nside or header.nside_by_order
+    npix = 12 * nside**2 if nside else listed
+
+    def load(place: int) -> Array:
+        where = (index.values().reshape(-1, 1) + np.arange(grain)).ravel()
+        if not nside and not (
+            is_map_size(npix) and np.array_equal(np.sort(where), np.arange(npix))
+        ):
+            raise InputError(
+                f"{header.path} lists pixels but states no NSIDE: add it to the header"
+            )
+        return _placed(header, npix, where, column.values().reshape(listed, count)[:, place])
+
+    return npix, [partial(load, place) for place in range(count)]
+
+
+def _placed(header: Header, npix: int, where: Array, values: Array) -> Array:
+    if not np.all((where >= 0) & (where < npix) & (where == np.floor(where))):
+        raise InputError(
+            f"{header.path} lists pixels that a map of {npix} does not have: correct its header"
+        )
+    if np.unique(where).size < where.size:
+        raise InputError(
+            f"{header.path} lists a pixel twice, so it is no map: read a catalogue with read_catalog"
+        )
+    out = np.full(npix, np.nan)
+    out[where.astype(np.int64)] = values.ravel()
+    return out

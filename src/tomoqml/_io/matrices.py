@@ -1,0 +1,144 @@
+"""Dense noise covariances from files."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._engine.machine import require_memory
+from .._errors import InputError, listing, warn
+from .._sphere import pixels
+from .._types import Array, FilePath
+from .containers import open_parts
+from .files import reading
+from .header import Header
+from .parts import Column, Part
+
+_KIND = "a covariance matrix"
+
+
+class Axis(NamedTuple):
+    """What one axis of a matrix runs over: one map, or Q and then U, at some or all pixels."""
+
+    #: True for the RING pixels that the axis has.
+    mask: Array
+    #: The Stokes parameter of each map.
+    maps: str
+
+
+class StoredMatrix(NamedTuple):
+    """A matrix as its file has it."""
+
+    values: Array
+    header: Header
+    unit: str | None
+
+
+def read_covariance(path: FilePath, *, nest: bool | None = None) -> Array:
+    """A matrix for `DenseNoise`, from a FITS image, .npy, .npz, text, or raw float64 in .bin.
+
+    A NESTED full-sky matrix, of one map or of Q then U, comes back in RING order. `nest` is for
+    files that do not state their ordering, and by default they are RING.
+    """
+    stored = read_matrix(path)
+    nested = nest if stored.header.nested is None else stored.header.nested
+    if not nested and not stored.header.iau:
+        return stored.values
+    axes = [_full_sky(size) for size in stored.values.shape]
+    if all(axes):
+        return in_our_convention(stored, [axis for axis in axes if axis], bool(nested))
+    if nested:
+        raise InputError(
+            f"{path} is NESTED but not full-sky: put its observed pixels in RING order, or give "
+            "it as the dense_noise of a job file, which knows the mask"
+        )
+    if any(size % 2 for size in stored.values.shape):
+        return stored.values
+    warn(f"{path} has the IAU's sign of U, and the second half of each axis is taken to be U")
+    halves = [Axis(np.ones(size // 2, bool), "QU") for size in stored.values.shape]
+    return in_our_convention(stored, halves, nested=False)
+
+
+def _full_sky(size: int) -> Axis | None:
+    for maps in ("I", "QU", "IQU"):
+        if size % len(maps) == 0 and pixels.is_map_size(size // len(maps)):
+            return Axis(np.ones(size // len(maps), bool), maps)
+    return None
+
+
+def in_our_convention(stored: StoredMatrix, axes: Sequence[Axis], nested: bool) -> Array:
+    """The matrix in RING order, and with HEALPix's sign of U. `stored` may be overwritten."""
+    matrix, orders = stored.values, []
+    for view, (mask, maps) in zip((matrix, matrix.T), axes, strict=True):
+        count = int(mask.sum())
+        if stored.header.iau and "U" in maps:
+            view[-count:] *= -1
+        if nested:
+            nested_number = pixels.nested_to_ring(np.arange(mask.size))[mask]
+            place = np.argsort(np.argsort(nested_number))
+            orders.append((count * np.arange(len(maps))[:, None] + place).ravel())
+    return matrix[np.ix_(*orders)] if nested else matrix
+
+
+def read_matrix(
+    path: FilePath, which: int | str | None = None, cap: int | None = None
+) -> StoredMatrix:
+    """The one matrix of a file, or that with a name or a number, within a `cap` on memory."""
+    with reading(path, _KIND) as file:
+        if file.suffix.lower() == ".bin":
+            _require_room(path, file.stat().st_size // 8, cap)
+            return StoredMatrix(_square(path, np.fromfile(file)), Header(file, {}), None)
+    with open_parts(path, _KIND) as parts:
+        part, columns = _choose(path, parts, which)
+        _require_room(path, len(columns) * math.prod(columns[0].shape), cap)
+        values = (
+            columns[0].values()
+            if len(columns) == 1
+            else np.stack([c.values() for c in columns], axis=1)
+        )
+        return StoredMatrix(_square(path, values), part.header, columns[0].unit)
+
+
+def _require_room(path: FilePath, numbers: int, cap: int | None) -> None:
+    """For the file's numbers, their values, and those in another order."""
+    require_memory(3 * 8 * numbers, f"reading {path}", "keep only the observed pixels", cap)
+
+
+def _choose(
+    path: FilePath, parts: list[Part], which: int | str | None
+) -> tuple[Part, list[Column]]:
+    found: list[tuple[Part, list[Column]]] = []
+    for part in parts:
+        columns = [each for each in part.columns if each.read is not None]
+        is_spread = len(columns) > 1 and all(each.shape == (len(columns),) for each in columns)
+        found += [(part, columns)] if is_spread else [(part, [each]) for each in columns]
+    # Beside a matrix there may be a mask, or a list of pixels.
+    found = [(p, c) for p, c in found if len(c) > 1 or len(c[0].shape) > 1] or found
+    names = [columns[0].name or part.name for part, columns in found]
+    if not found:
+        raise InputError(f"{path} holds no matrix: check the file")
+    if which is None and len(found) == 1:
+        return found[0]
+    if which is None and all(part.header.word("BITPIX") for part, _ in found):
+        warn(
+            f"{path} holds {len(found)} matrices, and the first is read: save the covariance alone"
+        )
+        return found[0]
+    if isinstance(which, str) and which.upper() in map(str.upper, names):
+        return found[[name.upper() for name in names].index(which.upper())]
+    if isinstance(which, int) and 0 <= which < len(found):
+        return found[which]
+    raise InputError(
+        f"{path} holds {len(found)} matrices, {listing(names)}: save the covariance alone, or name "
+        "one as the column of a job file"
+    )
+
+
+def _square(path: FilePath, values: Array) -> Array:
+    """A matrix, from one or from its entries in a row."""
+    if values.size == max(values.shape) and math.isqrt(values.size) ** 2 == values.size:
+        values = values.reshape(math.isqrt(values.size), -1)
+    if values.ndim != 2 or not values.size:
+        raise InputError(f"{path} holds an array of shape {values.shape}, which is no matrix")
+    return values
