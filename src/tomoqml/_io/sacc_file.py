@@ -7,37 +7,11 @@ from urllib.parse import quote
 
 import numpy as np
 
-from .._errors import InputError, optional, suggest, warn
+from .._errors import optional, warn
 from .._result import Result
 from .._types import Array, FilePath
+from .quantities import check_quantities
 from .writing import replacing
-
-#: What a field may measure, and the spin of that quantity.
-QUANTITIES = {
-    "galaxy_density": 0,
-    "galaxy_convergence": 0,
-    "galaxy_shear": 2,
-    "cluster_density": 0,
-    "cmb_temperature": 0,
-    "cmb_polarization": 2,
-    "cmb_convergence": 0,
-    "cmb_tSZ": 0,
-    "cmb_kSZ": 0,
-}
-
-
-def check_quantities(quantities: Mapping[str, str], spins: Mapping[str, int]) -> None:
-    """Refuse quantities that SACC does not know, or that have another spin than their field."""
-    for name, quantity in quantities.items():
-        if name not in spins:
-            raise InputError(
-                f"quantities names {name!r}, which is no field: {suggest(name, spins)}"
-            )
-        possible = [known for known, spin in QUANTITIES.items() if spin == spins[name]]
-        if quantity not in possible:
-            raise InputError(
-                f"the spin-{spins[name]} field {name!r} cannot be {quantity!r}: {suggest(quantity, possible)}"
-            )
 
 
 def _data_type(known: Collection[str], sides: list[tuple[str | None, str]]) -> tuple[str, bool]:

@@ -1,0 +1,142 @@
+"""What the lensing columns of CAMB and CLASS hold, and how they become what a field measures.
+
+With L = ell (ell + 1), the harmonics of a lensing potential phi give
+
+    deflection = sqrt(L) phi,    convergence kappa = L phi / 2,
+    shear E = -sqrt((ell + 2) (ell - 1) / L) kappa.
+
+The sign of E is that of HEALPix's convention for (Q, U) = (gamma_1, gamma_2), if gamma_1 is
+positive for an image that is stretched from east to west, as in GLASS and Heracles.
+"""
+
+import logging
+import re
+
+import numpy as np
+
+from .._errors import InputError, warn
+from .._types import Array
+from .pair_names import labels_of
+from .spectra_table import SpectraTable, Spectrum
+from .units import T_CMB
+
+log = logging.getLogger("tomoqml")
+
+# CAMB's window W is a density or a convergence, and its tables do not say which.
+_MEANINGS = {
+    r"P|phi|lens\[\d+\]": "potential",
+    r"k|(kappa|κ)(_?\d+|\[\d+\]|_?cmb|_?gal)?": "convergence",
+    r"W\d+": "window",
+    r"dens\[\d+\]": "density",
+}
+# The potential of CAMB's scalCls is near 1e6, and that of its other files near 1e-7.
+_LEAST_SCALED_POTENTIAL = 1e3
+
+
+def meaning_of(name: str, table: SpectraTable) -> str | None:
+    """What a component of a table is, if it is one of the dimensionless kinds that we know."""
+    if name == "d" and "deflection" in table.remarks:
+        return "deflection"
+    return next((what for names, what in _MEANINGS.items() if re.fullmatch(names, name)), None)
+
+
+def lensing_factor(
+    table: SpectraTable, name: str, component: str, quantity: str | None, size: int
+) -> Array:
+    """The factor, from ell 0, that takes the harmonics of a table's `name` to a `component`'s."""
+    meaning, ell = meaning_of(name, table), np.arange(float(size))
+    measured = "shear" if component.endswith(".E") else (quantity or "_").split("_")[1]
+    is_lensing = measured in ("shear", "convergence")
+    if meaning is None or (component == name and not is_lensing):
+        return np.ones(size)
+    is_potential = meaning in ("potential", "deflection")
+    is_other = is_potential and measured and not is_lensing
+    if component.endswith(".B") or is_other or (meaning == "density" and is_lensing):
+        raise InputError(
+            f"{name} in {table.source} is a {meaning}, so it cannot be the theory of {component!r}"
+            f"{f', a {measured}' if measured else ''}: name another column, or none for a B mode"
+        )
+    if not is_lensing:
+        return np.ones(size)
+    squared = ell * (ell + 1)
+    factor = {"potential": squared / 2, "deflection": np.sqrt(squared) / 2}.get(meaning, ell**0)
+    if measured == "shear":
+        factor = -factor * np.sqrt(np.maximum(squared - 2, 0) / np.maximum(squared, 1))
+    if measured == "shear" or is_potential:
+        held = "convergence" if meaning == "window" else meaning
+        log.info(f"{name} in {table.source} is converted from the {held} to the {measured}")
+    return np.asarray(factor)
+
+
+def warn_of_potential(table: SpectraTable, name: str, component: str) -> None:
+    """Warn that a field which may well be a convergence gets the spectrum of a potential."""
+    meaning = meaning_of(name, table)
+    if meaning in ("potential", "deflection") and component != name and component[-2:] != ".E":
+        warn(
+            f"{name} in {table.source} is the lensing {meaning}, and {component!r} gets it as it "
+            'is: for a convergence, give it the quantity "galaxy_convergence" or '
+            f'"cmb_convergence"; to keep it, call the field {name!r}'
+        )
+
+
+def with_known_potential(table: SpectraTable) -> SpectraTable:
+    """A file's columns with those of CAMB's P as C_ell, or with an objection if that is not known."""
+    spectra = {each.label: each for each in table.spectra}
+    if "PxP" in spectra and spectra["PxP"].kind == "Dl":
+        return _objecting(
+            table,
+            "PxP",
+            f"the ell scaling of PxP in {table.source} depends on the version of CAMB: use "
+            "from_camb, or name those columns PP, PT... if PP is [ell (ell + 1)]^2 C_ell / 2 pi",
+        )
+    if "PP" not in spectra or spectra["PP"].kind == "Cl":
+        return table
+    is_large = _peak(spectra["PP"]) > _LEAST_SCALED_POTENTIAL
+    is_scalar_layout = spectra["PP"].place == 3 and not spectra.keys() & {"BB", "TB", "EB"}
+    is_in_microkelvin = "TT" not in spectra or _peak(spectra["TT"]) > 1e-2
+    if is_large and is_scalar_layout and is_in_microkelvin:
+        return table._replace(spectra=[_from_scalar_file(each) for each in table.spectra])
+    if is_large or (is_scalar_layout and not is_in_microkelvin):
+        return _objecting(
+            table,
+            "PP",
+            f"PP in {table.source} may be ell^4 C_ell in units of the CMB's temperature, as in "
+            "CAMB's scalCls: read its lenspotentialCls file, or use from_camb",
+        )
+    return table
+
+
+def _peak(spectrum: Spectrum) -> float:
+    return float(np.nan_to_num(spectrum.values).max())
+
+
+def _objecting(table: SpectraTable, label: str, objection: str) -> SpectraTable:
+    spectra = [
+        each._replace(objection=objection) if each.label == label else each
+        for each in table.spectra
+    ]
+    return table._replace(spectra=spectra)
+
+
+def _from_scalar_file(spectrum: Spectrum) -> Spectrum:
+    """In scalCls, PP is T^2 ell^4 C_ell and TP is T ell^3 C_ell, with T in microkelvin."""
+    count = 2 if spectrum.label == "PP" else int(spectrum.label in ("TP", "PT", "EP", "PE"))
+    if not count:
+        return spectrum
+    ell = np.maximum(np.arange(spectrum.values.size), 1.0)
+    factor = ell**2 * (1e6 * T_CMB * ell) ** count
+    return spectrum._replace(values=spectrum.values / factor, kind="Cl")
+
+
+def with_deflection(table: SpectraTable) -> SpectraTable:
+    """CLASS's format "camb" has d for the deflection, but keeps phi in its spectra with densities."""
+    if meaning_of("d", table) is None:
+        return table
+    spectra = []
+    for each in table.spectra:
+        if each.label.startswith("phi-"):
+            ell = np.arange(each.values.size)
+            values = each.values * np.sqrt(ell * (ell + 1.0))
+            each = each._replace(label=labels_of("d", each.label[4:])[0], values=values)
+        spectra.append(each)
+    return table._replace(spectra=spectra)

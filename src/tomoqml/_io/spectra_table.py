@@ -1,0 +1,204 @@
+"""A file of theory spectra as labelled columns, each known to be C_ell or D_ell."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._checks import one_of
+from .._errors import InputError, listing, warn
+from .._types import Array, FilePath
+from .ell_scaling import read_remarks, split_kind
+from .pair_names import names_with_autos
+from .sheets import Sheet, read_sheets
+from .tables import Heading, from_ell_zero, has_ell, heading, is_ell
+
+_NAME_THEM = 'name them all, as in columns = ["ell", "TT", "EE", "BB", "TE"]'
+_SPELLINGS = {name.lower(): name for name in ("TT", "EE", "BB", "TE", "TB", "EB")}
+# In HEALPix's files G, the gradient, is E, and C, the curl, is B.
+_HEALPIX_LABELS = {"TEMPERATURE": "TT", "GRADIENT": "EE", "GRAD": "EE", "CURL": "BB"}
+_HEALPIX_LABELS |= {"G-T": "TE", "TG": "TE", "C-T": "TB", "TC": "TB", "C-G": "EB", "GC": "EB"}
+_HEALPIX_LABELS |= {"GT": "ET", "CT": "BT", "CG": "BE"}
+
+
+class Spectrum(NamedTuple):
+    """One column, as its source has it."""
+
+    label: str
+    #: From ell 0.
+    values: Array
+    #: `"Cl"` or `"Dl"`.
+    kind: str
+    unit: str | None = None
+    #: Its place among the file's columns other than ell, from 0.
+    place: int = 0
+    #: Why it cannot be used as it stands, and what to do, if that is so.
+    objection: str | None = None
+
+
+class SpectraTable(NamedTuple):
+    """The spectra of a file, or of another code's arrays."""
+
+    #: What messages call it.
+    source: str
+    spectra: list[Spectrum]
+    remarks: str = ""
+    #: The first multipole that it lists.
+    first: int = 0
+
+
+def read_spectra_table(
+    path: FilePath, columns: Sequence[str] | None, kind: str | None
+) -> SpectraTable:
+    """Read a table. `columns` and `kind` are what the user says of it."""
+    if kind is not None:
+        one_of(kind, "kind", ("Cl", "Dl"))
+    given = _given_names(columns)
+    sheets = read_sheets(path, "a table of spectra", None if given is None else len(given))
+    sheet = _sheet_of_spectra(path, sheets, given)
+    headings = _own_headings(path, sheet) if given is None else _renamed(path, sheet, given)
+    ell_place = next((i for i, each in enumerate(headings) if is_ell(each.name)), None)
+    ell = sheet.header.first_ell + np.arange(len(sheet.values))
+    values, first = from_ell_zero(
+        path, ell if ell_place is None else sheet.values[:, ell_place], sheet.values
+    )
+    others = [i for i in range(len(headings)) if i != ell_place]
+    places = [i for i in others if headings[i].name]
+    kinds = _kinds(path, sheet, [split_kind(headings[i].name)[0] for i in places], kind)
+    spectra = [
+        Spectrum(
+            _label(headings[i].name, sheet), values[:, i], own, headings[i].unit, others.index(i)
+        )
+        for i, own in zip(places, kinds, strict=True)
+    ]
+    if given is None and _has_healpy_order(sheet):
+        spectra = [_doubted(path, each) for each in spectra]
+    return SpectraTable(str(path), spectra, "\n".join(sheet.remarks), first)
+
+
+def _given_names(columns: Sequence[str] | None) -> list[str] | None:
+    if columns is None:
+        return None
+    names = list(columns) if np.iterable(columns) and not isinstance(columns, str) else [0]
+    if not all(name is None or isinstance(name, str) for name in names):
+        raise InputError(f"columns must be a list of names, not {columns!r}: {_NAME_THEM}")
+    return [str(name or "").strip() for name in names]
+
+
+def _label(name: str, sheet: Sheet) -> str:
+    """A column's name without its Cl or Dl, in the usual spelling."""
+    label = split_kind(name)[1]
+    if _has_healpix_names(sheet):
+        label = _HEALPIX_LABELS.get(label.upper(), label)
+    return _SPELLINGS.get(label, label).replace("Phi", "phi")
+
+
+def _has_healpix_names(sheet: Sheet) -> bool:
+    return any(each.name.upper() == "TEMPERATURE" for line in sheet.candidates for each in line)
+
+
+def _sheet_of_spectra(path: FilePath, sheets: list[Sheet], given: list[str] | None) -> Sheet:
+    """The first table that has an auto-spectrum, or the width that the user gave."""
+
+    def is_fitting(sheet: Sheet) -> bool:
+        if given is not None:
+            return bool(sheet.values.shape[1] == len(given))
+        labels = [_label(each.name, sheet) for line in sheet.candidates for each in line]
+        return bool(names_with_autos(labels))
+
+    fitting = [sheet for sheet in sheets if is_fitting(sheet)]
+    if len(fitting) > 1:
+        warn(
+            f"{path} has {len(fitting)} tables of spectra, and only the first is read: to use "
+            "another, save it alone"
+        )
+    return (fitting or sheets)[0]
+
+
+def _own_headings(path: FilePath, sheet: Sheet) -> list[Heading]:
+    """The file's names. HEALPix's FITS files have no column of ell, as their rows count it."""
+    headings = sheet.headings(_NAME_THEM)
+    if headings is None or not (has_ell(headings) or sheet.is_fits):
+        raise InputError(
+            f"{path} has no header that names ell and its other {sheet.values.shape[1] - 1} "
+            f"columns: {_NAME_THEM}"
+        )
+    if not has_ell(headings) and not _has_healpix_names(sheet) and _counts(sheet.values).any():
+        raise InputError(f"no column of {path} is named ell, but one counts like it: {_NAME_THEM}")
+    return headings
+
+
+def _counts(values: Array) -> Array:
+    """Which columns rise by about one or more in every row, as multipoles and band centres do."""
+    steps = np.diff(np.nan_to_num(values).clip(-1e30, 1e30), axis=0)
+    return np.asarray((steps > 0.99).all(axis=0) & (len(values) > 1))
+
+
+def _renamed(path: FilePath, sheet: Sheet, given: list[str]) -> list[Heading]:
+    """The user's names, with the unit and the Cl or Dl that the file states for each column."""
+    width, ells = sheet.values.shape[1], sum(map(is_ell, given))
+    if len(given) != width or not (ells == 1 or (sheet.is_fits and not ells)):
+        raise InputError(
+            f'{path} has {width} columns: name each one (or "" to skip it), and one of them "ell"; '
+            f"you gave {given}"
+        )
+    headers = sheet.candidates if sheet.is_fits else sheet.headers_with_ell()
+    if len(headers) != 1:
+        return [heading(name) for name in given]
+    labels = [_label(each.name, sheet) for each in headers[0]]
+    out = []
+    for own, label, (name, unit) in zip(headers[0], labels, map(heading, given), strict=True):
+        wanted = _label(name, sheet)
+        is_open = _has_healpy_order(sheet) and {label, wanted} == {"TB", "EB"}
+        if name and wanted != label and wanted in labels and not is_open:
+            raise InputError(
+                f"the header of {path} has {own.name!r} where columns has {name!r}: leave columns out"
+            )
+        stated, said = split_kind(own.name)[0], split_kind(name)[0]
+        if stated and said and stated != said:
+            raise InputError(
+                f"the header of {path} has {own.name!r} where columns has {name!r}: leave out {said}"
+            )
+        is_plain = name and not is_ell(name) and not said
+        out.append(Heading(f"{stated}_{name}" if stated and is_plain else name, unit or own.unit))
+    return out
+
+
+def _kinds(path: FilePath, sheet: Sheet, named: list[str | None], given: str | None) -> list[str]:
+    """Cl or Dl for each column, of which some are `named` so."""
+    remarks = read_remarks(sheet.remarks)
+    in_names = {kind for kind in named if kind}
+    if len(in_names) == 2 and (given or all(named)):
+        return [kind or str(given) for kind in named]
+    stated = in_names | ({remarks.stated} if remarks.stated else set())
+    if len(stated) == 1 and given not in (None, *stated):
+        raise InputError(
+            f"the header of {path} says {min(stated)}, but kind is {given!r}: leave kind out"
+        )
+    kind = min(stated) if len(stated) == 1 else given
+    if kind is None and not stated:
+        # HEALPix defines its files to hold C_ell.
+        is_healpix = sheet.is_fits and _has_healpix_names(sheet) and not remarks.mention_scaling
+        kind = "Dl" if remarks.suggest_dl else "Cl" if is_healpix else None
+    if kind is None:
+        raise InputError(
+            f"{path} does not say whether it holds C_ell or D_ell = ell (ell + 1) C_ell / 2 pi: "
+            'give kind = "Cl" or "Dl" (text files from CAMB and Planck hold D_ell)'
+        )
+    return [kind] * len(named)
+
+
+def _has_healpy_order(sheet: Sheet) -> bool:
+    """healpy's write_cl names its last columns TB and EB, while its anafast returns EB and TB."""
+    return bool(re.match("HEALPY", sheet.header.word("CREATOR"))) and sheet.values.shape[1] == 6
+
+
+def _doubted(path: FilePath, spectrum: Spectrum) -> Spectrum:
+    if spectrum.label not in ("TB", "EB") or not spectrum.values.any():
+        return spectrum
+    order = ["TT", "EE", "BB", "TE", "EB", "TB"]
+    return spectrum._replace(
+        objection=f"healpy names the last columns of {path} TB and EB whatever they hold: give "
+        f"columns, which for the output of anafast are {listing(order)}"
+    )
