@@ -1,0 +1,176 @@
+"""The files of a job, each read with its field's settings, and all checked to share a frame."""
+
+import logging
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from .._errors import InputError, listing, warn
+from .._io.catalog import CatalogColumns, Counts, count_catalog
+from .._io.map_layouts import StoredMap
+from .._io.maps import MapFile, open_maps
+from .._io.matrices import Axis, in_our_convention, read_matrix
+from .._io.units import kelvin_after, kelvin_in
+from .._types import Array
+from .columns import data_columns, variance_columns
+from .entries import Folder
+from .schema import Catalog, File
+
+log = logging.getLogger("tomoqml")
+# Maps that many fields may share are kept, while they are this few.
+_MOST_KEPT = 8
+
+
+class Maps(NamedTuple):
+    """One map, or a stack of them, after its `scale`."""
+
+    values: Array
+    unit: str | None
+    #: The size of the unit, if it is a temperature. It is known after a scale such as 1e6 too.
+    kelvin: float | None
+
+
+class Side(NamedTuple):
+    """What a file of noise needs to know of a field."""
+
+    spin: int
+    nest: bool | None
+    #: The size of its unit, if that is known to be a temperature.
+    kelvin: float | None
+    #: Its observed pixels at the resolution of the analysis, once those are known.
+    mask: Array | None = None
+
+
+class JobFiles:
+    """Reads maps, catalogues and matrices, within a `cap` on memory."""
+
+    def __init__(self, folder: Folder, cap: int | None) -> None:
+        self.folder, self._cap = folder, cap
+        self._frame: tuple[str, Path] | None = None
+        self._catalog: tuple[Catalog, int, Counts] | None = None
+        self._kept: dict[str, Maps] = {}
+        self._has_nested_maps = False
+
+    def _note_frames(self, frames: Iterable[str | None], path: Path) -> None:
+        for frame in filter(None, frames):
+            self._frame = self._frame or (frame, path)
+            if self._frame[0] != frame:
+                raise InputError(
+                    f"{self._frame[1]} is in {self._frame[0]} coordinates, but {path} is in {frame} "
+                    "ones: rotate one of them"
+                )
+
+    def _read(
+        self,
+        source: File,
+        nest: bool | None,
+        choose: Callable[[MapFile], tuple[list[StoredMap], Sequence[str] | None]],
+        keep_as: str | None,
+    ) -> Maps:
+        """The maps that `choose` picks, in the roles that it gives them."""
+        path, key = self.folder.path(source.file), repr((source, nest, keep_as))
+        if key in self._kept:
+            return self._kept[key]
+        nest = nest if source.nest is None else source.nest
+        with open_maps(path) as file:
+            chosen, roles = choose(file)
+            values, headers, unit = file.read(chosen, nest, roles, self._cap)
+            self._note_frames([header.frame for header in headers], path)
+        if source.nest is not None and any(each.nested == (not nest) for each in headers):
+            warn(f"{path} states its ordering, so its nest = {str(nest).lower()} is ignored")
+        self._has_nested_maps |= any(each.nested for each in headers)
+        values *= source.scale
+        maps = Maps(
+            values[0] if len(values) == 1 else values,
+            unit if source.scale == 1 else None,
+            kelvin_after(kelvin_in(unit), source.scale),
+        )
+        if keep_as and len(self._kept) < _MOST_KEPT:
+            self._kept[key] = maps
+        return maps
+
+    def maps(self, source: File, nest: bool | None, spin: int = 0, keep: bool = True) -> Maps:
+        """One map, or (Q, U) for spin 2."""
+        return self._read(
+            source,
+            nest,
+            lambda file: data_columns(file, source, spin),
+            f"spin {spin}" if keep else None,
+        )
+
+    def variance(self, source: File, a: Side, b: Side) -> Array:
+        """The covariance of two fields' pixels: a map, or maps of QQ, UU and QU."""
+        nest = _shared_nest(source, a, b)
+        read = self._read(
+            source, nest, lambda file: variance_columns(file, source, a.spin), f"variance {a.spin}"
+        )
+        return read.values * unit_factor(source, read.unit, a, b)
+
+    def covariance(self, source: File, a: Side, b: Side) -> Array:
+        """The dense covariance of two fields' pixels, in RING order."""
+        path = self.folder.path(source.file)
+        if isinstance(source.column, list):
+            raise InputError(
+                f"dense noise is one matrix of {source.file}, not {listing(source.column)}"
+            )
+        stored = read_matrix(path, source.column, self._cap)
+        self._note_frames([stored.header.frame], path)
+        nested = (
+            _shared_nest(source, a, b) if stored.header.nested is None else stored.header.nested
+        )
+        if nested is None and self._has_nested_maps:
+            warn(
+                f"{path} does not state its ordering, and is read as RING, though maps of this job "
+                "are NESTED. Set nest to say which it is"
+            )
+        axes = [_axis(side, size) for side, size in zip((a, b), stored.values.shape, strict=True)]
+        # DenseNoise refuses a matrix of another size, and gives those that would do.
+        known = [axis for axis in axes if axis is not None]
+        matrix = (
+            in_our_convention(stored, known, bool(nested)) if len(known) == 2 else stored.values
+        )
+        matrix *= source.scale * unit_factor(source, stored.unit, a, b)
+        return matrix
+
+    def counts(self, catalog: Catalog, nside: int) -> Counts:
+        """All bins of a catalogue."""
+        if self._catalog is None or self._catalog[:2] != (catalog, nside):
+            path = self.folder.path(catalog.file)
+            columns = CatalogColumns(catalog.lon, catalog.lat, catalog.weight, catalog.redshift)
+            counts, frame = count_catalog(
+                path, nside, columns, catalog.edges, catalog.unit, self._cap
+            )
+            self._note_frames([frame], path)
+            self._catalog = catalog, nside, counts
+        return self._catalog[2]
+
+
+def _shared_nest(source: File, a: Side, b: Side) -> bool | None:
+    """The ordering that the job gives a file of two fields."""
+    given = {side.nest for side in (a, b)} - {None} if source.nest is None else {source.nest}
+    if len(given) > 1:
+        raise InputError(
+            f"the two fields of {source.file} differ in nest: give the file a nest of its own"
+        )
+    return given.pop() if given else None
+
+
+def _axis(side: Side, size: int) -> Axis | None:
+    """What a matrix's axis of some size runs over."""
+    assert side.mask is not None
+    maps = "QU" if side.spin else "I"
+    masks = (side.mask, np.ones_like(side.mask))
+    return next((Axis(mask, maps) for mask in masks if mask.sum() * len(maps) == size), None)
+
+
+def unit_factor(source: File, unit: str | None, a: Side, b: Side) -> float:
+    """What takes noise in a squared `unit` of temperature to that of its fields, if it has no `scale`."""
+    own, first, second = kelvin_in(unit, squared=True), a.kelvin, b.kelvin
+    if "scale" in source.model_fields_set or not (own and first and second):
+        return 1.0
+    factor = own / first * own / second
+    if not np.isclose(factor, 1):
+        log.info(f"{source.file} is converted from {unit} to the unit of its field")
+    return factor

@@ -1,0 +1,79 @@
+"""The theory table of a job, in the quantities and the units of its fields."""
+
+import logging
+import math
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+from .._errors import InputError, warn
+from .._io.pair_names import names_with_autos
+from .._io.theory import read_theory_table, spectra_of
+from .._io.theory_units import kelvin_of
+from .._model.field import component_names
+from .._types import Array, Pair
+from .entries import Entry
+from .observe import Observation
+from .schema import Theory
+
+log = logging.getLogger("tomoqml")
+
+
+class JobTheory:
+    """The spectra of some fields. They are read before the maps, so that a mistake shows at once."""
+
+    def __init__(
+        self,
+        path: Path,
+        keys: Theory,
+        listed: list[Entry],
+        quantities: Mapping[str, str],
+        lmin: int,
+    ) -> None:
+        self._table = table = read_theory_table(path, keys.columns, keys.kind)
+        self._is_scaled = "scale" in keys.model_fields_set
+        if table.first > max(lmin, 2):
+            raise InputError(
+                f"{path} starts at ell {table.first}, but the bands at {lmin}: extend the table, or "
+                "raise lmin"
+            )
+        if table.first > 2:
+            warn(f"{path} starts at ell {table.first}: its spectra count as zero below that")
+        self._names = _table_names(listed, names_with_autos(each.label for each in table.spectra))
+        try:
+            self._spectra = spectra_of(
+                table, self._names, quantities, keys.scale, warn_of_any_potential=True
+            )
+        except InputError as error:
+            hint = " (a field's key theory gives its name in the table)"
+            raise InputError(f"{error}{hint * ('no auto-spectrum' in str(error))}") from None
+
+    def fiducial(self, observations: Iterable[Observation]) -> dict[Pair, Array]:
+        """The spectra, in the maps' units of temperature if both state one and there is no `scale`."""
+        factors = {}
+        for each in () if self._is_scaled else observations:
+            for component in filter(self._names.__contains__, each.field.components):
+                name, own = self._names[component], each.side.kelvin
+                stated = kelvin_of(name, self._table)
+                if own and stated and not math.isclose(own, stated):
+                    factors[component] = stated / own
+                    log.info(
+                        f"{name} in {self._table.source} is converted to the unit of {each.field.name!r}"
+                    )
+        return {
+            (a, b): cl * factors.get(a, 1) * factors.get(b, 1)
+            for (a, b), cl in self._spectra.items()
+        }
+
+
+def _table_names(listed: list[Entry], autos: list[str]) -> dict[str, str]:
+    """The table's name for each component. A B mode that the job does not name may be missing."""
+    names: dict[str, str] = {}
+    for entry in listed:
+        own = component_names(entry.name, entry.keys.spin)
+        if entry.theory is not None and not 0 < len(entry.theory) <= len(own):
+            raise InputError(
+                f"theory of field {entry.name!r} takes a name for E, and may add one for B"
+            )
+        default = [own[0], *(each for each in own[1:] if each in autos)]
+        names |= dict(zip(own, entry.theory or default, strict=False))
+    return names
