@@ -12,9 +12,10 @@ from ._inference.parameters import Parameters, fit, forecast
 from ._inference.pixel import PixelLikelihood
 from ._inference.wishart import WishartLikelihood
 from ._io.catalog import read_catalog
+from ._io.ell_functions import read_beam
 from ._io.hdf5 import load
-from ._io.instrument import read_beam, read_covariance
 from ._io.maps import read_map
+from ._io.matrices import read_covariance
 from ._io.theory import from_camb, from_list, read_spectra
 from ._model.bins import Bins
 from ._model.field import Field

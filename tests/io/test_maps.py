@@ -111,7 +111,7 @@ def test_unstated_ordering(tmp_path):
     [
         ("I_STOKES", "Q_STOKES", "U_STOKES"),
         ("TEMPERATURE", "Q-POLARISATION", "U-POLARISATION"),
-        ("A", "B", "C"),
+        ("IMAP", "QMAP", "UMAP"),
     ],
 )
 def test_iau_polarisation_is_turned_to_healpix(names, tmp_path):

@@ -79,9 +79,12 @@ def cpu_limit() -> int:
 
 
 def require_memory(size: float, what: str, fix: str, cap: int | None = None) -> None:
-    """Refuse to allocate `size` more bytes, if they would pass the `cap` or the machine's limit."""
+    """Refuse to allocate `size` more bytes, if they would pass the `cap` or the machine's limit.
+
+    A few megabytes always pass, so that a job under too low a cap gets to say what it needs in all.
+    """
     limit, in_use = min(memory_limit(), cap or math.inf), memory_in_use()
-    if in_use + size > limit:
+    if size > 10e6 and in_use + size > limit:
         raise InputError(
             f"{what} needs {format_size(in_use + size)} of memory ({format_size(in_use)} is in "
             f"use already), but the limit is {format_size(limit)}: {fix}"

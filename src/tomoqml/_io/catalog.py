@@ -1,22 +1,24 @@
 """Count maps from a catalogue, which is read in chunks."""
 
-from collections.abc import Iterator, Sequence
-from itertools import islice
-from pathlib import Path
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import float_array, whole_number
-from .._errors import InputError, listing, suggest, warn
+from .._engine.machine import require_memory
+from .._errors import InputError, warn
 from .._sphere import pixels
 from .._types import Array, FilePath
-from .files import encoding_of, reading
-from .maps import MAX_NSIDE, open_fits
-from .tables import cells, is_comment, number
+from .catalog_rows import open_catalog
+from .catalog_text import Rows
+from .maps import MAX_NSIDE
+from .units import degrees_in
 
 CHUNK = 200_000
+# With fewer objects, the range of their positions says nothing of their unit.
+_TELLING_COUNT = 20
 
 
 class Counts(NamedTuple):
@@ -37,129 +39,146 @@ def read_catalog(
     weight: str | None = None,
     redshift: str | None = None,
     edges: ArrayLike | None = None,
+    unit: str | None = None,
 ) -> Counts:
-    """Count the objects of a FITS or CSV catalogue in pixels, by redshift bin.
+    """Count the objects of a FITS, text or NumPy catalogue in pixels, by redshift bin.
 
     Returns the maps `counts` and `squares` for `overdensity`, with axes (redshift bin, pixel).
 
     Args:
-        path: The file. A CSV file needs a header.
+        path: The file, which may be compressed. Text needs a header.
         nside: The resolution of the maps. Use the mask's.
-        lon: The column of longitudes, in degrees and in the frame of the mask.
+        lon: The column of longitudes, in the frame of the mask.
         lat: The column of latitudes.
         weight: A column of weights; by default each object counts once.
         redshift: The column that `edges` divide.
         edges: Bin i is `edges[i] <= redshift < edges[i + 1]`. By default there is one bin.
+        unit: That of the positions, if the file does not state it: `"deg"`, which is the default,
+            `"rad"`, or `"hour"` for longitudes in hours and latitudes in degrees.
     """
-    npix = 12 * whole_number(nside, "nside", least=1, most=MAX_NSIDE) ** 2
+    return count_catalog(path, nside, CatalogColumns(lon, lat, weight, redshift), edges, unit)[0]
+
+
+class CatalogColumns(NamedTuple):
+    """The names of the columns to read."""
+
+    lon: str
+    lat: str
+    weight: str | None
+    redshift: str | None
+
+
+def count_catalog(
+    path: FilePath,
+    nside: int,
+    columns: CatalogColumns,
+    edges: ArrayLike | None,
+    unit: str | None,
+    cap: int | None = None,
+) -> tuple[Counts, str | None]:
+    """`read_catalog` within a `cap` on memory. It also returns the frame, if the file states one."""
+    nside = whole_number(nside, "nside", least=1, most=MAX_NSIDE)
+    limits = _limits(columns.redshift, edges)
+    names = [*columns[:2], *(name for name in columns[2:] if name is not None)]
+    if not all(isinstance(name, str) for name in names):
+        raise InputError(f"the columns of a catalogue go by name, not by {names}")
+    shape = (limits.size - 1, 12 * nside**2)
+    require_memory(
+        16 * math.prod(shape), f"counting {path}", "use a lower nside or fewer bins", cap
+    )
+    out = Counts(np.zeros(shape), np.zeros(shape))
+    with open_catalog(path, names, CHUNK) as rows:
+        frame = rows.header.frame_of_positions(columns.lon, columns.lat)
+        degrees = _degrees(rows, columns, unit)
+        done, unplaced, least, most = 0, 0, np.full(2, np.inf), np.full(2, -np.inf)
+        for chunk in rows.chunks:
+            with np.errstate(over="ignore"):
+                chunk[:2] *= np.array([size or 1.0 for size in degrees])[:, None]
+            _add(out, dict(zip(names, chunk, strict=True)), columns, limits, path, done)
+            least = np.fmin(least, np.fmin.reduce(chunk[:2], axis=1))
+            most = np.fmax(most, np.fmax.reduce(chunk[:2], axis=1))
+            done += chunk.shape[1]
+            unplaced += int(np.isnan(chunk[-1]).sum()) if columns.redshift else 0
+    for empty in np.flatnonzero(~out.counts.any(axis=1))[:1]:
+        within = f" from {columns.redshift} {limits[empty]:g} to {limits[empty + 1]:g}"
+        raise InputError(
+            f"{path} has no objects{within * (edges is not None)}: check the file and the edges"
+        )
+    if unplaced:
+        warn(f"{unplaced} objects of {path} have no {columns.redshift}, and are in no bin")
+    if degrees[0] is None and done >= _TELLING_COUNT:
+        _warn_of_other_units(path, least, most)
+    return out, frame
+
+
+def _limits(redshift: str | None, edges: ArrayLike | None) -> Array:
     if (redshift is None) != (edges is None):
         raise InputError("give both the redshift column and the edges of its bins, or neither")
     limits = float_array([0, 1] if edges is None else edges, "the redshift edges")
-    if limits.ndim != 1 or limits.size < 2 or not np.all(np.diff(limits) > 0):
+    if limits.ndim != 1 or limits.size < 2 or not np.all(limits[1:] > limits[:-1]):
         raise InputError("the redshift edges must be two or more increasing numbers")
-    names = [name for name in (lon, lat, weight, redshift) if name is not None]
-    counts, squares = np.zeros((2, limits.size - 1, npix))
-    with reading(path, "a catalogue") as file:
-        with file.open("rb") as stream:
-            start = stream.read(400)
-        done = unplaced = 0
-        is_fits = start.startswith((b"SIMPLE", b"\x1f\x8b"))
-        for chunk in _fits_chunks(file, names) if is_fits else _text_chunks(file, names, start):
-            column = dict(zip(names, chunk, strict=True))
-            z = np.zeros(chunk.shape[1]) if redshift is None else column[redshift]
-            which = np.searchsorted(limits, z, side="right") - 1
-            kept = (which >= 0) & (which < len(counts))
-            w = np.ones(z.size) if weight is None else column[weight]
-            good = np.isfinite(chunk).all(axis=0) & (np.abs(column[lat]) <= 90) & (w >= 0)
-            if np.any(kept & ~good):
-                row = np.flatnonzero(kept & ~good)[0]
-                raise InputError(
-                    f"row {done + row + 1} of {path} has {dict(zip(names, chunk[:, row].tolist(), strict=True))}: "
-                    "positions must be finite and in degrees, and weights zero or more"
-                )
-            where = which[kept], pixels.pixels_at(nside, column[lon][kept], column[lat][kept])
-            np.add.at(counts, where, w[kept])
-            np.add.at(squares, where, w[kept] ** 2)
-            done, unplaced = done + z.size, unplaced + int(np.isnan(z).sum())
-    for empty in np.flatnonzero(~counts.any(axis=1))[:1]:
-        within = (
-            "" if edges is None else f" from {redshift} {limits[empty]:g} to {limits[empty + 1]:g}"
-        )
-        raise InputError(f"{path} has no objects{within}: check the file and the edges")
-    if unplaced:
-        warn(f"{unplaced} objects of {path} have no {redshift}, and are in no bin")
-    return Counts(counts, squares)
+    return limits
 
 
-def _places(file: Path, known: Sequence[str], names: Sequence[str]) -> list[int]:
-    folded = [name.lower() for name in known]
-    for name in names:
-        if name.lower() not in folded:
-            raise InputError(f"{file} has no column {name!r}: {suggest(name, known)}")
-    return [folded.index(name.lower()) for name in names]
-
-
-def _fits_chunks(file: Path, names: list[str]) -> Iterator[Array]:
-    """Axes (column, row)."""
-    with open_fits(file) as hdus:
-        table = next(hdu for hdu in hdus if not hdu.is_image)
-        places = _places(file, table.columns.names, names)
-        scale = np.ones((len(names), 1))
-        for axis, place in enumerate(places[:2]):
-            if str(table.columns[place].unit).lower().startswith("rad"):
-                scale[axis] = 180 / np.pi
-        for first in range(0, table.header["NAXIS2"], CHUNK):
-            rows = table.data[first : first + CHUNK]
-            yield scale * np.stack([np.ravel(rows.field(place)) for place in places])
-
-
-def _text_chunks(file: Path, names: list[str], start: bytes) -> Iterator[Array]:
-    with file.open(encoding=encoding_of(start), errors="replace") as stream:
-        lines = enumerate(stream, 1)
-        delimiter, header = _text_header(file, lines, names)
-        places = _places(file, header, names)
-        rows = (
-            (count, line.strip("\r\n"))
-            for count, line in lines
-            if line.strip(',; \t\r\n"\x1a') and not is_comment(line)
-        )
-        while chunk := list(islice(rows, CHUNK)):
-            values = np.empty((len(chunk), len(places)))
-            for out, (count, line) in zip(values, chunk, strict=True):
-                row = cells(line, delimiter) if '"' in line else line.split(delimiter)
-                if any(cell.strip() for cell in row[len(header) :]):
-                    raise InputError(
-                        f"line {count} of {file} has more columns than the header: correct it"
-                    )
-                out[:] = [_cell(file, count, row[i] if i < len(row) else "") for i in places]
-            yield values.T
-
-
-def _text_header(
-    file: Path, lines: Iterator[tuple[int, str]], names: list[str]
-) -> tuple[str | None, list[str]]:
-    """The delimiter and the names of the first line that names a wanted column."""
-    wanted, first = {name.lower() for name in names[:2]}, ""
-    for _, line in islice(lines, 1000):
-        first = first or line.strip()
-        for delimiter in (";", "\t", ",", None):
-            header = cells(line.strip("\r\n").lstrip("# "), delimiter)
-            if wanted <= {name.lower() for name in header}:
-                return delimiter, header
-    raise InputError(
-        f"{file} has no header with the columns {listing(names[:2])} (it starts with "
-        f"{first[:80]!r}): name its columns of positions with lon and lat"
-    )
-
-
-def _cell(file: Path, count: int, cell: str) -> float:
-    """An empty cell is NaN, which only a redshift may be."""
-    try:
-        return float(cell)
-    except ValueError:
-        value = number(cell.strip()) if cell.strip() else np.nan
-    if value is None:
+def _degrees(rows: Rows, columns: CatalogColumns, unit: str | None) -> list[float | None]:
+    """The size of the unit of each position: as the file states, the user says, or remarks suggest."""
+    given: list[float | None] = [None, None]
+    if unit is not None:
+        size = degrees_in(unit) if isinstance(unit, str) else None
+        if size is None:
+            raise InputError(f'unit must be "deg", "rad" or "hour", not {unit!r}')
+        given = [size, 1.0 if size == degrees_in("hour") else size]
+    out = []
+    for name, own, said, hint in zip(columns[:2], rows.units, given, rows.hints, strict=False):
+        stated = rows.header.degrees_in(str(name), own)
+        if stated and said and stated != said:
+            raise InputError(
+                f"{rows.header.path} states another unit for {name!r} than {unit!r}: leave unit out"
+            )
+        out.append(stated or said or hint)
+    if None in out and degrees_in("rad") in out:
         raise InputError(
-            f"line {count} of {file} has {cell.strip()!r} where a number should be: correct it"
+            f'{rows.header.path} states radians for only one of its positions: give unit = "rad" '
+            "if both have them"
         )
-    return value
+    return out
+
+
+def _add(
+    out: Counts,
+    chunk: dict[str, Array],
+    columns: CatalogColumns,
+    limits: Array,
+    path: FilePath,
+    done: int,
+) -> None:
+    """Count a chunk of objects, after `done` others."""
+    lon, lat = chunk[columns.lon], chunk[columns.lat]
+    redshift = np.zeros(lon.size) if columns.redshift is None else chunk[columns.redshift]
+    weight = np.ones(lon.size) if columns.weight is None else chunk[columns.weight]
+    which = np.searchsorted(limits, redshift, side="right") - 1
+    kept = (which >= 0) & (which < limits.size - 1)
+    # A pole in single-precision radians lies just past 90 degrees.
+    good = (np.abs(lon) <= 720) & (np.abs(lat) <= 90 + 1e-5) & (weight >= 0) & (weight < 1e150)
+    if np.any(kept & ~good):
+        row = np.flatnonzero(kept & ~good)[0]
+        values = {name: float(own[row]) for name, own in chunk.items()}
+        raise InputError(
+            f"row {done + row + 1} of {path} has {values}: positions must be on the sphere, in "
+            "degrees unless a unit is stated, and weights finite and zero or more"
+        )
+    nside = pixels.nside_of(out.counts.shape[1], "the counts")
+    where = which[kept], pixels.pixels_at(nside, lon[kept], lat[kept].clip(-90, 90))
+    np.add.at(out.counts, where, weight[kept])
+    np.add.at(out.squares, where, weight[kept] ** 2)
+
+
+def _warn_of_other_units(path: FilePath, least: Array, most: Array) -> None:
+    """From the range of the longitudes and the latitudes."""
+    is_radians = np.all(np.maximum(-least, most) <= np.array([2, 0.5]) * np.pi + 1e-5)
+    is_hours = least[0] >= 0 and most[0] <= 24 and most[1] - least[1] > 1.5 * (most[0] - least[0])
+    if is_radians or is_hours:
+        warn(
+            f"{path} states no unit for its positions, which are read as degrees but look like "
+            f'{"radians" if is_radians else "hours"}: give unit = "deg", "rad" or "hour"'
+        )

@@ -1,9 +1,15 @@
-"""Opening files for reading, and decoding text."""
+"""Opening files for reading: finding them, unpacking them, telling their format, decoding text."""
 
+import bz2
 import codecs
-from collections.abc import Iterator
+import gzip
+import lzma
+import re
+import zipfile
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from .._errors import InputError, suggest
 from .._types import FilePath
@@ -15,6 +21,19 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Formats go by a file's first bytes, as its name may be anything.
+_UNPACKERS: dict[bytes, Callable[[Path], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh\d1AY": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
+}
+_FORMATS = {
+    b"SIMPLE  =": "FITS",
+    b"\x93NUMPY": "NumPy",
+    b"\x89HDF": "HDF5",
+    b"PAR1\x15": "Parquet",
+    b"PK\3\4": "a spreadsheet or an archive",
+}
 
 
 def existing(path: FilePath) -> Path:
@@ -45,10 +64,48 @@ def reading(path: FilePath, kind: str) -> Iterator[Path]:
     except (InputError, Warning):
         raise
     except Exception as error:
-        cause = " ".join(str(error).split()) or type(error).__name__
+        cause = " ".join(str(error).split())[:200] or type(error).__name__
         raise InputError(
             f"{file} cannot be read as {kind} ({cause}): check that it is one, and complete"
         ) from error
+
+
+@contextmanager
+def unpacked(file: Path) -> Iterator[Any]:
+    """A file's bytes as a stream, with any gzip, bzip2, xz or zip of a single file undone."""
+    with file.open("rb") as stream:
+        start = stream.read(8)
+        unpack = next((f for magic, f in _UNPACKERS.items() if re.match(magic, start)), None)
+        members = _zip_members(file) if start.startswith(b"PK") else []
+        if unpack is not None:
+            with unpack(file) as inner:
+                yield inner
+        elif len(members) == 1 and not members[0].endswith(".npy"):
+            with zipfile.ZipFile(file) as archive, archive.open(members[0]) as inner:
+                yield inner
+        else:
+            stream.seek(0)
+            yield stream
+
+
+def _zip_members(file: Path) -> list[str]:
+    if not zipfile.is_zipfile(file):
+        return []
+    with zipfile.ZipFile(file) as archive:
+        return [name for name in archive.namelist() if not name.startswith("__MACOSX/")]
+
+
+def format_of(file: Path) -> str:
+    """`"FITS"`, `"NumPy"` or `"text"`, after unpacking; or else what the file is, for a message."""
+    with unpacked(file) as stream:
+        start = stream.read(4096)
+    if start.startswith(b"PK") and any(name.endswith(".npy") for name in _zip_members(file)):
+        return "NumPy"
+    for magic, name in _FORMATS.items():
+        if start.startswith(magic):
+            return name
+    is_binary = "\0" in start.decode(encoding_of(start), errors="replace").rstrip("\0")
+    return "binary data" if is_binary else "text"
 
 
 def encoding_of(start: bytes) -> str:
@@ -65,13 +122,16 @@ def encoding_of(start: bytes) -> str:
 def read_text(path: FilePath, kind: str) -> str:
     """A text file, with plain line ends. Bytes of an unknown code page become U+FFFD."""
     with reading(path, kind) as file:
-        if file.stat().st_size > MAX_TEXT_BYTES:
-            raise InputError(
-                f"{file} is above the limit of 500 MB for text: save it as .npy or .npz"
-            )
-        data = file.read_bytes()
-    text = data.decode(encoding_of(data), errors="replace")
-    if data.startswith(b"PK\3\4") or "\0" in text.rstrip("\0"):
+        found, data = format_of(file), bytearray()
+        with unpacked(file) as stream:
+            while found == "text" and (block := stream.read(2**24)):
+                data += block
+                if len(data) > MAX_TEXT_BYTES:
+                    raise InputError(
+                        f"{file} is above the limit of 500 MB for text: save it as .npy or .npz"
+                    )
+    text = data.decode(encoding_of(bytes(data[:400])), errors="replace")
+    if found != "text" or "\0" in text.rstrip("\0"):
         raise InputError(
             f"{file} is not text, so it cannot be {kind}: save it as plain text or CSV"
         )

@@ -4,19 +4,32 @@ import csv
 import re
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from .._errors import InputError, listing, warn
+from .._sphere.wigner import MAX_ELL
 from .._types import Array, FilePath
 from .files import read_text
+from .units import is_unit
 
+#: What may separate cells, in the order in which it is tried. None stands for any spaces.
+DELIMITERS = (";", "\t", ",", None)
 _NUMBER = re.compile(
     r"[+-]?(?:(\d+\.?\d*|\.\d+)(?:[ed][+-]?\d+|([+-]\d{3}))?|nan|inf(?:inity)?)", re.I | re.A
 )
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _COMMENT = "#%!"
+_LITTLE_WORDS = {"and", "are", "at", "by", "for", "from", "in", "is", "of", "the", "to", "with"}
 _SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!|#+[,;\t]\s*[-\d])")
+
+
+class Heading(NamedTuple):
+    """What a header says of one column."""
+
+    name: str
+    unit: str | None = None
 
 
 @dataclass(frozen=True)
@@ -27,15 +40,45 @@ class Table:
     values: Array
     #: The lines before the first row, without comment marks.
     preamble: list[str]
+    #: Whether the last of those lines has no comment mark, as the header of a CSV file has none.
+    ends_plain: bool
 
-    def headers(self) -> list[list[str]]:
-        """Every way to read a line of the preamble as the columns' names, the last line first."""
+    def headers(self) -> list[list[Heading]]:
+        """The lines of the preamble that could name the columns, the last line first."""
         width, out = self.values.shape[1], []
         for line in reversed(self.preamble):
-            readings = [cells(line, delimiter) for delimiter in (";", "\t", ",", None)]
-            readings.append(re.split(r"\s{2,}", line.strip()))
-            out += [names for names in readings if len(names) == width]
+            readings = [headings(line, delimiter) for delimiter in DELIMITERS]
+            readings.append([heading(cell) for cell in re.split(r"\s{2,}", line.strip())])
+            out += [each for each in readings if len(each) == width and not is_prose(each)][:1]
+            if self.ends_plain and line is self.preamble[-1] and out and has_ell(out[0]):
+                break  # a header that is no comment outranks the remarks above it
         return out
+
+
+def heading(cell: str) -> Heading:
+    """Split a cell such as `2:TT [uK^2]` or `ra(deg)`. The brackets of `dens[1]` are no unit."""
+    text = re.sub(r"^\d+:(?=\D)", "", cell.strip())
+    match = re.fullmatch(r"(.*?\S)(\s*)[\[(](.*)[\])]", text)
+    if match and (match[2] or is_unit(match[3])):
+        return Heading(match[1], match[3].strip())
+    return Heading(text)
+
+
+def headings(line: str, delimiter: str | None) -> list[Heading]:
+    """A line read as a header, without a label such as `Columns:` before it."""
+    line = re.sub(r"^\s*(col(umn)?s?|fields?|header|names?)\s*[:=]\s*", "", line, flags=re.I)
+    if delimiter is not None:
+        return [heading(cell) for cell in cells(line, delimiter)]
+    words = re.findall(r'"[^"]*"|\S+(?:\s+[\[(][^\])]*[\])]\S*)?', line)
+    return [heading(word.strip("\"'")) for word in words]
+
+
+def is_prose(line: list[Heading]) -> bool:
+    """Whether a line that has as many words as there are columns is a remark all the same."""
+    return any(
+        each.name.lower() in _LITTLE_WORDS or re.search(r"^[\d.]+$|[:=]$", each.name)
+        for each in line
+    )
 
 
 def cells(line: str, delimiter: str | None) -> list[str]:
@@ -122,7 +165,7 @@ def read_table(path: FilePath, kind: str) -> Table:
     preamble: list[str] = []
     titles: list[tuple[int, str]] = []
     rows: list[tuple[int, list[str]]] = []
-    delimiter = None
+    delimiter, ends_plain = None, False
     for count, raw in enumerate(_without_notes(path, read_text(path, kind).split("\n")), 1):
         line = re.sub("[\u200b\u2060]", "", raw).replace("\xa0", " ").strip(" ")
         if not line.strip(',;\t "-='):
@@ -130,6 +173,7 @@ def read_table(path: FilePath, kind: str) -> Table:
         if is_comment(line):
             if not rows:
                 preamble.append(re.sub(f'^(\\s*"?)[{_COMMENT}]+ *', r"\1", line))
+                ends_plain = False
             continue
         line = re.sub(r"\s#(\s.*|[a-z].*)?$", "", line)
         if rows:
@@ -140,6 +184,7 @@ def read_table(path: FilePath, kind: str) -> Table:
         else:
             preamble.append(line)
             titles.append((count, line))
+            ends_plain = True
     for count, line in titles:
         # A damaged first row must not pass for a title.
         row = cells(line, delimiter) if rows else re.split(r"[\s,;]+", line.strip())
@@ -153,7 +198,7 @@ def read_table(path: FilePath, kind: str) -> Table:
             break
     if not rows:
         raise InputError(f"{path} holds no rows of numbers, so it cannot be {kind}")
-    return Table(_values(path, rows), preamble)
+    return Table(_values(path, rows), preamble, ends_plain)
 
 
 def _values(path: FilePath, rows: list[tuple[int, list[str]]]) -> Array:
@@ -192,6 +237,11 @@ def is_ell(name: str) -> bool:
     )
 
 
+def has_ell(header: list[Heading]) -> bool:
+    """Whether exactly one column of a header is the multipole."""
+    return sum(is_ell(each.name) for each in header) == 1
+
+
 def from_ell_zero(path: FilePath, ell: Array, values: Array) -> tuple[Array, int]:
     """Place rows at their multipoles, with zeros below the first. Also returns that multipole."""
     wrong = ~((ell >= 0) & (ell <= 1e6) & (np.abs(np.where(np.isfinite(ell), ell, 0.5) % 1) < 1e-9))
@@ -201,12 +251,17 @@ def from_ell_zero(path: FilePath, ell: Array, values: Array) -> tuple[Array, int
             "check which column is ell, and give every multipole rather than bands"
         )
     index = ell.astype(int)
+    if index.min() > MAX_ELL:
+        raise InputError(f"{path} starts at ell {index.min()}: check which column is ell")
     ordered = np.sort(index)
     for before, after in pairwise(ordered):
         if after == before:
             raise InputError(f"{path} lists ell {after} twice: keep one row")
+        if after > before + 1 and before >= MAX_ELL:  # CAMB's files thin out past ell 10,000
+            values, index = values[index <= before], index[index <= before]
+            break
         if after > before + 1:
             raise InputError(f"{path} skips from ell {before} to {after}: give every multipole")
-    out = np.zeros((ordered[-1] + 1, *values.shape[1:]))
+    out = np.zeros((index.max() + 1, *values.shape[1:]))
     out[index] = values
     return out, int(ordered[0])

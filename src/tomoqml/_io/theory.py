@@ -1,6 +1,8 @@
 """Theory spectra from tables, and from other codes' arrays."""
 
-import re
+import logging
+import math
+import numbers
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -10,12 +12,17 @@ from numpy.typing import ArrayLike
 from .._checks import float_array, one_of
 from .._errors import InputError, listing, suggest, warn
 from .._types import Array, FilePath, Pair
-from .files import existing, reading
-from .tables import from_ell_zero, is_ell, read_table
+from .ell_scaling import dl_to_cl
+from .lensing import lensing_factor, warn_of_potential, with_deflection, with_known_potential
+from .pair_names import labels_of, names_with_autos
+from .quantities import QUANTITIES
+from .spectra_table import SpectraTable, Spectrum, read_spectra_table
+from .theory_units import scaled_names, with_one_temperature_unit
 
-_SEPARATORS = ("x", "X", "×", "-", "*", "_", ",", " x ", " × ", "_x_", "")
-_PREFIX = re.compile(r"([CD])(?:_?(?:ell|l)[_^ ]?|[_^])", re.I)
-_SPELLINGS = {"tt": "TT", "ee": "EE", "bb": "BB", "te": "TE", "tb": "TB", "eb": "EB"}
+log = logging.getLogger("tomoqml")
+
+# Two columns of one pair may differ by this share of the largest possible cross-spectrum.
+_ROUNDING = 1e-4
 
 
 def read_spectra(
@@ -25,201 +32,188 @@ def read_spectra(
     columns: Sequence[str] | None = None,
     kind: str | None = None,
     scale: float = 1.0,
+    quantities: Mapping[str, str] | None = None,
 ) -> dict[Pair, Array]:
-    """C_ell from ell 0, by pair, from a table of CAMB, CLASS or Planck, plain columns, or .npz.
+    """C_ell from ell 0, by pair, from a table of CAMB, CLASS, Planck or HEALPix, or your own.
 
     Args:
-        path: The file. Its columns have names such as `ell`, `TE`, `W1xW2` or `dens[1]-dens[2]`.
+        path: A text, FITS or NumPy file. Its columns have names such as `ell`, `TE`, `W1xW2` or
+            `dens[1]-dens[2]`.
         components: For each of your components, its name in the table, as in `{"cmb": "T"}`.
-            By default all that the table holds, under its own names.
+            By default all that the table holds, under its own names. A lensing column becomes
+            the shear for a component that ends in `.E`.
         columns: The name of every column, for a table with no header; `""` skips one.
         kind: `"Cl"`, or `"Dl"` for ell (ell + 1) C_ell / 2 pi, where the header does not say.
-        scale: A factor for all spectra.
+        scale: A factor for the spectra. One that changes the unit of temperature leaves lensing
+            and densities as they are.
+        quantities: What some components measure, as in `{"k": "cmb_convergence"}`. A lensing
+            potential then becomes the convergence.
     """
-    return read_components(path, components, columns, kind, scale)
+    table = read_theory_table(path, columns, kind)
+    if table.first > 2:
+        warn(f"{path} starts at ell {table.first}: its spectra count as zero below that")
+    return spectra_of(table, components, quantities, scale)
 
 
-def read_components(
-    path: FilePath,
+def read_theory_table(
+    path: FilePath, columns: Sequence[str] | None, kind: str | None
+) -> SpectraTable:
+    """A file's columns, with the peculiar scalings of CAMB and CLASS undone."""
+    table = read_spectra_table(path, columns, kind)
+    with np.errstate(over="ignore", invalid="ignore"):
+        return with_one_temperature_unit(with_deflection(with_known_potential(table)))
+
+
+def spectra_of(
+    table: SpectraTable,
     components: Mapping[str, str] | None,
-    columns: Sequence[str] | None,
-    kind: str | None,
-    scale: float,
-    dispensable: Collection[str] = (),
+    quantities: Mapping[str, str] | None = None,
+    scale: float = 1.0,
+    *,
+    warn_of_any_potential: bool = False,
 ) -> dict[Pair, Array]:
-    """`read_spectra`, with some components that count as zero if the table lacks them."""
-    names, values, remarks = _load(path, columns)
-    stated = {match[1].upper() + "l" for name in names if (match := _kind_in_name(name))}
-    kind = _kind(path, stated, remarks, kind)
-    labels = {_bare(name): i for i, name in enumerate(names) if name.strip() and not is_ell(name)}
-    if len(labels) < sum(bool(name.strip()) for name in names) - 1:
-        raise InputError(
-            f"two columns of {path} have the same name, among {listing(names)}: rename one"
-        )
-    table, first = from_ell_zero(
-        path, values[:, [is_ell(name) for name in names].index(True)], values
-    )
-    if first > 2:
-        warn(f"{path} starts at ell {first}: its spectra count as zero below that")
-    # CAMB has scaled the lensing potential in its PxP tables in more than one way.
-    unsure = kind == "Dl" and "PxP" in labels
-    if unsure and components and "P" in components.values():
-        raise InputError(
-            f"the ell scaling of PxP in {path} depends on the version of CAMB: use from_camb, or "
-            "name those columns PP, PT... if PP is [ell (ell + 1)]^2 C_ell / 2 pi"
-        )
-    if components:
-        autos = _auto_names(labels)
-        components = {a: x for a, x in components.items() if x in autos or a not in dispensable}
-    spectra = _select(
-        {label: table[:, i] for label, i in labels.items()}, components, str(path), kind
-    )
-    dropped = "P" if unsure and not components else None
-    return {pair: scale * cl for pair, cl in spectra.items() if dropped not in pair}
+    """C_ell of some components, as the quantities that they measure.
 
+    A potential that is left as it is gets a warning if it is that of galaxies, as nobody maps that.
+    """
+    if not isinstance(scale, numbers.Real) or not math.isfinite(scale):
+        raise InputError(f"scale must be a finite number, not {scale!r}")
+    by_label: dict[str, list[Spectrum]] = {}
+    for each in table.spectra:
+        by_label.setdefault(each.label, []).append(each)
+    wanted = _wanted(table, components)
+    quantities = _checked_quantities(quantities, wanted)
+    size = max(each.values.size for each in table.spectra)
+    factors = {a: lensing_factor(table, x, a, quantities.get(a), size) for a, x in wanted.items()}
+    for a, x in wanted.items():
+        if (warn_of_any_potential or x.startswith("lens[")) and a not in quantities:
+            warn_of_potential(table, x, a)
+    scaled = scaled_names(table, set(wanted.values()), scale)
 
-def _load(path: FilePath, columns: Sequence[str] | None) -> tuple[list[str], Array, str]:
-    """The columns' names, their values (row, column), and the text above them."""
-    if existing(path).suffix.lower() in (".npz", ".npy"):
-        headers, values = _load_arrays(path)
-        remarks = ""
-    else:
-        table = read_table(path, "a table of spectra")
-        headers, values, remarks = table.headers(), table.values, "\n".join(table.preamble)
-    header = next((names for names in headers if sum(map(is_ell, names)) == 1), None)
-    if columns is None:
-        if header is None:
-            raise InputError(
-                f"{path} has no header that names ell and its other {values.shape[1] - 1} columns: "
-                'name them all, as in columns = ["ell", "TT", "EE", "BB", "TE"]'
-            )
-        return header, values, remarks
-    names = [name or "" for name in columns]
-    if isinstance(columns, str) or len(names) != values.shape[1] or sum(map(is_ell, names)) != 1:
-        raise InputError(
-            f'{path} has {values.shape[1]} columns: name each one (or "" to skip it), and one of '
-            f'them "ell"; you gave {list(columns)}'
-        )
-    for own, given in zip(header or names, names, strict=True):
-        if given and _bare(own) != _bare(given) and _bare(given) in map(_bare, header or []):
-            raise InputError(
-                f"the header of {path} has {own!r} where columns has {given!r}: leave columns out"
-            )
-    stated = [own for own, given in zip(header or names, names, strict=True) if given]
-    prefixes = {match[1].upper() for own in stated if (match := _kind_in_name(own))}
-    return names, values, remarks + "".join(f"\nkind = {prefix}l" for prefix in prefixes)
+    def cl_of(x: str, y: str) -> list[tuple[str, Array]]:
+        found = [each for label in labels_of(x, y) for each in by_label.get(label, ())]
+        return [(each.label, _as_cl(table, each, (x, y).count("P"))) for each in found]
 
-
-def _load_arrays(path: FilePath) -> tuple[list[list[str]], Array]:
-    with reading(path, "NumPy arrays of spectra") as file:
-        loaded = np.load(file)
-        if isinstance(loaded, np.ndarray):
-            return [], float_array(loaded, str(path)).reshape(len(loaded), -1)
-        with loaded:
-            rows = {name: loaded[name] for name in loaded.files if loaded[name].ndim == 1}
-        if not any(map(is_ell, rows)) or len({row.size for row in rows.values()}) != 1:
-            raise InputError(
-                f"{path} must hold an array named ell, and one of the same length for each "
-                f"spectrum, such as TT or g1xg2; it has {listing(rows) or 'no rows'}"
-            )
-        return [list(rows)], float_array(np.stack(list(rows.values()), axis=1), str(path))
-
-
-def _kind_in_name(name: str) -> re.Match[str] | None:
-    """The Cl or Dl of a name such as Dl_TT. A name like clxcl, or c_1xc_2, has none."""
-    name = re.sub(r"^\d+:", "", name.strip())
-    match = _PREFIX.match(name)
-    if match is None or match[0].lower() in name[match.end() :].lower():
-        return None
-    rest = name[match.end() :]
-    return match if not rest or match[0][-1] in "_^ " or rest.isupper() else None
-
-
-def _bare(name: str) -> str:
-    """A column's name without its number, its Cl or Dl, and its unit."""
-    name = re.sub(r"^\d+:|\s+[\[(].*[\])]$", "", name.strip())
-    match = _kind_in_name(name)
-    name = (name[match.end() :] if match else name) or name
-    return re.sub(r"Phi", "phi", _SPELLINGS.get(name, name))
-
-
-def _kind(path: FilePath, stated: set[str], remarks: str, given: str | None) -> str:
-    """Cl or Dl. A formula or a column's name is a statement; a mere mention yields to the user."""
-    stated |= set(re.findall(r"^kind = ([CD]l)$", remarks, re.M))
-    for line in remarks.lower().replace("ell", "l").replace("ℓ", "l").split("\n"):
-        formula = re.search(r"l[ *]*\( *l *\+ *1 *\).*/[ (]*2[ *\\]*(pi|π)", line)
-        if formula and not re.search(r"\b(no|not|without|multiply)\b", line):
-            stated.add("Dl")
-    mentioned = {f"{letter}l" for letter in re.findall(r"\b([CD])_?(?:l|ell)\b", remarks)}
-    if given is not None:
-        one_of(given, "kind", ("Cl", "Dl"))
-    if len(stated) == 1 and given not in (None, *stated):
-        raise InputError(
-            f"the header of {path} says {min(stated)}, but kind is {given!r}: leave kind out"
-        )
-    for kinds in (stated, {given} - {None}, set() if stated else mentioned):
-        if len(kinds) == 1:
-            return str(next(iter(kinds)))
-    raise InputError(
-        f"{path} does not say whether it holds C_ell or D_ell = ell (ell + 1) C_ell / 2 pi: give "
-        'kind = "Cl" or "Dl" (files from CAMB and Planck hold D_ell)'
-    )
-
-
-def _auto_names(labels: Collection[str]) -> list[str]:
-    """The names whose auto-spectra are among some labels."""
-    return [
-        label[:size]
-        for label in labels
-        for separator in _SEPARATORS
-        for size in [(len(label) - len(separator)) // 2]
-        if size > 0 and label == label[:size] + separator + label[:size]
-    ]
-
-
-def _select(
-    columns: Mapping[str, Array], components: Mapping[str, str] | None, source: str, kind: str
-) -> dict[Pair, Array]:
-    """C_ell of the wanted components, from columns whose labels are pairs of names."""
-    autos = _auto_names(columns)
-    wanted = {name: name for name in autos} if components is None else components
-    if not autos:
-        raise InputError(
-            f"no column of {source} is an auto-spectrum, among {listing(columns)}: give columns "
-            "names such as TT or g1xg1"
-        )
-    for name in wanted.values():
-        if name not in autos:
-            raise InputError(f"{source} has no auto-spectrum of {name!r}: {suggest(name, autos)}")
-    out, items, absent = {}, list(wanted.items()), False
+    autos = {x: cl_of(x, x)[0][1] for x in wanted.values()}
+    out, items, absent = {}, list(wanted.items()), []
     for i, (a, x) in enumerate(items):
         for b, y in items[i:]:
-            label = next((label for label in _labels(x, y) if label in columns), None)
-            if label is None:
-                absent = True
+            if not (found := cl_of(x, y)):
+                absent.append((x, y))
                 continue
-            out[a, b] = _as_cl(columns[label], kind, (x, y).count("P"))
-            if not np.isfinite(out[a, b][2:]).all():
-                ell = 2 + np.flatnonzero(~np.isfinite(out[a, b][2:]))[0]
-                raise InputError(f"{label} in {source} is not finite at ell {ell}: correct it")
-    # A misspelt cross-spectrum would otherwise count as zero.
-    strays = set(columns).difference(*(_labels(x, y) for x in autos for y in autos))
-    if strays and (components is None or absent):
-        warn(f"columns of {source} that name no pair are left out: {listing(sorted(strays))}")
+            cl = _the_one(table, found, autos[x], autos[y])
+            count = (x in scaled) + (y in scaled)
+            factor = scale if count == 2 else abs(scale) ** (count / 2)
+            with np.errstate(over="ignore", invalid="ignore"):
+                out[a, b] = factor * cl * (factors[a] * factors[b])[: cl.size]
+    _report_what_is_left_out(table, absent, components is None)
     return out
 
 
-def _labels(x: str, y: str) -> list[str]:
-    """The ways to name the spectrum of two components."""
-    return [p + separator + q for p, q in ((x, y), (y, x)) for separator in _SEPARATORS]
+def _wanted(table: SpectraTable, components: Mapping[str, str] | None) -> dict[str, str]:
+    """The table's name for each component."""
+    labels = [each.label for each in table.spectra]
+    autos = names_with_autos(labels)
+    if not autos:
+        raise InputError(
+            f"no column of {table.source} is an auto-spectrum, among {listing(labels)}: give "
+            "columns names such as TT or g1xg1"
+        )
+    if components is None:
+        unknown = [each for each in table.spectra if each.objection and each.label in ("PP", "PxP")]
+        if unknown and len(autos) > 1:
+            log.warning(f"P is left out, as {unknown[0].objection}")
+            autos.remove("P")
+        return {name: name for name in autos}
+    if not _maps_text_to_text(components):
+        raise InputError(
+            f'components must give the table\'s name for each of yours, as in {{"cmb": "T"}}, not '
+            f"{components!r}"
+        )
+    for name in components.values():
+        if name not in autos:
+            raise InputError(
+                f"{table.source} has no auto-spectrum of {name!r}: {suggest(name, autos)}"
+            )
+    return dict(components)
 
 
-def _as_cl(values: Array, kind: str, potentials: int) -> Array:
-    """Each factor of the lensing potential P carries another sqrt(ell (ell + 1)) in D_ell."""
-    if kind == "Cl":
-        return values.copy()
-    ell = np.arange(1.0, values.size)
-    return np.append(0.0, values[1:] * (2 * np.pi / (ell * (ell + 1)) ** (1 + potentials / 2)))
+def _maps_text_to_text(value: object) -> bool:
+    return isinstance(value, Mapping) and all(
+        isinstance(each, str) for each in (*value, *value.values())
+    )
+
+
+def _checked_quantities(
+    quantities: Mapping[str, str] | None, components: Collection[str]
+) -> dict[str, str]:
+    """The quantity of each component that has one. That of a spin-2 field goes to its E and B."""
+    if quantities is not None and not _maps_text_to_text(quantities):
+        raise InputError(f'quantities must be like {{"k": "cmb_convergence"}}, not {quantities!r}')
+    out: dict[str, str] = {}
+    for name, quantity in (quantities or {}).items():
+        own = [each for each in (name, f"{name}.E", f"{name}.B") if each in components]
+        if not own:
+            raise InputError(
+                f"quantities names {name!r}, which is no component: {suggest(name, components)}"
+            )
+        out |= dict.fromkeys(own, one_of(quantity, f"the quantity of {name!r}", QUANTITIES))
+    return out
+
+
+def _as_cl(table: SpectraTable, spectrum: Spectrum, potentials: int) -> Array:
+    """Each factor of CAMB's lensing potential P carries another sqrt(ell (ell + 1)) in D_ell."""
+    if spectrum.objection:
+        raise InputError(spectrum.objection)
+    if not np.isfinite(spectrum.values[2:]).all():
+        ell = 2 + np.flatnonzero(~np.isfinite(spectrum.values[2:]))[0]
+        raise InputError(
+            f"{spectrum.label} in {table.source} is not finite at ell {ell}: correct it"
+        )
+    if spectrum.kind == "Cl":
+        return spectrum.values
+    ell = np.maximum(np.arange(spectrum.values.size), 1.0)
+    return np.asarray(dl_to_cl(spectrum.values) / (ell * (ell + 1)) ** (potentials / 2))
+
+
+def _the_one(table: SpectraTable, found: list[tuple[str, Array]], *autos: Array) -> Array:
+    """The spectrum of a pair, from one or more columns that must agree."""
+    label, cl = found[0]
+    for other_label, other in found[1:]:
+        own = slice(2, min(each.size for each in (cl, other, *autos)))
+        largest = np.sqrt(np.abs(autos[0][own])) * np.sqrt(np.abs(autos[1][own]))
+        differs = np.abs(cl[own] / 2 - other[own] / 2) > _ROUNDING / 2 * largest
+        if differs.any():
+            columns = (
+                "two columns of the same name," if label == other_label else f"{other_label} and"
+            )
+            raise InputError(
+                f"{table.source} has {columns} {label}, which differ at ell {2 + differs.argmax()}, "
+                'but a pair has one spectrum: leave one out (with "" in columns), or give two '
+                "tracers different names"
+            )
+    return cl
+
+
+def _report_what_is_left_out(table: SpectraTable, absent: list[Pair], is_all: bool) -> None:
+    """Warn where a pair with no column may not be meant to be zero."""
+    labels = {each.label for each in table.spectra}
+    autos = names_with_autos(labels)
+    strays = labels.difference(*(labels_of(x, y) for x in autos for y in autos))
+    if strays and (is_all or absent):
+        warn(f"columns of {table.source} that name no pair are left out: {listing(sorted(strays))}")
+    # CLASS leaves out bins further apart than non_diagonal, and lens with phi, whatever their size.
+    skipped = [
+        f"{x}-{y}"
+        for x, y in absent
+        if "lens[" in x + y
+        and all(name.startswith(("lens[", "dens[", "phi")) or name == "d" for name in (x, y))
+    ]
+    if skipped and not is_all:
+        warn(
+            f"{table.source} has no column {listing(skipped)}, and those spectra count as zero, "
+            "though lensing correlates distant bins: raise CLASS's non_diagonal, or add them"
+        )
 
 
 def from_camb(
@@ -227,6 +221,7 @@ def from_camb(
     components: Mapping[str, str] | None = None,
     *,
     kind: str,
+    quantities: Mapping[str, str] | None = None,
 ) -> dict[Pair, Array]:
     """Convert what CAMB returns in memory.
 
@@ -235,9 +230,10 @@ def from_camb(
             and TE, such as `get_total_cls()`.
         components: As for `read_spectra`.
         kind: `"Cl"` if CAMB was called with `raw_cl=True`, else `"Dl"`.
+        quantities: As for `read_spectra`.
     """
     if isinstance(spectra, Mapping):
-        columns = {label: float_array(cl, f"CAMB's {label}") for label, cl in spectra.items()}
+        columns = {str(label): float_array(cl, f"CAMB's {label}") for label, cl in spectra.items()}
     else:
         array = float_array(spectra, "CAMB's spectra")
         if array.ndim != 2 or array.shape[1] != 4:
@@ -245,9 +241,11 @@ def from_camb(
                 f"CAMB's array must have the columns TT, EE, BB, TE, not shape {array.shape}"
             )
         columns = dict(zip(("TT", "EE", "BB", "TE"), array.T, strict=True))
-    if any(cl.ndim != 1 for cl in columns.values()):
+    if not columns or any(cl.ndim != 1 or not cl.size for cl in columns.values()):
         raise InputError("pass one entry of get_cmb_power_spectra, such as its 'total'")
-    return _select(columns, components, "CAMB's output", one_of(kind, "kind", ("Cl", "Dl")))
+    one_of(kind, "kind", ("Cl", "Dl"))
+    table = SpectraTable("CAMB's output", [Spectrum(*column, kind) for column in columns.items()])
+    return spectra_of(table, components, quantities)
 
 
 def from_list(

@@ -123,7 +123,8 @@ def _fill(value: Any, marks: dict[str, str]) -> Any:
     if isinstance(value, list):
         return [_fill(item, marks) for item in value]
     if isinstance(value, BaseModel):
-        return value.model_copy(update={key: _fill(item, marks) for key, item in value})
+        given = value.model_fields_set
+        return value.model_copy(update={key: _fill(getattr(value, key), marks) for key in given})
     return value
 
 

@@ -9,18 +9,19 @@ from .._errors import InputError, suggest
 from .._estimator import Estimator, plan
 from .._inference.iteration import iterate, plan_iteration
 from .._io.files import existing
-from .._io.sacc_file import check_quantities
-from .._io.theory import read_components
+from .._io.quantities import check_quantities
 from .._model.bins import Bins
-from .._model.field import Field, check_fields, component_names
+from .._model.field import Field, check_fields
 from .._model.noise import NoiseSum
 from .._result import Result
 from .._schedule import Plan
-from .._types import Array, FilePath, Pair
+from .._types import FilePath
 from .entries import Entry, Folder, entries, named_files
+from .files import JobFiles
 from .observe import Observation, Observer
 from .outputs import output_paths, write_outputs
 from .schema import BinKeys, parse
+from .theory import JobTheory
 
 
 class Job:
@@ -37,20 +38,21 @@ class Job:
         keys, here = self._keys, self._path.parent
         self._folder, self._out = Folder(Path(data or here)), Folder(Path(output or here))
         self.bins = _bins(keys.bins)
-        if keys.estimator.memory is not None:
-            parse_size(keys.estimator.memory)
+        cap = None if keys.estimator.memory is None else parse_size(keys.estimator.memory)
         listed = entries(keys, self._folder)
         self._inputs = self._check_inputs(listed)
         self._input_sizes = [{"name": p.name, "bytes": p.stat().st_size} for p in self._inputs]
         self.outputs = output_paths(keys.output, self._path, self._out, self._inputs)
         self._quantities = _quantities(listed)
-        self.fiducial = self._theory(listed)
+        theory = self._theory(listed)
 
-        observer = Observer(self._folder, keys.estimator.lmax, keys.seed)
+        files = JobFiles(self._folder, cap)
+        observer = Observer(files, int(self.bins.edges[0]), keys.estimator.lmax, keys.seed)
         observations = [observer.observe(entry) for entry in listed]
         check_fields([each.field for each in observations])
         self.fields = self._with_cross_noise(observer, {o.field.name: o for o in observations})
         self.maps = {each.field.name: each.values for each in observations}
+        self.fiducial = None if theory is None else theory.fiducial(observations)
 
     def _check_inputs(self, listed: list[Entry]) -> list[Path]:
         keys = self._keys
@@ -67,32 +69,17 @@ class Job:
             raise InputError("; ".join(missing[:4]) + more)
         return paths
 
-    def _theory(self, listed: list[Entry]) -> dict[Pair, Array] | None:
-        theory = self._keys.theory
-        if theory is None:
+    def _theory(self, listed: list[Entry]) -> JobTheory | None:
+        keys = self._keys.theory
+        if keys is None:
             for entry in (entry for entry in listed if entry.theory):
                 raise InputError(
                     f"field {entry.name!r} names a theory, but the job has no [theory] table"
                 )
             return None
-        names: dict[str, str] = {}
-        b_modes: list[str] = []
-        for entry in listed:
-            own = component_names(entry.name, entry.keys.spin)
-            if entry.theory is not None and not 0 < len(entry.theory) <= len(own):
-                raise InputError(
-                    f"theory of field {entry.name!r} takes a name for E, and may add one for B"
-                )
-            names |= dict(zip(own, entry.theory or own, strict=False))
-            b_modes += own[1:] if entry.theory is None else ()
-        try:
-            path = self._folder.path(theory.file)
-            return read_components(path, names, theory.columns, theory.kind, theory.scale, b_modes)
-        except InputError as error:
-            hint = " (a field's key theory gives its name in the table)" * (
-                "no auto-spectrum" in str(error)
-            )
-            raise InputError(f"{error}{hint}") from None
+        return JobTheory(
+            self._folder.path(keys.file), keys, listed, self._quantities, int(self.bins.edges[0])
+        )
 
     def _with_cross_noise(
         self, observer: Observer, observations: dict[str, Observation]
@@ -105,10 +92,8 @@ class Job:
                         f"[[cross_noise]] names {name!r}, which is no field: {suggest(name, fields)}"
                     )
             first, second = keys.fields
-            a, b, field = observations[first].coarse, observations[second].coarse, fields[first]
-            parts = observer.noise(
-                keys, keys.white_noise, field.spin, self._keys.defaults.nest, a, b
-            )
+            a, b, field = observations[first], observations[second], fields[first]
+            parts = observer.noise(keys, keys.white_noise, (a.side, b.side), (a.coarse, b.coarse))
             if not parts or second in field.cross_noise:
                 raise InputError(
                     f"give one [[cross_noise]] for {keys.fields}, with at least one kind of noise"

@@ -47,6 +47,7 @@ class Catalog(Section):
     weight: str | None = None
     redshift: str | None = None
     edges: list[float] | None = None
+    unit: str | None = None
 
 
 class NoiseKeys(Section):
