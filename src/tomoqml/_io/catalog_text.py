@@ -61,10 +61,10 @@ def text_rows(file: Path, names: list[str], chunk: int) -> Iterator[Rows]:
     """The columns with some `names`, of which the first two are the positions."""
     with unpacked(file) as stream:
         encoding = encoding_of(stream.read(400))
-        stream.seek(0)
+    with unpacked(file) as stream, io.TextIOWrapper(stream, encoding, "replace") as text:
         lines = (
             (count, line.rstrip("\r\n\0\x1a").lstrip("\ufeff").replace("\xa0", " "))
-            for count, line in enumerate(io.TextIOWrapper(stream, encoding, "replace"), 1)
+            for count, line in enumerate(text, 1)
             if line.strip(',; \t\r\n"\0\x1a-=')
         )
         above, first = _split_at_first_row(lines, names)
@@ -104,10 +104,12 @@ def _split_at_first_row(lines: Iterator[Line], names: list[str]) -> tuple[list[s
     is_named = False
     for count, line in islice(lines, _MOST_LINES_ABOVE):
         is_header = bool(_readings(line, names))
+        if not is_comment(line) and all(map(is_comment, above)):
+            is_named = is_named or bool(_numbered(above, names))
         if is_named and not is_header and not is_comment(line) and not _is_units(line):
             return above, [(count, line)]
         above.append(line)
-        is_named = is_named or is_header or bool(_numbered(above[-999:], names))
+        is_named = is_named or is_header
     return above, []
 
 
@@ -174,15 +176,17 @@ def _layout(file: Path, above: list[str], row: str | None, names: list[str]) -> 
 
 
 def _fit(reading: _Layout, row: str | None) -> _Layout | None:
-    """The reading with the delimiter, its own first, that gives a row as many cells as it has names."""
+    """The reading with a delimiter that gives a row a cell for each name, and the most numbers."""
     if row is None:
         return reading
+    numbers, width = {}, len(reading.headings)
     for delimiter in (reading.delimiter, *DELIMITERS):
-        filled = len(_cells(row, delimiter, len(reading.headings)))
-        most = filled if delimiter is None else row.count(delimiter) + 1
-        if filled <= len(reading.headings) <= most:
-            return reading._replace(delimiter=delimiter)
-    return None
+        filled = _cells(row, delimiter, width)
+        if len(filled) == width:
+            numbers[delimiter] = sum(
+                number(cell.strip()) is not None and cell[-1] != "," for cell in filled
+            )
+    return reading._replace(delimiter=max(numbers, key=numbers.__getitem__)) if numbers else None
 
 
 def _unit_above(above: list[str], layout: _Layout, place: int) -> str | None:
@@ -220,6 +224,7 @@ def _cells(line: str, delimiter: str | None, width: int) -> list[str]:
         row = [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)]
     else:
         row = cells(line, delimiter)
+        row += [""] * (len(line) - len(line.rstrip(delimiter)))
     if len(row) > width and (remark := re.search(r"\s#", line)):
         return _cells(line[: remark.start()], delimiter, width)
     while len(row) > width and not row[-1].strip():
