@@ -35,7 +35,7 @@ _LEAST_SCALED_POTENTIAL = 1e3
 
 def meaning_of(name: str, table: SpectraTable) -> str | None:
     """What a component of a table is, if it is one of the dimensionless kinds that we know."""
-    if name == "d" and "deflection" in table.remarks:
+    if name == "d" and "for the deflection field" in table.remarks:
         return "deflection"
     return next((what for names, what in _MEANINGS.items() if re.fullmatch(names, name)), None)
 
