@@ -1,0 +1,179 @@
+"""What a file states is honoured or refused, and what it leaves open is asked for."""
+
+import h5py
+import healpy as hp
+import numpy as np
+import pytest
+from astropy.io import fits
+from astropy.table import Table
+
+import tomoqml as tq
+
+VALUES = np.random.default_rng(1).normal(size=(3, 192))
+RA, DEC = np.random.default_rng(2).uniform([[0], [-90]], [[360], [90]], (2, 100))
+COUNTS = np.bincount(hp.ang2pix(4, RA, DEC, lonlat=True), minlength=192)
+
+
+def extension(columns, name=None, **cards):
+    hdu = fits.BinTableHDU(Table(columns), name=name)
+    hdu.header.update(cards)
+    return hdu
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(*extensions):
+        fits.HDUList([fits.PrimaryHDU(), *extensions]).writeto(tmp_path / "a.fits", overwrite=True)
+        return tmp_path / "a.fits"
+
+    return write
+
+
+@pytest.mark.parametrize(
+    "signs",
+    [
+        {"Q": 1, "U": -1, "Q_VAR": 1, "U_VAR": 1},
+        {"U_STOKES": -1, "WEI_Q": 1, "WEI_U": 1, "COV_QU": -1, "IU_COV": -1, "SIGMA_U": 1},
+        {"TEMPERATURE": 1, "N_OBS": 1},
+        {"II": 1, "QQ": 1, "UU": 1},
+        {"QMAP": 1, "UMAP": -1, "HITS": 1},
+    ],
+)
+def test_only_what_is_odd_in_u_changes_sign(signs, write):
+    path = write(extension(dict.fromkeys(signs, np.ones(48)), ORDERING="RING", POLCCONV="IAU"))
+    assert tq.read_map(path, list(signs))[:, 0].tolist() == list(signs.values())
+
+
+def test_an_unnamed_u_is_negated_with_a_warning(write):
+    path = write(extension(dict(zip("ABC", VALUES, strict=True)), ORDERING="RING", POLCCONV="IAU"))
+    with pytest.warns(tq.AnalysisWarning, match="does not say which column is U"):
+        np.testing.assert_array_equal(tq.read_map(path, 2), -VALUES[2])
+
+
+def test_the_polarised_cut_sky_format_of_healpix(write):
+    cards = {"ORDERING": "RING", "NSIDE": 4, "INDXSCHM": "EXPLICIT", "GRAIN": 1, "POLCCONV": "IAU"}
+    names = ["TEMPERATURE", "Q_POLARISATION", "U_POLARISATION"]
+    common = {"N_OBS": np.ones(150, int), "SERROR": np.full(150, 0.5)}
+    path = write(
+        *(
+            extension({"PIXEL": np.arange(150), "SIGNAL": own[:150]} | common, name, **cards)
+            for name, own in zip(names, VALUES, strict=True)
+        )
+    )
+    read = tq.read_map(path, range(9))[:, :150]
+    np.testing.assert_array_equal(read[::3], VALUES[:, :150] * [[1], [1], [-1]])
+    assert (read[2::3] == 0.5).all()
+
+
+@pytest.mark.parametrize(
+    ("cards", "message"),
+    [
+        ({"ORDERING": "RING", "HPXNEST": True}, "contradicts itself"),
+        ({"ORDERING": "SPIRAL"}, "RING or NESTED"),
+        ({"ORDERING": "RING", "POLCCONV": "OTHER"}, "COSMO or IAU"),
+        ({"ORDERING": "RING", "PIXTYPE": "GLESP"}, "HEALPIX is expected"),
+        ({"ORDERING": "RING", "INDXSCHM": "SPARSE"}, "IMPLICIT or EXPLICIT"),
+    ],
+)
+def test_statements_that_are_not_understood_are_refused(cards, message, write):
+    with pytest.raises(tq.InputError, match=message):
+        tq.read_map(write(extension({"T": VALUES[0]}, **cards)))
+
+
+def test_maps_in_a_vector_column_and_under_one_name(write):
+    path = write(extension({"FLUX": VALUES.T}, ORDERING="RING", NSIDE=4))
+    np.testing.assert_array_equal(tq.read_map(path, [0, 1, 2]), VALUES)
+    path = write(extension({"map1": VALUES[0], "map2": VALUES[1]}, ORDERING="RING"))
+    path.write_bytes(path.read_bytes().replace(b"map2", b"map1"))
+    np.testing.assert_array_equal(tq.read_map(path, 1), VALUES[1])
+    with pytest.raises(tq.InputError, match="several maps named 'map1'"):
+        tq.read_map(path, "map1")
+
+
+def test_a_stack_of_more_maps_than_pixels(tmp_path):
+    stack = np.arange(200 * 48.0).reshape(200, 48)
+    np.save(tmp_path / "stack.npy", stack)
+    np.testing.assert_array_equal(tq.read_map(tmp_path / "stack.npy", 7, nest=False), stack[7])
+    np.save(tmp_path / "stack.npy", stack[:108])
+    with pytest.warns(tq.AnalysisWarning, match="either axis"):
+        assert tq.read_map(tmp_path / "stack.npy", nest=False).size == 48
+
+
+def test_a_beam_beside_the_maps_of_planck(write):
+    beam = np.exp(-(np.arange(17.0) ** 2) / 200)
+    maps = extension({"I_STOKES": VALUES[0]}, PIXTYPE="HEALPIX", ORDERING="NESTED", NSIDE=4)
+    path = write(maps, extension({"INT_BEAM": beam, "POL_BEAM": beam**2}, "BEAMTF"))
+    np.testing.assert_array_equal(tq.read_beam(path), beam)
+    np.testing.assert_array_equal(tq.read_beam(path, "POL_BEAM"), beam**2)
+    with pytest.raises(tq.InputError, match="only maps"):
+        tq.read_beam(write(maps))
+
+
+def test_functions_of_ell_that_are_scaled_late_or_banded(tmp_path):
+    path, ell = tmp_path / "noise.txt", np.arange(2.0, 40)
+    np.savetxt(path, np.c_[ell, 1e-3 * ell * (ell + 1) / 2 / np.pi], header="ell Dl")
+    np.testing.assert_allclose(tq.read_beam(path), 1e-3)
+    np.savetxt(path, np.c_[ell + 8, 1 / ell])
+    with pytest.warns(tq.AnalysisWarning, match="starts at ell 10"):
+        assert tq.read_beam(path)[10] == 0.5
+    for centres in (4.5 + 10 * ell, 5 * ell):
+        np.savetxt(path, np.c_[centres, 1 / ell])
+        with pytest.raises(tq.InputError, match="every multipole"):
+            tq.read_beam(path)
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "RA [deg] Dec [deg] z",
+        "Columns: ra dec z",
+        "RA and Dec in degrees\nra dec z",
+        "Sorted by Dec RA\nra dec z",
+        "ra, dec, z",
+    ],
+)
+def test_the_header_of_a_catalogue_is_the_line_that_fits(header, tmp_path):
+    np.savetxt(tmp_path / "objects.txt", np.c_[RA, DEC, 0 * RA], header=header)
+    np.testing.assert_array_equal(tq.read_catalog(tmp_path / "objects.txt", 4).counts[0], COUNTS)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("# catalogue ra dec\n# ra dec z\n1 2 3\n", "several lines that could be its header"),
+        ("# ra dec\n7 1 2\n", "fits its rows"),
+        ("ra dec z\n1 2 3\n2 3\n", "line 3 .* fewer columns"),
+        ("ra,dec,ra\n1,2,3\n", "2 columns named 'ra'"),
+        ("ra [Mpc],dec\n1,2\n", "no known angle"),
+        ("ra,dec\n-9999,2\n", "on the sphere"),
+    ],
+)
+def test_catalogues_that_leave_their_positions_open(text, message, tmp_path):
+    (tmp_path / "objects.txt").write_text(text)
+    with pytest.raises(tq.InputError, match=message):
+        tq.read_catalog(tmp_path / "objects.txt", 4)
+
+
+@pytest.mark.parametrize(
+    ("unit", "lon", "lat"), [("rad", np.radians(RA), np.radians(DEC)), ("hour", RA / 15, DEC)]
+)
+def test_positions_that_look_like_another_unit(unit, lon, lat, write):
+    path = write(extension({"ra": lon, "dec": lat}))
+    with pytest.warns(tq.AnalysisWarning, match=f"look like {unit}"):
+        tq.read_catalog(path, 4)
+    np.testing.assert_array_equal(tq.read_catalog(path, 4, unit=unit).counts[0], COUNTS)
+    with pytest.raises(tq.InputError, match="leave unit out"):
+        tq.read_catalog(write(extension({"ra": RA, "dec": DEC}, TUNIT1="deg")), 4, unit=unit)
+
+
+def test_null_redshifts_are_in_no_bin(write):
+    path = write(extension({"ra": RA, "dec": DEC, "bin": np.arange(100) % 2}, TNULL3=0))
+    with pytest.warns(tq.AnalysisWarning, match="50 objects .* have no bin"):
+        assert tq.read_catalog(path, 4, redshift="bin", edges=[0, 2]).counts.sum() == 50
+
+
+def test_a_catalogue_in_another_format_is_named(tmp_path):
+    with h5py.File(tmp_path / "objects.h5", "w") as file:
+        file["ra"], file["dec"] = RA, DEC
+    with pytest.raises(tq.InputError, match=r"it is HDF5: .* convert it"):
+        tq.read_catalog(tmp_path / "objects.h5", 4)
