@@ -31,4 +31,5 @@ def test_the_real_data_jobs_are_ready_to_run(tmp_path):
         path.stem: Job(path, shared("data"), tmp_path).plan().groups
         for path in ROOT.glob("examples/*.toml")
     }
-    assert sizes == {"planck_smica": (1981,), "wmap_cross": (7602, 7602), "wise": (7956, 7956)}
+    # With no theory table, the fitted fiducial links the two WISE bins into one group.
+    assert sizes == {"planck_smica": (1981,), "wmap_cross": (7602, 7602), "wise": (2 * 7956,)}
