@@ -99,7 +99,7 @@ def _functions(path: FilePath, sheet: Sheet) -> list[EllFunction]:
         if index == place:
             continue
         own, start = table[:, index].copy(), first
-        kind = split_kind(name)[0] or remarks.stated or ("Dl" if remarks.suggest_dl else None)
+        kind = split_kind(name)[0] or remarks.stated or remarks.implied
         if kind == "Dl" and own.size > 1:
             own, start = dl_to_cl(own), max(first, 1)
         if _SQUARED_BEAM.fullmatch(name):

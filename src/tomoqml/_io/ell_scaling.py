@@ -1,7 +1,7 @@
 """Whether a table holds C_ell or D_ell = ell (ell + 1) C_ell / 2 pi, by its names and remarks."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +13,17 @@ _PREFIX = re.compile(r"([CD])(?:_?(?:ell|l)[_^ ]?|[_^])", re.I)
 _FACTOR = r"(?:l\((?:l\+1|1\+l)\.?0?\)|\((?:l\+1|1\+l)\.?0?\)l|\(l\^?2\+l\))"
 _OVER_TWO_PI = r"/\(?(?:2\.?0?/?pi|twopi|pi/2|6\.28)"
 _SQUARED = rf"{_FACTOR}[\])]?\^?(?:2(?!pi)|\(?3/2|1\.5)"
-# A remark with one of these words says what the columns are not, or how to convert them.
+_DL_FORMULA = rf"[\[(]?{_FACTOR}[\])]?(?:c_?l)?{_OVER_TWO_PI}"
+# What the columns hold, where a remark says what they are not, or how to convert them.
+_IMPLIED = {
+    "Cl": rf"rawc_?l|(?:no|not|without)(?:the|any|factors?|of|multipliedby|scaledby|times)*"
+    rf"(?:d_?l(?![a-z])|[\[(]?{_FACTOR})|multiplyby{_DL_FORMULA}",
+    "Dl": rf"(?:^|[^a-z])divideby{_DL_FORMULA}",
+}
+# A formula in a remark with one of these words need not describe the columns.
 _HEDGE = r"\b(no|not|without|multiply|divide|convert\w*|conversion|to (get|obtain)|remove\w*|if)\b"
+# These write D_ell, and call it C_ell.
+_WRITERS_OF_DL = r"\b(camb|class|cosmomc|cmbfast|planck|wmap)"
 
 
 class Remarks(NamedTuple):
@@ -22,15 +31,18 @@ class Remarks(NamedTuple):
 
     #: `"Cl"` or `"Dl"`, if a formula or `kind = ...` states it.
     stated: str | None
-    #: Whether they name D_ell and nothing against it, which counts unless the user says otherwise.
-    suggest_dl: bool
+    #: The same, from words such as "D_l" or "raw C_l". It counts unless the user says otherwise.
+    implied: str | None
     #: Whether they speak of D_ell or of a factor ell (ell + 1) at all.
     mention_scaling: bool
+    #: Whether they name C_ell, and nothing that speaks for D_ell, which people call C_ell too.
+    mention_only_cl: bool
 
 
-def read_remarks(lines: Iterable[str]) -> Remarks:
-    """A mention of C_ell decides nothing, as people call D_ell that too."""
-    stated, names, is_hedged, has_factor = set[str](), set[str](), False, False
+def read_remarks(lines: Sequence[str]) -> Remarks:
+    """Collect what each line says. Lines that disagree leave the question open."""
+    stated, implied, names = set[str](), set[str](), set[str]()
+    is_hedged = has_factor = False
     for line in lines:
         stated |= {
             f"{letter.upper()}l" for letter in re.findall(r"\bkind *[=:] *\W?([cd])l\b", line, re.I)
@@ -46,13 +58,19 @@ def read_remarks(lines: Iterable[str]) -> Remarks:
             and not re.search(_SQUARED, plain)
         ):
             stated.add("Dl")
+        if hedged or re.search(r"\braw", line, re.I):
+            implied |= {kind for kind, words in _IMPLIED.items() if re.search(words, plain)}
         names |= own_names
         is_hedged |= hedged and "D" in own_names
         has_factor |= bool(factor)
+    if names == {"D"} and not is_hedged and not has_factor:
+        implied.add("Dl")
+    names_a_writer = any(re.search(_WRITERS_OF_DL, line, re.I) for line in lines)
     return Remarks(
         stated.pop() if len(stated) == 1 else None,
-        names == {"D"} and not is_hedged and not has_factor,
+        implied.pop() if len(implied) == 1 else None,
         "D" in names or has_factor,
+        names == {"C"} and not has_factor and not names_a_writer,
     )
 
 

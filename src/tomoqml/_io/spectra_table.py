@@ -65,7 +65,11 @@ def read_spectra_table(
     )
     others = [i for i in range(len(headings)) if i != ell_place]
     places = [i for i in others if headings[i].name]
-    kinds = _kinds(path, sheet, [split_kind(headings[i].name)[0] for i in places], kind)
+    has_plateau = any(
+        _label(headings[i].name, sheet) == "TT" and _is_plateau(values[:, i]) for i in places
+    )
+    named = [split_kind(headings[i].name)[0] for i in places]
+    kinds = _kinds(path, sheet, named, kind, has_plateau)
     spectra = [
         Spectrum(
             _label(headings[i].name, sheet), values[:, i], own, headings[i].unit, others.index(i)
@@ -165,7 +169,9 @@ def _renamed(path: FilePath, sheet: Sheet, given: list[str]) -> list[Heading]:
     return out
 
 
-def _kinds(path: FilePath, sheet: Sheet, named: list[str | None], given: str | None) -> list[str]:
+def _kinds(
+    path: FilePath, sheet: Sheet, named: list[str | None], given: str | None, has_plateau: bool
+) -> list[str]:
     """Cl or Dl for each column, of which some are `named` so."""
     remarks = read_remarks(sheet.remarks)
     in_names = {kind for kind in named if kind}
@@ -180,13 +186,25 @@ def _kinds(path: FilePath, sheet: Sheet, named: list[str | None], given: str | N
     if kind is None and not stated:
         # HEALPix defines its files to hold C_ell.
         is_healpix = sheet.is_fits and _has_healpix_names(sheet) and not remarks.mention_scaling
-        kind = "Dl" if remarks.suggest_dl else "Cl" if is_healpix else None
+        kind = remarks.implied or ("Cl" if is_healpix else None)
+        if kind is None and remarks.mention_only_cl and not has_plateau:
+            warn(
+                f"{path} is read as C_ell because its remarks name that, but D_ell often goes by "
+                'the same name: give kind = "Cl" or "Dl" to say which it holds'
+            )
+            kind = "Cl"
     if kind is None:
         raise InputError(
             f"{path} does not say whether it holds C_ell or D_ell = ell (ell + 1) C_ell / 2 pi: "
             'give kind = "Cl" or "Dl" (text files from CAMB and Planck hold D_ell)'
         )
     return [kind] * len(named)
+
+
+def _is_plateau(tt: Array) -> bool:
+    """Whether TT stays level from ell 2 to 10, as the CMB's D_ell does. Its C_ell falls 20-fold."""
+    low = tt[2:11]
+    return bool(low.size > 3 and low[-1] > low[0] / 2)
 
 
 def _has_healpy_order(sheet: Sheet) -> bool:
