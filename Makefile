@@ -2,13 +2,20 @@
 PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 
-.PHONY: demo test lint docs wheel-check
+.PHONY: demo test test-oldest lint docs wheel-check
 
 demo: .venv/.run
 	mkdir -p demo && cd demo && "$(BIN)/tomoqml" demo
 
 test: .venv/.dev
 	"$(BIN)/python" -m pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
+
+test-oldest:
+	$(PYTHON) -m venv --clear .venv-oldest
+	.venv-oldest/bin/python .ci/oldest.py > .venv-oldest/constraints.txt
+	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/constraints.txt \
+		--editable ".[all]" pytest pytest-xdist
+	.venv-oldest/bin/python -m pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: .venv/.dev
 	"$(BIN)/ruff" check .

@@ -109,8 +109,9 @@ def test_the_planner_knows_the_workers(client):
 
 
 def test_a_local_cluster_listens_on_loopback_only(client):
-    processes = [psutil.Process(), *map(psutil.Process, client.run(os.getpid).values())]
-    listening = [c.laddr.ip for p in processes for c in p.net_connections() if c.status == "LISTEN"]
+    own = {os.getpid(), *client.run(os.getpid).values()}
+    sockets = [each for each in psutil.net_connections() if each.pid in own]
+    listening = [each.laddr.ip for each in sockets if each.status == "LISTEN"]
     assert set(listening) == {"127.0.0.1"}
 
 
