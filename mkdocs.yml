@@ -7,6 +7,7 @@ nav:
   - tutorial.md
   - method.md
   - inputs.md
+  - theory.md
   - inference.md
   - job-files.md
   - formats.md
