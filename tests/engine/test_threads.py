@@ -81,7 +81,15 @@ def test_the_environment_counts_where_no_library_is_found(name, value, count, mo
     assert threads.thread_count() == count
 
 
-def test_a_held_interrupt_arrives_where_it_is_safe():
+@pytest.fixture
+def ctrl_c():
+    """Let SIGINT raise, as it does not in tests that a shell started in the background."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_a_held_interrupt_arrives_where_it_is_safe(ctrl_c):
     handler, steps = signal.getsignal(signal.SIGINT), []
     with pytest.raises(KeyboardInterrupt), _interrupts.held():
         with _interrupts.held():
@@ -96,7 +104,7 @@ def test_a_held_interrupt_arrives_where_it_is_safe():
     assert signal.getsignal(signal.SIGINT) is handler
 
 
-def test_an_interrupt_leaves_no_thread_at_work():
+def test_an_interrupt_leaves_no_thread_at_work(ctrl_c):
     done, before = [], threading.active_count()
 
     def piece(number):
