@@ -75,6 +75,13 @@ def test_a_column_of_notes_is_left_out_aloud(tmp_path):
         assert_same(read(tmp_path, noted, kind="Dl"))
 
 
+@pytest.mark.parametrize("cell", ["(0.5)", "0.5-"])
+def test_a_column_of_odd_negative_numbers_is_no_column_of_notes(cell, tmp_path):
+    rows = "".join(f"{ell},1,1,{cell}\n" for ell in range(2, 6))
+    with pytest.raises(tq.InputError, match="where a number should be"):
+        read(tmp_path, f"L,TT,EE,TE\n{rows}", kind="Dl")
+
+
 def test_a_misspelt_cross_spectrum_is_not_silently_zero(tmp_path):
     names = {"t": "T", "e": "E"}
     with pytest.warns(tq.AnalysisWarning, match="name no pair.*T.E"):

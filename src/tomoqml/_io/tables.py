@@ -130,8 +130,12 @@ def _without_notes(path: FilePath, lines: list[str]) -> list[str]:
             for i in range(top + 1, len(lines))
             if not is_comment(lines[i])
         }
+        # A number in an accountant's style, (1.5) or 1.5-, is no note: it is refused later.
         numeric = {
-            j for row in rows.values() for j, cell in enumerate(row) if number(cell) is not None
+            j
+            for row in rows.values()
+            for j, cell in enumerate(row)
+            if number(cell.strip("()").removesuffix("-")) is not None
         }
         notes = [j for j in range(len(names)) if j not in numeric]
         if notes and len(numeric) > 1:
