@@ -258,7 +258,11 @@ class Setup:
 
     def _factors(self, basis: Basis) -> list[list[Array]]:
         survey, count = self.survey, len(self.bins)
-        if not isinstance(basis, Mapping) or set(basis) != set(survey.components):
+        if (
+            not isinstance(basis, Mapping)
+            or set(basis) != set(survey.components)
+            or not all(map(np.iterable, basis.values()))
+        ):
             raise InputError(f"basis must map each of {survey.components} to its factors, by band")
         out: list[list[Array]] = [[] for _ in range(count)]
         for name, index in zip(survey.components, survey.sky.field_of_component, strict=True):

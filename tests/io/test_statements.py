@@ -177,3 +177,15 @@ def test_a_catalogue_in_another_format_is_named(tmp_path):
         file["ra"], file["dec"] = RA, DEC
     with pytest.raises(tq.InputError, match=r"it is HDF5: .* convert it"):
         tq.read_catalog(tmp_path / "objects.h5", 4)
+
+
+def test_nest_as_text_goes_by_its_meaning(tmp_path):
+    np.save(tmp_path / "map.npy", VALUES[0])
+    np.save(tmp_path / "matrix.npy", np.diag(VALUES[0]))
+    reordered = hp.reorder(VALUES[0], n2r=True)
+    for nest, expected in {"RING": VALUES[0], "false": VALUES[0], "nested": reordered}.items():
+        np.testing.assert_array_equal(tq.read_map(tmp_path / "map.npy", nest=nest), expected)
+        matrix = tq.read_covariance(tmp_path / "matrix.npy", nest=nest)
+        np.testing.assert_array_equal(matrix.diagonal(), expected)
+    with pytest.raises(tq.InputError, match="nest must be True"):
+        tq.read_map(tmp_path / "map.npy", nest="auto")

@@ -100,8 +100,8 @@ def iterate(
     """
     fields = check_fields(fields)
     max_rounds = whole_number(max_rounds, "max_rounds", least=1)
-    if not isinstance(tolerance, numbers.Real) or not tolerance >= 0:
-        raise InputError(f"tolerance must be a number of sigmas, zero or more, not {tolerance!r}")
+    if not isinstance(tolerance, numbers.Real) or np.isnan(float(tolerance)):
+        raise InputError(f"tolerance must be a number of sigmas, not {tolerance!r}")
     if Data(fields, maps).count > 1:
         raise InputError("iteration takes one realisation of the maps")
     if model is not None and start is None:

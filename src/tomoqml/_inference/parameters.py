@@ -79,7 +79,8 @@ def check_model(model: Model, values: Mapping[str, float]) -> None:
 
 def _limits(bounds: Bounds | None, names: Sequence[str]) -> Array:
     """Axes (lower or upper, parameter). An end that is absent or None is infinite."""
-    if not isinstance(bounds, Mapping | None):
+    is_empty = isinstance(bounds, list | tuple) and not bounds
+    if not (is_empty or isinstance(bounds, Mapping | None)):
         raise InputError(f"give bounds by name, as in {{{names[0]!r}: (0, None)}}")
     limits = np.outer([-np.inf, np.inf], np.ones(len(names)))
     for name, ends in (bounds or {}).items():

@@ -250,6 +250,18 @@ class Header:
         return values
 
 
+def given_nest(nest: object) -> bool | None:
+    """The user's `nest`. Text goes by its meaning, as Python takes even "RING" to be true."""
+    if nest is None:
+        return None
+    if isinstance(nest, int | np.integer | np.bool) and nest in (0, 1):
+        return bool(nest)
+    meanings = _TRUTH | {"RING": False, "NEST": True, "NESTED": True}
+    if isinstance(nest, str) and nest.strip().upper() in meanings:
+        return meanings[nest.strip().upper()]
+    raise InputError(f"nest must be True for NESTED or False for RING, not {nest!r}")
+
+
 def _equals(values: Array, mark: float) -> Array:
     """Where values are a mark, which a header may give to more digits than they hold."""
     tolerance = 1e-6 * abs(mark) * (values.dtype.kind == "f")

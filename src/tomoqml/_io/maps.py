@@ -11,7 +11,7 @@ from .._errors import InputError, listing, suggest, warn
 from .._sphere import pixels
 from .._types import Array, FilePath
 from .containers import open_parts
-from .header import Header
+from .header import Header, given_nest
 from .map_layouts import StoredMap, maps_in
 
 MAX_NSIDE = 8192
@@ -39,6 +39,7 @@ def read_map(path: FilePath, column: Columns = 0, *, nest: bool | None = None) -
             indices does not count. U is negated if the header says `POLCCONV = 'IAU'`.
         nest: Whether the file is NESTED, if it does not state its ordering.
     """
+    nest = given_nest(nest)
     with open_maps(path) as file:
         stack = file.read(file.find(column), nest)
     if nest is not None and any(header.nested == (not nest) for header in stack.headers):

@@ -12,7 +12,7 @@ from .._sphere import pixels
 from .._types import Array, FilePath
 from .containers import open_parts
 from .files import reading
-from .header import Header
+from .header import Header, given_nest
 from .parts import Column, Part
 
 _KIND = "a covariance matrix"
@@ -41,7 +41,7 @@ def read_covariance(path: FilePath, *, nest: bool | None = None) -> Array:
     A NESTED full-sky matrix, of one map or of Q then U, comes back in RING order. `nest` is for
     files that do not state their ordering, and by default they are RING.
     """
-    stored = read_matrix(path)
+    nest, stored = given_nest(nest), read_matrix(path)
     nested = nest if stored.header.nested is None else stored.header.nested
     if not nested and not stored.header.iau:
         return stored.values

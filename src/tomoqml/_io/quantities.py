@@ -20,6 +20,8 @@ QUANTITIES = {
 
 def check_quantities(quantities: Mapping[str, str], spins: Mapping[str, int]) -> None:
     """Refuse quantities that SACC does not know, or that have another spin than their field."""
+    if not isinstance(quantities, Mapping):
+        raise InputError(f'quantities must be like {{"g": "galaxy_density"}}, not {quantities!r}')
     for name, quantity in quantities.items():
         if name not in spins:
             raise InputError(

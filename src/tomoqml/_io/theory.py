@@ -259,6 +259,15 @@ def from_list(
         order: `"healpy"` by diagonal (11, 22, 33, 12, 23, 13), `"healpy-old"` by row
             (11, 12, 13, 22, 23, 33), or `"glass"` (11, 22, 21, 33, 32, 31).
     """
+    if not isinstance(components, Collection) or not all(
+        isinstance(name, str) for name in components
+    ):
+        raise InputError(f"components must be a list of names, not {components!r}")
+    if not isinstance(spectra, Collection) or not all(
+        cl is None or np.iterable(cl) for cl in spectra
+    ):
+        raise InputError("spectra must be a list with an array of C_ell, or None, for each pair")
+    components = list(components)
     n = len(components)
     indices = {
         "healpy": [(i, i + gap) for gap in range(n) for i in range(n - gap)],
