@@ -3,6 +3,9 @@
 Python raises `KeyboardInterrupt` between any two of its steps. Inside a callback of HDF5 it is
 swallowed, and the write that it broke passes for done. Inside `threading` it can leave a lock
 taken. So such code runs within `held`, and calls `deliver` wherever it is safe to stop.
+
+It is also swallowed while one of h5py's objects is freed. As a decorator, `held` covers the moment
+at which a function lets go of its variables, which a `with` inside the function does not.
 """
 
 import signal
@@ -51,17 +54,20 @@ def held() -> Iterator[None]:
         return
     outermost, handlers = not _gate.installed, dict[int, Handler]()
     try:
+        _gate.installed = _gate.closed = True
         for number in _SIGNALS if outermost else ():
             if callable(handler := signal.getsignal(number)):
                 handlers[number] = handler
                 signal.signal(number, _behind_gate(handler))
-        _gate.installed = _gate.closed = True
         yield
     finally:
-        _gate.installed, _gate.closed = not outermost, False
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
-        deliver()
+        try:
+            # Ctrl-C gets its handler back last, as it may raise from then on.
+            for number, handler in reversed(handlers.items()):
+                signal.signal(number, handler)
+        finally:
+            _gate.installed, _gate.closed = not outermost, False
+            deliver()
 
 
 @contextmanager
@@ -73,7 +79,7 @@ def allowed() -> Iterator[None]:
         deliver()
         yield
     finally:
-        _gate.closed = before
+        _gate.closed = before and _gate.installed
 
 
 def deliver() -> None:

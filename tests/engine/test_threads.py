@@ -1,11 +1,13 @@
 """Threads, BLAS limits and interrupts."""
 
+import gc
 import signal
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from helpers import two_fields
+from helpers import small_result, two_fields
 from threadpoolctl import threadpool_info
 
 import tomoqml as tq
@@ -102,6 +104,42 @@ def test_a_held_interrupt_arrives_where_it_is_safe(ctrl_c):
         steps.append("too far")
     assert steps == ["went on"]
     assert signal.getsignal(signal.SIGINT) is handler
+
+
+def with_interrupt_at(work, moment):
+    """Send SIGINT at one of the function calls of `work`, and return how many it made."""
+    calls = 0
+
+    def count(frame, event, argument):
+        nonlocal calls
+        calls += event == "call"
+        if calls == moment:
+            sys.setprofile(None)
+            signal.raise_signal(signal.SIGINT)
+
+    try:
+        sys.setprofile(count)
+        work()
+    finally:
+        sys.setprofile(None)
+    return calls
+
+
+@pytest.mark.parametrize("saves", [True, False])
+def test_no_interrupt_is_lost_as_a_file_is_closed(saves, ctrl_c, tmp_path):
+    result, path = small_result(), tmp_path / "result.h5"
+    result.save(path)
+    work = (lambda: result.save(path)) if saves else (lambda: tq.load(path))
+    gc.disable()  # as the finalisers of earlier garbage would change the count
+    try:
+        work()
+        last = with_interrupt_at(work, None)
+        for moment in range(last - 60, last + 1):
+            with pytest.raises(KeyboardInterrupt):
+                with_interrupt_at(work, moment)
+            assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        gc.enable()
 
 
 def test_an_interrupt_leaves_no_thread_at_work(ctrl_c):

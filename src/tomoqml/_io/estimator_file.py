@@ -25,6 +25,7 @@ from . import hdf5
 _PLAIN_OPTIONS = ("deproject_below", "lmax", "cross_only", "precision")
 
 
+@_interrupts.held()
 def write_estimator(qml: Estimator, path: FilePath) -> None:
     """Save an estimator, one tile at a time."""
     setup, weights = qml._setup, qml._filter

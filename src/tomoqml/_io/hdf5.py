@@ -38,6 +38,7 @@ def creating(path: FilePath, kind: str) -> Iterator[Any]:
         seal.seal(stream)
 
 
+@_interrupts.held()
 def load(path: FilePath) -> "Result | Estimator":
     """Open a file that `Result.save` or `Estimator.save` wrote, and return what was saved.
 
@@ -47,7 +48,7 @@ def load(path: FilePath) -> "Result | Estimator":
     from .result_file import read_result
 
     what = "a saved result or estimator"
-    with reading(path, what) as name, name.open("rb") as stream, _interrupts.held():
+    with reading(path, what) as name, name.open("rb") as stream:
         is_sealed = seal.has_room_for_seal(stream)
         if not is_sealed:
             unsealed.check_heaps(stream)
