@@ -38,7 +38,7 @@ def explained(names: Sequence[str], dtype: str) -> Iterator[None]:
         ) from None
     except RoundingError as error:
         raise InputError(
-            f"rounding could move the result by {error.args[0]:.2g} sigma, above the limit of "
+            f"rounding could move the result by {error.args[0]:.2g} sigma, which is not safely below "
             f"{TOLERANCE}, as there is too little noise for a well-conditioned covariance: {fix}"
         ) from None
 
