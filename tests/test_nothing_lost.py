@@ -75,6 +75,18 @@ def test_a_lost_sector_of_a_saved_file_is_refused_or_harmless(name, tmp_path):
     assert refusals
 
 
+def test_a_version_1_file_with_a_zeroed_chunk_index_is_refused(tmp_path):
+    path = shutil.copyfile(FORMATS / "result_v1.h5", tmp_path / "result.h5")
+    with h5py.File(path, "r+") as file:
+        trace = file.pop("trace")[()]
+        chunked = file.create_dataset("trace", data=trace, chunks=(1, 1), fletcher32=True)
+        address = chunked.id.get_chunk_info(1).byte_offset.to_bytes(8, "little")
+    tq.load(path)
+    path.write_bytes(path.read_bytes().replace(address, bytes(8)))
+    with pytest.raises(tq.InputError, match="trace is damaged"):
+        tq.load(path)
+
+
 def test_a_result_that_was_edited_is_refused(tmp_path):
     small_result().save(tmp_path / "result.h5")
     with h5py.File(tmp_path / "result.h5", "r+") as file:

@@ -2,6 +2,7 @@
 
 import mmap
 import struct
+from itertools import product, repeat
 from typing import Any, BinaryIO
 
 import h5py
@@ -39,11 +40,21 @@ def check_datasets(file: Any) -> None:
     file.visititems(check)
 
 
+def _has_all_chunks(dataset: Any) -> bool:
+    """Whether the index lists each chunk once, with its data. HDF5 may crash on a zeroed entry."""
+    chunks: list[Any] = []
+    if hasattr(dataset.id, "chunk_iter"):
+        dataset.id.chunk_iter(chunks.append)
+    else:  # which is slower, but all that HDF5 before 1.12.3 has
+        chunks += map(dataset.id.get_chunk_info, range(dataset.id.get_num_chunks()))
+    places = [tuple(each.chunk_offset) for each in chunks if each.byte_offset and each.size]
+    expected = product(*map(range, repeat(0), dataset.shape, dataset.chunks))
+    return sorted(places) == list(expected)
+
+
 def _is_plausible(name: str, dataset: Any) -> bool:
-    if dataset.chunks:
-        expected = np.prod(-(-np.array(dataset.shape) // dataset.chunks))
-        if dataset.id.get_num_chunks() != expected:
-            return False
+    if dataset.chunks and not _has_all_chunks(dataset):
+        return False
     if h5py.check_string_dtype(dataset.dtype):
         return name == "units" or all(np.ravel(np.array(dataset[()], object)))
     last = name.split("/")[-1]
@@ -55,6 +66,8 @@ def _is_plausible(name: str, dataset: Any) -> bool:
         name == "estimates" and dataset.file["chi2"][()].any()
     ):
         return bool(np.any(dataset[()]))
-    if name == "mixing" or name.startswith("covariance/"):
+    # An estimator may have a band that it cannot measure, but a result has none.
+    is_inverted = name.startswith("fisher/") and last == "matrix" and "estimates" in dataset.file
+    if name == "mixing" or name.startswith("covariance/") or is_inverted:
         return bool(np.any(dataset[()], axis=1).all())
     return True
