@@ -139,6 +139,12 @@ def test_two_columns_of_one_pair_must_agree(write):
         ("C_l from CAMB, in muK^2\n", "does not say whether"),
         ("l(l+1) C_l\n", "does not say whether"),
         ("multiply by 2pi/(l(l+1)) to get C_l\n", "does not say whether"),
+        ("D_l, not raw C_l\n", "does not say whether"),
+        ("l(l+1)C_l/2pi, not raw C_l\n", "does not say whether"),
+        ("multiply by 2pi/(l(l+1)) to get raw C_l\n", "does not say whether"),
+        ("l(l+1)C_l/2pi, but no l(l+1) for PP\n", "does not say whether"),
+        ("D_l in muK^2\nPP without l(l+1)\n", "does not say whether"),
+        ("PP without l(l+1)\nthe others are D_l\n", "does not say whether"),
         ("l EE TT\n", "several lines that could be its header"),
     ],
 )

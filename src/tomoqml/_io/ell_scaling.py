@@ -14,12 +14,12 @@ _FACTOR = r"(?:l\((?:l\+1|1\+l)\.?0?\)|\((?:l\+1|1\+l)\.?0?\)l|\(l\^?2\+l\))"
 _OVER_TWO_PI = r"/\(?(?:2\.?0?/?pi|twopi|pi/2|6\.28)"
 _SQUARED = rf"{_FACTOR}[\])]?\^?(?:2(?!pi)|\(?3/2|1\.5)"
 _DL_FORMULA = rf"[\[(]?{_FACTOR}[\])]?(?:c_?l)?{_OVER_TWO_PI}"
-# What the columns hold, where a remark says what they are not, or how to convert them.
-_IMPLIED = {
-    "Cl": rf"rawc_?l|(?:no|not|without)(?:the|any|factors?|of|multipliedby|scaledby|times)*"
-    rf"(?:d_?l(?![a-z])|[\[(]?{_FACTOR})|multiplyby{_DL_FORMULA}",
-    "Dl": rf"(?:^|[^a-z])divideby{_DL_FORMULA}",
-}
+# These say what the columns are not, or how to convert them.
+_LACKS_SCALING = (
+    rf"(?:no|not|without)(?:the|any|factors?|of|multipliedby|scaledby|times)*"
+    rf"(?:d_?l(?![a-z])|[\[(]?{_FACTOR})|multiplyby{_DL_FORMULA}"
+)
+_HAS_SCALING = rf"(?:^|[^a-z])divideby{_DL_FORMULA}"
 # A formula in a remark with one of these words need not describe the columns.
 _HEDGE = r"\b(no|not|without|multiply|divide|convert\w*|conversion|to (get|obtain)|remove\w*|if)\b"
 # These write D_ell, and call it C_ell.
@@ -42,7 +42,8 @@ class Remarks(NamedTuple):
 def read_remarks(lines: Sequence[str]) -> Remarks:
     """Collect what each line says. Lines that disagree leave the question open."""
     stated, implied, names = set[str](), set[str](), set[str]()
-    is_hedged = has_factor = False
+    is_hedged = has_factor = is_raw = False
+    scaling_lines: list[str] = []
     for line in lines:
         stated |= {
             f"{letter.upper()}l" for letter in re.findall(r"\bkind *[=:] *\W?([cd])l\b", line, re.I)
@@ -58,13 +59,18 @@ def read_remarks(lines: Sequence[str]) -> Remarks:
             and not re.search(_SQUARED, plain)
         ):
             stated.add("Dl")
-        if hedged or re.search(r"\braw", line, re.I):
-            implied |= {kind for kind, words in _IMPLIED.items() if re.search(words, plain)}
+        if factor or "D" in own_names:
+            scaling_lines.append(line)
+        is_raw |= not hedged and bool(re.search(r"\braw +c_?(l|ell|ℓ)", line, re.I))
         names |= own_names
         is_hedged |= hedged and "D" in own_names
         has_factor |= bool(factor)
-    if names == {"D"} and not is_hedged and not has_factor:
+    if any(re.search(_HAS_SCALING, _plain(line)) for line in scaling_lines) or (
+        names == {"D"} and not is_hedged and not has_factor
+    ):
         implied.add("Dl")
+    if _denies_scaling(scaling_lines) if scaling_lines else is_raw:
+        implied.add("Cl")
     names_a_writer = any(re.search(_WRITERS_OF_DL, line, re.I) for line in lines)
     return Remarks(
         stated.pop() if len(stated) == 1 else None,
@@ -72,6 +78,18 @@ def read_remarks(lines: Sequence[str]) -> Remarks:
         "D" in names or has_factor,
         names == {"C"} and not has_factor and not names_a_writer,
     )
+
+
+def _denies_scaling(lines: Sequence[str]) -> bool:
+    """Whether the `lines` that speak of D_ell or its factor say that no column has it.
+
+    A denial that follows another mention, or stands beside one, may be about some columns only.
+    """
+    if len(lines) != 1 or not re.search(_HEDGE, lines[0].lower()):
+        return False
+    plain = _plain(lines[0])
+    denial = re.search(_LACKS_SCALING, plain)
+    return denial is not None and not re.search(rf"d_?l|{_FACTOR}", plain[: denial.start()])
 
 
 def _plain(line: str) -> str:
