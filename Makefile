@@ -1,6 +1,7 @@
 # Each target sets up .venv first, if it has to.
 PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
+RUN_TESTS := -m pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
 
 .PHONY: demo test test-oldest lint docs wheel-check
 
@@ -8,14 +9,14 @@ demo: .venv/.run
 	mkdir -p demo && cd demo && "$(BIN)/tomoqml" demo
 
 test: .venv/.dev
-	"$(BIN)/python" -m pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
+	"$(BIN)/python" $(RUN_TESTS)
 
 test-oldest:
 	$(PYTHON) -m venv --clear .venv-oldest
 	.venv-oldest/bin/python .ci/oldest.py > .venv-oldest/constraints.txt
 	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/constraints.txt \
 		--editable ".[all]" pytest pytest-xdist
-	.venv-oldest/bin/python -m pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
+	.venv-oldest/bin/python $(RUN_TESTS)
 
 lint: .venv/.dev
 	"$(BIN)/ruff" check .

@@ -65,15 +65,12 @@ def read_spectra_table(
     )
     others = [i for i in range(len(headings)) if i != ell_place]
     places = [i for i in others if headings[i].name]
-    has_plateau = any(
-        _label(headings[i].name, sheet) == "TT" and _is_plateau(values[:, i]) for i in places
-    )
+    labels = {i: _label(headings[i].name, sheet) for i in places}
+    has_plateau = any(labels[i] == "TT" and _is_plateau(values[:, i]) for i in places)
     named = [split_kind(headings[i].name)[0] for i in places]
     kinds = _kinds(path, sheet, named, kind, has_plateau)
     spectra = [
-        Spectrum(
-            _label(headings[i].name, sheet), values[:, i], own, headings[i].unit, others.index(i)
-        )
+        Spectrum(labels[i], values[:, i], own, headings[i].unit, others.index(i))
         for i, own in zip(places, kinds, strict=True)
     ]
     if given is None and _has_healpy_order(sheet):

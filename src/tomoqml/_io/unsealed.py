@@ -1,8 +1,9 @@
 """What can be checked in a saved file that has no seal, as those of format version 1 have none."""
 
+import math
 import mmap
 import struct
-from itertools import product, repeat
+from itertools import product
 from typing import Any, BinaryIO
 
 import h5py
@@ -48,8 +49,10 @@ def _has_all_chunks(dataset: Any) -> bool:
     else:  # which is slower, but all that HDF5 before 1.12.3 has
         chunks += map(dataset.id.get_chunk_info, range(dataset.id.get_num_chunks()))
     places = [tuple(each.chunk_offset) for each in chunks if each.byte_offset and each.size]
-    expected = product(*map(range, repeat(0), dataset.shape, dataset.chunks))
-    return sorted(places) == list(expected)
+    axes = zip(dataset.shape, dataset.chunks, strict=True)
+    starts = [range(0, length, step) for length, step in axes]
+    # The count comes first, as a damaged shape may be too large to list its chunks.
+    return len(places) == math.prod(map(len, starts)) and sorted(places) == list(product(*starts))
 
 
 def _is_plausible(name: str, dataset: Any) -> bool:
