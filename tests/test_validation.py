@@ -15,7 +15,7 @@ EXPERIMENTS = {
     "iteration": lambda: paper.iteration(nside=8, method="optimiser", rounds=4),
     "coverage": lambda: beyond.coverage(count=1000),
     "aliasing": lambda: beyond.aliasing(nside=8, count=2000, shallow=False),
-    "NaMaster": lambda: beyond.namaster(shared("reference/namaster_scatter.txt")),
+    "NaMaster": beyond.namaster,
     "Planck": lambda: real_data.planck(shared("data")),
 }
 

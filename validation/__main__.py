@@ -12,21 +12,21 @@ FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
 PAPER = """
 # Validation
 
-`python -m validation paper --reference FOLDER` writes this page, and fails if a number is outside
+`python -m validation paper` writes this page, and fails if a number is outside
 its limits. It repeats the validation of the QML-FAST paper (Kvasiuk, Lai, Münchmeyer and Smith,
 arXiv:2510.05215) at nside 16, on maps made by healpy. The paper's mask is replaced by two caps that
-also hold 25% of the sky. `FOLDER` holds NaMaster's table; without it, that section is left out.
+also hold 25% of the sky.
 
 The test suite runs smaller versions of all of these. It also holds the engine to a dense textbook
 estimator at 1e-8 of an error bar, over random masks, spins, noise, beams, templates, bands and
-weights, and to stored results of qmlfast and QUBE at 1e-9.
+weights, and to the results of qmlfast and QUBE in `validation/reference` at 1e-9.
 """
 REAL = """
 # Real data
 
-`python -m validation real DATA REFERENCE` runs the jobs in `examples/` and writes this page. `DATA`
-is a folder with the files that the jobs name, which are not part of tomoqml, and `REFERENCE` holds
-NaMaster's table. Differences are in units of our error bars. To run one job:
+`python -m validation real DATA` runs the jobs in `examples/` and writes this page. `DATA`
+is a folder with the files that the jobs name, which are not part of tomoqml.
+Differences are in units of our error bars. To run one job:
 
 ```sh
 tomoqml run examples/planck_smica.toml --data DATA --output output
@@ -52,13 +52,14 @@ def main():
 
 
 @main.command("paper")
-@click.option("--reference", type=FOLDER, help="A folder with namaster_scatter.txt.")
-def paper_page(reference):
+def paper_page():
     """Reproduce the paper's figures, in docs/validation.md."""
-    experiments = [paper.full_sky, paper.low_multipoles, paper.wrong_fiducial, paper.one_field]
-    if reference:
-        experiments.append(given(beyond.namaster, reference / "namaster_scatter.txt"))
-    experiments += [
+    experiments = [
+        paper.full_sky,
+        paper.low_multipoles,
+        paper.wrong_fiducial,
+        paper.one_field,
+        beyond.namaster,
         paper.two_fields,
         paper.bands,
         paper.iteration,
@@ -70,13 +71,12 @@ def paper_page(reference):
 
 @main.command()
 @click.argument("data", type=FOLDER)
-@click.argument("reference", type=FOLDER)
-def real(data, reference):
+def real(data):
     """Run the examples on real maps, for docs/real-data.md."""
     experiments = [
         given(real_data.planck, data),
         given(real_data.wmap, data),
-        given(real_data.wise, data, reference / "namaster_wise.txt"),
+        given(real_data.wise, data),
     ]
     page.write("real-data", REAL, "A separate calculation", experiments)
 

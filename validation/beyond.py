@@ -7,18 +7,18 @@ from scipy.interpolate import CubicSpline
 import tomoqml as tq
 from benchmarks.cases import footprint
 
-from .page import Section
+from .page import REFERENCE, Section
 from .paper import ELL, fields_on, one_field_errors, power, quietly
 from .skies import draw_alm, healpy_maps
 
 
-def namaster(path):
+def namaster():
     section = Section(
         "Uniform weights against NaMaster",
         """The exact errors of the one-field case above, against the scatter of 20,000 maps through
         NaMaster 3.0.1 (Alonso, Sanchez and Slosar 2019).""",
     )
-    ratio = one_field_errors("uniform") / np.loadtxt(path)[:48, 2]
+    ratio = one_field_errors("uniform") / np.loadtxt(REFERENCE / "namaster_scatter.txt")[:48, 2]
     section.check(
         "Our errors over NaMaster's scatter, ell 1 to 44", "not given", ratio[1:45], 0.97, 1.03
     )

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+REFERENCE = Path(__file__).parent / "reference"
 DOCS = Path(__file__).parents[1] / "docs"
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from tomoqml._job.job import Job
 
-from .page import Section
+from .page import REFERENCE, Section
 from .paper import ELL
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -93,7 +93,7 @@ def wmap(data):
     return section
 
 
-def wise(data, reference):
+def wise(data):
     section = Section(
         "WISE × SuperCOSMOS",
         """`examples/wise.toml`: two count maps at nside 256 to spectra at nside 32, on wholly unmasked
@@ -104,7 +104,7 @@ def wise(data, reference):
     result, clean, theirs = (
         run("wise", data),
         run("wise", data, dust=True),
-        np.loadtxt(reference)[:7, 2:].T,
+        np.loadtxt(REFERENCE / "namaster_wise.txt")[:7, 2:].T,
     )
     ell = result.ell
     for pair, other, axes in zip(result.pairs, theirs, section.axes(3), strict=True):

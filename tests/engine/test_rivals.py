@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
-from helpers import errors, matrix_distance, shared, table
+from helpers import errors, matrix_distance, table
 
 import tomoqml as tq
+from validation.page import REFERENCE
 
 
 @pytest.mark.parametrize(
@@ -12,7 +13,7 @@ import tomoqml as tq
     [("qmlfast_three_scalars", (0, 0, 0)), ("qube_temperature_polarisation", (0, 2))],
 )
 def test_estimates_and_fisher_matrix(name, spins):
-    data = np.load(shared(f"reference/{name}.npz"))
+    data = np.load(REFERENCE / f"{name}.npz")
     fields = [
         tq.Field(f"f{i}", data["mask"], spin=spin, noise=tq.PixelNoise(data["noise_variance"][i]))
         for i, spin in enumerate(spins)
