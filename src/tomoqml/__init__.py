@@ -4,7 +4,8 @@ The names in `__all__`, and `tomoqml.cobaya.QMLLikelihood`, are the whole public
 """
 
 from ._basis import band_basis
-from ._errors import AnalysisWarning, InputError
+from ._core.errors import AnalysisWarning, InputError
+from ._core.version import __version__
 from ._estimator import Estimator, plan
 from ._inference.iteration import Iteration, iterate
 from ._inference.likelihood import GaussianLikelihood
@@ -26,7 +27,6 @@ from ._result import Result
 from ._schedule import Plan
 from ._simulate import simulate
 from ._sphere.window import pixel_window
-from ._version import __version__
 
 __all__ = [
     "AnalysisWarning",

@@ -11,7 +11,8 @@ from pathlib import Path
 
 import click
 
-from ._errors import AnalysisWarning, InputError
+from ._core.errors import AnalysisWarning, InputError
+from ._core.version import __version__
 from ._io.hdf5 import load
 from ._io.writing import check_writable, replacing
 from ._job.clusters import connect
@@ -19,7 +20,6 @@ from ._job.demo import write_demo
 from ._job.job import Job
 from ._job.outputs import FIGURES
 from ._result import Result
-from ._version import __version__
 
 log = logging.getLogger("tomoqml")
 _PATH = click.Path(path_type=Path)

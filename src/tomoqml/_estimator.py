@@ -10,6 +10,9 @@ from typing import Any
 import numpy as np
 
 from . import _diagnostics
+from ._core.errors import InputError, warn
+from ._core.types import Array, FilePath, Maps, Pair, Spectra
+from ._core.version import __version__
 from ._engine import build as engine
 from ._engine.build import Quality
 from ._engine.costs import Costs
@@ -20,7 +23,6 @@ from ._engine.quadratic import Filter, realisations_per_batch
 from ._engine.response import Response, gather
 from ._engine.threads import serial_blas
 from ._engine.weights import require_enough_modes
-from ._errors import InputError, warn
 from ._model.bins import Bins, check_coarser
 from ._model.field import Data, Field, check_fields
 from ._model.weights import NoiseModel, Weights
@@ -28,8 +30,6 @@ from ._progress import reporter
 from ._result import FieldSummary, Result
 from ._schedule import Plan, Site
 from ._setup import Basis, Options, Setup, setup_bytes
-from ._types import Array, FilePath, Maps, Pair, Spectra
-from ._version import __version__
 
 # Covariances under another truth take turns: each one plans with all the memory that is left.
 _another_truth = threading.Lock()

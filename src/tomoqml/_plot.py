@@ -10,10 +10,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ._checks import one_of
+from ._core.checks import one_of
+from ._core.types import Array, Pair, Spectra
 from ._engine.response import gather
 from ._result import Result
-from ._types import Array, Pair, Spectra
 
 KINDS = ("spectra", "correlation", "windows")
 _MOST_PANELS = 21

@@ -6,8 +6,8 @@ from contextlib import contextmanager
 
 from tqdm import tqdm
 
+from ._core.errors import InputError
 from ._engine.progress import Report
-from ._errors import InputError
 
 # Seconds before the bar appears, so that quick work stays silent.
 DELAY = 3.0

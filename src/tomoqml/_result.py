@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ._checks import frozen
+from ._core.checks import frozen
+from ._core.errors import InputError, listing, warn
+from ._core.types import Array, FilePath, Pair, Spectra
 from ._engine.gram import pair_index
 from ._engine.problem import Bands
 from ._engine.response import Response, times
-from ._errors import InputError, listing, warn
 from ._model.bins import Bins, check_coarser
 from ._model.field import component_names
 from ._model.spectra import all_pairs, as_array, pair_of, require_length, tables_of
-from ._types import Array, FilePath, Pair, Spectra
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

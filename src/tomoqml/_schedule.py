@@ -11,6 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from ._core.errors import InputError
+from ._core.types import FilePath
 from ._engine import plan as planner
 from ._engine.costs import Costs
 from ._engine.fingerprint import fingerprint
@@ -22,9 +24,7 @@ from ._engine.runners.local import LocalRunner
 from ._engine.tasks import Runner
 from ._engine.threads import thread_count
 from ._engine.tiles import TiledMatrix
-from ._errors import InputError
 from ._model.field import Field
-from ._types import FilePath
 
 # The planned peak of each build that is running in this process, which later jobs must leave it.
 _promised: dict[object, int] = {}

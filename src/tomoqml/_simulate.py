@@ -4,14 +4,14 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ._checks import random_generator, whole_number
+from ._core.checks import random_generator, whole_number
+from ._core.errors import InputError
+from ._core.types import Array, Spectra
 from ._engine.machine import format_size, memory_limit
 from ._engine.noise import root, sparse_root
 from ._engine.problem import Covariance, Sky, linked_sets
-from ._errors import InputError
 from ._model.field import Field
 from ._survey import Survey
-from ._types import Array, Spectra
 
 Draw = Callable[[np.random.Generator, int], Array]
 

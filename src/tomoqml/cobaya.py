@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from ._checks import one_of
-from ._errors import InputError, optional
+from ._core.checks import one_of
+from ._core.errors import InputError, optional
 from ._inference.likelihood import GaussianLikelihood
 from ._inference.wishart import WishartLikelihood
 from ._io.hdf5 import load

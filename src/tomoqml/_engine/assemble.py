@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._types import Array
+from .._core.types import Array
 from .fisher import Kernel
 from .gram import Columns, block_pairs, blocks_of, pair_index
 from .mixing import on_components

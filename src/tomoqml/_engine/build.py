@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Array
+from .._core.types import Array
 from . import assemble, factors
 from .fisher import Kernel, accumulate
 from .gram import Columns, pair_index

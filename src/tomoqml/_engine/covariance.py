@@ -5,8 +5,8 @@ Its isotropic part is C[p, q] = sum over mu of trig[mu, p] K[m, ring(p), ring(q)
 
 import numpy as np
 
+from .._core.types import Array
 from .._sphere.rings import Rings, turned
-from .._types import Array
 from .problem import Covariance, Sky
 from .tasks import Key, Task
 from .threads import workspace

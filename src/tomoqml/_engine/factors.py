@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Array
+from .._core.types import Array
 from .assemble import by_pair
 from .mixing import on_values
 from .problem import Problem

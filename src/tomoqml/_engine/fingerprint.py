@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Array
+from .._core.types import Array
 from .problem import Problem
 
 # Raise this when the engine's steps or stored arrays change.

@@ -14,8 +14,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from .._core.types import Array
 from .._sphere.rings import BATCH
-from .._types import Array
 from .gram import Columns, Gram, Product, Sector
 from .problem import Bands
 from .slabs import Slab, first_sides, pieces, slabs

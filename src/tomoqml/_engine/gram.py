@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core.types import Array
 from .._sphere.rings import Rings
-from .._types import Array
 from .problem import Groups, Problem, Sky, linked_sets, same_group
 
 # Small groups share a panel of up to this many columns: one product beats many tiny ones.

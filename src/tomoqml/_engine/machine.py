@@ -10,7 +10,7 @@ from pathlib import Path
 
 import psutil
 
-from .._errors import InputError
+from .._core.errors import InputError
 
 _CGROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")

@@ -7,8 +7,8 @@ weights, alike fields are also rotated until they are nearly independent.
 import numpy as np
 from scipy import linalg, sparse
 
+from .._core.types import Array
 from .._sphere.pixels import pixel_area
-from .._types import Array
 from .problem import Bands, Covariance, Deprojection, Groups, Sky, linked_sets
 
 

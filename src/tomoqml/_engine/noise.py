@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from .._types import Array
+from .._core.types import Array
 
 
 def root(matrices: Array) -> Array | None:

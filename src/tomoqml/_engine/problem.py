@@ -13,8 +13,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from .._core.types import Array
 from .._sphere.rings import Rings
-from .._types import Array
 
 Groups = list[list[int]]
 

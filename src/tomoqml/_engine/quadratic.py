@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._types import Array
+from .._core.types import Array
 from .factors import project
 from .mixing import on_values
 from .problem import Problem, Sky

@@ -12,7 +12,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from .._types import Array
+from .._core.types import Array
 from .problem import Bands
 from .sweep import NotPositiveDefiniteError, dense_inverse
 from .threads import product, serial_blas

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from .._core.types import Array
 from .._sphere.rings import Rings, turned
-from .._types import Array
 from .covariance import ring_kernels, trimmed
 from .problem import Covariance, Sky
 from .tasks import Key, Task

@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from .._types import Array
+from .._core.types import Array
 from . import blas
 from .covariance import tile_task
 from .problem import Problem

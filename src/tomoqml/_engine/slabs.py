@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core.types import Array
 from .._sphere.rings import Rings
-from .._types import Array
 from .gram import Columns, Gram, padded
 from .problem import Bands
 from .tasks import Part, Piece

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Array
+from .._core.types import Array
 from . import blas
 from .runners.local import LocalRunner
 from .tasks import Key, Runner, Task

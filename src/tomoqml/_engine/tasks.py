@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from .._types import Array
+from .._core.types import Array
 
 
 class Key(NamedTuple):

@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .. import _interrupts
-from .._types import Array
+from .._core.types import Array
 from .blas_limit import limit_is_held, one_blas_thread
 
 T = TypeVar("T")

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Array
+from .._core.types import Array
 from .problem import Groups, Sky
 from .tasks import Key, Runner, Task
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._types import Array
+from .._core.types import Array
 from .covariance import tile_task
 from .problem import Covariance, Deprojection, Sky
 from .progress import Tracker

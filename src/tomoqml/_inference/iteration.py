@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import random_generator, whole_number
-from .._errors import InputError, collected_warnings, warn
+from .._core.checks import random_generator, whole_number
+from .._core.errors import InputError, collected_warnings, warn
+from .._core.types import Maps, Spectra
 from .._estimator import Estimator, price, split_keywords
 from .._model.bins import Bins
 from .._model.field import Data, Field, check_fields
@@ -19,7 +20,6 @@ from .._result import Result
 from .._schedule import Plan
 from .._setup import Options, Setup, setup_bytes
 from .._survey import Survey
-from .._types import Maps, Spectra
 from .journal import Journal, Round
 from .likelihood import GaussianLikelihood
 from .parameters import Bounds, Model, Parameters, check_model, fit

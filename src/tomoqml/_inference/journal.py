@@ -11,14 +11,14 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from .._core.types import Array, Maps, Pair, Spectra
+from .._core.version import __version__
 from .._engine.fingerprint import fingerprint
 from .._io.writing import replacing
 from .._model.bins import Bins
 from .._model.field import Data, Field
 from .._model.weights import Weights
 from .._setup import Options, Setup
-from .._types import Array, Maps, Pair, Spectra
-from .._version import __version__
 
 
 class Round(NamedTuple):

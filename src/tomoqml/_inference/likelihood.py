@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg
 
+from .._core.errors import InputError
+from .._core.types import Array, Pair, Spectra
 from .._engine.response import gather
-from .._errors import InputError
 from .._model.spectra import chosen_pairs
 from .._result import Result
-from .._types import Array, Pair, Spectra
 
 
 class GaussianLikelihood:

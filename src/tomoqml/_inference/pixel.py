@@ -4,20 +4,20 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._checks import whole_number
+from .._core.checks import whole_number
+from .._core.errors import InputError
+from .._core.types import Array, Maps, Spectra
 from .._diagnostics import explained
 from .._engine.build import log_likelihood
 from .._engine.costs import Costs
 from .._engine.mixing import mixed, rescaling
 from .._engine.problem import Bands, Problem
 from .._engine.runners.local import LocalRunner
-from .._errors import InputError
 from .._model.field import Data, Field, check_fields
 from .._model.spectra import as_array, possible
 from .._schedule import Site
 from .._setup import Options, setup_bytes
 from .._survey import Survey
-from .._types import Array, Maps, Spectra
 
 
 class PixelLikelihood:

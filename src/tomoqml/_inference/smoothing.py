@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import interpolate, optimize
 
+from .._core.types import Array, Maps, Pair
 from .._engine.problem import Covariance
 from .._model.field import Data, Field
 from .._result import Result
 from .._survey import Survey
-from .._types import Array, Maps, Pair
 
 # The least eigenvalue that a smoothed matrix of correlations may have.
 _LEAST_EIGENVALUE = 1e-3

@@ -16,10 +16,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core.errors import InputError, listing
+from .._core.types import Array, Pair, Spectra
 from .._engine.problem import linked_sets
-from .._errors import InputError, listing
 from .._result import Result
-from .._types import Array, Pair, Spectra
 from .likelihood import GaussianLikelihood
 
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import float_array, whole_number
+from .._core.checks import float_array, whole_number
+from .._core.errors import InputError, warn
+from .._core.types import Array, FilePath
 from .._engine.machine import require_memory
-from .._errors import InputError, warn
 from .._sphere import pixels
-from .._types import Array, FilePath
 from .catalog_rows import open_catalog
 from .catalog_text import Rows
 from .maps import MAX_NSIDE

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .._errors import InputError, listing, warn
-from .._types import Array, FilePath
+from .._core.errors import InputError, listing, warn
+from .._core.types import Array, FilePath
 from .catalog_text import Rows, places_of, text_rows
 from .containers import open_parts
 from .files import format_of, reading

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import InputError, listing, suggest, warn
-from .._types import Array
+from .._core.errors import InputError, listing, suggest, warn
+from .._core.types import Array
 from .files import encoding_of, unpacked
 from .header import Header, Scaling
 from .tables import DELIMITERS, Heading, cells, headings, is_comment, is_prose, number

@@ -4,8 +4,8 @@ import csv
 import io
 from itertools import pairwise
 
+from .._core.types import FilePath
 from .._result import Result
-from .._types import FilePath
 from .writing import replacing
 
 _COLUMNS = ("a", "b", "ell_min", "ell_max", "ell", "cl", "error", "fiducial", "unit")

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import InputError, listing, warn
-from .._types import Array, FilePath
+from .._core.errors import InputError, listing, warn
+from .._core.types import Array, FilePath
 from .ell_scaling import dl_to_cl, read_remarks, split_kind
 from .sheets import Sheet, read_sheets
 from .tables import Heading, from_ell_zero, is_ell

@@ -8,6 +8,7 @@ import h5py
 import numpy as np
 
 from .. import _interrupts
+from .._core.types import Array, FilePath, Pair, Spectra
 from .._engine.build import Quality
 from .._engine.quadratic import Filter
 from .._engine.runners.local import LocalRunner
@@ -19,7 +20,6 @@ from .._model.noise import KINDS, Noise, NoiseSum
 from .._model.weights import Weights
 from .._schedule import Site
 from .._setup import Options, Setup
-from .._types import Array, FilePath, Pair, Spectra
 from . import hdf5
 
 _PLAIN_OPTIONS = ("deproject_below", "lmax", "cross_only", "precision")

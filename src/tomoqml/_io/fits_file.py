@@ -16,9 +16,9 @@ from typing import Any
 
 import numpy as np
 
+from .._core.errors import InputError
+from .._core.types import Array
 from .._engine.machine import require_memory
-from .._errors import InputError
-from .._types import Array
 from .files import unpacked
 from .header import Header, Scaling
 from .parts import Column, Part

@@ -8,12 +8,12 @@ import h5py
 import numpy as np
 
 from .. import _interrupts
+from .._core.errors import InputError, warn
+from .._core.types import Array, FilePath, Pair
 from .._engine.gram import pair_index
 from .._engine.problem import Bands
 from .._engine.response import Block, Response, Square
-from .._errors import InputError, warn
 from .._model.bins import Bins
-from .._types import Array, FilePath, Pair
 from . import seal, unsealed
 from .files import reading
 from .writing import replacing

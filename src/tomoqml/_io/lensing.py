@@ -14,8 +14,8 @@ import re
 
 import numpy as np
 
-from .._errors import InputError, warn
-from .._types import Array
+from .._core.errors import InputError, warn
+from .._core.types import Array
 from .pair_names import labels_of
 from .spectra_table import SpectraTable, Spectrum
 from .units import T_CMB

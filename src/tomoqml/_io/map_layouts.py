@@ -8,9 +8,9 @@ from functools import partial
 
 import numpy as np
 
-from .._errors import InputError, warn
+from .._core.errors import InputError, warn
+from .._core.types import Array
 from .._sphere.pixels import is_map_size
-from .._types import Array
 from .header import Header
 from .parts import Column, Part
 from .stokes import Stokes, stokes_of

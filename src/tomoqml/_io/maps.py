@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core.errors import InputError, listing, suggest, warn
+from .._core.types import Array, FilePath
 from .._engine.machine import require_memory
-from .._errors import InputError, listing, suggest, warn
 from .._sphere import pixels
-from .._types import Array, FilePath
 from .containers import open_parts
 from .header import Header, given_nest
 from .map_layouts import StoredMap, maps_in

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core.errors import InputError, listing, warn
+from .._core.types import Array, FilePath
 from .._engine.machine import require_memory
-from .._errors import InputError, listing, warn
 from .._sphere import pixels
-from .._types import Array, FilePath
 from .containers import open_parts
 from .files import reading
 from .header import Header, given_nest

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from .._errors import InputError, suggest
+from .._core.errors import InputError, suggest
 
 #: What a field may measure, and the spin of that quantity.
 QUANTITIES = {

@@ -4,8 +4,8 @@ import json
 from typing import Any
 
 from .. import _interrupts
+from .._core.types import FilePath
 from .._result import FieldSummary, Result
-from .._types import FilePath
 from . import hdf5
 
 

@@ -7,9 +7,9 @@ from urllib.parse import quote
 
 import numpy as np
 
-from .._errors import optional, warn
+from .._core.errors import optional, warn
+from .._core.types import Array, FilePath
 from .._result import Result
-from .._types import Array, FilePath
 from .quantities import check_quantities
 from .writing import replacing
 

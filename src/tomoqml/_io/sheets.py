@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._errors import InputError, listing
-from .._types import Array, FilePath
+from .._core.errors import InputError, listing
+from .._core.types import Array, FilePath
 from .containers import open_parts
 from .files import format_of, reading
 from .header import Header

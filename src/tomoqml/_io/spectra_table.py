@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import one_of
-from .._errors import InputError, listing, warn
-from .._types import Array, FilePath
+from .._core.checks import one_of
+from .._core.errors import InputError, listing, warn
+from .._core.types import Array, FilePath
 from .ell_scaling import read_remarks, split_kind
 from .pair_names import names_with_autos
 from .sheets import Sheet, read_sheets

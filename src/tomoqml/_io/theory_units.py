@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Collection
 
-from .._errors import listing, warn
+from .._core.errors import listing, warn
 from .lensing import meaning_of
 from .pair_names import labels_of, names_with_autos
 from .spectra_table import SpectraTable

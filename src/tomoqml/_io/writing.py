@@ -13,8 +13,8 @@ from pathlib import Path
 import psutil
 
 from .. import _interrupts
-from .._errors import InputError
-from .._types import FilePath
+from .._core.errors import InputError
+from .._core.types import FilePath
 
 _ACCESS_LIST = "system.posix_acl_access"
 

@@ -6,9 +6,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from .._core.errors import InputError, optional
 from .._engine.machine import memory_limit
 from .._engine.threads import thread_count
-from .._errors import InputError, optional
 
 log = logging.getLogger("tomoqml")
 _CLUSTER_SETTINGS = {

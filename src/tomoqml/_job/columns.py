@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from .._errors import InputError, listing, warn
+from .._core.errors import InputError, listing, warn
 from .._io.ell_functions import EllFunction, find_function
 from .._io.map_layouts import StoredMap
 from .._io.maps import MapFile

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from .._errors import InputError
+from .._core.errors import InputError
+from .._core.types import Array, Pair
 from .._io.writing import replacing
 from .._model.field import Field
 from .._model.noise import WhiteNoise
 from .._simulate import simulate
 from .._sphere import pixels
-from .._types import Array, Pair
 
 NSIDE, NOISE = 16, 1e-4
 NAMES = ("a1", "a2", "b1", "b2")

@@ -9,7 +9,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from .._errors import InputError
+from .._core.errors import InputError
 from .schema import Catalog, FieldKeys, File, JobKeys
 
 _DATA_KEYS = ("map", "counts", "catalog")

@@ -4,8 +4,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from .._core.errors import InputError, suggest
+from .._core.types import FilePath
 from .._engine.machine import parse_size
-from .._errors import InputError, suggest
 from .._estimator import Estimator, plan
 from .._inference.iteration import iterate, plan_iteration
 from .._io.files import existing
@@ -15,7 +16,6 @@ from .._model.field import Field, check_fields
 from .._model.noise import NoiseSum
 from .._result import Result
 from .._schedule import Plan
-from .._types import FilePath
 from .entries import Entry, Folder, entries, named_files
 from .files import JobFiles
 from .observe import Observation, Observer

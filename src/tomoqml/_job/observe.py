@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._checks import binary_mask
-from .._errors import InputError
+from .._core.checks import binary_mask
+from .._core.errors import InputError
+from .._core.types import Array
 from .._io.ell_functions import EllFunction, checked_values, read_functions
 from .._io.units import kelvin_after, kelvin_in
 from .._model.field import Field
@@ -15,7 +16,6 @@ from .._prepare import MIN_COVERAGE, Coarsening, counts_to_density, resampled, s
 from .._sphere import pixels
 from .._sphere.wigner import MAX_ELL
 from .._sphere.window import pixel_window
-from .._types import Array
 from .columns import beam_function, noise_spectra
 from .entries import Entry
 from .files import JobFiles, Side, unit_factor

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 
-from .._errors import InputError, optional
+from .._core.errors import InputError, optional
 from .._io.writing import check_writable, replacing
 from .._result import Result
 from .entries import Folder

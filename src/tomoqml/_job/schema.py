@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
-from .._errors import InputError, suggest
+from .._core.errors import InputError, suggest
 from .._io.files import read_text
 
 

@@ -5,12 +5,12 @@ import math
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-from .._errors import InputError, warn
+from .._core.errors import InputError, warn
+from .._core.types import Array, Pair
 from .._io.pair_names import names_with_autos
 from .._io.theory import read_theory_table, spectra_of
 from .._io.theory_units import kelvin_of
 from .._model.field import component_names
-from .._types import Array, Pair
 from .entries import Entry
 from .observe import Observation
 from .schema import Theory

@@ -6,10 +6,10 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import float_array, frozen, one_of, whole_number
-from .._errors import InputError
+from .._core.checks import float_array, frozen, one_of, whole_number
+from .._core.errors import InputError
+from .._core.types import Array
 from .._sphere.wigner import MAX_ELL
-from .._types import Array
 
 
 class Bins:

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import binary_mask, float_array, frozen, real_array
-from .._errors import InputError, suggest
+from .._core.checks import binary_mask, float_array, frozen, real_array
+from .._core.errors import InputError, suggest
+from .._core.types import Array, Maps
 from .._sphere.pixels import nside_of
-from .._types import Array, Maps
 from .noise import Noise, check_noise
 
 MAX_NSIDE = 1024

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from .._checks import float_array, frozen, real_array
-from .._errors import InputError
+from .._core.checks import float_array, frozen, real_array
+from .._core.errors import InputError
+from .._core.types import Array
 from .._sphere.pixels import pixel_area
-from .._types import Array
 
 if TYPE_CHECKING:
     from .field import Field

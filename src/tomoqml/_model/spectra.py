@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from .._checks import float_array
-from .._errors import InputError, listing, suggest
-from .._types import Array, Pair, Spectra
+from .._core.checks import float_array
+from .._core.errors import InputError, listing, suggest
+from .._core.types import Array, Pair, Spectra
 
 Tables = dict[tuple[int, int], Array]
 

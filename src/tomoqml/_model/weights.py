@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from .._types import Pair, Spectra
+from .._core.types import Pair, Spectra
 from .noise import Noise
 
 NoiseModel = Mapping[str | Pair, Noise | None]

@@ -5,10 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
-from .._types import Array
-
-UNSEEN = -1.6375e30
+from .._core.errors import InputError
+from .._core.types import Array
 
 
 def _healpy() -> Any:

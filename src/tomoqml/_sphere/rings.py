@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from .._types import Array
+from .._core.types import Array
 from . import pixels as healpix
 from .wigner import legendre_table
 

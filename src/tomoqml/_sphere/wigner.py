@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import gammaln
 
-from .._types import Array
+from .._core.types import Array
 
 MAX_ELL = 3072
 # The recurrence starts from sin^m(theta), which underflows past ell 1,900 without this factor.

@@ -4,9 +4,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from .._checks import whole_number
-from .._errors import InputError
-from .._types import Array
+from .._core.checks import whole_number
+from .._core.errors import InputError
+from .._core.types import Array
 from . import pixels
 from .wigner import wigner_d
 

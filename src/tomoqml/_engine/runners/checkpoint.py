@@ -14,8 +14,8 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from ..._errors import InputError
-from ..._types import Array
+from ..._core.errors import InputError
+from ..._core.types import Array
 from ..tasks import Key
 
 MANIFEST = "manifest.json"

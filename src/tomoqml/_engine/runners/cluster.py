@@ -15,9 +15,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._errors import InputError, optional
-from ..._types import Array
-from ..._version import __version__
+from ..._core.errors import InputError, optional
+from ..._core.types import Array
+from ..._core.version import __version__
 from ..tasks import Key, Part, Round, Runner, Task, substitute
 from ..threads import serial_blas, workspace
 

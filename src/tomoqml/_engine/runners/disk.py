@@ -16,8 +16,8 @@ from pathlib import Path
 import numpy as np
 
 from ... import _interrupts
-from ..._errors import InputError
-from ..._types import Array
+from ..._core.errors import InputError
+from ..._core.types import Array
 from ..tasks import Key, Round, Runner, Task
 from ..threads import for_each
 from .checkpoint import ArrayFile, DamagedFileError, flush, locked, read_manifest, write_manifest

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._types import Array
+from ..._core.types import Array
 from ..tasks import Key, Piece, Round, Runner, Task, allocate, substitute
 from ..threads import for_each, in_order, release_workspaces, thread_count, workspace
 

@@ -42,7 +42,7 @@ def warn(message: str) -> None:
     if (messages := _collected.get()) is not None:
         messages.append(message)
         return
-    package = str(Path(__file__).parent)
+    package = str(Path(__file__).parents[1])
     frame: FrameType | None = inspect.currentframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):

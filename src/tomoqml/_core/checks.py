@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ._errors import InputError, suggest
-from ._sphere.pixels import UNSEEN
-from ._types import Array
+from .errors import InputError, suggest
+from .types import Array
+
+#: HEALPix's mark for a blank pixel.
+UNSEEN = -1.6375e30
 
 
 def whole_number(value: Any, what: str, *, least: int, most: int | None = None) -> int:

@@ -1,0 +1,1 @@
+"""What every layer uses: errors, checks of input, types and the version."""
