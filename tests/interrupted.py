@@ -22,7 +22,7 @@ from helpers import distance, matrix_distance, mixed_spins, zero_a_sector
 
 import tomoqml as tq
 from tomoqml._engine import plan
-from tomoqml._engine.runners import disk
+from tomoqml._runtime.runners import disk
 
 FIELDS, FIDUCIAL = mixed_spins()
 BINS, RNG = tq.Bins.linear(2, 9, 4), np.random.default_rng(1)

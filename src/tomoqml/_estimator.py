@@ -18,16 +18,15 @@ from ._engine.build import Quality
 from ._engine.costs import Costs
 from ._engine.mixing import mixed
 from ._engine.problem import Bands
-from ._engine.progress import Tracker
 from ._engine.quadratic import Filter, realisations_per_batch
 from ._engine.response import Response, gather
-from ._engine.threads import serial_blas
 from ._engine.weights import require_enough_modes
 from ._model.bins import Bins, check_coarser
 from ._model.field import Data, Field, check_fields
 from ._model.weights import NoiseModel, Weights
-from ._progress import reporter
 from ._result import FieldSummary, Result
+from ._runtime.progress import Tracker, reporter
+from ._runtime.threads import serial_blas
 from ._schedule import Plan, Site
 from ._setup import Basis, Options, Setup, setup_bytes
 
@@ -214,7 +213,7 @@ class Estimator:
     def _discard_checkpoint(self) -> None:
         """Free the workdir of an estimator that will not be used again."""
         if self._site.workdir is not None:
-            from ._engine.runners.disk import DiskRunner
+            from ._runtime.runners.disk import DiskRunner
 
             assert isinstance(self._filter.runner, DiskRunner)
             self._filter.runner.discard()

@@ -16,15 +16,15 @@ from ._core.types import FilePath
 from ._engine import plan as planner
 from ._engine.costs import Costs
 from ._engine.fingerprint import fingerprint
-from ._engine.machine import format_size, memory_in_use, memory_limit, parse_size
 from ._engine.plan import Layout, Resources
 from ._engine.problem import Problem
-from ._engine.runners.cluster import ClusterRunner, engage, workers_of
-from ._engine.runners.local import LocalRunner
-from ._engine.tasks import Runner
-from ._engine.threads import thread_count
 from ._engine.tiles import TiledMatrix
 from ._model.field import Field
+from ._runtime.machine import format_size, memory_in_use, memory_limit, parse_size
+from ._runtime.runners.cluster import ClusterRunner, engage, workers_of
+from ._runtime.runners.local import LocalRunner
+from ._runtime.tasks import Runner
+from ._runtime.threads import thread_count
 
 # The planned peak of each build that is running in this process, which later jobs must leave it.
 _promised: dict[object, int] = {}
@@ -277,7 +277,7 @@ class Site:
                 self._engaged = None
                 raise
         elif self.workdir is not None:
-            from ._engine.runners.disk import DiskRunner
+            from ._runtime.runners.disk import DiskRunner
 
             disk = DiskRunner(self._folder(problem, layout), layout.resident)
             with disk.building():

@@ -7,10 +7,10 @@ import numpy as np
 from ._core.checks import random_generator, whole_number
 from ._core.errors import InputError
 from ._core.types import Array, Spectra
-from ._engine.machine import format_size, memory_limit
 from ._engine.noise import root, sparse_root
 from ._engine.problem import Covariance, Sky, linked_sets
 from ._model.field import Field
+from ._runtime.machine import format_size, memory_limit
 from ._survey import Survey
 
 Draw = Callable[[np.random.Generator, int], Array]

@@ -9,8 +9,8 @@ import pytest
 from helpers import cap, distance, matrix_distance, mixed_spins, red
 
 import tomoqml as tq
-from tomoqml._engine.runners import cluster
 from tomoqml._job.clusters import local_cluster
+from tomoqml._runtime.runners import cluster
 
 pytest.importorskip("distributed")
 

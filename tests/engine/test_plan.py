@@ -10,8 +10,8 @@ from helpers import ROOT, cap, distance, red, two_fields
 
 import tomoqml as tq
 from tomoqml import _schedule
-from tomoqml._engine import machine
 from tomoqml._inference.iteration import plan_iteration
+from tomoqml._runtime import machine
 from tomoqml._setup import Options, Setup, setup_bytes
 
 FIELDS, FIDUCIAL = two_fields()

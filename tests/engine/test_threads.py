@@ -11,8 +11,7 @@ from helpers import small_result, two_fields
 from threadpoolctl import threadpool_info
 
 import tomoqml as tq
-from tomoqml import _interrupts
-from tomoqml._engine import blas_limit, threads
+from tomoqml._runtime import blas_limit, interrupts, threads
 
 
 def blas_threads():
@@ -93,13 +92,13 @@ def ctrl_c():
 
 def test_a_held_interrupt_arrives_where_it_is_safe(ctrl_c):
     handler, steps = signal.getsignal(signal.SIGINT), []
-    with pytest.raises(KeyboardInterrupt), _interrupts.held():
-        with _interrupts.held():
+    with pytest.raises(KeyboardInterrupt), interrupts.held():
+        with interrupts.held():
             signal.raise_signal(signal.SIGINT)
         steps.append("went on")
-        _interrupts.deliver()
+        interrupts.deliver()
         steps.append("too far")
-    with pytest.raises(KeyboardInterrupt), _interrupts.held(), _interrupts.allowed():
+    with pytest.raises(KeyboardInterrupt), interrupts.held(), interrupts.allowed():
         signal.raise_signal(signal.SIGINT)
         steps.append("too far")
     assert steps == ["went on"]

@@ -14,8 +14,8 @@ from helpers import ROOT, cap, distance, matrix_distance, mixed_spins, red
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import tomoqml as tq
-from tomoqml._engine import machine
-from tomoqml._engine.runners import disk, local
+from tomoqml._runtime import machine
+from tomoqml._runtime.runners import disk, local
 
 FIELDS, FIDUCIAL = mixed_spins()
 BINS, MAPS = tq.Bins.linear(2, 9, 4), tq.simulate(FIELDS, FIDUCIAL, None, 1)
@@ -27,7 +27,7 @@ from dataclasses import replace
 from helpers import mixed_spins
 import tomoqml as tq
 from tomoqml._engine import plan
-from tomoqml._engine.runners import disk
+from tomoqml._runtime.runners import disk
 
 folder, stage, resident = sys.argv[1], sys.argv[2], sys.argv[3] == "True"
 choose = plan.choose
@@ -200,7 +200,7 @@ def test_progress_rises_to_one():
 def test_long_work_shows_the_time_remaining(monkeypatch, capsys):
     run()
     assert not capsys.readouterr().err
-    monkeypatch.setattr("tomoqml._progress.DELAY", 0)
+    monkeypatch.setattr("tomoqml._runtime.progress.DELAY", 0)
     run()
     assert "left" in capsys.readouterr().err
 

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._core.types import Array
+from .._runtime.threads import for_each
 from .fisher import Kernel
 from .gram import Columns, block_pairs, blocks_of, pair_index
 from .mixing import on_components
 from .problem import Problem
 from .response import Block, Square
-from .threads import for_each
 
 
 def user_blocks(columns: Columns) -> Iterator[tuple[Array, Array]]:

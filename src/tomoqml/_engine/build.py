@@ -7,17 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.types import Array
+from .._runtime.progress import Tracker
+from .._runtime.tasks import Key, Runner
+from .._runtime.threads import serial_blas
 from . import assemble, factors
 from .fisher import Kernel, accumulate
 from .gram import Columns, pair_index
 from .plan import Layout
 from .problem import Covariance, Groups, Problem
-from .progress import Tracker
 from .quadratic import Filter, rounding_error
 from .response import Block, Response, Square
 from .sandwich import sandwich
-from .tasks import Key, Runner
-from .threads import serial_blas
 from .tiles import TiledMatrix, split
 from .weights import invert
 

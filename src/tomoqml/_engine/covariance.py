@@ -6,10 +6,10 @@ Its isotropic part is C[p, q] = sum over mu of trig[mu, p] K[m, ring(p), ring(q)
 import numpy as np
 
 from .._core.types import Array
+from .._runtime.tasks import Key, Task
+from .._runtime.threads import workspace
 from .._sphere.rings import Rings, turned
 from .problem import Covariance, Sky
-from .tasks import Key, Task
-from .threads import workspace
 from .tiles import Segment
 
 

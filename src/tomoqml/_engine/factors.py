@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.types import Array
+from .._runtime.tasks import Runner
 from .assemble import by_pair
 from .mixing import on_values
 from .problem import Problem
-from .tasks import Runner
 from .tiles import TiledMatrix
 
 

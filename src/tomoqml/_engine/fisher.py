@@ -15,12 +15,12 @@ from itertools import pairwise
 import numpy as np
 
 from .._core.types import Array
+from .._runtime.tasks import Key, Round, Runner, zeros
+from .._runtime.threads import Workspace, for_each, workspace
 from .._sphere.rings import BATCH
 from .gram import Columns, Gram, Product, Sector
 from .problem import Bands
 from .slabs import Slab, first_sides, pieces, slabs
-from .tasks import Key, Round, Runner, zeros
-from .threads import Workspace, for_each, workspace
 from .tiles import TiledMatrix
 
 # Numbers in the piece of G that one call of the second transform makes.

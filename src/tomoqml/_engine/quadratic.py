@@ -9,11 +9,11 @@ import numpy as np
 from scipy import sparse
 
 from .._core.types import Array
+from .._runtime.tasks import Key, Runner, Task
+from .._runtime.threads import serial_blas
 from .factors import project
 from .mixing import on_values
 from .problem import Problem, Sky
-from .tasks import Key, Runner, Task
-from .threads import serial_blas
 from .tiles import TiledMatrix
 
 

@@ -13,9 +13,9 @@ from itertools import pairwise
 import numpy as np
 
 from .._core.types import Array
+from .._runtime.sweep import NotPositiveDefiniteError, dense_inverse
+from .._runtime.threads import product, serial_blas
 from .problem import Bands
-from .sweep import NotPositiveDefiniteError, dense_inverse
-from .threads import product, serial_blas
 
 
 @dataclass(frozen=True)

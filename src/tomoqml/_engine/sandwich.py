@@ -7,11 +7,11 @@ from itertools import product
 import numpy as np
 
 from .._core.types import Array
-from . import blas
+from .._runtime import blas
+from .._runtime.tasks import Key, Runner, Task
 from .covariance import tile_task
 from .problem import Problem
 from .ring_product import product_tasks
-from .tasks import Key, Runner, Task
 from .tiles import Segment, TiledMatrix
 
 # Blocks of M C M are formed together until their covariance has this many entries.

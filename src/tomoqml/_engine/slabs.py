@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.types import Array
+from .._runtime.tasks import Part, Piece
 from .._sphere.rings import Rings
 from .gram import Columns, Gram, padded
 from .problem import Bands
-from .tasks import Part, Piece
 from .tiles import TiledMatrix
 
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.types import Array
+from .._runtime.tasks import Key, Runner, Task
 from .problem import Groups, Sky
-from .tasks import Key, Runner, Task
 
 
 class Segment(NamedTuple):

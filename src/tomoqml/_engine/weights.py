@@ -3,11 +3,11 @@
 import numpy as np
 
 from .._core.types import Array
+from .._runtime.progress import Tracker
+from .._runtime.sweep import Block, NotPositiveDefiniteError, sweep
+from .._runtime.tasks import Key, Runner, Task, zeros
 from .covariance import tile_task
 from .problem import Covariance, Deprojection, Sky
-from .progress import Tracker
-from .sweep import Block, NotPositiveDefiniteError, sweep
-from .tasks import Key, Runner, Task, zeros
 from .tiles import TiledMatrix
 
 

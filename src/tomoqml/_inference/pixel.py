@@ -12,9 +12,9 @@ from .._engine.build import log_likelihood
 from .._engine.costs import Costs
 from .._engine.mixing import mixed, rescaling
 from .._engine.problem import Bands, Problem
-from .._engine.runners.local import LocalRunner
 from .._model.field import Data, Field, check_fields
 from .._model.spectra import as_array, possible
+from .._runtime.runners.local import LocalRunner
 from .._schedule import Site
 from .._setup import Options, setup_bytes
 from .._survey import Survey

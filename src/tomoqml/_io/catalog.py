@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from .._core.checks import float_array, whole_number
 from .._core.errors import InputError, warn
 from .._core.types import Array, FilePath
-from .._engine.machine import require_memory
+from .._runtime.machine import require_memory
 from .._sphere import pixels
 from .catalog_rows import open_catalog
 from .catalog_text import Rows

@@ -7,17 +7,17 @@ from typing import Any
 import h5py
 import numpy as np
 
-from .. import _interrupts
 from .._core.types import Array, FilePath, Pair, Spectra
 from .._engine.build import Quality
 from .._engine.quadratic import Filter
-from .._engine.runners.local import LocalRunner
-from .._engine.tasks import Key
 from .._engine.tiles import TiledMatrix, segments_at
 from .._estimator import Estimator
 from .._model.field import Field
 from .._model.noise import KINDS, Noise, NoiseSum
 from .._model.weights import Weights
+from .._runtime import interrupts
+from .._runtime.runners.local import LocalRunner
+from .._runtime.tasks import Key
 from .._schedule import Site
 from .._setup import Options, Setup
 from . import hdf5
@@ -25,7 +25,7 @@ from . import hdf5
 _PLAIN_OPTIONS = ("deproject_below", "lmax", "cross_only", "precision")
 
 
-@_interrupts.held()
+@interrupts.held()
 def write_estimator(qml: Estimator, path: FilePath) -> None:
     """Save an estimator, one tile at a time."""
     setup, weights = qml._setup, qml._filter
@@ -57,7 +57,7 @@ def write_estimator(qml: Estimator, path: FilePath) -> None:
         hdf5.write_response(file, qml.pairs, qml.bins, qml._response)
         file["mixing"] = weights.problem.mixing
         for key in matrix.tiles():
-            with _interrupts.allowed():  # a cluster may be slow to answer
+            with interrupts.allowed():  # a cluster may be slow to answer
                 tile = weights.runner.fetch(key)
             hdf5.write_array(file, _tile_name(key), tile)
 
@@ -95,7 +95,7 @@ def read_estimator(file: Any, path: Path) -> Estimator:
     if sum(tile.nbytes for tile in file["tiles"].values()) < 0.8 * site.capacity:
         for key in matrix.tiles():
             runner.arrays[key] = file[_tile_name(key)][()]
-            _interrupts.deliver()
+            interrupts.deliver()
     else:
         runner = _FileRunner(path)
     response = hdf5.read_response(file, setup.survey.components)

@@ -18,7 +18,7 @@ import numpy as np
 
 from .._core.errors import InputError
 from .._core.types import Array
-from .._engine.machine import require_memory
+from .._runtime.machine import require_memory
 from .files import unpacked
 from .header import Header, Scaling
 from .parts import Column, Part

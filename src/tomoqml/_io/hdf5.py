@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 import h5py
 import numpy as np
 
-from .. import _interrupts
 from .._core.errors import InputError, warn
 from .._core.types import Array, FilePath, Pair
 from .._engine.gram import pair_index
 from .._engine.problem import Bands
 from .._engine.response import Block, Response, Square
 from .._model.bins import Bins
+from .._runtime import interrupts
 from . import seal, unsealed
 from .files import reading
 from .writing import replacing
@@ -38,7 +38,7 @@ def creating(path: FilePath, kind: str) -> Iterator[Any]:
         seal.seal(stream)
 
 
-@_interrupts.held()
+@interrupts.held()
 def load(path: FilePath) -> "Result | Estimator":
     """Open a file that `Result.save` or `Estimator.save` wrote, and return what was saved.
 
@@ -94,7 +94,7 @@ def numbered(group: Any) -> list[Any]:
 
 def write_array(group: Any, name: str, array: Array) -> None:
     """Store a large array, with checksums that HDF5 checks for every program that reads it."""
-    _interrupts.deliver()
+    interrupts.deliver()
     group.create_dataset(name, data=array, fletcher32=array.size > 0 and array.ndim > 0)
 
 

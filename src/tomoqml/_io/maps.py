@@ -8,7 +8,7 @@ import numpy as np
 
 from .._core.errors import InputError, listing, suggest, warn
 from .._core.types import Array, FilePath
-from .._engine.machine import require_memory
+from .._runtime.machine import require_memory
 from .._sphere import pixels
 from .containers import open_parts
 from .header import Header, given_nest

@@ -3,13 +3,13 @@
 import json
 from typing import Any
 
-from .. import _interrupts
 from .._core.types import FilePath
 from .._result import FieldSummary, Result
+from .._runtime import interrupts
 from . import hdf5
 
 
-@_interrupts.held()
+@interrupts.held()
 def write_result(result: Result, path: FilePath) -> None:
     """Save a result."""
     with hdf5.creating(path, "tomoqml result") as file:

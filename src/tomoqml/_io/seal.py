@@ -7,7 +7,7 @@ ever. So a file is checked from outside, before HDF5 reads more than its version
 import hashlib
 from typing import BinaryIO
 
-from .. import _interrupts
+from .._runtime import interrupts
 
 #: The size of the user block.
 SIZE = 512
@@ -20,7 +20,7 @@ def _expected(stream: BinaryIO) -> bytes:
     stream.seek(SIZE)
     while block := stream.read(2**22):
         digest.update(block)
-        _interrupts.deliver()
+        interrupts.deliver()
     return f"tomoqml sha256 {digest.hexdigest()}\n".encode().ljust(SIZE, b"\0")
 
 

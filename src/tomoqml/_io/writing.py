@@ -12,9 +12,9 @@ from pathlib import Path
 
 import psutil
 
-from .. import _interrupts
 from .._core.errors import InputError
 from .._core.types import FilePath
+from .._runtime import interrupts
 
 _ACCESS_LIST = "system.posix_acl_access"
 
@@ -44,17 +44,17 @@ def replacing(path: FilePath) -> Iterator[Path]:
     """Yield a temporary path, which takes the place of `path` if the block succeeds.
 
     The new file gets the permissions of the old one. Ctrl-C is held back during the block, as the
-    libraries that write files can swallow it: a long block calls `_interrupts.deliver`.
+    libraries that write files can swallow it: a long block calls `interrupts.deliver`.
     """
     named = check_writable(path)
     file = named.resolve()
     try:
-        with _interrupts.held(), _draft_folder(file) as folder:
+        with interrupts.held(), _draft_folder(file) as folder:
             draft = folder / f"draft{named.suffix[:20]}"
             yield draft
             _flush(draft)
             _copy_permissions(file, draft)
-            _interrupts.deliver()
+            interrupts.deliver()
             draft.replace(file)
             with suppress(OSError):
                 _flush(file.parent)

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from .._core.errors import InputError, optional
-from .._engine.machine import memory_limit
-from .._engine.threads import thread_count
+from .._runtime.machine import memory_limit
+from .._runtime.threads import thread_count
 
 log = logging.getLogger("tomoqml")
 _CLUSTER_SETTINGS = {

@@ -6,7 +6,6 @@ from typing import Any
 
 from .._core.errors import InputError, suggest
 from .._core.types import FilePath
-from .._engine.machine import parse_size
 from .._estimator import Estimator, plan
 from .._inference.iteration import iterate, plan_iteration
 from .._io.files import existing
@@ -15,6 +14,7 @@ from .._model.bins import Bins
 from .._model.field import Field, check_fields
 from .._model.noise import NoiseSum
 from .._result import Result
+from .._runtime.machine import parse_size
 from .._schedule import Plan
 from .entries import Entry, Folder, entries, named_files
 from .files import JobFiles

@@ -15,9 +15,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ... import _interrupts
 from ..._core.errors import InputError
 from ..._core.types import Array
+from .. import interrupts
 from ..tasks import Key, Round, Runner, Task
 from ..threads import for_each
 from .checkpoint import ArrayFile, DamagedFileError, flush, locked, read_manifest, write_manifest
@@ -174,7 +174,7 @@ class DiskRunner(LocalRunner):
         with self._disk_errors():
             for path in paths - earlier:
                 flush(path)
-            with _interrupts.held():  # or the files of the new manifest would count as strays
+            with interrupts.held():  # or the files of the new manifest would count as strays
                 write_manifest(self.folder, self._step, self._files)
                 self._in_manifest, self._saved_step = paths, self._step
             self._made_checkpoint = True

@@ -14,8 +14,10 @@ from typing import Any, ClassVar
 
 from threadpoolctl import ThreadpoolController
 
-from .. import _interrupts
-from . import blas  # noqa: F401  (loads SciPy's BLAS, so that the controller finds it)
+from . import (
+    blas,  # noqa: F401  (loads SciPy's BLAS, so that the controller finds it)
+    interrupts,
+)
 from .machine import cpu_limit
 
 # The settings that count where threadpoolctl finds no library, as with Apple's Accelerate.
@@ -101,7 +103,7 @@ def one_blas_thread() -> Iterator[int]:
         return
     own: dict[Any, int] | None = None
     try:
-        with _interrupts.held(), _Process.lock:
+        with interrupts.held(), _Process.lock:
             counts = {each: each.num_threads or 1 for each in _controller().lib_controllers}
             if not _Process.users:
                 _Process.threads, _Process.original = _allowed_threads([*counts.values()]), {}
@@ -113,7 +115,7 @@ def one_blas_thread() -> Iterator[int]:
         yield _Process.threads
     finally:
         if own is not None:
-            with _interrupts.held(), _Process.lock:
+            with interrupts.held(), _Process.lock:
                 _Process.users, _thread.inside = _Process.users - 1, False
                 _set(own | ({} if _Process.users else _Process.original))
 

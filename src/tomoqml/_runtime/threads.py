@@ -14,8 +14,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .. import _interrupts
 from .._core.types import Array
+from . import interrupts
 from .blas_limit import limit_is_held, one_blas_thread
 
 T = TypeVar("T")
@@ -111,7 +111,7 @@ def for_each(
         try:
             with one_blas_thread():
                 while not failures:
-                    _interrupts.deliver()
+                    interrupts.deliver()
                     try:
                         item = queue.popleft()
                     except IndexError:
@@ -120,7 +120,7 @@ def for_each(
         except BaseException as error:
             failures.append(error)
 
-    with serial_blas() as allowed, _interrupts.held():
+    with serial_blas() as allowed, interrupts.held():
         helpers = []
         for _ in range(min(threads or allowed, len(queue)) - 1):
             helpers.append(threading.Thread(target=work))
