@@ -21,8 +21,8 @@ import numpy as np
 from helpers import distance, matrix_distance, mixed_spins, zero_a_sector
 
 import tomoqml as tq
-from tomoqml._engine import plan
 from tomoqml._runtime.runners import disk
+from tomoqml._solvers.dense import layout
 
 FIELDS, FIDUCIAL = mixed_spins()
 BINS, RNG = tq.Bins.linear(2, 9, 4), np.random.default_rng(1)
@@ -38,8 +38,8 @@ def build(fiducial=FIDUCIAL, **keywords):
 
 def cut_up(resident):
     """Make small jobs run like large ones, with a checkpoint after every step."""
-    choose, disk.INTERVAL = plan.choose, 0
-    plan.choose = lambda *a: replace(
+    choose, disk.INTERVAL = layout.choose, 0
+    layout.choose = lambda *a: replace(
         choose(*a), tile=150, modes=60, spread_modes=60, resident=resident
     )
 

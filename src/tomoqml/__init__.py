@@ -24,8 +24,8 @@ from ._model.noise import DenseNoise, Noise, PixelNoise, SpectrumNoise, WhiteNoi
 from ._model.weights import Weights
 from ._prepare import degrade, overdensity
 from ._result import Result
-from ._schedule import Plan
 from ._simulate import simulate
+from ._solvers.dense.schedule import Plan
 from ._sphere.window import pixel_window
 
 __all__ = [

@@ -8,9 +8,9 @@ from scipy.special import gammainc, gammaincc
 
 from ._core.errors import InputError, listing, warn
 from ._core.types import Array, Pair
-from ._engine.build import TOLERANCE, Quality, RoundingError
-from ._engine.response import Response
-from ._engine.weights import SingularCovarianceError
+from ._qml.moments import Response
+from ._solvers.dense.build import TOLERANCE, Quality, RoundingError
+from ._solvers.dense.inverse import SingularCovarianceError
 
 # Bands are too narrow for the sky when undoing their coupling raises a variance this many times.
 _NARROW = 1e3

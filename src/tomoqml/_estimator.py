@@ -13,22 +13,22 @@ from . import _diagnostics
 from ._core.errors import InputError, warn
 from ._core.types import Array, FilePath, Maps, Pair, Spectra
 from ._core.version import __version__
-from ._engine import build as engine
-from ._engine.build import Quality
-from ._engine.costs import Costs
-from ._engine.mixing import mixed
-from ._engine.problem import Bands
-from ._engine.quadratic import Filter, realisations_per_batch
-from ._engine.response import Response, gather
-from ._engine.weights import require_enough_modes
 from ._model.bins import Bins, check_coarser
 from ._model.field import Data, Field, check_fields
 from ._model.weights import NoiseModel, Weights
+from ._qml.mixing import mixed
+from ._qml.moments import Response, gather
+from ._qml.problem import Bands
 from ._result import FieldSummary, Result
 from ._runtime.progress import Tracker, reporter
 from ._runtime.threads import serial_blas
-from ._schedule import Plan, Site
 from ._setup import Basis, Options, Setup, setup_bytes
+from ._solvers.dense import build as engine
+from ._solvers.dense.build import Quality
+from ._solvers.dense.costs import Costs
+from ._solvers.dense.inverse import require_enough_modes
+from ._solvers.dense.schedule import Plan, Site
+from ._solvers.dense.weights import Filter, realisations_per_batch
 
 # Covariances under another truth take turns: each one plans with all the memory that is left.
 _another_truth = threading.Lock()

@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ._core.checks import one_of
 from ._core.types import Array, Pair, Spectra
-from ._engine.response import gather
+from ._qml.moments import gather
 from ._result import Result
 
 KINDS = ("spectra", "correlation", "windows")

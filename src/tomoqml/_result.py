@@ -10,12 +10,11 @@ import numpy as np
 from ._core.checks import frozen
 from ._core.errors import InputError, listing, warn
 from ._core.types import Array, FilePath, Pair, Spectra
-from ._engine.gram import pair_index
-from ._engine.problem import Bands
-from ._engine.response import Response, times
 from ._model.bins import Bins, check_coarser
 from ._model.field import component_names
 from ._model.spectra import all_pairs, as_array, pair_of, require_length, tables_of
+from ._qml.moments import Response, times
+from ._qml.problem import Bands, pair_index
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,8 +7,8 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 import tomoqml as tq
-from tomoqml._engine.costs import PassCosts
 from tomoqml._runtime.threads import Workspace
+from tomoqml._solvers.dense.costs import PassCosts
 
 
 @pytest.mark.parametrize(("nside", "spins"), [(32, [0]), (16, [0]), (8, [0, 2]), (8, [0, 0, 0])])

@@ -7,7 +7,7 @@ from random_cases import Case
 from scipy import linalg
 
 import tomoqml as tq
-from tomoqml._engine import fisher, ring_product
+from tomoqml._solvers.dense import fisher, ring_product
 
 TOLERANCE = 1e-8
 

@@ -26,12 +26,12 @@ import os, signal, sys
 from dataclasses import replace
 from helpers import mixed_spins
 import tomoqml as tq
-from tomoqml._engine import plan
+from tomoqml._solvers.dense import layout
 from tomoqml._runtime.runners import disk
 
 folder, stage, resident = sys.argv[1], sys.argv[2], sys.argv[3] == "True"
-choose = plan.choose
-plan.choose = lambda *a: replace(choose(*a), tile=150, modes=40, spread_modes=40, resident=resident)
+choose = layout.choose
+layout.choose = lambda *a: replace(choose(*a), tile=150, modes=40, spread_modes=40, resident=resident)
 disk.INTERVAL, calls, write = 0, [], disk.DiskRunner._write
 
 def progress(now, fraction):

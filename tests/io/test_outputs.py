@@ -13,7 +13,7 @@ from random_cases import Case
 
 import tomoqml as tq
 from tomoqml._io import hdf5
-from tomoqml._schedule import Site
+from tomoqml._solvers.dense.schedule import Site
 
 NAMES = ("=z/1 é", '$b$, "two"')
 FORMATS = ROOT / "tests/io/formats"

@@ -17,8 +17,8 @@ from .._model.bins import Bins
 from .._model.field import Data, Field, check_fields
 from .._model.spectra import all_pairs
 from .._result import Result
-from .._schedule import Plan
 from .._setup import Options, Setup, setup_bytes
+from .._solvers.dense.schedule import Plan
 from .._survey import Survey
 from .journal import Journal, Round
 from .likelihood import GaussianLikelihood

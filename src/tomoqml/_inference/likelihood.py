@@ -7,8 +7,8 @@ from scipy import linalg
 
 from .._core.errors import InputError
 from .._core.types import Array, Pair, Spectra
-from .._engine.response import gather
 from .._model.spectra import chosen_pairs
+from .._qml.moments import gather
 from .._result import Result
 
 

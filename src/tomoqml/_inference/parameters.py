@@ -12,11 +12,11 @@ from scipy import optimize
 from .._core.checks import float_array, frozen, one_of, random_generator
 from .._core.errors import InputError, listing, optional, suggest, warn
 from .._core.types import Array, Spectra
-from .._engine.response import Response, Square, times
 from .._estimator import build, split_keywords
 from .._model.bins import Bins
 from .._model.field import Field
 from .._model.spectra import as_array, tables_of
+from .._qml.moments import Response, Square, times
 from .likelihood import GaussianLikelihood
 
 # Stands for minus ln L where a model is impossible: optimisers cannot work with infinity.

@@ -8,15 +8,15 @@ from .._core.checks import whole_number
 from .._core.errors import InputError
 from .._core.types import Array, Maps, Spectra
 from .._diagnostics import explained
-from .._engine.build import log_likelihood
-from .._engine.costs import Costs
-from .._engine.mixing import mixed, rescaling
-from .._engine.problem import Bands, Problem
 from .._model.field import Data, Field, check_fields
 from .._model.spectra import as_array, possible
+from .._qml.mixing import mixed, rescaling
+from .._qml.problem import Bands, Problem
 from .._runtime.runners.local import LocalRunner
-from .._schedule import Site
 from .._setup import Options, setup_bytes
+from .._solvers.dense.build import log_likelihood
+from .._solvers.dense.costs import Costs
+from .._solvers.dense.schedule import Site
 from .._survey import Survey
 
 

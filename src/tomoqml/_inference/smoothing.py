@@ -6,8 +6,8 @@ import numpy as np
 from scipy import interpolate, optimize
 
 from .._core.types import Array, Maps, Pair
-from .._engine.problem import Covariance
 from .._model.field import Data, Field
+from .._qml.problem import Covariance
 from .._result import Result
 from .._survey import Survey
 

@@ -9,10 +9,9 @@ import numpy as np
 
 from .._core.errors import InputError, warn
 from .._core.types import Array, FilePath, Pair
-from .._engine.gram import pair_index
-from .._engine.problem import Bands
-from .._engine.response import Block, Response, Square
 from .._model.bins import Bins
+from .._qml.moments import Block, Response, Square
+from .._qml.problem import Bands, pair_index
 from .._runtime import interrupts
 from . import seal, unsealed
 from .files import reading

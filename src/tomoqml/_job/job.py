@@ -15,7 +15,7 @@ from .._model.field import Field, check_fields
 from .._model.noise import NoiseSum
 from .._result import Result
 from .._runtime.machine import parse_size
-from .._schedule import Plan
+from .._solvers.dense.schedule import Plan
 from .entries import Entry, Folder, entries, named_files
 from .files import JobFiles
 from .observe import Observation, Observer

@@ -11,20 +11,20 @@ from typing import Any
 
 import numpy as np
 
-from ._core.errors import InputError
-from ._core.types import FilePath
-from ._engine import plan as planner
-from ._engine.costs import Costs
-from ._engine.fingerprint import fingerprint
-from ._engine.plan import Layout, Resources
-from ._engine.problem import Problem
-from ._engine.tiles import TiledMatrix
-from ._model.field import Field
-from ._runtime.machine import format_size, memory_in_use, memory_limit, parse_size
-from ._runtime.runners.cluster import ClusterRunner, engage, workers_of
-from ._runtime.runners.local import LocalRunner
-from ._runtime.tasks import Runner
-from ._runtime.threads import thread_count
+from ..._core.errors import InputError
+from ..._core.types import FilePath
+from ..._model.field import Field
+from ..._qml.fingerprint import fingerprint
+from ..._qml.problem import Problem
+from ..._runtime.machine import format_size, memory_in_use, memory_limit, parse_size
+from ..._runtime.runners.cluster import ClusterRunner, engage, workers_of
+from ..._runtime.runners.local import LocalRunner
+from ..._runtime.tasks import Runner
+from ..._runtime.threads import thread_count
+from . import layout as planner
+from .costs import Costs
+from .layout import Layout, Resources
+from .tiles import TiledMatrix
 
 # The planned peak of each build that is running in this process, which later jobs must leave it.
 _promised: dict[object, int] = {}
@@ -277,7 +277,7 @@ class Site:
                 self._engaged = None
                 raise
         elif self.workdir is not None:
-            from ._runtime.runners.disk import DiskRunner
+            from ..._runtime.runners.disk import DiskRunner
 
             disk = DiskRunner(self._folder(problem, layout), layout.resident)
             with disk.building():

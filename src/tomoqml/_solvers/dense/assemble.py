@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._core.types import Array
-from .._runtime.threads import for_each
+from ..._core.types import Array
+from ..._qml.mixing import on_components
+from ..._qml.moments import Block, Square
+from ..._qml.problem import Problem, pair_index
+from ..._runtime.threads import for_each
 from .fisher import Kernel
-from .gram import Columns, block_pairs, blocks_of, pair_index
-from .mixing import on_components
-from .problem import Problem
-from .response import Block, Square
+from .gram import Columns, block_pairs, blocks_of
 
 
 def user_blocks(columns: Columns) -> Iterator[tuple[Array, Array]]:

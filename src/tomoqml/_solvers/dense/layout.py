@@ -8,9 +8,9 @@ from functools import cache
 
 import numpy as np
 
-from .._runtime.threads import serial_blas
+from ..._qml.problem import Groups
+from ..._runtime.threads import serial_blas
 from .costs import Costs, PassCosts
-from .problem import Groups
 
 # What BLAS, the allocator and modules that load later add to a process.
 _OVERHEAD = 30_000_000

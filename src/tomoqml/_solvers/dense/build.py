@@ -6,20 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.types import Array
-from .._runtime.progress import Tracker
-from .._runtime.tasks import Key, Runner
-from .._runtime.threads import serial_blas
+from ..._core.types import Array
+from ..._qml.moments import Block, Response, Square
+from ..._qml.problem import Covariance, Groups, Problem, pair_index
+from ..._runtime.progress import Tracker
+from ..._runtime.tasks import Key, Runner
+from ..._runtime.threads import serial_blas
 from . import assemble, factors
 from .fisher import Kernel, accumulate
-from .gram import Columns, pair_index
-from .plan import Layout
-from .problem import Covariance, Groups, Problem
-from .quadratic import Filter, rounding_error
-from .response import Block, Response, Square
+from .gram import Columns
+from .inverse import invert
+from .layout import Layout
 from .sandwich import sandwich
 from .tiles import TiledMatrix, split
-from .weights import invert
+from .weights import Filter, rounding_error
 
 #: The most that rounding may move a bandpower, in its sigmas. Half is for the build, half for maps.
 TOLERANCE = 0.01

@@ -5,15 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
+from ..._qml.problem import Groups, Problem
 from . import factors
 from .assemble import user_blocks
 from .fisher import multipoles_per_call, orders_per_call
 from .gram import Columns, padded
-from .problem import Groups, Problem
-from .quadratic import realisations_per_batch
 from .ring_product import product_bytes
 from .sandwich import SANDWICH_BATCH
 from .slabs import leading_slabs
+from .weights import realisations_per_batch
 
 # The Fisher kernel's small products run at about this share of the speed of large ones.
 _KERNEL_EFFICIENCY = 0.55

@@ -270,3 +270,9 @@ class Problem:
     def observed(self) -> Sky:
         """The sky through the beams, in double precision."""
         return Sky([self.beamed(field, "float64") for field in range(self.sky.nfield)])
+
+
+def pair_index(pairs: Array, ncomp: int) -> Array:
+    """The place of each pair of components in row-major upper-triangular order."""
+    a, c = pairs.min(axis=-1), pairs.max(axis=-1)
+    return np.asarray(a * ncomp - a * (a + 1) // 2 + c)

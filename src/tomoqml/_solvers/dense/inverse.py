@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from .._core.types import Array
-from .._runtime.progress import Tracker
-from .._runtime.sweep import Block, NotPositiveDefiniteError, sweep
-from .._runtime.tasks import Key, Runner, Task, zeros
-from .covariance import tile_task
-from .problem import Covariance, Deprojection, Sky
+from ..._core.types import Array
+from ..._qml.problem import Covariance, Deprojection, Sky
+from ..._runtime.progress import Tracker
+from ..._runtime.sweep import Block, NotPositiveDefiniteError, sweep
+from ..._runtime.tasks import Key, Runner, Task, zeros
+from .covariance_tiles import tile_task
 from .tiles import TiledMatrix
 
 

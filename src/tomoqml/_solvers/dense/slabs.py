@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.types import Array
-from .._runtime.tasks import Part, Piece
-from .._sphere.rings import Rings
+from ..._core.types import Array
+from ..._qml.problem import Bands
+from ..._runtime.tasks import Part, Piece
+from ..._sphere.rings import Rings
 from .gram import Columns, Gram, padded
-from .problem import Bands
 from .tiles import TiledMatrix
 
 

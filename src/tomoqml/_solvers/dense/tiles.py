@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.types import Array
-from .._runtime.tasks import Key, Runner, Task
-from .problem import Groups, Sky
+from ..._core.types import Array
+from ..._qml.problem import Groups, Sky
+from ..._runtime.tasks import Key, Runner, Task
 
 
 class Segment(NamedTuple):

@@ -6,11 +6,11 @@ from itertools import product
 
 import numpy as np
 
-from .._core.types import Array
-from .._runtime import blas
-from .._runtime.tasks import Key, Runner, Task
-from .covariance import tile_task
-from .problem import Problem
+from ..._core.types import Array
+from ..._qml.problem import Problem
+from ..._runtime import blas
+from ..._runtime.tasks import Key, Runner, Task
+from .covariance_tiles import tile_task
 from .ring_product import product_tasks
 from .tiles import Segment, TiledMatrix
 

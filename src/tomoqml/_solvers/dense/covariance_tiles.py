@@ -5,11 +5,11 @@ Its isotropic part is C[p, q] = sum over mu of trig[mu, p] K[m, ring(p), ring(q)
 
 import numpy as np
 
-from .._core.types import Array
-from .._runtime.tasks import Key, Task
-from .._runtime.threads import workspace
-from .._sphere.rings import Rings, turned
-from .problem import Covariance, Sky
+from ..._core.types import Array
+from ..._qml.problem import Covariance, Sky
+from ..._runtime.tasks import Key, Task
+from ..._runtime.threads import workspace
+from ..._sphere.rings import Rings, turned
 from .tiles import Segment
 
 

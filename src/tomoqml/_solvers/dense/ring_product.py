@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._core.types import Array
-from .._runtime.tasks import Key, Task
-from .._runtime.threads import workspace
-from .._sphere.rings import Rings, turned
-from .covariance import ring_kernels, trimmed
-from .problem import Covariance, Sky
+from ..._core.types import Array
+from ..._qml.problem import Covariance, Sky
+from ..._runtime.tasks import Key, Task
+from ..._runtime.threads import workspace
+from ..._sphere.rings import Rings, turned
+from .covariance_tiles import ring_kernels, trimmed
 from .tiles import Segment, TiledMatrix
 
 # A product takes this many columns at a time, and as many m as keep a kernel to this many numbers.

@@ -15,9 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.types import Array
-from .._sphere.rings import Rings
-from .problem import Groups, Problem, Sky, linked_sets, same_group
+from ..._core.types import Array
+from ..._qml.problem import Groups, Problem, Sky, linked_sets, pair_index, same_group
+from ..._sphere.rings import Rings
 
 # Small groups share a panel of up to this many columns: one product beats many tiny ones.
 _PANEL = 64
@@ -85,12 +85,6 @@ def block_pairs(sky: Sky, first: list[int], second: list[int]) -> Array:
     if first == second:
         return np.asarray(a[np.stack(np.triu_indices(len(a)), axis=1)])
     return np.stack([np.repeat(a, len(c)), np.tile(c, len(a))], axis=1)
-
-
-def pair_index(pairs: Array, ncomp: int) -> Array:
-    """The place of each pair of components in row-major upper-triangular order."""
-    a, c = pairs.min(axis=-1), pairs.max(axis=-1)
-    return np.asarray(a * ncomp - a * (a + 1) // 2 + c)
 
 
 def blocks_of(groups: Groups, wanted: Array) -> list[tuple[int, int]]:

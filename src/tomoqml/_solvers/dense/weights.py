@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._core.types import Array
-from .._runtime.tasks import Key, Runner, Task
-from .._runtime.threads import serial_blas
+from ..._core.types import Array
+from ..._qml.mixing import on_values
+from ..._qml.problem import Problem, Sky
+from ..._runtime.tasks import Key, Runner, Task
+from ..._runtime.threads import serial_blas
 from .factors import project
-from .mixing import on_values
-from .problem import Problem, Sky
 from .tiles import TiledMatrix
 
 

@@ -14,12 +14,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from .._core.types import Array
-from .._runtime.tasks import Key, Round, Runner, zeros
-from .._runtime.threads import Workspace, for_each, workspace
-from .._sphere.rings import BATCH
+from ..._core.types import Array
+from ..._qml.problem import Bands
+from ..._runtime.tasks import Key, Round, Runner, zeros
+from ..._runtime.threads import Workspace, for_each, workspace
+from ..._sphere.rings import BATCH
 from .gram import Columns, Gram, Product, Sector
-from .problem import Bands
 from .slabs import Slab, first_sides, pieces, slabs
 from .tiles import TiledMatrix
 

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.types import Array
-from .._runtime.tasks import Runner
+from ..._core.types import Array
+from ..._qml.mixing import on_values
+from ..._qml.problem import Problem
+from ..._runtime.tasks import Runner
 from .assemble import by_pair
-from .mixing import on_values
-from .problem import Problem
 from .tiles import TiledMatrix
 
 

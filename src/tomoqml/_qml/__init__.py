@@ -1,0 +1,1 @@
+"""The estimator of the paper, one idea in each file."""

@@ -1,0 +1,1 @@
+"""The ways to apply M and to take its traces."""

@@ -1,0 +1,1 @@
+"""The exact solver, which holds M as a matrix of tiles."""
