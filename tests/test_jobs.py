@@ -9,7 +9,7 @@ import pytest
 from helpers import cap, damaged, distance, mixed_spins, red, two_fields
 
 import tomoqml as tq
-from tomoqml._cli import main
+from tomoqml._job.cli import main
 from tomoqml._job.job import Job
 
 JOB = """\

@@ -6,8 +6,8 @@ import pytest
 from helpers import ROOT
 
 import tomoqml as tq
-from tomoqml._cli import main
 from tomoqml._job import schema
+from tomoqml._job.cli import main
 
 
 def blocks(page, language):

@@ -35,7 +35,7 @@ def test_a_result_cannot_be_changed():
 
 
 def test_realisations_go_through_as_one_at_a_time(monkeypatch):
-    monkeypatch.setattr("tomoqml._estimator.realisations_per_batch", lambda _: 3)
+    monkeypatch.setattr("tomoqml._estimator.estimator.realisations_per_batch", lambda _: 3)
     fields, fiducial = mixed_spins()
     qml, maps = (
         tq.Estimator(fields, fiducial, tq.Bins.linear(2, 9, 4)),

@@ -3,10 +3,11 @@
 The names in `__all__`, and `tomoqml.cobaya.QMLLikelihood`, are the whole public interface.
 """
 
-from ._basis import band_basis
 from ._core.errors import AnalysisWarning, InputError
 from ._core.version import __version__
-from ._estimator import Estimator, plan
+from ._estimator.band_basis import band_basis
+from ._estimator.estimator import Estimator, plan
+from ._estimator.simulate import simulate
 from ._inference.iteration import Iteration, iterate
 from ._inference.likelihood import GaussianLikelihood
 from ._inference.parameters import Parameters, fit, forecast
@@ -18,13 +19,12 @@ from ._io.hdf5 import load
 from ._io.maps import read_map
 from ._io.matrices import read_covariance
 from ._io.theory import from_camb, from_list, read_spectra
+from ._model.averaging import degrade, overdensity
 from ._model.bins import Bins
 from ._model.field import Field
 from ._model.noise import DenseNoise, Noise, PixelNoise, SpectrumNoise, WhiteNoise
 from ._model.weights import Weights
-from ._prepare import degrade, overdensity
-from ._result import Result
-from ._simulate import simulate
+from ._results.result import Result
 from ._solvers.dense.schedule import Plan
 from ._sphere.window import pixel_window
 

@@ -1,6 +1,6 @@
 """`python -m tomoqml`."""
 
-from ._cli import main
+from ._job.cli import main
 
 if __name__ == "__main__":
     raise SystemExit(main())

@@ -8,7 +8,7 @@ from ._inference.likelihood import GaussianLikelihood
 from ._inference.wishart import WishartLikelihood
 from ._io.hdf5 import load
 from ._model.spectra import all_pairs, pair_of
-from ._result import Result
+from ._results.result import Result
 
 __all__ = ["QMLLikelihood"]
 

@@ -9,9 +9,9 @@ import pytest
 from helpers import ROOT, cap, distance, red, two_fields
 
 import tomoqml as tq
+from tomoqml._estimator.setup import Options, Setup, setup_bytes
 from tomoqml._inference.iteration import plan_iteration
 from tomoqml._runtime import machine
-from tomoqml._setup import Options, Setup, setup_bytes
 from tomoqml._solvers.dense import schedule
 
 FIELDS, FIDUCIAL = two_fields()

@@ -12,14 +12,14 @@ import numpy as np
 from .._core.checks import random_generator, whole_number
 from .._core.errors import InputError, collected_warnings, warn
 from .._core.types import Maps, Spectra
-from .._estimator import Estimator, price, split_keywords
+from .._estimator.estimator import Estimator, price, split_keywords
+from .._estimator.setup import Options, Setup, setup_bytes
+from .._estimator.survey import Survey
 from .._model.bins import Bins
 from .._model.field import Data, Field, check_fields
 from .._model.spectra import all_pairs
-from .._result import Result
-from .._setup import Options, Setup, setup_bytes
+from .._results.result import Result
 from .._solvers.dense.schedule import Plan
-from .._survey import Survey
 from .journal import Journal, Round
 from .likelihood import GaussianLikelihood
 from .parameters import Bounds, Model, Parameters, check_model, fit

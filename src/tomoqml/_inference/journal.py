@@ -13,12 +13,12 @@ import numpy as np
 
 from .._core.types import Array, Maps, Pair, Spectra
 from .._core.version import __version__
+from .._estimator.setup import Options, Setup
 from .._io.writing import replacing
 from .._model.bins import Bins
 from .._model.field import Data, Field
 from .._model.weights import Weights
 from .._qml.fingerprint import fingerprint
-from .._setup import Options, Setup
 
 
 class Round(NamedTuple):

@@ -9,7 +9,7 @@ from .._core.errors import InputError
 from .._core.types import Array, Pair, Spectra
 from .._model.spectra import chosen_pairs
 from .._qml.moments import gather
-from .._result import Result
+from .._results.result import Result
 
 
 class GaussianLikelihood:

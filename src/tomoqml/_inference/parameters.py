@@ -12,7 +12,7 @@ from scipy import optimize
 from .._core.checks import float_array, frozen, one_of, random_generator
 from .._core.errors import InputError, listing, optional, suggest, warn
 from .._core.types import Array, Spectra
-from .._estimator import build, split_keywords
+from .._estimator.estimator import build, split_keywords
 from .._model.bins import Bins
 from .._model.field import Field
 from .._model.spectra import as_array, tables_of

@@ -7,17 +7,17 @@ import numpy as np
 from .._core.checks import whole_number
 from .._core.errors import InputError
 from .._core.types import Array, Maps, Spectra
-from .._diagnostics import explained
+from .._estimator.diagnostics import explained
+from .._estimator.setup import Options, setup_bytes
+from .._estimator.survey import Survey
 from .._model.field import Data, Field, check_fields
 from .._model.spectra import as_array, possible
 from .._qml.mixing import mixed, rescaling
 from .._qml.problem import Bands, Problem
 from .._runtime.runners.local import LocalRunner
-from .._setup import Options, setup_bytes
 from .._solvers.dense.build import log_likelihood
 from .._solvers.dense.costs import Costs
 from .._solvers.dense.schedule import Site
-from .._survey import Survey
 
 
 class PixelLikelihood:

@@ -6,10 +6,10 @@ import numpy as np
 from scipy import interpolate, optimize
 
 from .._core.types import Array, Maps, Pair
+from .._estimator.survey import Survey
 from .._model.field import Data, Field
 from .._qml.problem import Covariance
-from .._result import Result
-from .._survey import Survey
+from .._results.result import Result
 
 # The least eigenvalue that a smoothed matrix of correlations may have.
 _LEAST_EIGENVALUE = 1e-3

@@ -18,8 +18,8 @@ from .files import reading
 from .writing import replacing
 
 if TYPE_CHECKING:
-    from .._estimator import Estimator
-    from .._result import Result
+    from .._estimator.estimator import Estimator
+    from .._results.result import Result
 
 #: The version that each format is written in; they rise together. Every earlier one must stay readable.
 VERSIONS = {"tomoqml result": 2, "tomoqml estimator": 2}
@@ -43,8 +43,8 @@ def load(path: FilePath) -> "Result | Estimator":
 
     A file that was damaged or changed after it was saved is refused.
     """
-    from .estimator_file import read_estimator
-    from .result_file import read_result
+    from .._estimator.estimator_file import read_estimator
+    from .._results.result_file import read_result
 
     what = "a saved result or estimator"
     with reading(path, what) as name, name.open("rb") as stream:

@@ -7,10 +7,10 @@ import numpy as np
 
 from .._core.errors import InputError
 from .._core.types import Array, Pair
+from .._estimator.simulate import simulate
 from .._io.writing import replacing
 from .._model.field import Field
 from .._model.noise import WhiteNoise
-from .._simulate import simulate
 from .._sphere import pixels
 
 NSIDE, NOISE = 16, 1e-4

@@ -6,14 +6,14 @@ from typing import Any
 
 from .._core.errors import InputError, suggest
 from .._core.types import FilePath
-from .._estimator import Estimator, plan
+from .._estimator.estimator import Estimator, plan
 from .._inference.iteration import iterate, plan_iteration
 from .._io.files import existing
-from .._io.quantities import check_quantities
 from .._model.bins import Bins
 from .._model.field import Field, check_fields
 from .._model.noise import NoiseSum
-from .._result import Result
+from .._model.quantities import check_quantities
+from .._results.result import Result
 from .._runtime.machine import parse_size
 from .._solvers.dense.schedule import Plan
 from .entries import Entry, Folder, entries, named_files

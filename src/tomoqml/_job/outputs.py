@@ -9,7 +9,7 @@ from pathlib import Path
 
 from .._core.errors import InputError, optional
 from .._io.writing import check_writable, replacing
-from .._result import Result
+from .._results.result import Result
 from .entries import Folder
 from .schema import Output
 

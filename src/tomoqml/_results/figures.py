@@ -10,10 +10,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ._core.checks import one_of
-from ._core.types import Array, Pair, Spectra
-from ._qml.moments import gather
-from ._result import Result
+from .._core.checks import one_of
+from .._core.types import Array, Pair, Spectra
+from .._qml.moments import gather
+from .result import Result
 
 KINDS = ("spectra", "correlation", "windows")
 _MOST_PANELS = 21

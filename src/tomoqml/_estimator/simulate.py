@@ -4,14 +4,14 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ._core.checks import random_generator, whole_number
-from ._core.errors import InputError
-from ._core.types import Array, Spectra
-from ._model.field import Field
-from ._qml.problem import Covariance, Sky, linked_sets
-from ._qml.roots import root, sparse_root
-from ._runtime.machine import format_size, memory_limit
-from ._survey import Survey
+from .._core.checks import random_generator, whole_number
+from .._core.errors import InputError
+from .._core.types import Array, Spectra
+from .._model.field import Field
+from .._qml.problem import Covariance, Sky, linked_sets
+from .._qml.roots import root, sparse_root
+from .._runtime.machine import format_size, memory_limit
+from .survey import Survey
 
 Draw = Callable[[np.random.Generator, int], Array]
 

@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ._core.checks import one_of, real_array, whole_number
-from ._core.errors import InputError
-from ._core.types import Array, Pair, Spectra
-from ._model.bins import Bins, check_bins
-from ._model.field import Field
-from ._model.noise import DenseNoise
-from ._model.spectra import chosen_pairs, require_length, tables_of
-from ._model.weights import NoiseModel, Weights
-from ._qml.mixing import alike_fields, decoupling, mixed, rescaling
-from ._qml.problem import Bands, Covariance, Deprojection, Groups, Problem, same_group
-from ._sphere.wigner import MAX_ELL
-from ._survey import Survey
+from .._core.checks import one_of, real_array, whole_number
+from .._core.errors import InputError
+from .._core.types import Array, Pair, Spectra
+from .._model.bins import Bins, check_bins
+from .._model.field import Field
+from .._model.noise import DenseNoise
+from .._model.spectra import chosen_pairs, require_length, tables_of
+from .._model.weights import NoiseModel, Weights
+from .._qml.mixing import alike_fields, decoupling, mixed, rescaling
+from .._qml.problem import Bands, Covariance, Deprojection, Groups, Problem, same_group
+from .._sphere.wigner import MAX_ELL
+from .survey import Survey
 
 Basis = Mapping[str, Sequence[Array]]
 PRECISIONS = {"double": "float64", "single": "float32"}

@@ -9,9 +9,9 @@ import numpy as np
 
 from .._core.errors import optional, warn
 from .._core.types import Array, FilePath
-from .._result import Result
-from .quantities import check_quantities
-from .writing import replacing
+from .._io.writing import replacing
+from .._model.quantities import check_quantities
+from .result import Result
 
 
 def _data_type(known: Collection[str], sides: list[tuple[str | None, str]]) -> tuple[str, bool]:

@@ -6,11 +6,11 @@ from contextlib import contextmanager
 import numpy as np
 from scipy.special import gammainc, gammaincc
 
-from ._core.errors import InputError, listing, warn
-from ._core.types import Array, Pair
-from ._qml.moments import Response
-from ._solvers.dense.build import TOLERANCE, Quality, RoundingError
-from ._solvers.dense.inverse import SingularCovarianceError
+from .._core.errors import InputError, listing, warn
+from .._core.types import Array, Pair
+from .._qml.moments import Response
+from .._solvers.dense.build import TOLERANCE, Quality, RoundingError
+from .._solvers.dense.inverse import SingularCovarianceError
 
 # Bands are too narrow for the sky when undoing their coupling raises a variance this many times.
 _NARROW = 1e3

@@ -11,15 +11,15 @@ from pathlib import Path
 
 import click
 
-from ._core.errors import AnalysisWarning, InputError
-from ._core.version import __version__
-from ._io.hdf5 import load
-from ._io.writing import check_writable, replacing
-from ._job.clusters import connect
-from ._job.demo import write_demo
-from ._job.job import Job
-from ._job.outputs import FIGURES
-from ._result import Result
+from .._core.errors import AnalysisWarning, InputError
+from .._core.version import __version__
+from .._io.hdf5 import load
+from .._io.writing import check_writable, replacing
+from .._results.result import Result
+from .clusters import connect
+from .demo import write_demo
+from .job import Job
+from .outputs import FIGURES
 
 log = logging.getLogger("tomoqml")
 _PATH = click.Path(path_type=Path)

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ._core.checks import whole_number
-from ._core.errors import InputError, suggest
-from ._core.types import Array, Spectra
-from ._model.field import Field, check_fields
-from ._model.noise import Noise, Terms, check_noise
-from ._model.spectra import Tables, as_array, possible, require_finite, tables_of
-from ._model.weights import NoiseModel
-from ._qml.problem import Covariance, Deprojection, Sky
-from ._qml.roots import root, sparse_root
-from ._sphere.rings import Rings
-from ._sphere.wigner import MAX_ELL
+from .._core.checks import whole_number
+from .._core.errors import InputError, suggest
+from .._core.types import Array, Spectra
+from .._model.field import Field, check_fields
+from .._model.noise import Noise, Terms, check_noise
+from .._model.spectra import Tables, as_array, possible, require_finite, tables_of
+from .._model.weights import NoiseModel
+from .._qml.problem import Covariance, Deprojection, Sky
+from .._qml.roots import root, sparse_root
+from .._sphere.rings import Rings
+from .._sphere.wigner import MAX_ELL
 
 
 class Survey:

@@ -5,11 +5,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from ._core.errors import InputError
-from ._core.types import Array
-from ._model.bins import Bins, check_bins
-from ._model.field import Field
-from ._survey import Survey
+from .._core.errors import InputError
+from .._core.types import Array
+from .._model.bins import Bins, check_bins
+from .._model.field import Field
+from .survey import Survey
 
 
 def band_basis(

@@ -8,19 +8,19 @@ import h5py
 import numpy as np
 
 from .._core.types import Array, FilePath, Pair, Spectra
-from .._estimator import Estimator
+from .._io import hdf5
 from .._model.field import Field
 from .._model.noise import KINDS, Noise, NoiseSum
 from .._model.weights import Weights
 from .._runtime import interrupts
 from .._runtime.runners.local import LocalRunner
 from .._runtime.tasks import Key
-from .._setup import Options, Setup
 from .._solvers.dense.build import Quality
 from .._solvers.dense.schedule import Site
 from .._solvers.dense.tiles import TiledMatrix, segments_at
 from .._solvers.dense.weights import Filter
-from . import hdf5
+from .estimator import Estimator
+from .setup import Options, Setup
 
 _PLAIN_OPTIONS = ("deproject_below", "lmax", "cross_only", "precision")
 

@@ -9,26 +9,26 @@ from typing import Any
 
 import numpy as np
 
-from . import _diagnostics
-from ._core.errors import InputError, warn
-from ._core.types import Array, FilePath, Maps, Pair, Spectra
-from ._core.version import __version__
-from ._model.bins import Bins, check_coarser
-from ._model.field import Data, Field, check_fields
-from ._model.weights import NoiseModel, Weights
-from ._qml.mixing import mixed
-from ._qml.moments import Response, gather
-from ._qml.problem import Bands
-from ._result import FieldSummary, Result
-from ._runtime.progress import Tracker, reporter
-from ._runtime.threads import serial_blas
-from ._setup import Basis, Options, Setup, setup_bytes
-from ._solvers.dense import build as engine
-from ._solvers.dense.build import Quality
-from ._solvers.dense.costs import Costs
-from ._solvers.dense.inverse import require_enough_modes
-from ._solvers.dense.schedule import Plan, Site
-from ._solvers.dense.weights import Filter, realisations_per_batch
+from .._core.errors import InputError, warn
+from .._core.types import Array, FilePath, Maps, Pair, Spectra
+from .._core.version import __version__
+from .._model.bins import Bins, check_coarser
+from .._model.field import Data, Field, check_fields
+from .._model.weights import NoiseModel, Weights
+from .._qml.mixing import mixed
+from .._qml.moments import Response, gather
+from .._qml.problem import Bands
+from .._results.result import FieldSummary, Result
+from .._runtime.progress import Tracker, reporter
+from .._runtime.threads import serial_blas
+from .._solvers.dense import build as engine
+from .._solvers.dense.build import Quality
+from .._solvers.dense.costs import Costs
+from .._solvers.dense.inverse import require_enough_modes
+from .._solvers.dense.schedule import Plan, Site
+from .._solvers.dense.weights import Filter, realisations_per_batch
+from . import diagnostics
+from .setup import Basis, Options, Setup, setup_bytes
 
 # Covariances under another truth take turns: each one plans with all the memory that is left.
 _another_truth = threading.Lock()
@@ -91,7 +91,7 @@ class Estimator:
         self._bins, self._response = bins, response
         self._filter = replace(self._filter, problem=problem)
         with serial_blas():
-            trouble = _diagnostics.band_trouble(
+            trouble = diagnostics.band_trouble(
                 response, self.pairs, self._quality.rounding, problem.dtype
             )
         self._refusal = trouble[0] if trouble and trouble[1] else None
@@ -131,9 +131,9 @@ class Estimator:
                 q, chi2[batch], correction = self._filter.statistics(data.vectors(batch))
                 estimates[batch] = response.solve(q - response.bias)
                 if correction is not None:
-                    _diagnostics.check_refinement(response, correction, estimates[batch])
+                    diagnostics.check_refinement(response, correction, estimates[batch])
         modes = engine.count_modes(problem) if problem.weight is None else None
-        _diagnostics.check_fit(chi2, self._quality, self._setup.survey.names, modes)
+        diagnostics.check_fit(chi2, self._quality, self._setup.survey.names, modes)
         which = slice(None) if data.stacked else 0
         return Result(
             self._summaries(),
@@ -185,7 +185,7 @@ class Estimator:
                     "truth: build the estimator with that noise"
                 )
             problem = engine.other_truth(problem, mixed(problem.sky, problem.mixing, truth))
-            with _another_truth, _diagnostics.explained(self._setup.survey.names, problem.dtype):
+            with _another_truth, diagnostics.explained(self._setup.survey.names, problem.dtype):
                 layout = self._site.layout_beside(Costs(problem), self._filter.matrix, self.fields)
                 spread = engine.spread_of(replace(self._filter, problem=problem), layout)
             squares = response.sandwich(spread)
@@ -206,14 +206,14 @@ class Estimator:
 
     def save(self, path: FilePath) -> None:
         """Write the estimator, with its whole weight matrix, to an HDF5 file for `load`."""
-        from ._io.estimator_file import write_estimator
+        from .estimator_file import write_estimator
 
         write_estimator(self, path)
 
     def _discard_checkpoint(self) -> None:
         """Free the workdir of an estimator that will not be used again."""
         if self._site.workdir is not None:
-            from ._runtime.runners.disk import DiskRunner
+            from .._runtime.runners.disk import DiskRunner
 
             assert isinstance(self._filter.runner, DiskRunner)
             self._filter.runner.discard()
@@ -244,7 +244,7 @@ def _check_solvable(setup: Setup) -> None:
                 f"deprojection removes all {field._size} observed values of field "
                 f"{field.name!r}: lower deproject_below, or use fewer templates"
             )
-    with _diagnostics.explained(survey.names, "float64"):
+    with diagnostics.explained(survey.names, "float64"):
         require_enough_modes(problem.sky, problem.inverted)
 
 
@@ -265,7 +265,7 @@ def build(
             problem.deprojection.modes  # noqa: B018  (found now, before the tiles take the memory)
             with (
                 reporter(progress) as report,
-                _diagnostics.explained(survey.names, problem.dtype),
+                diagnostics.explained(survey.names, problem.dtype),
                 site.runner(problem, layout) as runner,
             ):
                 tracker = Tracker(costs.work(), report)

@@ -4,9 +4,9 @@ import json
 from typing import Any
 
 from .._core.types import FilePath
-from .._result import FieldSummary, Result
+from .._io import hdf5
 from .._runtime import interrupts
-from . import hdf5
+from .result import FieldSummary, Result
 
 
 @interrupts.held()

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._core.checks import binary_mask, float_array, whole_number
-from ._core.errors import InputError
-from ._core.types import Array
-from ._model.field import Field
-from ._model.noise import PixelNoise
-from ._sphere import pixels
-from ._sphere.window import pixel_window
+from .._core.checks import binary_mask, float_array, whole_number
+from .._core.errors import InputError
+from .._core.types import Array
+from .._sphere import pixels
+from .._sphere.window import pixel_window
+from .field import Field
+from .noise import PixelNoise
 
 MIN_COVERAGE = 0.9
 

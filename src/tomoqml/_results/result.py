@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ._core.checks import frozen
-from ._core.errors import InputError, listing, warn
-from ._core.types import Array, FilePath, Pair, Spectra
-from ._model.bins import Bins, check_coarser
-from ._model.field import component_names
-from ._model.spectra import all_pairs, as_array, pair_of, require_length, tables_of
-from ._qml.moments import Response, times
-from ._qml.problem import Bands, pair_index
+from .._core.checks import frozen
+from .._core.errors import InputError, listing, warn
+from .._core.types import Array, FilePath, Pair, Spectra
+from .._model.bins import Bins, check_coarser
+from .._model.field import component_names
+from .._model.spectra import all_pairs, as_array, pair_of, require_length, tables_of
+from .._qml.moments import Response, times
+from .._qml.problem import Bands, pair_index
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -221,13 +221,13 @@ class Result:
 
     def save(self, path: FilePath) -> None:
         """Write everything to an HDF5 file for `load`. An earlier file is replaced only on success."""
-        from ._io.result_file import write_result
+        from .result_file import write_result
 
         write_result(self, path)
 
     def save_csv(self, path: FilePath) -> None:
         """Write a table with one row for each pair and band."""
-        from ._io.csv_file import write_csv
+        from .csv_file import write_csv
 
         write_csv(self, path)
 
@@ -239,7 +239,7 @@ class Result:
             quantities: By field name, what it measures, such as `"galaxy_density"` or
                 `"cmb_temperature"`. Without it the generic types `cl_00`, `cl_0e`... are used.
         """
-        from ._io.sacc_file import write_sacc
+        from .sacc_file import write_sacc
 
         write_sacc(self, path, quantities or {})
 
@@ -255,7 +255,7 @@ class Result:
         `theory` is by default the fiducial. Past 21 pairs, spectra are shown as a map of residuals
         and windows for a selection: name `pairs` to see others.
         """
-        from ._plot import figure
+        from .figures import figure
 
         return figure(self, kind, theory, pairs)
 

@@ -1,0 +1,1 @@
+"""The front door: from names to arrays, through a solver, to a result."""
