@@ -7,6 +7,7 @@ import numpy as np
 from helpers import cap
 
 import tomoqml as tq
+from tomoqml._model.field import changed
 
 
 class Case:
@@ -90,7 +91,7 @@ class Case:
                 i, j = (i, j)[:: rng.choice([1, -1])]
                 cross[i][self.fields[j].name] = sum(self._term(kind, i, j) for kind in kinds)
         self.fields = [
-            field._with(noise=sum(kinds.values()), cross_noise=shared)
+            changed(field, noise=sum(kinds.values()), cross_noise=shared)
             for field, kinds, shared in zip(self.fields, own, cross, strict=True)
         ]
 

@@ -8,6 +8,7 @@ from helpers import cap, distance, red
 
 import tomoqml as tq
 from tomoqml._job.job import Job
+from tomoqml._model.noise import noise_as_arrays
 
 MASK, BINS, ELL = cap(4, 0.7), tq.Bins.linear(2, 9, 4), np.arange(12.0)
 CL, TO_NESTED = red(11), hp.nest2ring(4, np.arange(192))
@@ -131,8 +132,8 @@ def test_cross_noise_takes_the_ordering_of_its_fields(folder):
     np.save(folder / "cross.npy", VARIANCE[2][TO_NESTED])
     keys = 'map = "map.fits"\npixel_noise = 1.0\nnest = true\n'
     more = f"[[field]]\nname = 'b'\n{keys}[[cross_noise]]\nfields = ['a', 'b']\npixel_noise = 'cross.npy'"
-    (part,) = job(folder, keys, more=more).fields[0].cross_noise["b"]._parts()
-    np.testing.assert_array_equal(part._values, VARIANCE[2])
+    ((_, variance),) = noise_as_arrays(job(folder, keys, more=more).fields[0].cross_noise["b"])
+    np.testing.assert_array_equal(variance, VARIANCE[2])
 
 
 def test_what_a_job_leaves_open_is_asked_for(folder):

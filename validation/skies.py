@@ -4,6 +4,7 @@ import healpy as hp
 import numpy as np
 
 import tomoqml as tq
+from tomoqml._model.noise import noise_as_arrays
 
 
 def draw_alm(components, spectra, lmax, rng):
@@ -37,9 +38,9 @@ def healpy_maps(fields, spectra, count, seed):
             maps[field.name][i] = spin_map(own, field.nside, 2, lmax)
     for field in (field for field in fields if field.noise is not None):
         area = hp.nside2pixarea(field.nside) if isinstance(field.noise, tq.WhiteNoise) else 1
-        maps[field.name] += np.sqrt(field.noise._values / area) * rng.standard_normal(
-            maps[field.name].shape
-        )
+        maps[field.name] += np.sqrt(
+            noise_as_arrays(field.noise)[0][1] / area
+        ) * rng.standard_normal(maps[field.name].shape)
     return {
         field.name: maps[field.name] if field.spin else maps[field.name][:, 0] for field in fields
     }

@@ -19,8 +19,9 @@ from ._io.hdf5 import load
 from ._io.maps import read_map
 from ._io.matrices import read_covariance
 from ._io.theory import from_camb, from_list, read_spectra
-from ._model.averaging import degrade, overdensity
+from ._model.averaging import degrade
 from ._model.bins import Bins
+from ._model.counts import overdensity
 from ._model.field import Field
 from ._model.noise import DenseNoise, Noise, PixelNoise, SpectrumNoise, WhiteNoise
 from ._model.weights import Weights

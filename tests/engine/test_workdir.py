@@ -14,6 +14,7 @@ from helpers import ROOT, cap, distance, matrix_distance, mixed_spins, red
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import tomoqml as tq
+from tomoqml._model.field import changed
 from tomoqml._runtime import machine
 from tomoqml._runtime.runners import disk, local
 
@@ -100,9 +101,11 @@ CHANGES = {
             tq.Field("s", FIELDS[2].mask & cap(4, 0.98), spin=2, noise=FIELDS[2].noise),
         ]
     },
-    "noise": lambda: {"fields": [FIELDS[0]._with(noise=tq.WhiteNoise(2.001e-3)), *FIELDS[1:]]},
-    "beam": lambda: {"fields": [FIELDS[0]._with(beam=np.full(12, 0.999)), *FIELDS[1:]]},
-    "template": lambda: {"fields": [FIELDS[0]._with(templates=[np.arange(192) % 3]), *FIELDS[1:]]},
+    "noise": lambda: {"fields": [changed(FIELDS[0], noise=tq.WhiteNoise(2.001e-3)), *FIELDS[1:]]},
+    "beam": lambda: {"fields": [changed(FIELDS[0], beam=np.full(12, 0.999)), *FIELDS[1:]]},
+    "template": lambda: {
+        "fields": [changed(FIELDS[0], templates=[np.arange(192) % 3]), *FIELDS[1:]]
+    },
     "fiducial": lambda: {"fiducial": FIDUCIAL | {("a", "s.E"): 0.301 * red(11)}},
     "shape": lambda: {"bins": tq.Bins.linear(2, 9, 4, shape="Dl")},
     "edges": lambda: {"bins": tq.Bins.from_edges([2, 5, 10])},

@@ -10,6 +10,8 @@ from helpers import assert_follows, cap, red
 
 import tomoqml as tq
 from tomoqml._io import catalog
+from tomoqml._model.field import changed
+from tomoqml._model.noise import noise_as_arrays
 
 NSIDE, NPIX = 16, 3072
 X, Y, Z = hp.pix2vec(NSIDE, np.arange(NPIX))
@@ -209,7 +211,10 @@ def test_shot_noise_has_no_pixel_window(weighted):
         )
         fields.append(field)
         maps.append(delta)
-    field = fields[0]._with(noise=tq.PixelNoise(np.mean([f.noise._values for f in fields], axis=0)))
+    field = changed(
+        fields[0],
+        noise=tq.PixelNoise(np.mean([noise_as_arrays(f.noise)[0][1] for f in fields], axis=0)),
+    )
     np.testing.assert_array_equal(field.beam, tq.pixel_window(16, 128))
     result = tq.Estimator(
         [field], {("g", "g"): 0 * red(47)}, tq.Bins.linear(2, 47, 1 + weighted)

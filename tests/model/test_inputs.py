@@ -9,6 +9,7 @@ from helpers import cap, distance, errors, red, table, two_fields
 
 import tomoqml as tq
 from benchmarks.cases import small_patch
+from tomoqml._model.field import changed
 
 BINS = tq.Bins.linear(2, 9, 2)
 MASK, CL, NOISE = cap(4, 0.7), red(11), tq.WhiteNoise(1e-3)
@@ -190,7 +191,7 @@ def test_units_only_rescale_the_result(factor, keywords, limit):
     fields, fiducial = two_fields()
     maps = tq.simulate(fields, fiducial, None, 1)
     reference = tq.Estimator(fields, fiducial, BINS, **keywords).estimate(maps)
-    fields[1] = fields[1]._with(noise=tq.WhiteNoise(5e-3 * factor**2))
+    fields[1] = changed(fields[1], noise=tq.WhiteNoise(5e-3 * factor**2))
     scaled = {pair: cl * factor ** pair.count("b") for pair, cl in fiducial.items()}
     result = tq.Estimator(fields, scaled, BINS, **keywords).estimate(
         maps | {"b": factor * maps["b"]}
@@ -222,7 +223,7 @@ def build(fields=FIELDS, fiducial=FIDUCIAL, bins=BINS, **keywords):
 
 
 def shared_noise(noise, **others):
-    return [FIELDS[0]._with(**others), FIELDS[1]._with(cross_noise={"a": noise})]
+    return [changed(FIELDS[0], **others), changed(FIELDS[1], cross_noise={"a": noise})]
 
 
 MISTAKES = {
@@ -245,7 +246,7 @@ MISTAKES = {
     "SpectrumNoise of field 'a' has 5 values": lambda: estimate(noise=tq.SpectrumNoise(CL[:5])),
     "larger than their own noise": lambda: build(shared_noise(tq.WhiteNoise(4e-3))),
     "stated twice": lambda: build(shared_noise(NOISE, cross_noise={"b": NOISE})),
-    "one nside and spin": lambda: build([FIELDS[0], SHEAR._with(cross_noise={"a": NOISE})], {}),
+    "one nside and spin": lambda: build([FIELDS[0], changed(SHEAR, cross_noise={"a": NOISE})], {}),
     "must increase": lambda: tq.Bins.from_edges([2, 6, 6]),
     "whole number": lambda: tq.Bins.from_edges([2, 6.5]),
     "start the bands at ell 1": lambda: tq.Bins.linear(0, 5, shape="Dl"),
@@ -287,7 +288,7 @@ def test_diagonal_noise_never_becomes_a_dense_matrix():
 
 
 def test_models_survive_pickling_and_print_usefully():
-    field = pickle.loads(pickle.dumps(FIELDS[0]._with(noise=NOISE + tq.PixelNoise(MAP**2))))
+    field = pickle.loads(pickle.dumps(changed(FIELDS[0], noise=NOISE + tq.PixelNoise(MAP**2))))
     assert repr(field) == (
         "<Field 'a': spin 0, nside 4, 69.8% of the sky, "
         "WhiteNoise(0.001) + PixelNoise(<array of shape (192,)>), no beam>"

@@ -43,5 +43,5 @@ def band_basis(
         for name, field, each in zip(
             survey.components, sky.field_of_component, harmonics, strict=True
         ):
-            out[name].append(survey.fields[field]._full_sky(kept.T @ each))
+            out[name].append(survey.footprints[field].maps_of(kept.T @ each))
     return out

@@ -13,7 +13,8 @@ from .._core.errors import InputError, warn
 from .._core.types import Array, FilePath, Maps, Pair, Spectra
 from .._core.version import __version__
 from .._model.bins import Bins, check_coarser
-from .._model.field import Data, Field, check_fields
+from .._model.data import Data
+from .._model.field import Field, check_fields, footprint_of
 from .._model.weights import NoiseModel, Weights
 from .._qml.mixing import mixed
 from .._qml.moments import Response, gather
@@ -238,10 +239,10 @@ def _check_solvable(setup: Setup) -> None:
     """Refuse what the engine would fail on. This allocates, so it comes after the layout."""
     problem, survey = setup.problem, setup.survey
     for index, field in enumerate(survey.fields):
-        at_risk = problem.deprojection.most(index) == field._size
+        at_risk = problem.deprojection.most(index) == footprint_of(field).size
         if at_risk and engine.count_modes(problem)[index] == 0:
             raise InputError(
-                f"deprojection removes all {field._size} observed values of field "
+                f"deprojection removes all {footprint_of(field).size} observed values of field "
                 f"{field.name!r}: lower deproject_below, or use fewer templates"
             )
     with diagnostics.explained(survey.names, "float64"):

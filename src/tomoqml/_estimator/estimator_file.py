@@ -9,8 +9,8 @@ import numpy as np
 
 from .._core.types import Array, FilePath, Pair, Spectra
 from .._io import hdf5
-from .._model.field import Field
-from .._model.noise import KINDS, Noise, NoiseSum
+from .._model.field import Field, footprint_of
+from .._model.noise import Noise, noise_as_arrays, noise_from_arrays
 from .._model.weights import Weights
 from .._runtime import interrupts
 from .._runtime.runners.local import LocalRunner
@@ -78,7 +78,7 @@ def read_estimator(file: Any, path: Path) -> Estimator:
     if described["basis"]:
         owners = [(name, field) for field in fields for name in field.components]
         basis = {
-            name: [field._full_sky(store.get(band[i])) for band in described["basis"]]
+            name: [footprint_of(field).maps_of(store.get(band[i])) for band in described["basis"]]
             for i, (name, field) in enumerate(owners)
         }
     options = Options(
@@ -141,16 +141,10 @@ class _Arrays:
         return {(a, b): self.get(number) for a, b, number in entries}
 
     def put_noise(self, noise: Noise | None) -> list[Any]:
-        return [
-            [name, self.put(part._values)]
-            for part in (() if noise is None else noise._parts())
-            for name, kind in KINDS.items()
-            if isinstance(part, kind)
-        ]
+        return [[name, self.put(values)] for name, values in noise_as_arrays(noise)]
 
     def get_noise(self, entries: list[Any]) -> Any:
-        values: list[tuple[str, Any]] = [(name, self.get(number)) for name, number in entries]
-        return NoiseSum(tuple(KINDS[name](value) for name, value in values)) if values else None
+        return noise_from_arrays([(name, self.get(number)) for name, number in entries])
 
     def put_field(self, field: Field) -> dict[str, Any]:
         return {

@@ -12,8 +12,8 @@ from .._core.checks import one_of, real_array, whole_number
 from .._core.errors import InputError
 from .._core.types import Array, Pair, Spectra
 from .._model.bins import Bins, check_bins
-from .._model.field import Field
-from .._model.noise import DenseNoise
+from .._model.field import Field, footprint_of
+from .._model.noise import dense_terms_numbers
 from .._model.spectra import chosen_pairs, require_length, tables_of
 from .._model.weights import NoiseModel, Weights
 from .._qml.mixing import alike_fields, decoupling, mixed, rescaling
@@ -62,16 +62,16 @@ def setup_bytes(fields: Sequence[Field], fiducial: Spectra, options: Options) ->
     numbers = (
         sum(lengths) + _SPECTRA_COPIES * ncomp**2 * nell + 3 * max(f.mask.size for f in fields)
     )
-    size_of = {field.name: field._size for field in fields}
+    size_of = {field.name: footprint_of(field).size for field in fields}
     # Decoupling spreads each pixel's noise over all fields.
     decoupled = isinstance(options.weights, str) and options.weights == "decoupled"
     for field in fields:
         partners = len(fields) if decoupled else 1 + 2 * len(field.cross_noise)
-        numbers += _NUMBERS_PER_SPARSE_ENTRY * partners * field._size * len(field.components)
+        numbers += (
+            _NUMBERS_PER_SPARSE_ENTRY * partners * footprint_of(field).size * len(field.components)
+        )
         for name, noise in {**field.cross_noise, field.name: field.noise}.items():
-            for part in () if noise is None else noise._parts():
-                if isinstance(part, DenseNoise):
-                    numbers += part._copied_numbers(field._size, size_of.get(name, 0))
+            numbers += dense_terms_numbers(noise, size_of[field.name], size_of.get(name, 0))
     return 8 * numbers
 
 
@@ -273,7 +273,7 @@ class Setup:
                 )
             for band, factor in enumerate(basis[name]):
                 what = f"factor {band} of the basis of {name!r}"
-                out[band].append(survey.fields[index]._observed(real_array(factor, what), what))
+                out[band].append(survey.footprints[index].values_of(real_array(factor, what), what))
                 if len(out[band][-1]) != len(out[band][0]):
                     raise InputError(f"{what} must have as many maps as the other components' do")
         return out

@@ -9,8 +9,8 @@ from scipy import sparse
 from .._core.checks import whole_number
 from .._core.errors import InputError, suggest
 from .._core.types import Array, Spectra
-from .._model.field import Field, check_fields
-from .._model.noise import Noise, Terms, check_noise
+from .._model.field import Field, check_fields, footprint_of, template_values
+from .._model.noise import Noise, Terms, check_noise, terms_of
 from .._model.spectra import Tables, as_array, possible, require_finite, tables_of
 from .._model.weights import NoiseModel
 from .._qml.problem import Covariance, Deprojection, Sky
@@ -26,6 +26,7 @@ class Survey:
         self, fields: Sequence[Field], spectra: Spectra, lmax: int | None, what: str, below: int = 0
     ) -> None:
         self.fields = check_fields(fields)
+        self.footprints = [footprint_of(field) for field in self.fields]
         self.names = [field.name for field in self.fields]
         self.components = [name for field in self.fields for name in field.components]
         self.tables = tables_of(spectra, self.components, what)
@@ -91,7 +92,7 @@ class Survey:
 
     def deprojection(self) -> Deprojection:
         """The multipoles under `below`, and the templates."""
-        return Deprojection(self.sky, self.below, [field._templates for field in self.fields])
+        return Deprojection(self.sky, self.below, [template_values(field) for field in self.fields])
 
     def covariance(self, signal: Array, noise: Covariance) -> Covariance:
         """Of the signal through the beams, plus the noise."""
@@ -108,7 +109,7 @@ class Survey:
         entries = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
         dense: dict[tuple[int, int], tuple[float, Array]] = {}
         for (a, b), noise in self._noise_by_pair(changes).items():
-            for terms in noise._terms(self.fields[a], self.fields[b]):
+            for terms in terms_of(noise, self.footprints[a], self.footprints[b]):
                 if terms.local is not None:
                     block = terms.local.tocoo()
                     rows, columns = block.row + sky.values[a].start, block.col + sky.values[b].start

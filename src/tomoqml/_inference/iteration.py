@@ -16,7 +16,8 @@ from .._estimator.estimator import Estimator, price, split_keywords
 from .._estimator.setup import Options, Setup, setup_bytes
 from .._estimator.survey import Survey
 from .._model.bins import Bins
-from .._model.field import Data, Field, check_fields
+from .._model.data import Data
+from .._model.field import Field, check_fields
 from .._model.spectra import all_pairs
 from .._results.result import Result
 from .._solvers.dense.schedule import Plan

@@ -16,7 +16,8 @@ from .._core.version import __version__
 from .._estimator.setup import Options, Setup
 from .._io.writing import replacing
 from .._model.bins import Bins
-from .._model.field import Data, Field
+from .._model.data import Data
+from .._model.field import Field
 from .._model.weights import Weights
 from .._qml.fingerprint import fingerprint
 

@@ -10,7 +10,8 @@ from .._core.types import Array, Maps, Spectra
 from .._estimator.diagnostics import explained
 from .._estimator.setup import Options, setup_bytes
 from .._estimator.survey import Survey
-from .._model.field import Data, Field, check_fields
+from .._model.data import Data
+from .._model.field import Field, check_fields
 from .._model.spectra import as_array, possible
 from .._qml.mixing import mixed, rescaling
 from .._qml.problem import Bands, Problem

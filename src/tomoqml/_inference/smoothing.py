@@ -7,7 +7,8 @@ from scipy import interpolate, optimize
 
 from .._core.types import Array, Maps, Pair
 from .._estimator.survey import Survey
-from .._model.field import Data, Field
+from .._model.data import Data
+from .._model.field import Field
 from .._qml.problem import Covariance
 from .._results.result import Result
 

@@ -10,7 +10,7 @@ from .._estimator.estimator import Estimator, plan
 from .._inference.iteration import iterate, plan_iteration
 from .._io.files import existing
 from .._model.bins import Bins
-from .._model.field import Field, check_fields
+from .._model.field import Field, changed, check_fields
 from .._model.noise import NoiseSum
 from .._model.quantities import check_quantities
 from .._results.result import Result
@@ -98,8 +98,8 @@ class Job:
                 raise InputError(
                     f"give one [[cross_noise]] for {keys.fields}, with at least one kind of noise"
                 )
-            fields[first] = field._with(
-                cross_noise={**field.cross_noise, second: NoiseSum(tuple(parts))}
+            fields[first] = changed(
+                field, cross_noise={**field.cross_noise, second: NoiseSum(tuple(parts))}
             )
         return list(fields.values())
 

@@ -10,7 +10,8 @@ from .._core.errors import InputError
 from .._core.types import Array
 from .._io.ell_functions import EllFunction, checked_values, read_functions
 from .._io.units import kelvin_after, kelvin_in
-from .._model.averaging import MIN_COVERAGE, Coarsening, counts_to_density, resampled, selection
+from .._model.averaging import MIN_COVERAGE, Coarsening, resampled
+from .._model.counts import counts_to_density, selection
 from .._model.field import Field
 from .._model.noise import DenseNoise, Noise, NoiseSum, PixelNoise, SpectrumNoise, WhiteNoise
 from .._sphere import pixels

@@ -1,6 +1,5 @@
-"""From survey maps to the maps that are analysed: degrading, and counts to overdensities."""
+"""Averaging fine maps, and their noise, into the larger pixels of an analysis."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +9,6 @@ from .._core.checks import binary_mask, float_array, whole_number
 from .._core.errors import InputError
 from .._core.types import Array
 from .._sphere import pixels
-from .._sphere.window import pixel_window
-from .field import Field
-from .noise import PixelNoise
 
 MIN_COVERAGE = 0.9
 
@@ -31,7 +27,7 @@ class Degraded(NamedTuple):
 
 
 class Coarsening:
-    """Sums over the `observed` subpixels of each pixel at a lower `nside`."""
+    """Sums and averages over the `observed` subpixels of each pixel at a lower `nside`."""
 
     def __init__(self, observed: Array, nside: int, min_coverage: float) -> None:
         self.fine = pixels.nside_of(observed.size, "the map")
@@ -49,17 +45,17 @@ class Coarsening:
         self.mask = (self.coverage >= min_coverage - 1e-12) & (self.count > 0)
 
     def sum(self, values: Array, spin: int = 0) -> Array:
-        """Of a map; with a spin, of two maps, turned first to the axes of the large pixel."""
-        own = values[..., self._where]
+        """Sum a map over subpixels. With a spin, first turn its two maps to the large pixel's axes."""
+        seen = values[..., self._where]
         if not spin:
-            return np.bincount(self._parents, own, self.count.size)
-        turned = (own[0] + 1j * own[1]) * np.exp(1j * spin * self._turn())
+            return np.bincount(self._parents, seen, self.count.size)
+        turned = (seen[0] + 1j * seen[1]) * np.exp(1j * spin * self._turn())
         return np.stack(
             [np.bincount(self._parents, p, self.count.size) for p in (turned.real, turned.imag)]
         )
 
     def _turn(self) -> Array:
-        """The angle by which parallel transport to the large pixel's centre turns a direction."""
+        """Return the angle by which parallel transport to the large pixel's centre turns a direction."""
         theta, phi = pixels.angles(self.fine, self._where)
         centre, meridian = pixels.angles(self.nside, self._parents)
         across = (phi - meridian + np.pi) % (2 * np.pi) - np.pi
@@ -67,17 +63,21 @@ class Coarsening:
         return np.asarray(2 * np.arctan(np.tan(across / 2) * ratio))
 
     def per_pixel(self, sums: Array, divisor: Array) -> Array:
-        """A ratio, and NaN outside the mask."""
+        """Divide `sums` by `divisor` in the pixels that are kept, and leave NaN in the others."""
         out = np.full(sums.shape, np.nan)
         np.divide(sums, divisor, out=out, where=self.mask)
         return out
 
     def mean(self, values: Array, spin: int = 0) -> Array:
-        """Like `sum`."""
+        """Average a map over the observed subpixels, turned as in `sum`."""
         return self.per_pixel(self.sum(values, spin), self.count)
 
     def covariance(self, variance: Array, other: "Coarsening") -> Array:
-        """Of this mean with another's, from that of subpixels: a number, a map, or QQ, UU and QU."""
+        """Return the covariance of this mean with the mean of `other`, pixel by pixel.
+
+        The `variance` of the subpixels is a number, a map, or three maps of QQ, UU and QU. Of those, the
+        mean of QQ and UU has spin 0 and the rest has spin 4.
+        """
         if variance.shape not in [(), self.observed.shape, (3, *self.observed.shape)]:
             raise InputError(
                 f"the variance has shape {variance.shape}: give a number, or maps like the data"
@@ -93,14 +93,14 @@ class Coarsening:
 
 
 def resampled(values: Array, nside: int, what: str, spin: int = 0) -> Array:
-    """Maps at another nside: copies of coarser pixels, or means of finer ones."""
-    own = pixels.nside_of(values.shape[-1], what)
-    if own == nside:
+    """Bring maps to another nside, by copying coarser pixels or averaging finer ones."""
+    given = pixels.nside_of(values.shape[-1], what)
+    if given == nside:
         return values
-    if max(own, nside) % min(own, nside):
-        raise InputError(f"{what} has nside {own}, which does not nest with the map's {nside}")
-    if own < nside:
-        return values[..., pixels.parents(nside, own, np.arange(12 * nside**2))]
+    if max(given, nside) % min(given, nside):
+        raise InputError(f"{what} has nside {given}, which does not nest with the map's {nside}")
+    if given < nside:
+        return values[..., pixels.parents(nside, given, np.arange(12 * nside**2))]
     means = Coarsening(np.ones(values.shape[-1], bool), nside, 1)
     if spin or values.ndim == 1:
         return means.mean(values.astype(float), spin)
@@ -146,89 +146,3 @@ def degrade(
         else coarse.covariance(float_array(variance, "the variance"), coarse)
     )
     return Degraded(coarse.mean(array, spin), coarse.mask, coarse.coverage, noise)
-
-
-def counts_to_density(
-    name: str, counts: Array, squares: Array | None, completeness: Array, coarse: Coarsening
-) -> tuple[Array, Array]:
-    """The overdensity, and the variance of its shot noise."""
-    if np.any(counts[coarse.observed] < 0):
-        raise InputError(
-            f"the counts of field {name!r} are negative in places: are they overdensities?"
-        )
-    if squares is None and np.any(np.abs((counts[coarse.observed] + 0.5) % 1 - 0.5) > 1e-4):
-        raise InputError(
-            f"the counts of field {name!r} are not whole numbers, so their shot noise is unknown: "
-            "give the sums of squared weights as squares"
-        )
-    total, area = coarse.sum(counts), coarse.sum(completeness)
-    if not total[coarse.mask].any():
-        raise InputError(
-            f"field {name!r} has no objects in the pixels that are kept: check the mask"
-        )
-    expected = area * total[coarse.mask].sum() / area[coarse.mask].sum()
-    squared = total if squares is None else coarse.sum(squares)
-    weight = squared[coarse.mask].sum() / total[coarse.mask].sum()
-    return coarse.per_pixel(total, expected) - 1, coarse.per_pixel(
-        np.full(area.size, weight), expected
-    )
-
-
-def overdensity(
-    name: str,
-    counts: ArrayLike,
-    mask: ArrayLike | None,
-    nside: int,
-    *,
-    completeness: ArrayLike | None = None,
-    squares: ArrayLike | None = None,
-    templates: Sequence[ArrayLike] = (),
-    min_coverage: float = MIN_COVERAGE,
-) -> tuple[Field, Array]:
-    """A field, with its shot noise and pixel window, and its overdensity map, from galaxy counts.
-
-    The mean density comes from the counts, so deproject at least the monopole.
-
-    Args:
-        name: The field's name.
-        counts: A RING map of the number of objects, or of the sum of their weights.
-        mask: True where observed, at any nside; None if `completeness` says it all.
-        nside: The resolution of the analysis.
-        completeness: The expected share of objects found, at any nside. Zero is unobserved.
-        squares: For weighted objects, the map of the sum of their squared weights.
-        templates: Maps to deproject, at any nside.
-        min_coverage: The observed fraction that a pixel needs to be kept.
-    """
-    number = float_array(counts, f"the counts of field {name!r}")
-    squared = None if squares is None else float_array(squares, "the squared weights")
-    if number.ndim != 1 or (squared is not None and squared.shape != number.shape):
-        raise InputError(
-            f"the counts of field {name!r}, and any squares, must be one map of one size"
-        )
-    fine = pixels.nside_of(number.size, f"the counts of field {name!r}")
-    observed, found = selection(
-        fine,
-        None if mask is None else binary_mask(mask, f"the mask of field {name!r}"),
-        None if completeness is None else float_array(completeness, "the completeness"),
-        min_coverage,
-    )
-    coarse = Coarsening(observed & np.isfinite(number), nside, min_coverage)
-    delta, variance = counts_to_density(name, number, squared, found, coarse)
-    maps = [
-        coarse.mean(resampled(float_array(t, "a template"), fine, "a template")) for t in templates
-    ]
-    beam = pixel_window(nside, 8 * nside)
-    return Field(name, coarse.mask, noise=PixelNoise(variance), beam=beam, templates=maps), delta
-
-
-def selection(
-    nside: int, mask: Array | None, completeness: Array | None, min_coverage: float
-) -> tuple[Array, Array]:
-    """Which pixels of a map at `nside` are observed, and the share of objects found in each."""
-    covered = np.ones(12 * nside**2) if mask is None else resampled(mask, nside, "the mask") * 1.0
-    found = covered
-    if completeness is not None:
-        if completeness.ndim != 1 or np.any(completeness < 0) or np.isinf(completeness).any():
-            raise InputError("the completeness must be one map of finite values, zero or more")
-        found = covered * resampled(np.nan_to_num(completeness), nside, "the completeness")
-    return (covered >= min_coverage) & (found > 0), found

@@ -60,8 +60,8 @@ class Bins:
                 f"the shape of the bands has {values.size} values, but bands to ell {self.lmax} "
                 f"need {ell.size}, from ell 0"
             )
-        own = values[self.lmin : ell.size]
-        if not np.all(np.isfinite(own) & (own > 0)):
+        in_bands = values[self.lmin : ell.size]
+        if not np.all(np.isfinite(in_bands) & (in_bands > 0)):
             raise InputError("the shape of the bands must be positive and finite in every band")
         out = np.zeros(ell.size)
         for lo, hi in pairwise(self._edges):
@@ -103,7 +103,7 @@ class Bins:
 
 
 def check_bins(bins: object) -> Bins:
-    """`bins`, if that is what they are."""
+    """Return `bins`, or refuse a value that is not a `Bins`."""
     if not isinstance(bins, Bins):
         raise InputError("bins must come from Bins.linear(lmin, lmax, width) or Bins.from_edges")
     return bins

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.checks import binary_mask, float_array, frozen, real_array
-from .._core.errors import InputError, suggest
-from .._core.types import Array, Maps
-from .._sphere.pixels import nside_of
-from .noise import Noise, check_noise
+from .._core.errors import InputError
+from .._core.types import Array
+from .footprint import Footprint
+from .noise import Noise, check_noise, terms_of
 
 MAX_NSIDE = 1024
 MAX_FIELDS = 256
@@ -47,17 +47,15 @@ class Field:
         self._name = _text(name, "a field's name")
         if spin not in (0, 2):
             raise InputError(f"the spin of field {name!r} must be 0 or 2, not {spin!r}")
-        self._spin = int(spin)
-        self._mask = frozen(binary_mask(mask, f"the mask of field {name!r}"))
-        self._nside = nside_of(self._mask.size, f"the mask of field {name!r}")
-        if self._nside > MAX_NSIDE:
+        observed = frozen(binary_mask(mask, f"the mask of field {name!r}"))
+        self._footprint = Footprint(self._name, observed, int(spin))
+        if self.nside > MAX_NSIDE:
             raise InputError(
-                f"field {name!r} has nside {self._nside}, above the limit of {MAX_NSIDE}: "
+                f"field {name!r} has nside {self.nside}, above the limit of {MAX_NSIDE}: "
                 "bring it down with degrade (most analyses use nside 16 to 64)"
             )
-        if not self._mask.any():
+        if not self.mask.any():
             raise InputError(f"the mask of field {name!r} is empty: it must be true where observed")
-        self._size = int(self._mask.sum()) * len(self.components)
         self._beam = None if beam is None else frozen(self._checked_beam(beam))
         self._templates = frozen(self._checked_templates(templates))
         self._unit = _text(unit, f"the unit of field {name!r}") if unit else None
@@ -69,7 +67,9 @@ class Field:
         }
         self._noise = None if noise is None else check_noise(noise, f"the noise of field {name!r}")
         if self._noise is not None:
-            self._noise._terms(self, self)
+            terms_of(
+                self._noise, self._footprint, self._footprint
+            )  # this checks it against the mask
 
     def _checked_beam(self, beam: ArrayLike) -> Array:
         values = float_array(beam, f"the beam of field {self.name!r}")
@@ -84,44 +84,8 @@ class Field:
         what = f"the templates of field {self.name!r}"
         array = real_array([] if templates is None else templates, what)
         if not array.size:
-            return np.zeros((0, self._size))
-        return self._observed(array, what)
-
-    def _observed(self, array: Array, what: str) -> Array:
-        """The observed values of one map or of a stack, with axes (map, value)."""
-        self._count_maps(array, what)
-        values = float_array(array.compress(self._mask, axis=-1), what).reshape(-1, self._size)
-        if not np.isfinite(values).all():
-            bad = ~np.isfinite(values).reshape(-1, self._size // len(self.components)).all(axis=0)
-            raise InputError(
-                f"{what}: {bad.sum()} pixels inside the mask are blank or infinite; "
-                "leave them out of the mask"
-            )
-        return values
-
-    def _count_maps(self, array: Array, what: str) -> int | None:
-        """The length of a leading axis, if there is one before the shape of the field's maps."""
-        shape = (2, self._mask.size) if self._spin else (self._mask.size,)
-        if array.shape == shape:
-            return None
-        if array.shape[1:] == shape and len(array):
-            return len(array)
-        kind = "(Q, U) " if self._spin else ""
-        raise InputError(
-            f"{what}: the shape is {array.shape}, but full-sky {kind}maps at nside {self._nside} "
-            f"have shape {shape}, after an optional leading axis; degrade finer maps first"
-        )
-
-    def _full_sky(self, values: Array) -> Array:
-        """Maps from values (map, value), with zeros outside the mask."""
-        out = np.zeros((len(values), len(self.components), self._mask.size))
-        out[..., self._mask] = values.reshape(*out.shape[:2], self._size // out.shape[1])
-        return out if self._spin else out[:, 0]
-
-    def _with(self, **changes: Any) -> "Field":
-        """A copy with other keyword arguments."""
-        names = ("spin", "noise", "beam", "templates", "cross_noise", "unit")
-        return Field(self.name, self.mask, **({key: getattr(self, key) for key in names} | changes))
+            return np.zeros((0, self._footprint.size))
+        return self._footprint.values_of(array, what)
 
     @property
     def name(self) -> str:
@@ -131,22 +95,22 @@ class Field:
     @property
     def mask(self) -> Array:
         """Boolean, and true where observed."""
-        return self._mask
+        return self._footprint.mask
 
     @property
     def nside(self) -> int:
         """The HEALPix resolution."""
-        return self._nside
+        return self._footprint.nside
 
     @property
     def spin(self) -> int:
         """0 or 2."""
-        return self._spin
+        return self._footprint.spin
 
     @property
     def components(self) -> tuple[str, ...]:
         """The names that spectra use for this field."""
-        return component_names(self._name, self._spin)
+        return component_names(self._name, self.spin)
 
     @property
     def noise(self) -> Noise | None:
@@ -166,7 +130,7 @@ class Field:
     @property
     def templates(self) -> Array:
         """The deprojected maps along the first axis, zero outside the mask."""
-        return self._full_sky(self._templates)
+        return self._footprint.maps_of(self._templates)
 
     @property
     def unit(self) -> str | None:
@@ -175,9 +139,9 @@ class Field:
 
     def __repr__(self) -> str:
         parts = [
-            f"spin {self._spin}",
-            f"nside {self._nside}",
-            f"{self._mask.mean():.1%} of the sky",
+            f"spin {self.spin}",
+            f"nside {self.nside}",
+            f"{self.mask.mean():.1%} of the sky",
         ]
         parts.append("no noise" if self._noise is None else repr(self._noise))
         parts.append("no beam" if self._beam is None else f"beam to ell {self._beam.size - 1}")
@@ -186,8 +150,24 @@ class Field:
         return f"<Field {self._name!r}: {', '.join(parts)}>"
 
 
+def footprint_of(field: Field) -> Footprint:
+    """Return the pixels that a field observes."""
+    return field._footprint
+
+
+def template_values(field: Field) -> Array:
+    """Return a field's templates on its observed pixels, with axes (template, value)."""
+    return field._templates
+
+
+def changed(field: Field, **changes: Any) -> Field:
+    """Return a copy of a field in which some keyword arguments are replaced."""
+    names = ("spin", "noise", "beam", "templates", "cross_noise", "unit")
+    return Field(field.name, field.mask, **({key: getattr(field, key) for key in names} | changes))
+
+
 def component_names(name: str, spin: int) -> tuple[str, ...]:
-    """The names that spectra use for a field."""
+    """Return the names that spectra use for a field: its own, or those of its E and B modes."""
     return (f"{name}.E", f"{name}.B") if spin else (name,)
 
 
@@ -203,7 +183,7 @@ def _text(value: object, what: str) -> str:
 
 
 def check_fields(fields: Any) -> tuple[Field, ...]:
-    """One field or several, as a tuple, with distinct names."""
+    """Return one field or several as a tuple, and refuse names that are used twice."""
     several = isinstance(fields, Sequence | Mapping) or hasattr(fields, "__iter__")
     out = tuple(fields) if several else (fields,)
     if not out or not all(isinstance(field, Field) for field in out):
@@ -215,37 +195,3 @@ def check_fields(fields: Any) -> tuple[Field, ...]:
         if names.count(name) > 1:
             raise InputError(f"two fields or components are named {name!r}: rename one")
     return out
-
-
-class Data:
-    """The user's maps of some fields, which are read a batch of realisations at a time."""
-
-    def __init__(self, fields: Sequence[Field], maps: Maps) -> None:
-        names = [field.name for field in fields]
-        if not isinstance(maps, Mapping):
-            raise InputError(f"give the maps by field name, as in {{{names[0]!r}: map}}")
-        for name in names:
-            if name not in maps:
-                strangers = [key for key in maps if key not in names]
-                hint = (
-                    f"; for {strangers[0]!r}, {suggest(strangers[0], names)}" if strangers else ""
-                )
-                raise InputError(f"there is no map of field {name!r}{hint}")
-        self._parts = [
-            (field, real_array(maps[field.name], what), what)
-            for field in fields
-            for what in [f"the map of field {field.name!r}"]
-        ]
-        counts = {f.name: f._count_maps(array, what) for f, array, what in self._parts}
-        if len(set(counts.values())) > 1:
-            raise InputError(f"every map needs the same leading axis of realisations, not {counts}")
-        count = counts[names[0]]
-        self.stacked, self.count = count is not None, count or 1
-
-    def vectors(self, realisations: slice = slice(None)) -> Array:
-        """Axes (value, realisation)."""
-        parts = [
-            field._observed(array[realisations] if self.stacked else array, what).T
-            for field, array, what in self._parts
-        ]
-        return np.ascontiguousarray(np.concatenate(parts))

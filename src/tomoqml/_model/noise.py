@@ -1,8 +1,9 @@
 """Kinds of noise. Each says what it adds to the covariance of one field, or of two."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,13 +13,14 @@ from .._core.checks import float_array, frozen, real_array
 from .._core.errors import InputError
 from .._core.types import Array
 from .._sphere.pixels import pixel_area
+from .footprint import Footprint
 
-if TYPE_CHECKING:
-    from .field import Field
+# A dense matrix is compared with its transpose this many rows at a time.
+_SYMMETRY_ROWS = 512
 
 
 class Terms(NamedTuple):
-    """Noise between two fields, in whichever of three forms it takes."""
+    """The noise between two fields takes one of three forms, and the other two are None."""
 
     #: Sparse, axes (value, value).
     local: sparse.csr_array | None = None
@@ -32,8 +34,8 @@ class Noise(ABC):
     """Any kind of noise. Independent kinds add with `+`. The beam never applies to noise."""
 
     @abstractmethod
-    def _terms(self, a: "Field", b: "Field") -> list[Terms]:
-        """This noise as the covariance of `a` with `b`."""
+    def _terms(self, a: Footprint, b: Footprint) -> list[Terms]:
+        """Return this noise as the covariance of field `a` with field `b`."""
 
     def _parts(self) -> tuple["Noise", ...]:
         return (self,)
@@ -49,14 +51,14 @@ class Noise(ABC):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class NoiseSum(Noise):
-    """Independent kinds of noise together."""
+    """The noise of several independent kinds together is the sum of their covariances."""
 
     parts: tuple[Noise, ...]
 
     def _parts(self) -> tuple[Noise, ...]:
         return self.parts
 
-    def _terms(self, a: "Field", b: "Field") -> list[Terms]:
+    def _terms(self, a: Footprint, b: Footprint) -> list[Terms]:
         return [terms for part in self.parts for terms in part._terms(a, b)]
 
     def __repr__(self) -> str:
@@ -64,7 +66,7 @@ class NoiseSum(Noise):
 
 
 class _Kind(Noise):
-    """Noise that one array describes."""
+    """A kind of noise is described by one array, which is all that a saved estimator holds of it."""
 
     _values: Array
 
@@ -73,12 +75,12 @@ class _Kind(Noise):
         shown = f"{values:g}" if values.ndim == 0 else f"<array of shape {values.shape}>"
         return f"{type(self).__name__}({shown})"
 
-    def _where(self, a: "Field", b: "Field") -> str:
+    def _where(self, a: Footprint, b: Footprint) -> str:
         place = f"of field {a.name!r}" if a is b else f"between {a.name!r} and {b.name!r}"
         return f"the {type(self).__name__} {place}"
 
-    def _local(self, a: "Field", b: "Field", variance: Array) -> list[Terms]:
-        """Noise that is independent between pixels: a number, a map, or maps of QQ, UU and QU."""
+    def _local(self, a: Footprint, b: Footprint, variance: Array) -> list[Terms]:
+        """Return the terms of a `variance` in each pixel: a number, a map, or maps of QQ, UU and QU."""
         where, npix = self._where(a, b), a.mask.size
         if (a.nside, a.spin) != (b.nside, b.spin):
             raise InputError(
@@ -93,15 +95,17 @@ class _Kind(Noise):
         values = np.atleast_2d(
             variance[..., shared] if variance.ndim else np.full(shared.size, variance)
         )
-        _require(np.isfinite(values).all(axis=0), f"{where} is blank or infinite")
+        _require_everywhere(np.isfinite(values).all(axis=0), f"{where} is blank or infinite")
         if a is b:
-            _require((values[:2] >= 0).all(axis=0), f"{where} is negative")
+            _require_everywhere((values[:2] >= 0).all(axis=0), f"{where} is negative")
             if len(values) == 3:
                 possible = values[2] ** 2 <= values[0] * values[1] * (1 + 1e-6)
-                _require(possible, f"{where}, read as (QQ, UU, QU), has QU^2 above QQ UU")
+                _require_everywhere(
+                    possible, f"{where}, read as (QQ, UU, QU), has QU^2 above QQ UU"
+                )
 
         # Each entry is (map of a, map of b, row of the values).
-        entries = [(0, 0, 0), (1, 1, 0)][: len(a.components)]
+        entries = [(0, 0, 0), (1, 1, 0)][: a.ncomp]
         if len(values) == 3:
             entries = [(0, 0, 0), (1, 1, 1), (0, 1, 2), (1, 0, 2)]
         first, second, source = np.array(entries).T
@@ -109,13 +113,11 @@ class _Kind(Noise):
             (maps[:, None] * field.mask.sum() + np.cumsum(field.mask)[shared] - 1).ravel()
             for maps, field in ((first, a), (second, b))
         )
-        matrix = sparse.csr_array(
-            (values[source].ravel(), (rows, columns)), shape=(a._size, b._size)
-        )
+        matrix = sparse.csr_array((values[source].ravel(), (rows, columns)), shape=(a.size, b.size))
         return [Terms(local=matrix)]
 
 
-def _require(good: Array | np.bool, complaint: str) -> None:
+def _require_everywhere(good: Array | np.bool, complaint: str) -> None:
     if not good.all():
         raise InputError(f"{complaint} in {(~good).sum()} observed pixels: correct or mask them")
 
@@ -131,7 +133,7 @@ class WhiteNoise(_Kind):
                 "or PixelNoise for a map"
             )
 
-    def _terms(self, a: "Field", b: "Field") -> list[Terms]:
+    def _terms(self, a: Footprint, b: Footprint) -> list[Terms]:
         return self._local(a, b, np.asarray(self._values / pixel_area(a.nside)))
 
 
@@ -144,7 +146,7 @@ class PixelNoise(_Kind):
     def __init__(self, variance: ArrayLike) -> None:
         self._values = frozen(float_array(variance, "the variance of PixelNoise"))
 
-    def _terms(self, a: "Field", b: "Field") -> list[Terms]:
+    def _terms(self, a: Footprint, b: Footprint) -> list[Terms]:
         return self._local(a, b, self._values)
 
 
@@ -160,8 +162,8 @@ class SpectrumNoise(_Kind):
         if not self._values.ndim:
             raise InputError("SpectrumNoise takes an N_ell from ell 0: use WhiteNoise for a number")
 
-    def _terms(self, a: "Field", b: "Field") -> list[Terms]:
-        values, shape = self._values, (len(a.components), len(b.components))
+    def _terms(self, a: Footprint, b: Footprint) -> list[Terms]:
+        values, shape = self._values, (a.ncomp, b.ncomp)
         if a.spin == b.spin and values.shape[:-1] in [(), shape[:1]]:
             rows = np.broadcast_to(values, (shape[0], values.shape[-1]))
             values = np.where(np.eye(shape[0], dtype=bool)[..., None], rows, 0.0)
@@ -185,37 +187,32 @@ class DenseNoise(_Kind):
         if self._values.ndim != 2:
             raise InputError("DenseNoise takes a matrix: use PixelNoise for a map of variances")
 
-    def _copied_numbers(self, rows: int, columns: int) -> int:
-        """What `_terms` allocates, in doubles, for fields with this many observed values."""
-        ready = self._values.shape == (rows, columns) and self._values.dtype == float
-        checks = rows * columns // 8 + 1024 * columns
-        return checks if ready else checks + rows * (columns + self._values.shape[1])
-
-    def _terms(self, a: "Field", b: "Field") -> list[Terms]:
+    def _terms(self, a: Footprint, b: Footprint) -> list[Terms]:
         where, matrix = self._where(a, b), self._values
         for axis, field in enumerate((a, b)):
-            observed = np.tile(field.mask, len(field.components))
-            if matrix.shape[axis] == field._size:
+            observed = np.tile(field.mask, field.ncomp)
+            if matrix.shape[axis] == field.size:
                 continue
             if matrix.shape[axis] != observed.size:
                 raise InputError(
                     f"{where} has shape {self._values.shape}, but {field.name!r} has "
-                    f"{observed.size} values on the whole sky and {field._size} within its mask: "
+                    f"{observed.size} values on the whole sky and {field.size} within its mask: "
                     "use one of those sizes"
                 )
             matrix = matrix.compress(observed, axis=axis)
         matrix = np.asarray(matrix, dtype=float)
-        _require(np.isfinite(matrix).all(axis=1), f"{where} is blank or infinite")
+        _require_everywhere(np.isfinite(matrix).all(axis=1), f"{where} is blank or infinite")
         if a is b:
-            _require(matrix.diagonal() >= 0, f"{where} has a negative variance")
+            _require_everywhere(matrix.diagonal() >= 0, f"{where} has a negative variance")
             limit = 1e-6 * matrix.diagonal().max()
-            for first in range(0, len(matrix), 512):
-                rows = slice(first, first + 512)
+            for first in range(0, len(matrix), _SYMMETRY_ROWS):
+                rows = slice(first, first + _SYMMETRY_ROWS)
                 if np.abs(matrix[rows] - matrix[:, rows].T).max() > limit:
                     raise InputError(f"{where} is not symmetric: give the whole covariance matrix")
         return [Terms(dense=matrix)]
 
 
+#: The kinds of noise, by the names under which saved estimators hold them.
 KINDS: dict[str, type[WhiteNoise | PixelNoise | SpectrumNoise | DenseNoise]] = {
     "white": WhiteNoise,
     "pixel": PixelNoise,
@@ -225,10 +222,40 @@ KINDS: dict[str, type[WhiteNoise | PixelNoise | SpectrumNoise | DenseNoise]] = {
 
 
 def check_noise(noise: object, what: str) -> Noise:
-    """`noise`, if that is what it is."""
+    """Return `noise`, or refuse a value that is no kind of noise."""
     if not isinstance(noise, Noise):
         raise InputError(
             f"{what} must be WhiteNoise, PixelNoise, SpectrumNoise, DenseNoise or a sum of them, "
             f"not {type(noise).__name__}"
         )
     return noise
+
+
+def terms_of(noise: Noise, a: Footprint, b: Footprint) -> list[Terms]:
+    """Check a noise against two fields, or one field twice, and return what it adds to N."""
+    return noise._terms(a, b)
+
+
+def noise_as_arrays(noise: Noise | None) -> list[tuple[str, Array]]:
+    """Return each kind within a noise as its name in `KINDS` and the array that describes it."""
+    return [
+        (name, part._values)
+        for part in (() if noise is None else noise._parts())
+        for name, kind in KINDS.items()
+        if isinstance(part, kind)
+    ]
+
+
+def noise_from_arrays(parts: Sequence[tuple[str, Any]]) -> Noise | None:
+    """Rebuild the noise that `noise_as_arrays` described."""
+    return NoiseSum(tuple(KINDS[name](values) for name, values in parts)) if parts else None
+
+
+def dense_terms_numbers(noise: Noise | None, rows: int, columns: int) -> int:
+    """Count the doubles that `terms_of` allocates for dense noise between fields of these sizes."""
+    total = 0
+    for matrix in (values for name, values in noise_as_arrays(noise) if name == "dense"):
+        total += rows * columns // 8 + 2 * _SYMMETRY_ROWS * columns
+        if matrix.shape != (rows, columns) or matrix.dtype != float:
+            total += rows * (columns + matrix.shape[1])
+    return total

@@ -17,7 +17,7 @@ _ROUNDING = 5e-4
 
 
 def pair_of(pair: Any, components: Sequence[str], what: str) -> tuple[int, int]:
-    """The indices of two named components, in the order given."""
+    """Return the indices of two named components, in the order given."""
     if isinstance(pair, str) or not isinstance(pair, Sequence | np.ndarray) or len(pair) != 2:
         example = (components[0], components[-1])
         raise InputError(f"{what} names {pair!r}, but a pair is two components, as in {example}")
@@ -30,12 +30,12 @@ def pair_of(pair: Any, components: Sequence[str], what: str) -> tuple[int, int]:
 
 
 def all_pairs(components: Sequence[str]) -> list[Pair]:
-    """Every pair, in row-major upper-triangular order."""
+    """List every pair of components, in row-major upper-triangular order."""
     return [(a, b) for i, a in enumerate(components) for b in components[i:]]
 
 
 def chosen_pairs(pairs: Any, components: Sequence[str]) -> Array:
-    """Indices with axes (pair, 2), in the order given."""
+    """Check a user's list of pairs, and return their indices with axes (pair, 2)."""
     if isinstance(pairs, str) or not hasattr(pairs, "__iter__"):
         raise InputError(f"pairs must be a list of pairs of components, not {pairs!r}")
     indices = [pair_of(pair, components, "pairs") for pair in pairs]
@@ -50,7 +50,7 @@ def chosen_pairs(pairs: Any, components: Sequence[str]) -> Array:
 
 
 def tables_of(spectra: Spectra, components: Sequence[str], what: str) -> Tables:
-    """Each given spectrum as a float array, by its ascending pair of indices."""
+    """Return each given spectrum as a float array, by its ascending pair of indices."""
     if not isinstance(spectra, Mapping):
         example = (components[0], components[0])
         raise InputError(f"{what} must map pairs of components to C_ell, as in {{{example}: cl}}")
@@ -79,7 +79,7 @@ def require_length(
 
 
 def as_array(tables: Tables, components: Sequence[str], used: Array, what: str) -> Array:
-    """Axes (component, component, ell). It is zero outside `used`, which is (component, ell)."""
+    """Lay spectra out with axes (component, component, ell), and zero outside `used` (component, ell)."""
     out = np.zeros((len(components), *used.shape))
     for (a, b), values in tables.items():
         stop = min(values.size, used.shape[1])
@@ -97,7 +97,7 @@ def require_finite(cl: Array, components: Sequence[str], what: str) -> None:
 
 
 def possible(cl: Array, components: Sequence[str], what: str) -> Array:
-    """`cl`, if it is a covariance at every ell. What rounding did to it is undone."""
+    """Refuse spectra that are no covariance at some ell, and undo what rounding did to the rest."""
     auto = np.einsum("aal->la", cl)
     negative = auto < -1e-14 * np.abs(auto).max(axis=0)
     if negative.any():

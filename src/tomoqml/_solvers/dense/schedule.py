@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._core.errors import InputError
 from ..._core.types import FilePath
-from ..._model.field import Field
+from ..._model.field import Field, footprint_of
 from ..._qml.fingerprint import fingerprint
 from ..._qml.problem import Problem
 from ..._runtime.machine import format_size, memory_in_use, memory_limit, parse_size
@@ -134,7 +134,7 @@ class Site:
         `setup_bytes` is what it takes to describe the job to the planner.
         """
         item = 4 if precision == "single" else 8
-        needed = sum(field._size**2 * item // 2 for field in fields)
+        needed = sum(footprint_of(field).size ** 2 * item // 2 for field in fields)
         if needed > max(4 * self.capacity, 2**32):
             raise InputError(
                 f"this job needs at least {format_size(needed)} for its covariance, but "

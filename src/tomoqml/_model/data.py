@@ -1,0 +1,49 @@
+"""The data vector d: the observed values of all fields' maps, one field after another."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from .._core.checks import real_array
+from .._core.errors import InputError, suggest
+from .._core.types import Array, Maps
+from .field import Field, footprint_of
+
+
+class Data:
+    """Holds the user's maps of some fields, and reads them a batch of realisations at a time.
+
+    Attributes:
+        stacked: Whether the maps have a leading axis of realisations.
+        count: The number of realisations.
+    """
+
+    def __init__(self, fields: Sequence[Field], maps: Maps) -> None:
+        names = [field.name for field in fields]
+        if not isinstance(maps, Mapping):
+            raise InputError(f"give the maps by field name, as in {{{names[0]!r}: map}}")
+        for name in names:
+            if name not in maps:
+                strangers = [key for key in maps if key not in names]
+                hint = (
+                    f"; for {strangers[0]!r}, {suggest(strangers[0], names)}" if strangers else ""
+                )
+                raise InputError(f"there is no map of field {name!r}{hint}")
+        self._parts = [
+            (footprint_of(field), real_array(maps[field.name], what), what)
+            for field in fields
+            for what in [f"the map of field {field.name!r}"]
+        ]
+        counts = {f.name: f.count_maps(array, what) for f, array, what in self._parts}
+        if len(set(counts.values())) > 1:
+            raise InputError(f"every map needs the same leading axis of realisations, not {counts}")
+        count = counts[names[0]]
+        self.stacked, self.count = count is not None, count or 1
+
+    def vectors(self, realisations: slice = slice(None)) -> Array:
+        """Return the data vectors of some realisations, with axes (value, realisation)."""
+        parts = [
+            footprint.values_of(array[realisations] if self.stacked else array, what).T
+            for footprint, array, what in self._parts
+        ]
+        return np.ascontiguousarray(np.concatenate(parts))
