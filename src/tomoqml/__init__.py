@@ -13,12 +13,12 @@ from ._inference.likelihood import GaussianLikelihood
 from ._inference.parameters import Parameters, fit, forecast
 from ._inference.pixel import PixelLikelihood
 from ._inference.wishart import WishartLikelihood
-from ._io.catalog import read_catalog
-from ._io.ell_functions import read_beam
-from ._io.hdf5 import load
-from ._io.maps import read_map
-from ._io.matrices import read_covariance
-from ._io.theory import from_camb, from_list, read_spectra
+from ._io.catalogs.catalog import read_catalog
+from ._io.maps.healpix_maps import read_map
+from ._io.maps.matrices import read_covariance
+from ._io.saving.hdf5 import load
+from ._io.spectra.ell_functions import read_beam
+from ._io.spectra.theory import from_camb, from_list, read_spectra
 from ._model.averaging import degrade
 from ._model.bins import Bins
 from ._model.counts import overdensity

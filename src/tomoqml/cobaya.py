@@ -6,7 +6,7 @@ from ._core.checks import one_of
 from ._core.errors import InputError, optional
 from ._inference.likelihood import GaussianLikelihood
 from ._inference.wishart import WishartLikelihood
-from ._io.hdf5 import load
+from ._io.saving.hdf5 import load
 from ._model.spectra import all_pairs, pair_of
 from ._results.result import Result
 

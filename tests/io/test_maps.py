@@ -9,7 +9,7 @@ from astropy.io import fits
 from helpers import assert_follows, cap, red
 
 import tomoqml as tq
-from tomoqml._io import catalog
+from tomoqml._io.catalogs import catalog
 from tomoqml._model.field import changed
 from tomoqml._model.noise import noise_as_arrays
 

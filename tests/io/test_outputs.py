@@ -12,7 +12,7 @@ from helpers import ROOT, distance, errors, mixed_spins, predicted, small_result
 from random_cases import Case
 
 import tomoqml as tq
-from tomoqml._io import hdf5
+from tomoqml._io.saving import hdf5
 from tomoqml._solvers.dense.schedule import Site
 
 NAMES = ("=z/1 é", '$b$, "two"')

@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 
 from .._core.types import Array, FilePath, Pair, Spectra
-from .._io import hdf5
+from .._io.saving import hdf5
 from .._model.field import Field, footprint_of
 from .._model.noise import Noise, noise_as_arrays, noise_from_arrays
 from .._model.weights import Weights

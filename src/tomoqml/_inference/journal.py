@@ -14,7 +14,7 @@ import numpy as np
 from .._core.types import Array, Maps, Pair, Spectra
 from .._core.version import __version__
 from .._estimator.setup import Options, Setup
-from .._io.writing import replacing
+from .._io.saving.writing import replacing
 from .._model.bins import Bins
 from .._model.data import Data
 from .._model.field import Field

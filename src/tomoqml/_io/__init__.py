@@ -1,1 +1,1 @@
-"""Files in and out."""
+"""Files in and out. Nothing here knows of the estimator or of its results."""

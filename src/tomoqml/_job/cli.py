@@ -13,8 +13,8 @@ import click
 
 from .._core.errors import AnalysisWarning, InputError
 from .._core.version import __version__
-from .._io.hdf5 import load
-from .._io.writing import check_writable, replacing
+from .._io.saving.hdf5 import load
+from .._io.saving.writing import check_writable, replacing
 from .._results.result import Result
 from .clusters import connect
 from .demo import write_demo

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from .._core.errors import InputError, listing, warn
-from .._io.ell_functions import EllFunction, find_function
-from .._io.map_layouts import StoredMap
-from .._io.maps import MapFile
-from .._io.units import kelvin_in
+from .._io.containers.units import kelvin_in
+from .._io.maps.healpix_maps import MapFile
+from .._io.maps.map_layouts import StoredMap
+from .._io.spectra.ell_functions import EllFunction, find_function
 from .schema import File
 
 #: Some maps, and the Stokes letters that they stand for if the job says so.

@@ -8,7 +8,7 @@ import numpy as np
 from .._core.errors import InputError
 from .._core.types import Array, Pair
 from .._estimator.simulate import simulate
-from .._io.writing import replacing
+from .._io.saving.writing import replacing
 from .._model.field import Field
 from .._model.noise import WhiteNoise
 from .._sphere import pixels

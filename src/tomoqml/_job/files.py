@@ -9,11 +9,11 @@ import numpy as np
 
 from .._core.errors import InputError, listing, warn
 from .._core.types import Array
-from .._io.catalog import CatalogColumns, Counts, count_catalog
-from .._io.map_layouts import StoredMap
-from .._io.maps import MapFile, open_maps
-from .._io.matrices import Axis, in_our_convention, read_matrix
-from .._io.units import kelvin_after, kelvin_in
+from .._io.catalogs.catalog import CatalogColumns, Counts, count_catalog
+from .._io.containers.units import kelvin_after, kelvin_in
+from .._io.maps.healpix_maps import MapFile, open_maps
+from .._io.maps.map_layouts import StoredMap
+from .._io.maps.matrices import Axis, in_our_convention, read_matrix
 from .columns import data_columns, variance_columns
 from .entries import Folder
 from .schema import Catalog, File

@@ -8,7 +8,7 @@ from .._core.errors import InputError, suggest
 from .._core.types import FilePath
 from .._estimator.estimator import Estimator, plan
 from .._inference.iteration import iterate, plan_iteration
-from .._io.files import existing
+from .._io.containers.files import existing
 from .._model.bins import Bins
 from .._model.field import Field, changed, check_fields
 from .._model.noise import NoiseSum

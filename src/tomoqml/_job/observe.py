@@ -8,8 +8,8 @@ import numpy as np
 from .._core.checks import binary_mask
 from .._core.errors import InputError
 from .._core.types import Array
-from .._io.ell_functions import EllFunction, checked_values, read_functions
-from .._io.units import kelvin_after, kelvin_in
+from .._io.containers.units import kelvin_after, kelvin_in
+from .._io.spectra.ell_functions import EllFunction, checked_values, read_functions
 from .._model.averaging import MIN_COVERAGE, Coarsening, resampled
 from .._model.counts import counts_to_density, selection
 from .._model.field import Field

@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from .._core.errors import InputError, optional
-from .._io.writing import check_writable, replacing
+from .._io.saving.writing import check_writable, replacing
 from .._results.result import Result
 from .entries import Folder
 from .schema import Output

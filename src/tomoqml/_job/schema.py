@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from .._core.errors import InputError, suggest
-from .._io.files import read_text
+from .._io.containers.files import read_text
 
 
 class Section(BaseModel):

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from .._core.errors import InputError, warn
 from .._core.types import Array, Pair
-from .._io.pair_names import names_with_autos
-from .._io.theory import read_theory_table, spectra_of
-from .._io.theory_units import kelvin_of
+from .._io.spectra.pair_names import names_with_autos
+from .._io.spectra.theory import read_theory_table, spectra_of
+from .._io.spectra.theory_units import kelvin_of
 from .._model.field import component_names
 from .entries import Entry
 from .observe import Observation

@@ -5,7 +5,7 @@ import io
 from itertools import pairwise
 
 from .._core.types import FilePath
-from .._io.writing import replacing
+from .._io.saving.writing import replacing
 from .result import Result
 
 _COLUMNS = ("a", "b", "ell_min", "ell_max", "ell", "cl", "error", "fiducial", "unit")

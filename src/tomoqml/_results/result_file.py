@@ -4,7 +4,7 @@ import json
 from typing import Any
 
 from .._core.types import FilePath
-from .._io import hdf5
+from .._io.saving import hdf5
 from .._runtime import interrupts
 from .result import FieldSummary, Result
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._core.errors import optional, warn
 from .._core.types import Array, FilePath
-from .._io.writing import replacing
+from .._io.saving.writing import replacing
 from .._model.quantities import check_quantities
 from .result import Result
 

@@ -4,11 +4,11 @@ import math
 import re
 from collections.abc import Collection
 
-from .._core.errors import listing, warn
+from ..._core.errors import listing, warn
+from ..containers.units import T_CMB, is_power_of_a_thousand, kelvin_in, squared_units_in
 from .lensing import meaning_of
 from .pair_names import labels_of, names_with_autos
 from .spectra_table import SpectraTable
-from .units import T_CMB, is_power_of_a_thousand, kelvin_in, squared_units_in
 
 _CMB = ("T", "E", "B")
 

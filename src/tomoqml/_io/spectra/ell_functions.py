@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.errors import InputError, listing, warn
-from .._core.types import Array, FilePath
+from ..._core.errors import InputError, listing, warn
+from ..._core.types import Array, FilePath
+from ..containers.tables import Heading, from_ell_zero, is_ell
 from .ell_scaling import dl_to_cl, read_remarks, split_kind
 from .sheets import Sheet, read_sheets
-from .tables import Heading, from_ell_zero, is_ell
 
 _BAND_COLUMN = re.compile(r"(l|ell)_?(eff|min|max|lo|hi|mean|mid|bin|cent(er|re)|c|b)", re.I)
 _SQUARED_BEAM = re.compile(r"[BW]_?(l|ell)?(\^2|\*\*2|²|_?sq(uared)?)", re.I)

@@ -7,7 +7,7 @@ ever. So a file is checked from outside, before HDF5 reads more than its version
 import hashlib
 from typing import BinaryIO
 
-from .._runtime import interrupts
+from ..._runtime import interrupts
 
 #: The size of the user block.
 SIZE = 512

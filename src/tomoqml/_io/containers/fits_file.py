@@ -16,9 +16,9 @@ from typing import Any
 
 import numpy as np
 
-from .._core.errors import InputError
-from .._core.types import Array
-from .._runtime.machine import require_memory
+from ..._core.errors import InputError
+from ..._core.types import Array
+from ..._runtime.machine import require_memory
 from .files import unpacked
 from .header import Header, Scaling
 from .parts import Column, Part

@@ -11,8 +11,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from .._core.errors import InputError, suggest
-from .._core.types import FilePath
+from ..._core.errors import InputError, suggest
+from ..._core.types import FilePath
 
 MAX_TEXT_BYTES = 500_000_000
 _MARKS = (

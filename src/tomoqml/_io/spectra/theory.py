@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.checks import float_array, one_of
-from .._core.errors import InputError, listing, suggest, warn
-from .._core.types import Array, FilePath, Pair
-from .._model.quantities import QUANTITIES
+from ..._core.checks import float_array, one_of
+from ..._core.errors import InputError, listing, suggest, warn
+from ..._core.types import Array, FilePath, Pair
+from ..._model.quantities import QUANTITIES
 from .ell_scaling import dl_to_cl
 from .lensing import lensing_factor, warn_of_potential, with_deflection, with_known_potential
 from .pair_names import labels_of, names_with_autos

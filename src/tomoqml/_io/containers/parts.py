@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from .._core.types import Array
+from ..._core.types import Array
 from .header import Header
 
 

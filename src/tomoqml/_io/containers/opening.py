@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._core.errors import InputError
-from .._core.types import Array, FilePath
-from .._sphere.pixels import is_map_size
+from ..._core.errors import InputError
+from ..._core.types import Array, FilePath
+from ..._sphere.pixels import is_map_size
 from .files import format_of, reading, unpacked
 from .fits_file import fits_parts
 from .header import Header, Scaling

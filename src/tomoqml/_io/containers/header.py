@@ -10,9 +10,9 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .._core.checks import float_array
-from .._core.errors import InputError, listing
-from .._core.types import Array, FilePath
+from ..._core.checks import float_array
+from ..._core.errors import InputError, listing
+from ..._core.types import Array, FilePath
 from .units import degrees_in, stated_unit
 
 T = TypeVar("T")

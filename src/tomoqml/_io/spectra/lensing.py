@@ -14,11 +14,11 @@ import re
 
 import numpy as np
 
-from .._core.errors import InputError, warn
-from .._core.types import Array
+from ..._core.errors import InputError, warn
+from ..._core.types import Array
+from ..containers.units import T_CMB
 from .pair_names import labels_of
 from .spectra_table import SpectraTable, Spectrum
-from .units import T_CMB
 
 log = logging.getLogger("tomoqml")
 

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._core.errors import InputError, listing
-from .._core.types import Array, FilePath
-from .containers import open_parts
-from .files import format_of, reading
-from .header import Header
-from .map_layouts import holds_maps
-from .parts import Part
-from .tables import Heading, has_ell, read_table
+from ..._core.errors import InputError, listing
+from ..._core.types import Array, FilePath
+from ..containers.files import format_of, reading
+from ..containers.header import Header
+from ..containers.opening import open_parts
+from ..containers.parts import Part
+from ..containers.tables import Heading, has_ell, read_table
+from ..maps.map_layouts import holds_maps
 
 
 @dataclass(frozen=True)

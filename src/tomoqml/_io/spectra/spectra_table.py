@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.checks import one_of
-from .._core.errors import InputError, listing, warn
-from .._core.types import Array, FilePath
+from ..._core.checks import one_of
+from ..._core.errors import InputError, listing, warn
+from ..._core.types import Array, FilePath
+from ..containers.tables import Heading, from_ell_zero, has_ell, heading, is_ell
 from .ell_scaling import read_remarks, split_kind
 from .pair_names import names_with_autos
 from .sheets import Sheet, read_sheets
-from .tables import Heading, from_ell_zero, has_ell, heading, is_ell
 
 _NAME_THEM = 'name them all, as in columns = ["ell", "TT", "EE", "BB", "TE"]'
 _SPELLINGS = {name.lower(): name for name in ("TT", "EE", "BB", "TE", "TB", "EB")}

@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.errors import InputError, listing, suggest, warn
-from .._core.types import Array
-from .files import encoding_of, unpacked
-from .header import Header, Scaling
-from .tables import DELIMITERS, Heading, cells, headings, is_comment, is_prose, number
-from .units import degrees_in, stated_unit
+from ..._core.errors import InputError, listing, suggest, warn
+from ..._core.types import Array
+from ..containers.files import encoding_of, unpacked
+from ..containers.header import Header, Scaling
+from ..containers.tables import DELIMITERS, Heading, cells, headings, is_comment, is_prose, number
+from ..containers.units import degrees_in, stated_unit
 
 _MOST_LINES_ABOVE = 5000
 _NO_VALUE = ("", "--", "null", "none", "na", "n/a")

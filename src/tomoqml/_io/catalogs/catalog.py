@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.checks import float_array, whole_number
-from .._core.errors import InputError, warn
-from .._core.types import Array, FilePath
-from .._runtime.machine import require_memory
-from .._sphere import pixels
+from ..._core.checks import float_array, whole_number
+from ..._core.errors import InputError, warn
+from ..._core.types import Array, FilePath
+from ..._runtime.machine import require_memory
+from ..._sphere import pixels
+from ..containers.units import degrees_in
+from ..maps.healpix_maps import MAX_NSIDE
 from .catalog_rows import open_catalog
 from .catalog_text import Rows
-from .maps import MAX_NSIDE
-from .units import degrees_in
 
 CHUNK = 200_000
 # With fewer objects, the range of their positions says nothing of their unit.

@@ -12,9 +12,9 @@ from pathlib import Path
 
 import psutil
 
-from .._core.errors import InputError
-from .._core.types import FilePath
-from .._runtime import interrupts
+from ..._core.errors import InputError
+from ..._core.types import FilePath
+from ..._runtime import interrupts
 
 _ACCESS_LIST = "system.posix_acl_access"
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.errors import InputError, listing, warn
-from .._core.types import Array, FilePath
-from .._sphere.wigner import MAX_ELL
+from ..._core.errors import InputError, listing, warn
+from ..._core.types import Array, FilePath
+from ..._sphere.wigner import MAX_ELL
 from .files import read_text
 from .units import is_unit
 

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from .._core.errors import InputError, listing, warn
-from .._core.types import Array, FilePath
+from ..._core.errors import InputError, listing, warn
+from ..._core.types import Array, FilePath
+from ..containers.files import format_of, reading
+from ..containers.opening import open_parts
+from ..containers.parts import Column, Part
 from .catalog_text import Rows, places_of, text_rows
-from .containers import open_parts
-from .files import format_of, reading
-from .parts import Column, Part
 
 _KIND = "a catalogue"
 

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.errors import InputError, listing, suggest, warn
-from .._core.types import Array, FilePath
-from .._runtime.machine import require_memory
-from .._sphere import pixels
-from .containers import open_parts
-from .header import Header, given_nest
+from ..._core.errors import InputError, listing, suggest, warn
+from ..._core.types import Array, FilePath
+from ..._runtime.machine import require_memory
+from ..._sphere import pixels
+from ..containers.header import Header, given_nest
+from ..containers.opening import open_parts
 from .map_layouts import StoredMap, maps_in
 
 MAX_NSIDE = 8192

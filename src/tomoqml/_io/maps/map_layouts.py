@@ -8,11 +8,11 @@ from functools import partial
 
 import numpy as np
 
-from .._core.errors import InputError, warn
-from .._core.types import Array
-from .._sphere.pixels import is_map_size
-from .header import Header
-from .parts import Column, Part
+from ..._core.errors import InputError, warn
+from ..._core.types import Array
+from ..._sphere.pixels import is_map_size
+from ..containers.header import Header
+from ..containers.parts import Column, Part
 from .stokes import Stokes, stokes_of
 
 # Names of a column of pixel numbers, which may add the ordering and the nside.

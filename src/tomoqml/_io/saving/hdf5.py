@@ -7,19 +7,19 @@ from typing import TYPE_CHECKING, Any
 import h5py
 import numpy as np
 
-from .._core.errors import InputError, warn
-from .._core.types import Array, FilePath, Pair
-from .._model.bins import Bins
-from .._qml.moments import Block, Response, Square
-from .._qml.problem import Bands, pair_index
-from .._runtime import interrupts
+from ..._core.errors import InputError, warn
+from ..._core.types import Array, FilePath, Pair
+from ..._model.bins import Bins
+from ..._qml.moments import Block, Response, Square
+from ..._qml.problem import Bands, pair_index
+from ..._runtime import interrupts
+from ..containers.files import reading
 from . import seal, unsealed
-from .files import reading
 from .writing import replacing
 
 if TYPE_CHECKING:
-    from .._estimator.estimator import Estimator
-    from .._results.result import Result
+    from ..._estimator.estimator import Estimator
+    from ..._results.result import Result
 
 #: The version that each format is written in; they rise together. Every earlier one must stay readable.
 VERSIONS = {"tomoqml result": 2, "tomoqml estimator": 2}
@@ -43,8 +43,8 @@ def load(path: FilePath) -> "Result | Estimator":
 
     A file that was damaged or changed after it was saved is refused.
     """
-    from .._estimator.estimator_file import read_estimator
-    from .._results.result_file import read_result
+    from ..._estimator.estimator_file import read_estimator
+    from ..._results.result_file import read_result
 
     what = "a saved result or estimator"
     with reading(path, what) as name, name.open("rb") as stream:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.types import Array
+from ..._core.types import Array
 
 _PREFIX = re.compile(r"([CD])(?:_?(?:ell|l)[_^ ]?|[_^])", re.I)
 # These match a remark in lower case, with l for ell and without spaces, stars or TeX.

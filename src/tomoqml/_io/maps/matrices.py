@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.errors import InputError, listing, warn
-from .._core.types import Array, FilePath
-from .._runtime.machine import require_memory
-from .._sphere import pixels
-from .containers import open_parts
-from .files import reading
-from .header import Header, given_nest
-from .parts import Column, Part
+from ..._core.errors import InputError, listing, warn
+from ..._core.types import Array, FilePath
+from ..._runtime.machine import require_memory
+from ..._sphere import pixels
+from ..containers.files import reading
+from ..containers.header import Header, given_nest
+from ..containers.opening import open_parts
+from ..containers.parts import Column, Part
 
 _KIND = "a covariance matrix"
 

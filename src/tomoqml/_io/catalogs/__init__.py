@@ -1,0 +1,1 @@
+"""The reader of catalogues, which counts their objects in pixels."""

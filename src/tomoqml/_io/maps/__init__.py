@@ -1,0 +1,1 @@
+"""Readers of HEALPix maps and of dense noise covariances."""

@@ -1,0 +1,1 @@
+"""Writing files safely, and the HDF5 container of saved results and estimators."""

@@ -1,0 +1,1 @@
+"""Readers of functions of ell: theory spectra, beams and noise spectra."""
