@@ -90,11 +90,11 @@ def test_more_deprojected_modes_than_pixels_are_never_held_together():
     deprojection, rings = setup.problem.deprojection, setup.problem.sky.rings[0]
     harmonics = np.concatenate([rings.harmonics(ell, 0) for ell in range(60)])
     assert (
-        allocated(lambda: deprojection.modes)
+        allocated(lambda: deprojection.removed)
         < deprojection.working_bytes(0)
         < 1.5 * harmonics.nbytes
     )
-    assert deprojection.modes[0].shape[1] < rings.size
+    assert deprojection.removed[0].shape[1] < rings.size
     assert np.abs(deprojection.remove(harmonics.T)).max() < 1e-11
 
 

@@ -29,12 +29,12 @@ def band_basis(
         harmonics = [
             np.concatenate(
                 [
-                    np.sqrt(bins.shape[ell]) * beam[ell] * rings.harmonics(ell, component)
+                    np.sqrt(bins.shape[ell]) * response.harmonics(ell, component)
                     for ell in range(lo, hi)
                 ]
             )
-            for rings, beam in zip(sky.rings, survey.beams, strict=True)
-            for component in range(rings.ncomp)
+            for response in sky.responses
+            for component in range(response.ncomp)
         ]
         # All components keep the same combinations, so that their cross-spectra stay right.
         joint = np.hstack([each / (np.linalg.norm(each) or 1) for each in harmonics])

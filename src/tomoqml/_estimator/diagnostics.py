@@ -8,7 +8,7 @@ from scipy.special import gammainc, gammaincc
 
 from .._core.errors import InputError, listing, warn
 from .._core.types import Array, Pair
-from .._qml.moments import Response
+from .._qml.moments import Moments
 from .._solvers.dense.build import TOLERANCE, Quality, RoundingError
 from .._solvers.dense.inverse import SingularCovarianceError
 
@@ -44,7 +44,7 @@ def explained(names: Sequence[str], dtype: str) -> Iterator[None]:
 
 
 def band_trouble(
-    response: Response, pairs: Sequence[Pair], rounding: float, dtype: str
+    response: Moments, pairs: Sequence[Pair], rounding: float, dtype: str
 ) -> tuple[str, bool] | None:
     """What is wrong with the bands, if anything, and whether it rules out estimates."""
     coupling = response.band_inflation
@@ -79,7 +79,7 @@ def band_trouble(
     ), fatal
 
 
-def check_refinement(response: Response, correction: Array, estimates: Array) -> None:
+def check_refinement(response: Moments, correction: Array, estimates: Array) -> None:
     """Refuse single-precision estimates that a step in double precision moved too far."""
     pull = np.abs(estimates - response.predict(response.fiducial)) / response.errors
     error = np.abs(response.solve(correction) / response.errors).max()

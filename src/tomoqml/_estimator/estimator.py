@@ -16,9 +16,9 @@ from .._model.bins import Bins, check_coarser
 from .._model.data import Data
 from .._model.field import Field, check_fields, footprint_of
 from .._model.weights import NoiseModel, Weights
+from .._qml.bands import Bands
 from .._qml.mixing import mixed
-from .._qml.moments import Response, gather
-from .._qml.problem import Bands
+from .._qml.moments import Moments, gather
 from .._results.result import FieldSummary, Result
 from .._runtime.progress import Tracker, reporter
 from .._runtime.threads import serial_blas
@@ -82,12 +82,12 @@ class Estimator:
         self._adopt(*build(fields, fiducial, bins, options, site, progress), site)
 
     def _adopt(
-        self, setup: Setup, weights: Filter, response: Response, quality: Quality, site: Site
+        self, setup: Setup, weights: Filter, response: Moments, quality: Quality, site: Site
     ) -> None:
         self._setup, self._filter, self._quality, self._site = setup, weights, quality, site
         self._use(setup.bins, response)
 
-    def _use(self, bins: Bins, response: Response) -> None:
+    def _use(self, bins: Bins, response: Moments) -> None:
         problem = replace(self._filter.problem, bands=response.bands)
         self._bins, self._response = bins, response
         self._filter = replace(self._filter, problem=problem)
@@ -133,7 +133,7 @@ class Estimator:
                 estimates[batch] = response.solve(q - response.bias)
                 if correction is not None:
                     diagnostics.check_refinement(response, correction, estimates[batch])
-        modes = engine.count_modes(problem) if problem.weight is None else None
+        modes = problem.deprojection.degrees_of_freedom if problem.weight is None else None
         diagnostics.check_fit(chi2, self._quality, self._setup.survey.names, modes)
         which = slice(None) if data.stacked else 0
         return Result(
@@ -239,8 +239,8 @@ def _check_solvable(setup: Setup) -> None:
     """Refuse what the engine would fail on. This allocates, so it comes after the layout."""
     problem, survey = setup.problem, setup.survey
     for index, field in enumerate(survey.fields):
-        at_risk = problem.deprojection.most(index) == footprint_of(field).size
-        if at_risk and engine.count_modes(problem)[index] == 0:
+        at_risk = problem.deprojection.largest_rank(index) == footprint_of(field).size
+        if at_risk and problem.deprojection.degrees_of_freedom[index] == 0:
             raise InputError(
                 f"deprojection removes all {footprint_of(field).size} observed values of field "
                 f"{field.name!r}: lower deproject_below, or use fewer templates"
@@ -256,14 +256,14 @@ def build(
     options: Options,
     site: Site,
     progress: bool | Callable[[str, float], None],
-) -> tuple[Setup, Filter, Response, Quality]:
+) -> tuple[Setup, Filter, Moments, Quality]:
     """Check, plan and run a job."""
     with serial_blas():
         setup, costs = _prepare(fields, fiducial, bins, options, site)
         problem, survey = setup.problem, setup.survey
         with site.reserved_layout(costs, survey.fields) as layout:
             _check_solvable(setup)
-            problem.deprojection.modes  # noqa: B018  (found now, before the tiles take the memory)
+            problem.deprojection.removed  # noqa: B018  (found now, before the tiles take the memory)
             with (
                 reporter(progress) as report,
                 diagnostics.explained(survey.names, problem.dtype),

@@ -16,8 +16,12 @@ from .._model.field import Field, footprint_of
 from .._model.noise import dense_terms_numbers
 from .._model.spectra import chosen_pairs, require_length, tables_of
 from .._model.weights import NoiseModel, Weights
+from .._qml.bands import Bands
+from .._qml.covariance import Covariance
+from .._qml.deprojection import Deprojection
+from .._qml.groups import Groups, same_group
 from .._qml.mixing import alike_fields, decoupling, mixed, rescaling
-from .._qml.problem import Bands, Covariance, Deprojection, Groups, Problem, same_group
+from .._qml.problem import Problem
 from .._sphere.wigner import MAX_ELL
 from .survey import Survey
 
@@ -127,7 +131,6 @@ class Setup:
             mixed(survey.sky, mixing, truth),
             weight,
             deprojection,
-            survey.beams,
             bands,
             pairs,
             mixing,
@@ -252,7 +255,7 @@ class Setup:
         if self.options.weights != "decoupled":
             return mixing
         scaled, fixed = mixed(sky, mixing, weight), {f for pair in truth.dense for f in pair}
-        sets = alike_fields(sky, scaled, deprojection, self.survey.beams, fixed)
+        sets = alike_fields(sky, scaled, deprojection, fixed)
         rotation = decoupling(sky, scaled, sets, bands)
         return np.asarray(rescaling(sky, mixed(sky, rotation, scaled)) @ rotation @ mixing)
 

@@ -8,8 +8,10 @@ from .._core.checks import random_generator, whole_number
 from .._core.errors import InputError
 from .._core.types import Array, Spectra
 from .._model.field import Field
-from .._qml.problem import Covariance, Sky, linked_sets
+from .._qml.covariance import Covariance
+from .._qml.groups import linked_sets
 from .._qml.roots import root, sparse_root
+from .._qml.sky import Sky
 from .._runtime.machine import format_size, memory_limit
 from .survey import Survey
 
@@ -48,7 +50,7 @@ def simulate(
     draws = _by_kind(sky, covariance) or _whole(sky, covariance)
 
     maps = {f.name: np.zeros((count, len(f.components), f.mask.size)) for f in survey.fields}
-    step = 4 * sky.batch(sky.lmax)
+    step = 4 * sky.vectors_per_transform(sky.lmax)
     for first in range(0, count, step):
         values = np.sum([draw(generator, min(step, count - first)) for draw in draws], axis=0)
         for field, own in zip(survey.fields, sky.values, strict=True):
@@ -71,7 +73,7 @@ def _by_kind(sky: Sky, covariance: Covariance) -> list[Draw] | None:
         for ell, factor in enumerate(harmonic):
             unit = rng.standard_normal((sky.ncomp, (2 * ell + 2) * count))
             alm[:, ell, : 2 * ell + 2] = (factor @ unit).reshape(sky.ncomp, -1, count)
-        return sky.synthesise(alm)
+        return sky.bare.synthesise(alm)
 
     return [isotropic, lambda rng, count: local @ rng.standard_normal((sky.size, count)), *dense]
 

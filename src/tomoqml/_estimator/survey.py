@@ -13,8 +13,10 @@ from .._model.field import Field, check_fields, footprint_of, template_values
 from .._model.noise import Noise, Terms, check_noise, terms_of
 from .._model.spectra import Tables, as_array, possible, require_finite, tables_of
 from .._model.weights import NoiseModel
-from .._qml.problem import Covariance, Deprojection, Sky
+from .._qml.covariance import Covariance, observed_covariance
+from .._qml.deprojection import Deprojection
 from .._qml.roots import root, sparse_root
+from .._qml.sky import Sky
 from .._sphere.rings import Rings
 from .._sphere.wigner import MAX_ELL
 
@@ -42,11 +44,12 @@ class Survey:
         for field, key in zip(self.fields, keys, strict=True):
             if key not in shared:
                 shared[key] = Rings(field.nside, np.flatnonzero(field.mask), field.spin, top)
-        self.sky = Sky([shared[key] for key in keys])
-
-        self.beams = np.zeros((len(self.fields), top + 1))
-        for beam, field, (limit, _) in zip(self.beams, self.fields, self.limits, strict=True):
+        responses = []
+        for key, field, (limit, _) in zip(keys, self.fields, self.limits, strict=True):
+            beam = np.zeros(top + 1)  # a field sees no signal past its limit
             beam[: limit + 1] = 1 if field.beam is None else field.beam[: limit + 1]
+            responses.append(shared[key].through_beam(beam))
+        self.sky = Sky(responses)
         #: Axes (component, ell): where a spectrum has any effect.
         self.used = np.array(
             [
@@ -95,12 +98,8 @@ class Survey:
         return Deprojection(self.sky, self.below, [template_values(field) for field in self.fields])
 
     def covariance(self, signal: Array, noise: Covariance) -> Covariance:
-        """Of the signal through the beams, plus the noise."""
-        beams = self.beams[self.sky.field_of_component]
-        cl = signal * beams[:, None] * beams + noise.cl
-        # M does not depend on deprojected multipoles, and a flat extension conditions C best.
-        cl[..., : self.below] = cl[..., min(self.below, self.sky.lmax), None]
-        return Covariance(cl, noise.local, noise.dense)
+        """Return the covariance of the data, given checked spectra and the noise."""
+        return observed_covariance(self.sky, signal, noise, self.below)
 
     def noise(self, changes: NoiseModel | None = None, reach: int = 0) -> Covariance:
         """The fields' noise, with some replaced. Noise spectra must go as far as ell `reach`."""

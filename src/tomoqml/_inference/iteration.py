@@ -254,9 +254,9 @@ def _survey_of_scales(
         for field, (limit, _) in zip(fields, survey.limits, strict=True)
     ]
     # Past 2.5 nside the bands mostly see aliasing, and under a strong beam nothing at all.
-    visible = np.flatnonzero(
-        (np.abs(survey.beams) > 1e-3 * np.abs(survey.beams).max(axis=1, keepdims=True)).all(axis=0)
-    )
+    flat = np.ones(survey.sky.lmax + 1)
+    seen = np.abs([response.apply_beam(flat, axis=0) for response in survey.sky.responses])
+    visible = np.flatnonzero((seen > 1e-3 * seen.max(axis=1, keepdims=True)).all(axis=0))
     last = min(*resolved, max(bins.lmax, min(visible[-1], int(2.5 * min(f.nside for f in fields)))))
     width = max(np.diff(bins.edges).min(), round(1 / min(field.mask.mean() for field in fields)))
     edges = [first]

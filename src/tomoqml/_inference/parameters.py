@@ -16,7 +16,7 @@ from .._estimator.estimator import build, split_keywords
 from .._model.bins import Bins
 from .._model.field import Field
 from .._model.spectra import as_array, tables_of
-from .._qml.moments import Response, Square, times
+from .._qml.moments import Moments, Square, times
 from .likelihood import GaussianLikelihood
 
 # Stands for minus ln L where a model is impossible: optimisers cannot work with infinity.
@@ -314,11 +314,11 @@ def forecast(
     return Parameters(_named(names, truth), _covariance(fisher, names))
 
 
-def _spread(response: Response) -> list[Square]:
+def _spread(response: Moments) -> list[Square]:
     return response.spread or [block.fisher for block in response.blocks]
 
 
-def _scatter(response: Response) -> Array:
+def _scatter(response: Moments) -> Array:
     """The standard deviations of q, or one where it has none."""
     out = np.empty(response.trace.shape)
     for square in _spread(response):

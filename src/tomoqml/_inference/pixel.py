@@ -13,8 +13,9 @@ from .._estimator.survey import Survey
 from .._model.data import Data
 from .._model.field import Field, check_fields
 from .._model.spectra import as_array, possible
+from .._qml.bands import Bands
 from .._qml.mixing import mixed, rescaling
-from .._qml.problem import Bands, Problem
+from .._qml.problem import Problem
 from .._runtime.runners.local import LocalRunner
 from .._solvers.dense.build import log_likelihood
 from .._solvers.dense.costs import Costs
@@ -73,7 +74,6 @@ class PixelLikelihood:
             mixed(sky, mixing, covariance),
             None,
             survey.deprojection(),
-            survey.beams,
             band,
             np.zeros((1, 2), int),
             mixing,

@@ -9,7 +9,7 @@ from .._core.types import Array, Maps, Pair
 from .._estimator.survey import Survey
 from .._model.data import Data
 from .._model.field import Field
-from .._qml.problem import Covariance
+from .._qml.covariance import Covariance
 from .._results.result import Result
 
 # The least eigenvalue that a smoothed matrix of correlations may have.

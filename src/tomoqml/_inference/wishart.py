@@ -18,7 +18,7 @@ import numpy as np
 
 from .._core.errors import InputError, listing
 from .._core.types import Array, Pair, Spectra
-from .._qml.problem import linked_sets
+from .._qml.groups import linked_sets
 from .._results.result import Result
 from .likelihood import GaussianLikelihood
 

@@ -10,7 +10,7 @@ from .._core.types import Array
 from .problem import Problem
 
 # Raise this when the engine's steps or stored arrays change.
-_CHECKPOINT_VERSION = 3
+_CHECKPOINT_VERSION = 4
 
 
 def fingerprint(problem: Problem, *others: Array) -> str:
@@ -26,11 +26,11 @@ def fingerprint(problem: Problem, *others: Array) -> str:
             else:
                 digest.update(json.dumps(value).encode())
 
-    add(_CHECKPOINT_VERSION, problem.dtype, problem.beams, problem.pairs, problem.mixing)
+    add(_CHECKPOINT_VERSION, problem.dtype, problem.pairs, problem.mixing)
     add(problem.bands.edges, problem.bands.shape, problem.deprojection.below)
     add(*problem.deprojection.templates, *(f for band in problem.basis or [] for f in band))
-    for rings in problem.sky.rings:
-        add(rings.nside, rings.spin, rings.pixels)
+    for response in problem.sky.responses:
+        add(*response.identity())
     for covariance in filter(None, (problem.truth, problem.weight)):
         local = covariance.local.sorted_indices()
         add(covariance.cl, local.data, local.indices, local.indptr)

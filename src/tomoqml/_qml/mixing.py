@@ -9,7 +9,11 @@ from scipy import linalg, sparse
 
 from .._core.types import Array
 from .._sphere.pixels import pixel_area
-from .problem import Bands, Covariance, Deprojection, Groups, Sky, linked_sets
+from .bands import Bands
+from .covariance import Covariance
+from .deprojection import Deprojection
+from .groups import Groups, linked_sets
+from .sky import Sky
 
 
 def rescaling(sky: Sky, covariance: Covariance) -> Array:
@@ -47,7 +51,7 @@ def mixed(sky: Sky, mixing: Array, covariance: Covariance) -> Covariance:
 
 
 def alike_fields(
-    sky: Sky, covariance: Covariance, deprojection: Deprojection, beams: Array, fixed: set[int]
+    sky: Sky, covariance: Covariance, deprojection: Deprojection, fixed: set[int]
 ) -> Groups:
     """Sets of linked fields with one mask, beam, noise pattern and set of templates."""
     variance, templates = covariance.local.diagonal(), deprojection.templates
@@ -55,9 +59,8 @@ def alike_fields(
     links = covariance.links(sky)
     for a, b in zip(*np.nonzero(np.triu(links, 1)), strict=True):
         links[a, b] = links[b, a] = (
-            sky.rings[a] is sky.rings[b]
+            sky.responses[a] is sky.responses[b]
             and not fixed & {a, b}
-            and np.array_equal(beams[a], beams[b])
             and np.array_equal(templates[a], templates[b])
             and np.allclose(patterns[a], patterns[b], rtol=1e-3, atol=0)
         )
@@ -83,10 +86,10 @@ def decoupling(sky: Sky, covariance: Covariance, sets: Groups, bands: Bands) -> 
 
 def _signal_and_noise(sky: Sky, covariance: Covariance, fields: list[int]) -> tuple[Array, Array]:
     """Spectra (ell, field, field), averaged over E and B, and the mean pixel noise as a spectrum."""
-    rings = sky.rings[fields[0]]
-    components = sky.components_of(fields).reshape(len(fields), rings.ncomp).T
+    response = sky.responses[fields[0]]
+    components = sky.components_of(fields).reshape(len(fields), response.ncomp).T
     signal = np.mean([covariance.cl[np.ix_(each, each)] for each in components], axis=0)
     own = [sky.values[field] for field in fields]
     noise = np.array([[covariance.local[a, b].diagonal().mean() for b in own] for a in own])
-    values, vectors = np.linalg.eigh(noise * pixel_area(rings.nside))
+    values, vectors = np.linalg.eigh(noise * pixel_area(response.nside))
     return signal.transpose(2, 0, 1), (vectors * np.maximum(values, 0)) @ vectors.T

@@ -15,7 +15,7 @@ import numpy as np
 from .._core.types import Array
 from .._runtime.sweep import NotPositiveDefiniteError, dense_inverse
 from .._runtime.threads import product, serial_blas
-from .problem import Bands
+from .bands import Bands
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Block:
 
 
 @dataclass(frozen=True)
-class Response:
+class Moments:
     """All that turns q into bandpowers, with their windows and covariance."""
 
     bands: Bands
@@ -122,7 +122,7 @@ class Response:
         """For each estimated pair, its place in `covariance`."""
         return _owners(self.covariance)
 
-    def knowing(self, covariance: list[Square]) -> "Response":
+    def knowing(self, covariance: list[Square]) -> "Moments":
         """This response, with its stored covariance in place of a new inversion."""
         self.__dict__["covariance"] = covariance
         if self.spread is None:
@@ -183,7 +183,7 @@ class Response:
         old, new = self.bands.matrix(nell), bands.matrix(nell)
         return np.asarray(new @ old.T / (old**2).sum(axis=1))
 
-    def rebinned(self, bands: Bands) -> "Response":
+    def rebinned(self, bands: Bands) -> "Moments":
         """The response of wider bands, each a union of these."""
         merge = self.merging(bands)
         blocks = [
@@ -195,7 +195,7 @@ class Response:
             for block in self.blocks
         ]
         spread = self.spread and [_merged(square, merge) for square in self.spread]
-        return Response(bands, self.pairs, blocks, self.trace @ merge.T, self.fiducial, spread)
+        return Moments(bands, self.pairs, blocks, self.trace @ merge.T, self.fiducial, spread)
 
     def narrowest_width(self, most: float) -> int | None:
         """The least width of merged bands whose `band_inflation` is at most `most`, if any."""

@@ -13,8 +13,9 @@ from .._core.types import Array, FilePath, Pair, Spectra
 from .._model.bins import Bins, check_coarser
 from .._model.field import component_names
 from .._model.spectra import all_pairs, as_array, pair_of, require_length, tables_of
-from .._qml.moments import Response, times
-from .._qml.problem import Bands, pair_index
+from .._qml.bands import Bands
+from .._qml.moments import Moments, times
+from .._qml.problem import pair_index
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -56,7 +57,7 @@ class Result:
         fields: tuple[FieldSummary, ...],
         pairs: tuple[Pair, ...],
         bins: Bins,
-        response: Response,
+        response: Moments,
         estimates: Array,
         chi2: Array | float,
         dof: float,

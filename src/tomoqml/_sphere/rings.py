@@ -3,7 +3,7 @@
 A real harmonic is Y[(ell, mu), p] = table[m, ell, ring(p)] * trig[mu, p], where mu = 2 m for the
 cosine and 2 m + 1 for the sine. The sine of m = 0 is kept, as zeros, so that every m looks alike.
 
-A spin-2 field is its Q pixels followed by its U pixels, each with rings of their own. The U rings
+A spin-2 field is its Q pixels followed by its U pixels, each with rings of their run_edges. The U rings
 carry the trig functions (sin, -cos), which makes E one more table over all rings. So is B, except
 that its cosine is minus the sum over the sine rows, and its sine the sum over the cosine rows.
 """
@@ -21,23 +21,18 @@ from . import pixels as healpix
 from .wigner import legendre_table
 
 # This many values of m share one call, at the price of a few products with zeros.
-BATCH = 6
+ORDERS_PER_PRODUCT = 6
 
 
 class Rings:
-    """Harmonics up to `lmax` on the sorted RING `pixels`, times a `beam`, in a given precision."""
+    """The `Response` of a map on the sorted RING `pixels`, with harmonics up to `lmax`.
 
-    def __init__(
-        self,
-        nside: int,
-        pixels: Array,
-        spin: int,
-        lmax: int,
-        beam: Array | None = None,
-        dtype: str = "float64",
-    ) -> None:
+    It is made with no beam and in double precision; `through_beam` and `factored` give the others.
+    """
+
+    def __init__(self, nside: int, pixels: Array, spin: int, lmax: int) -> None:
         self.nside, self.pixels, self.spin, self.lmax = nside, pixels, spin, lmax
-        self.beam, self.dtype = beam, dtype
+        self.dtype = "float64"
         self.ncomp = 2 if spin else 1
         self.size = self.ncomp * pixels.size
         theta, self._phi = healpix.angles(nside, pixels)
@@ -45,40 +40,62 @@ class Rings:
         #: Ring r holds the values from bounds[r] up to bounds[r + 1].
         self.bounds: list[int] = [0, *np.cumsum(np.tile(count, self.ncomp)).tolist()]
         self.nring = len(self.bounds) - 1
-        self._plain: Rings | None = None
+        self._beam: Array | None = None
+        self._bare: Rings | None = None
         self._variants: dict[tuple[bytes | None, str], Rings] = {}
         self._known_runs: dict[tuple[int, int], list[tuple[slice, int, int, Array]]] = {}
 
     def __reduce__(self) -> tuple[Callable[..., "Rings"], tuple[Any, ...]]:
-        """Travel without the tables: each process makes its own, once."""
-        beam = None if self.beam is None else self.beam.tobytes()
+        """Travel without the tables: each process makes its run_edges, once."""
+        beam = None if self._beam is None else self._beam.tobytes()
         where = self.pixels.astype(np.int32).tobytes()
         return _restore, (self.nside, where, self.spin, self.lmax, beam, self.dtype)
 
-    def variant(self, beam: Array | None, dtype: str) -> "Rings":
-        """These harmonics with a beam and a precision. Equal requests get the same object."""
-        if beam is not None and np.all(beam == 1):
-            beam = None
+    @property
+    def bare(self) -> "Rings":
+        """These are the same harmonics with no beam, in double precision."""
+        return self._bare or self
+
+    def through_beam(self, beam: Array) -> "Rings":
+        """Return the bare harmonics times a `beam`, which runs from ell 0 to `lmax`."""
+        return self.bare._variant(None if np.all(beam == 1) else beam, "float64")
+
+    def factored(self, dtype: str = "float64") -> "Rings":
+        """Return this response with its tables in a given precision."""
+        return self.bare._variant(self._beam, dtype)
+
+    def _variant(self, beam: Array | None, dtype: str) -> "Rings":
+        """Equal requests get the same object, so that fields with one beam share their tables."""
         if beam is None and dtype == self.dtype:
             return self
         key = (None if beam is None else beam.tobytes(), dtype)
         if key not in self._variants:
-            other = Rings(self.nside, self.pixels, self.spin, self.lmax, beam, dtype)
-            other._plain = self
+            other = Rings(self.nside, self.pixels, self.spin, self.lmax)
+            other._bare, other._beam, other.dtype = self, beam, dtype
             self._variants.setdefault(key, other)
         return self._variants[key]
 
+    def apply_beam(self, values: Array, axis: int) -> Array:
+        """Multiply `values`, whose given `axis` runs over ell, by the beam."""
+        if self._beam is None:
+            return values
+        return np.asarray((values.swapaxes(axis, -1) * self._beam).swapaxes(axis, -1))
+
+    def identity(self) -> tuple[Any, ...]:
+        """Return all that defines this response."""
+        return self.nside, self.spin, self.lmax, self.pixels, self._beam
+
     @property
     def table_bytes(self) -> int:
-        """The memory that the tables and the copies of `trig` take."""
+        """This is the memory that the tables and the copies of `trig` take."""
         count = (self.lmax + 1) * (6 * self.size + self.ncomp * (self.lmax + 1) * self.nring)
         return count * np.dtype(self.dtype).itemsize
 
     @cached_property
     def trig(self) -> Array:
-        """Axes (mu, pixel)."""
-        if self._plain is not None:
-            return self._plain.trig.astype(self.dtype, copy=False)
+        """These are the cosines and sines along the rings, with axes (mu, pixel)."""
+        if self._bare is not None:
+            return self._bare.trig.astype(self.dtype, copy=False)
         angle = np.arange(self.lmax + 1)[:, None] * self._phi
         trig = np.sqrt(2) * np.stack([np.cos(angle), np.sin(angle)], axis=1)
         trig[0, 0] = 1
@@ -88,10 +105,10 @@ class Rings:
 
     @cached_property
     def tables(self) -> list[Array]:
-        """One table per component, with axes (m, ell, ring)."""
-        if self._plain is not None:
-            beam = 1.0 if self.beam is None else self.beam[:, None]
-            return [(table * beam).astype(self.dtype) for table in self._plain.tables]
+        """These are the Legendre functions times the beam: for each component, (m, ell, ring)."""
+        if self._bare is not None:
+            beamed = (self.apply_beam(table, axis=1) for table in self._bare.tables)
+            return [table.astype(self.dtype, order="C", copy=False) for table in beamed]
         if not self.spin:
             return [legendre_table(0, self._theta, self.lmax)]
         up, down = (legendre_table(spin, self._theta, self.lmax) for spin in (2, -2))
@@ -147,8 +164,8 @@ class Rings:
         if component:
             source = source[:, ::-1]
         table, stop = self.tables[component][:, None], min(m.stop, ell.stop)
-        for lo in range(m.start, stop, BATCH):
-            hi, first = min(lo + BATCH, stop), max(lo, ell.start)
+        for lo in range(m.start, stop, ORDERS_PER_PRODUCT):
+            hi, first = min(lo + ORDERS_PER_PRODUCT, stop), max(lo, ell.start)
             part = slice(lo - m.start, hi - m.start)
             into = target[part, :, first - ell.start :]
             result = np.matmul(
@@ -160,7 +177,7 @@ class Rings:
                 into[...] = result.reshape(into.shape)
 
     def analyse(self, x: Array, lmax: int) -> Array:
-        """Y x, from (pixel, width) to (component, ell, mu, width)."""
+        """Return Y x, from axes (pixel, width) to (component, ell, mu, width)."""
         every = range(lmax + 1)
         sums = np.empty((self.nring, 2 * len(every), x.shape[1]), self.dtype)
         self.fourier(x, every, sums)
@@ -170,7 +187,7 @@ class Rings:
         return out
 
     def synthesise(self, alm: Array) -> Array:
-        """Y^T alm, from (component, ell, mu, width) to (pixel, width)."""
+        """Return Y^T alm, from axes (component, ell, mu, width) to (pixel, width)."""
         _, nell, nmu, width = alm.shape
         sums = np.zeros((nell, self.nring, 2, width))
         for component, table in enumerate(self.tables):
@@ -185,7 +202,7 @@ class Rings:
         return out
 
     def harmonics(self, ell: int, component: int) -> Array:
-        """The 2 ell + 1 harmonics of one multipole, with axes (mode, pixel)."""
+        """Return the 2 ell + 1 harmonics of one multipole, with axes (mode, pixel)."""
         rows = np.repeat(self.tables[component][: ell + 1, ell], np.diff(self.bounds), axis=1)
         trig = self.trig[: 2 * ell + 2].reshape(ell + 1, 2, -1)
         modes = rows[:, None] * (turned(trig) if component else trig)
@@ -193,25 +210,25 @@ class Rings:
 
 
 def _even_windows(bounds: Array) -> Iterator[tuple[slice, int, int, int]]:
-    """Runs of rings, with the start, step and length of windows that waste a tenth at most."""
+    """Yield runs of rings, with the start, step and length of windows that waste a tenth at most."""
     first, edges = 0, bounds.tolist()
     while first < len(edges) - 1:
         best = (slice(first, first + 1), edges[first], 0, edges[first + 1] - edges[first])
         for stop in range(first + 2, min(first + 25, len(edges))):
-            own, count = edges[first : stop + 1], stop - first
-            step = round((own[-1] - own[0]) / count)
-            drift = [edge - i * step for i, edge in enumerate(own)]
+            run_edges, count = edges[first : stop + 1], stop - first
+            step = round((run_edges[-1] - run_edges[0]) / count)
+            drift = [edge - i * step for i, edge in enumerate(run_edges)]
             start = min(drift[:-1])
             length = max(drift[1:]) + step - start
             inside = start >= 0 and start + (count - 1) * step + length <= edges[-1]
-            if inside and count * length <= 1.1 * (own[-1] - own[0]):
+            if inside and count * length <= 1.1 * (run_edges[-1] - run_edges[0]):
                 best = (slice(first, stop), start, step, length)
         yield best
         first = best[0].stop
 
 
 def turned(trig: Array) -> Array:
-    """The trig functions (m, cosine or sine, pixel) as B modes see them."""
+    """Return the trig functions (m, cosine or sine, pixel) as B modes see them."""
     return np.stack([-trig[:, 1], trig[:, 0]], axis=1)
 
 
@@ -221,5 +238,5 @@ def _restore(
 ) -> Rings:
     if beam is None and dtype == "float64":
         return Rings(nside, np.frombuffer(pixels, np.int32), spin, lmax)
-    plain = _restore(nside, pixels, spin, lmax, None, "float64")
-    return plain.variant(None if beam is None else np.frombuffer(beam), dtype)
+    rings = _restore(nside, pixels, spin, lmax, None, "float64")
+    return (rings if beam is None else rings.through_beam(np.frombuffer(beam))).factored(dtype)

@@ -10,8 +10,9 @@ import numpy as np
 from ..._core.errors import InputError, warn
 from ..._core.types import Array, FilePath, Pair
 from ..._model.bins import Bins
-from ..._qml.moments import Block, Response, Square
-from ..._qml.problem import Bands, pair_index
+from ..._qml.bands import Bands
+from ..._qml.moments import Block, Moments, Square
+from ..._qml.problem import pair_index
 from ..._runtime import interrupts
 from ..containers.files import reading
 from . import seal, unsealed
@@ -97,7 +98,7 @@ def write_array(group: Any, name: str, array: Array) -> None:
     group.create_dataset(name, data=array, fletcher32=array.size > 0 and array.ndim > 0)
 
 
-def write_response(file: Any, pairs: Sequence[Pair], bins: Bins, response: Response) -> None:
+def write_response(file: Any, pairs: Sequence[Pair], bins: Bins, response: Moments) -> None:
     """Store the bands, the pairs, and all that turns q into bandpowers."""
     write_text(file, "pairs", pairs)
     file["edges"], file["shape"] = bins.edges, bins.shape
@@ -127,7 +128,7 @@ def read_bands(file: Any) -> tuple[tuple[Pair, ...], Bins]:
     return pairs, Bins(file["edges"][()], shape=file["shape"][()])
 
 
-def read_response(file: Any, components: Sequence[str]) -> Response:
+def read_response(file: Any, components: Sequence[str]) -> Moments:
     """The inverse of `write_response`."""
 
     def squares(name: str) -> list[Square]:
@@ -139,7 +140,7 @@ def read_response(file: Any, components: Sequence[str]) -> Response:
         for square, group in zip(squares("fisher"), numbered(file["fisher"]), strict=True)
     ]
     indices = np.array([[components.index(name) for name in pair] for pair in pairs])
-    response = Response(
+    response = Moments(
         Bands(bins.edges, bins.shape),
         pair_index(indices, len(components)),
         blocks,

@@ -7,8 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.types import Array
-from ..._qml.moments import Block, Response, Square
-from ..._qml.problem import Covariance, Groups, Problem, pair_index
+from ..._qml.covariance import Covariance
+from ..._qml.groups import Groups
+from ..._qml.moments import Block, Moments, Square
+from ..._qml.problem import Problem, pair_index
 from ..._runtime.progress import Tracker
 from ..._runtime.tasks import Key, Runner
 from ..._runtime.threads import serial_blas
@@ -120,26 +122,20 @@ def _spread(weights: Filter, layout: Layout, tracker: Tracker) -> tuple[_Pass, Q
     return second, Quality(dof, half_variance, rounding)
 
 
-def count_modes(problem: Problem) -> Array:
-    """Each field's degrees of freedom."""
-    both = zip(problem.sky.rings, problem.deprojection.modes, strict=True)
-    return np.array([rings.size - modes.shape[1] for rings, modes in both])
-
-
 def build(
     problem: Problem, fiducial: Array, layout: Layout, runner: Runner, tracker: Tracker
-) -> tuple[Filter, Response, Quality]:
+) -> tuple[Filter, Moments, Quality]:
     """The weights and the response of a problem whose `fiducial` has axes (all pairs, ell)."""
     with serial_blas():
         matrix = _matrix("weights", problem, layout, problem.groups)
-        invert(runner, matrix, problem.inverted, problem.deprojection, tracker)
+        invert(runner, matrix, problem, tracker)
         weights = Filter(problem, matrix, runner)
         rounding = _measure_rounding(weights)
         runner.checkpoint()
         first = _Pass(runner, problem, matrix, windows=True)
         first.run(layout.modes, tracker.start("Fisher"))
         runner.checkpoint()
-        second, dof = None, float(count_modes(problem).sum())
+        second, dof = None, float(problem.deprojection.degrees_of_freedom.sum())
         quality = Quality(dof, dof, rounding)
         if problem.weight is not None:
             second, quality = _spread(weights, layout, tracker)
@@ -152,7 +148,7 @@ def build(
         if second is not None:
             _, spread, trace = second.collect()
         pairs = pair_index(problem.pairs, problem.sky.ncomp)
-        response = Response(problem.bands, pairs, blocks, trace, fiducial, spread)
+        response = Moments(problem.bands, pairs, blocks, trace, fiducial, spread)
         if response.inverses is not None:
             response.covariance  # noqa: B018  (formed now, within the planned memory)
         done(1.0)
@@ -174,10 +170,10 @@ def log_likelihood(problem: Problem, layout: Layout, runner: Runner, data: Array
     """ln p of data vectors (value, realisation) in the space that deprojection leaves."""
     with serial_blas():
         matrix = _matrix("weights", problem, layout, problem.groups)
-        keys = invert(runner, matrix, problem.truth, problem.deprojection, Tracker())
+        keys = invert(runner, matrix, problem, Tracker())
         weights = Filter(problem, matrix, runner)
         _measure_rounding(weights)
-        scale, count = problem.mixing.diagonal(), count_modes(problem)
+        scale, count = problem.mixing.diagonal(), problem.deprojection.degrees_of_freedom
         d = problem.deprojection.remove(data * scale[problem.sky.field_of_value, None])
         logdet = sum(runner.fetch(key)[0] for key in keys) - 2 * count @ np.log(scale)
         chi2 = np.einsum("vr,vr->r", d, weights.times(d))

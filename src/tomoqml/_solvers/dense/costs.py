@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._qml.problem import Groups, Problem
+from ..._qml.groups import Groups
+from ..._qml.problem import Problem
 from . import factors
 from .assemble import user_blocks
 from .fisher import multipoles_per_call, orders_per_call
@@ -120,7 +121,7 @@ class Costs:
         """The borders and the panels."""
         problem, total = self.problem, 0
         for group, n in zip(problem.groups, self.sizes(problem.groups), strict=True):
-            k = sum(problem.deprojection.most(field) for field in group)
+            k = sum(problem.deprojection.largest_rank(field) for field in group)
             total += (n + k) * (k + min(tile, n))
         return total * self.item
 
@@ -138,19 +139,18 @@ class Costs:
 
     @cached_property
     def model_bytes(self) -> int:
-        """Harmonics, deprojected modes, and the transforms of a few vectors."""
+        """This counts the harmonics' tables, Z, and the transforms of a few vectors."""
         problem, sky = self.problem, self.problem.sky
-        fields = range(sky.nfield)
-        working = [rings.variant(None, problem.dtype) for rings in sky.rings]
-        every = {*sky.rings, *working, *problem.observed.rings, *map(problem.beamed, fields)}
-        modes = {
-            (sky.rings[f], f if len(problem.deprojection.templates[f]) else -1): (
-                sky.rings[f].size * problem.deprojection.most(f)
-            )
-            for f in fields
+        every = {
+            response.factored(dtype)
+            for response in (*sky.responses, *sky.bare.responses)
+            for dtype in ("float64", problem.dtype)
         }
-        return sum(rings.table_bytes for rings in every) + 8 * int(
-            sum(modes.values()) + 3 * max(modes.values()) + 16 * sky.ncomp * (sky.lmax + 1) ** 2
+        transforms: int = 8 * 16 * sky.ncomp * (sky.lmax + 1) ** 2
+        return (
+            sum(rings.table_bytes for rings in every)
+            + problem.deprojection.kept_bytes()
+            + transforms
         )
 
     @cached_property

@@ -6,7 +6,8 @@ Its isotropic part is C[p, q] = sum over mu of trig[mu, p] K[m, ring(p), ring(q)
 import numpy as np
 
 from ..._core.types import Array
-from ..._qml.problem import Covariance, Sky
+from ..._qml.covariance import Covariance
+from ..._qml.sky import Sky
 from ..._runtime.tasks import Key, Task
 from ..._runtime.threads import workspace
 from ..._sphere.rings import Rings, turned
@@ -78,8 +79,8 @@ def ring_kernels(
 def _isotropic(out: Array, a: Rings, rows: Segment, b: Rings, columns: Segment, cl: Array) -> None:
     nell, dtype = cl.shape[2], out.dtype.name
     kernels = ring_kernels(a, rows.rings, b, columns.rings, cl, range(nell), dtype)
-    row_trig = a.variant(None, dtype).trig[: 2 * nell]
-    trig = np.ascontiguousarray(b.variant(None, dtype).trig[: 2 * nell, columns.own])
+    row_trig = a.factored(dtype).trig[: 2 * nell]
+    trig = np.ascontiguousarray(b.factored(dtype).trig[: 2 * nell, columns.own])
     trig = trig.reshape(nell, 2, -1)
     terms = [(kernel, turned(trig) if odd else trig) for odd, kernel in kernels.items()]
     counts = np.diff(b.bounds[columns.rings.start : columns.rings.stop + 1])

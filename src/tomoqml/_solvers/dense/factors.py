@@ -1,4 +1,4 @@
-"""Moments in a basis of low-rank factors: P_(ac, band) = V_a^T V_c, plus its transpose if a != c.
+"""FactorSums in a basis of low-rank factors: P_(ac, band) = V_a^T V_c, plus its transpose if a != c.
 
 The factors take the place of the harmonics on one side of G, or on both. They have no ring
 structure, so the matrix multiplies them like any maps.
@@ -17,7 +17,7 @@ from .assemble import by_pair
 from .tiles import TiledMatrix
 
 
-class Moments(NamedTuple):
+class FactorSums(NamedTuple):
     """What the Fisher kernel gives, over all pairs at once."""
 
     #: Axes (pair, band, pair, band).
@@ -29,7 +29,7 @@ class Moments(NamedTuple):
 
 
 def shapes(problem: Problem) -> list[tuple[int, ...]]:
-    """The shapes of the arrays of `Moments`."""
+    """The shapes of the arrays of `FactorSums`."""
     own, sky = (len(problem.pairs), len(problem.bands)), problem.sky
     return [(*own, *own), (*own, sky.ncomp * (sky.ncomp + 1) // 2, sky.lmax + 1), own]
 
@@ -47,9 +47,9 @@ def moments(
     matrix: TiledMatrix,
     windows: bool,
     done: Callable[[float], None],
-) -> Moments:
+) -> FactorSums:
     """The moments under `matrix`. The response stays zero without `windows`."""
-    sky, beamed, mixing = problem.sky, problem.observed, on_values(problem.sky, problem.mixing)
+    sky, mixing = problem.sky, on_values(problem.sky, problem.mixing)
     n, every = sky.ncomp, np.stack(np.triu_indices(sky.ncomp), axis=1)
     fisher, response, _ = (np.zeros(shape) for shape in shapes(problem))
     trace = np.zeros((len(basis), n, n))
@@ -67,13 +67,13 @@ def moments(
                 if other == band:
                     trace[band] += np.einsum("arrb->ab", g[:, modes])
             if windows:
-                alm = beamed.analyse(half, sky.lmax)
+                alm = sky.analyse(half, sky.lmax)
                 for ell in range(problem.deprojection.below, sky.lmax + 1):
                     g = alm[:, ell, : 2 * ell + 2].reshape(n, -1, x.shape[1], n)
                     response[:, band, :, ell] += _entries(g, problem.pairs, every)
         fisher[:, :band, :, band] = fisher[:, band, :, :band].transpose(1, 2, 0)
         done((band + 1) / len(basis))
-    return Moments(fisher, response, by_pair(problem, trace))
+    return FactorSums(fisher, response, by_pair(problem, trace))
 
 
 def _entries(g: Array, first: Array, second: Array) -> Array:

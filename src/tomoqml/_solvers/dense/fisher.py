@@ -15,10 +15,10 @@ from itertools import pairwise
 import numpy as np
 
 from ..._core.types import Array
-from ..._qml.problem import Bands
+from ..._qml.bands import Bands
 from ..._runtime.tasks import Key, Round, Runner, zeros
 from ..._runtime.threads import Workspace, for_each, workspace
-from ..._sphere.rings import BATCH
+from ..._sphere.rings import ORDERS_PER_PRODUCT
 from .gram import Columns, Gram, Product, Sector
 from .slabs import Slab, first_sides, pieces, slabs
 from .tiles import TiledMatrix
@@ -222,7 +222,7 @@ def _gram_product(
     )
     size = (out.shape[1], left.shape[3], right.shape[3])
     left, nmu = left.swapaxes(2, 3), blocks[0].shape[2]
-    batch = BATCH if size[1] < 32 else BATCH // 2
+    batch = ORDERS_PER_PRODUCT if size[1] < 32 else ORDERS_PER_PRODUCT // 2
     step = max(1, _PRODUCTS // math.prod(size))
     for first in range(0, len(span), step):
         stop = min(first + step, len(span))

@@ -16,7 +16,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.types import Array
-from ..._qml.problem import Groups, Problem, Sky, linked_sets, pair_index, same_group
+from ..._qml.groups import Groups, linked_sets, same_group
+from ..._qml.problem import Problem, pair_index
+from ..._qml.sky import Sky
 from ..._sphere.rings import Rings
 
 # Small groups share a panel of up to this many columns: one product beats many tiny ones.
@@ -131,9 +133,8 @@ class Columns:
         for g in members:
             self._panel_of[g] = len(self.panels)
             for b in self.groups[g]:
-                by_rings.setdefault(self.problem.beamed(b), []).extend(
-                    (a, b) for a in self.groups[g]
-                )
+                rings = sky.responses[b].factored(self.problem.dtype)
+                by_rings.setdefault(rings, []).extend((a, b) for a in self.groups[g])
         first, width = sum(panel.width for panel in self.panels), 0
         sectors: list[Sector] = []
         for rings, fields in by_rings.items():

@@ -3,7 +3,10 @@
 import numpy as np
 
 from ..._core.types import Array
-from ..._qml.problem import Covariance, Deprojection, Sky
+from ..._qml.covariance import Covariance
+from ..._qml.deprojection import Deprojection
+from ..._qml.problem import Problem
+from ..._qml.sky import Sky
 from ..._runtime.progress import Tracker
 from ..._runtime.sweep import Block, NotPositiveDefiniteError, sweep
 from ..._runtime.tasks import Key, Runner, Task, zeros
@@ -28,18 +31,12 @@ def require_enough_modes(sky: Sky, covariance: Covariance) -> None:
             raise SingularCovarianceError([field])
 
 
-def invert(
-    runner: Runner,
-    matrix: TiledMatrix,
-    covariance: Covariance,
-    deprojection: Deprojection,
-    tracker: Tracker,
-) -> list[Key]:
+def invert(runner: Runner, matrix: TiledMatrix, problem: Problem, tracker: Tracker) -> list[Key]:
     """Store the deprojected inverse as `matrix`.
 
     Returns the keys of numbers whose sum is ln det C + ln det Z^T C^-1 Z.
     """
-    sky, segments = deprojection.sky, matrix.segments
+    sky, covariance, segments = problem.sky, problem.inverted, matrix.segments
     done = tracker.start("covariance")
     runner.run(
         [
@@ -52,7 +49,7 @@ def invert(
     blocks, border = [], []
     index = len(segments)
     for group in matrix.groups:
-        block, tasks = _border(matrix, deprojection, group, index)
+        block, tasks = _border(matrix, problem.deprojection, group, index)
         index += len(block.border)
         blocks.append(block)
         border += tasks
@@ -71,7 +68,7 @@ def _border(
 ) -> tuple[Block, list[Task]]:
     """A group's block, with its modes as extra segments from `index` on, and the tasks for them."""
     inner = {i: matrix.segments[i].size for i in matrix.indices(group)}
-    counts = [deprojection.modes[field].shape[1] for field in group]
+    counts = [deprojection.removed[field].shape[1] for field in group]
     first_mode = dict(zip(group, np.cumsum([0, *counts]).tolist(), strict=False))
     step = max(*inner.values(), 256)
     border: dict[int, int] = {}
@@ -82,7 +79,7 @@ def _border(
         for j in inner:
             segment = matrix.segments[j]
             shift = first - first_mode[segment.field]
-            modes = deprojection.modes[segment.field][segment.own]
+            modes = deprojection.removed[segment.field][segment.own]
             arguments = (modes[:, max(shift, 0) : max(shift + size, 0)], max(-shift, 0))
             shape = (size, segment.size)
             tasks.append(Task(Key(matrix.name, row, j), _place, arguments, shape, matrix.dtype))

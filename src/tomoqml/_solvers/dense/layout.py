@@ -8,7 +8,7 @@ from functools import cache
 
 import numpy as np
 
-from ..._qml.problem import Groups
+from ..._qml.groups import Groups
 from ..._runtime.threads import serial_blas
 from .costs import Costs, PassCosts
 

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from ..._core.types import Array
-from ..._qml.problem import Covariance, Sky
+from ..._qml.covariance import Covariance
+from ..._qml.sky import Sky
 from ..._runtime.tasks import Key, Task
 from ..._runtime.threads import workspace
 from ..._sphere.rings import Rings, turned
@@ -81,7 +82,7 @@ def _add_isotropic(out: Array, a: Rings, link: _Link, parts: list[Array], m: ran
     """Add the terms of some m: sum along rings, apply the kernels, and spread along rings."""
     b, dtype = link.rings, out.dtype.name
     kernels = ring_kernels(a, range(a.nring), b, range(b.nring), link.cl, m, dtype)
-    trig, source = a.variant(None, dtype).trig[2 * m.start : 2 * m.stop], b.variant(None, dtype)
+    trig, source = a.factored(dtype).trig[2 * m.start : 2 * m.stop], b.factored(dtype)
     waves = {False: trig, True: -turned(trig.reshape(len(m), 2, -1)).reshape(trig.shape)}
     with workspace() as space:
         for columns in _column_runs(out):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.types import Array
-from ..._qml.problem import Bands
+from ..._qml.bands import Bands
 from ..._runtime.tasks import Part, Piece
 from ..._sphere.rings import Rings
 from .gram import Columns, Gram, padded
@@ -101,9 +101,9 @@ def pieces(columns: Columns, gram: Gram, matrix: TiledMatrix, slab: Slab) -> Ite
     """Y_a M_ab for each field a and each segment of a field b."""
     regions, segments = _regions(gram, slab), matrix.segments
     own = [matrix.indices([field]) for field in range(columns.problem.sky.nfield)]
-    beamed = [columns.problem.beamed(field) for field in range(len(own))]
+    factored = [response.factored(matrix.dtype) for response in columns.problem.sky.responses]
     for (a, b), (panel, sector, place) in columns.places.items():
-        rings = beamed[a]
+        rings = factored[a]
         for j in own[b]:
             parts = [
                 Part(

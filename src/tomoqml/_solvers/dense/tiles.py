@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.types import Array
-from ..._qml.problem import Groups, Sky
+from ..._qml.groups import Groups
+from ..._qml.sky import Sky
 from ..._runtime.tasks import Key, Runner, Task
 
 

@@ -10,7 +10,8 @@ from scipy import sparse
 
 from ..._core.types import Array
 from ..._qml.mixing import on_values
-from ..._qml.problem import Problem, Sky
+from ..._qml.problem import Problem
+from ..._qml.sky import Sky
 from ..._runtime.tasks import Key, Runner, Task
 from ..._runtime.threads import serial_blas
 from .factors import project
@@ -81,10 +82,10 @@ class Filter:
 
     def _power_tasks(self, x: Array) -> Iterator[Task]:
         problem, nell = self.problem, self.problem.bands.ell.stop
-        step, binning = problem.sky.batch(nell), problem.bands.matrix(nell)
+        step, binning = problem.sky.vectors_per_transform(nell), problem.bands.matrix(nell)
         for first in range(0, x.shape[1], step):
             part = np.ascontiguousarray(x[:, first : first + step])
-            arguments = (problem.observed, part, problem.pairs, binning)
+            arguments = (problem.sky, part, problem.pairs, binning)
             yield Task(Key("powers", 0, first // step), _band_sums, arguments)
 
 
@@ -111,7 +112,7 @@ def rounding_error(weights: Filter, spread: TiledMatrix | None = None) -> Array:
 
     nell = problem.bands.ell.stop
     in_band = (problem.bands.matrix(nell) > 0).T
-    power = (sky.analyse(np.hstack([exact, rough - exact]), nell - 1) ** 2).sum(axis=2)
+    power = (sky.bare.analyse(np.hstack([exact, rough - exact]), nell - 1) ** 2).sum(axis=2)
     size, error = (power[..., part].sum(axis=2) @ in_band for part in (slice(2), slice(2, 4)))
     modes = (2 * np.arange(nell) + 1) @ in_band
     ratio = np.divide(error, size, out=np.zeros_like(size), where=size > 0)

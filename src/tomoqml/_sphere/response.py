@@ -1,0 +1,52 @@
+"""A field's response: the linear map from the sky's harmonics to its observed values.
+
+    signal = Y^T a,        Y = B Y_bare.
+
+Y_bare holds the real spherical harmonics on the observed pixels, and B is the beam, which is one
+number for each multipole. The beam lives here and nowhere else. The covariance, its derivatives P_A
+and so the Fisher matrix all get it from `apply_beam`, and cannot disagree about it. Noise and
+deprojected multipoles have no beam, and use the `bare` response.
+
+Arrays of harmonic coefficients have the axes (component, ell, mu, width), where mu is 2 m for the
+cosine and 2 m + 1 for the sine, and width counts the vectors that are transformed together.
+"""
+
+from typing import Any, Protocol
+
+from .._core.types import Array
+from .rings import Rings
+
+
+class Response(Protocol):
+    """What the estimator asks of a field's pixels. `Rings` is the response of HEALPix maps."""
+
+    nside: int
+    spin: int
+    #: The last multipole.
+    lmax: int
+    #: The number of components: one for spin 0, and E and B for spin 2.
+    ncomp: int
+    #: The number of observed values.
+    size: int
+
+    @property
+    def bare(self) -> "Response":
+        """This is the same response with no beam. Fields on the same pixels share one."""
+
+    def apply_beam(self, values: Array, axis: int) -> Array:
+        """Multiply `values`, whose given `axis` runs over ell from 0 to `lmax`, by the beam."""
+
+    def analyse(self, x: Array, lmax: int) -> Array:
+        """Return the coefficients Y x up to `lmax`, for `x` with axes (value, width)."""
+
+    def synthesise(self, alm: Array) -> Array:
+        """Return the values Y^T alm, with axes (value, width)."""
+
+    def harmonics(self, ell: int, component: int) -> Array:
+        """Return the 2 ell + 1 rows of Y for one multipole, with axes (mode, value)."""
+
+    def identity(self) -> tuple[Any, ...]:
+        """Return numbers and arrays that differ between any two different responses."""
+
+    def factored(self, dtype: str = "float64") -> Rings:
+        """Return Y as tables over rings, in a given precision, for solvers that work ring by ring."""
