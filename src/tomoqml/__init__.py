@@ -7,16 +7,17 @@ from ._core.errors import AnalysisWarning, InputError
 from ._core.version import __version__
 from ._estimator.band_basis import band_basis
 from ._estimator.estimator import Estimator, plan
+from ._estimator.loading import load
 from ._estimator.simulate import simulate
+from ._inference.fit import fit
+from ._inference.forecast import forecast
 from ._inference.iteration import Iteration, iterate
-from ._inference.likelihood import GaussianLikelihood
-from ._inference.parameters import Parameters, fit, forecast
+from ._inference.likelihood import GaussianLikelihood, WishartLikelihood
+from ._inference.parameters import Parameters
 from ._inference.pixel import PixelLikelihood
-from ._inference.wishart import WishartLikelihood
 from ._io.catalogs.catalog import read_catalog
 from ._io.maps.healpix_maps import read_map
 from ._io.maps.matrices import read_covariance
-from ._io.saving.hdf5 import load
 from ._io.spectra.ell_functions import read_beam
 from ._io.spectra.theory import from_camb, from_list, read_spectra
 from ._model.averaging import degrade

@@ -4,11 +4,10 @@ from typing import Any
 
 from ._core.checks import one_of
 from ._core.errors import InputError, optional
-from ._inference.likelihood import GaussianLikelihood
-from ._inference.wishart import WishartLikelihood
-from ._io.saving.hdf5 import load
+from ._estimator.loading import load
+from ._inference.likelihood import GaussianLikelihood, WishartLikelihood
 from ._model.spectra import all_pairs, pair_of
-from ._results.result import Result
+from ._results.result import Result, measurement_of
 
 __all__ = ["QMLLikelihood"]
 
@@ -46,10 +45,11 @@ class QMLLikelihood(_Likelihood):  # type: ignore[misc]
         saved = None if self.result is None else load(self.result)
         if not isinstance(saved, Result):
             raise InputError("set the option result to the path of a saved result")
-        saved._single("a Cobaya likelihood")
+        measurement = measurement_of(saved)
+        measurement.single("a Cobaya likelihood")
         kind = _KINDS[one_of(self.kind, "kind", _KINDS)]
         self._likelihood = kind(saved, lmin=self.lmin, lmax=self.lmax, pairs=self.pairs)
-        self._reach = saved._response.fiducial.shape[1] - 1
+        self._reach = measurement.moments.fiducial.shape[1] - 1
         self._labels = {}
         if self.cmb:
             for name, letter in self.cmb.items():

@@ -8,15 +8,24 @@ from scipy.special import gammainc, gammaincc
 
 from .._core.errors import InputError, listing, warn
 from .._core.types import Array, Pair
+from .._model.field import Field, footprint_of
+from .._qml.conditioning import band_inflation, inflation, narrowest_width
+from .._qml.failures import (
+    NothingLeftError,
+    RoundingError,
+    SingularCovarianceError,
+    TooFewModesError,
+)
 from .._qml.moments import Moments
-from .._solvers.dense.build import TOLERANCE, Quality, RoundingError
-from .._solvers.dense.inverse import SingularCovarianceError
+from .._qml.rounding import TOLERANCE
+from .._qml.statistics import Quality
 
 # Bands are too narrow for the sky when undoing their coupling raises a variance this many times.
 _NARROW = 1e3
 _COMFORTABLE = 30.0
 # The relative rounding of the Fisher kernel's sums, which F^-1 amplifies.
 _KERNEL_ROUNDING = {"float64": 1e-15, "float32": 3e-7}
+_USE_DOUBLE = 'use precision="double"'
 _REGULARISE = (
     "add regularising noise to the maps and the same to the model, as with PixelNoise(variance) "
     "at about 1e-4 of the maps' variance, or add_noise in a job file"
@@ -24,53 +33,58 @@ _REGULARISE = (
 
 
 @contextmanager
-def explained(names: Sequence[str], dtype: str) -> Iterator[None]:
-    """Turn the engine's numerical failures into errors that name the cause."""
-    fix = 'use precision="double"' if dtype == "float32" else _REGULARISE
+def explained(fields: Sequence[Field], precision: str) -> Iterator[None]:
+    """Turn a solver's numerical failures into errors that name the cause and the fix."""
     try:
         yield
-    except SingularCovarianceError as error:
-        precision = " in single precision" if dtype == "float32" else ""
+    except NothingLeftError as error:
+        field = fields[error.args[0]]
         raise InputError(
-            f"the covariance of {listing(names[f] for f in error.args[0])} is not positive definite"
-            f"{precision}: there is too little noise for the modes that the signal leaves empty, "
-            f"or the noise is no covariance; {fix}"
+            f"deprojection removes all {footprint_of(field).size} observed values of field "
+            f"{field.name!r}: lower deproject_below, or use fewer templates"
+        ) from None
+    except SingularCovarianceError as error:
+        may_be_rounding = precision == "single" and not isinstance(error, TooFewModesError)
+        raise InputError(
+            f"the covariance of {listing(fields[f].name for f in error.args[0])} is not positive "
+            f"definite{' in single precision' * may_be_rounding}: there is too little noise for the "
+            "modes that the signal leaves empty, or the noise is no covariance; "
+            + (_USE_DOUBLE if may_be_rounding else _REGULARISE)
         ) from None
     except RoundingError as error:
         raise InputError(
             f"rounding could move the result by {error.args[0]:.2g} sigma, which is not safely below "
-            f"{TOLERANCE}, as there is too little noise for a well-conditioned covariance: {fix}"
+            f"{TOLERANCE}, as there is too little noise for a well-conditioned covariance: "
+            + (_USE_DOUBLE if precision == "single" else _REGULARISE)
         ) from None
 
 
 def band_trouble(
-    response: Moments, pairs: Sequence[Pair], rounding: float, dtype: str
+    moments: Moments, pairs: Sequence[Pair], rounding: float, dtype: str
 ) -> tuple[str, bool] | None:
-    """What is wrong with the bands, if anything, and whether it rules out estimates."""
-    coupling = response.band_inflation
-    error = rounding * np.sqrt(coupling) + _KERNEL_ROUNDING[dtype] * response.inflation
+    """Return what is wrong with the bands, if anything, and whether it rules out estimates."""
+    from_bands = band_inflation(moments.fisher, moments.index)
+    error = rounding * np.sqrt(from_bands) + _KERNEL_ROUNDING[dtype] * inflation(moments)
     fatal = not error <= TOLERANCE / 2
-    if not fatal and coupling < _NARROW:
+    if not fatal and from_bands < _NARROW:
         return None
-    for block in response.blocks:
-        for empty in np.flatnonzero(~(block.fisher.matrix.diagonal() > 0))[:1]:
-            place, band = divmod(empty, len(response.bands))
-            return (
-                f"the maps hold no information on {pairs[block.fisher.pairs[place]]} in the band "
-                f"from ell {response.bands.edges[band]}: check the beams and what is deprojected, "
-                "or leave that band out"
-            ), True
-    if coupling < _NARROW and dtype == "float32":
+    for place, band in np.argwhere(~(moments.index.bandpowers(moments.fisher.diagonal()) > 0))[:1]:
+        return (
+            f"the maps hold no information on {pairs[place]} in the band from ell "
+            f"{moments.index.bands.edges[band]}: check the beams and what is deprojected, or leave "
+            "that band out"
+        ), True
+    if from_bands < _NARROW and dtype == "float32":
         return (
             f"single precision could move the result by {error:.2g} sigma, above the limit of "
             f'{TOLERANCE}: use precision="double"'
         ), True
-    if coupling < _NARROW:
+    if from_bands < _NARROW:
         return (
             "the maps cannot tell the estimated spectra apart to working precision: leave out "
             "fields that repeat others, estimate fewer pairs, or use wider bands and more noise"
         ), True
-    width = response.narrowest_width(_COMFORTABLE)
+    width = narrowest_width(moments, _COMFORTABLE)
     state = "singular" if fatal else "nearly singular, and neighbouring bands are anticorrelated"
     return (
         f"there is too little sky for bands this narrow, so the Fisher matrix is {state}: use "
@@ -79,11 +93,11 @@ def band_trouble(
     ), fatal
 
 
-def check_refinement(response: Moments, correction: Array, estimates: Array) -> None:
+def check_refinement(moments: Moments, correction: Array, estimates: Array) -> None:
     """Refuse single-precision estimates that a step in double precision moved too far."""
-    pull = np.abs(estimates - response.predict(response.fiducial)) / response.errors
-    error = np.abs(response.solve(correction) / response.errors).max()
-    error += _KERNEL_ROUNDING["float32"] * np.sqrt(response.inflation) * pull.max()
+    pull = np.abs(estimates - moments.predict(moments.fiducial)) / moments.errors
+    error = np.abs(moments.solve(correction) / moments.errors).max()
+    error += _KERNEL_ROUNDING["float32"] * np.sqrt(inflation(moments)) * pull.max()
     if not error <= TOLERANCE / 2:
         raise InputError(
             f"single precision moves the estimates of these maps by up to {error:.2g} sigma: use "
@@ -91,17 +105,19 @@ def check_refinement(response: Moments, correction: Array, estimates: Array) -> 
         )
 
 
-def check_fit(chi2: Array, quality: Quality, names: Sequence[str], modes: Array | None) -> None:
+def check_fit(
+    chi2: Array, quality: Quality, names: Sequence[str], dof_of_field: Array | None
+) -> None:
     """Warn if d^T M d, with axes (realisation, field), is far from what the model expects.
 
-    `modes` is each field's share of the degrees of freedom, where that is known.
+    `dof_of_field` is each field's share of the degrees of freedom, where that is known.
     """
     ratio = chi2.sum(axis=1).mean() / quality.dof
     half = len(chi2) * quality.dof**2 / quality.half_variance / 2
     chance = min(gammainc(half, half * ratio), gammaincc(half, half * ratio))
     where = ""
-    if modes is not None and len(names) > 1:
-        each = chi2.mean(axis=0) / np.maximum(modes, 1)
+    if dof_of_field is not None and len(names) > 1:
+        each = chi2.mean(axis=0) / np.maximum(dof_of_field, 1)
         worst = int(np.argmax(np.abs(each - 1)))
         where = f", and {each[worst]:.3g} times for field {names[worst]!r}"
     if abs(ratio - 1) > 0.1 and chance < 1e-7:

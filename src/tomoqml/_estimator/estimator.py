@@ -14,20 +14,21 @@ from .._core.types import Array, FilePath, Maps, Pair, Spectra
 from .._core.version import __version__
 from .._model.bins import Bins, check_coarser
 from .._model.data import Data
-from .._model.field import Field, check_fields, footprint_of
+from .._model.field import Field, check_fields
 from .._model.weights import NoiseModel, Weights
 from .._qml.bands import Bands
 from .._qml.mixing import mixed
-from .._qml.moments import Moments, gather
-from .._results.result import FieldSummary, Result
+from .._qml.moments import Moments
+from .._qml.rebinning import Rebinning
+from .._qml.statistics import Quality, realisations_per_batch
+from .._results.measurement import FieldSummary, Measurement
+from .._results.result import Result
 from .._runtime.progress import Tracker, reporter
 from .._runtime.threads import serial_blas
 from .._solvers.dense import build as engine
-from .._solvers.dense.build import Quality
 from .._solvers.dense.costs import Costs
-from .._solvers.dense.inverse import require_enough_modes
 from .._solvers.dense.schedule import Plan, Site
-from .._solvers.dense.weights import Filter, realisations_per_batch
+from .._solvers.dense.weights import TiledWeights
 from . import diagnostics
 from .setup import Basis, Options, Setup, setup_bytes
 
@@ -82,13 +83,13 @@ class Estimator:
         self._adopt(*build(fields, fiducial, bins, options, site, progress), site)
 
     def _adopt(
-        self, setup: Setup, weights: Filter, response: Moments, quality: Quality, site: Site
+        self, setup: Setup, weights: TiledWeights, response: Moments, quality: Quality, site: Site
     ) -> None:
         self._setup, self._filter, self._quality, self._site = setup, weights, quality, site
         self._use(setup.bins, response)
 
     def _use(self, bins: Bins, response: Moments) -> None:
-        problem = replace(self._filter.problem, bands=response.bands)
+        problem = self._filter.problem.with_bands(response.index.bands)
         self._bins, self._response = bins, response
         self._filter = replace(self._filter, problem=problem)
         with serial_blas():
@@ -123,28 +124,30 @@ class Estimator:
         if self._refusal:
             raise InputError(self._refusal)
         data, response, problem = Data(self.fields, maps), self._response, self._filter.problem
-        estimates = np.empty((data.count, *response.trace.shape))
+        estimates = np.empty((data.count, len(response.index)))
         chi2 = np.empty((data.count, len(self.fields)))
         step = realisations_per_batch(problem.sky.size)
         with serial_blas():
             for first in range(0, data.count, step):
                 batch = slice(first, first + step)
                 q, chi2[batch], correction = self._filter.statistics(data.vectors(batch))
-                estimates[batch] = response.solve(q - response.bias)
+                estimates[batch] = response.estimate(q)
                 if correction is not None:
                     diagnostics.check_refinement(response, correction, estimates[batch])
-        modes = problem.deprojection.degrees_of_freedom if problem.weight is None else None
+        modes = problem.deprojection.degrees_of_freedom if problem.weighting is None else None
         diagnostics.check_fit(chi2, self._quality, self._setup.survey.names, modes)
         which = slice(None) if data.stacked else 0
         return Result(
-            self._summaries(),
-            self.pairs,
-            self.bins,
-            response,
-            estimates[which],
-            chi2.sum(axis=1)[which],
-            self._quality.dof,
-            self._provenance(),
+            Measurement(
+                self._summaries(),
+                self.pairs,
+                self.bins,
+                response,
+                estimates[which],
+                np.array(chi2.sum(axis=1)[which]),
+                self._quality.dof,
+                self._provenance(),
+            )
         )
 
     def _summaries(self) -> tuple[FieldSummary, ...]:
@@ -159,7 +162,7 @@ class Estimator:
             "tomoqml": __version__,
             "created": datetime.now(UTC).isoformat(timespec="seconds"),
             "weights": options.weights if isinstance(options.weights, str) else "custom",
-            "basis": "harmonics" if self._filter.problem.basis is None else "custom",
+            "basis": "harmonics" if self._filter.problem.derivatives.basis is None else "custom",
             "precision": options.precision,
             "deproject_below": options.deproject_below,
             "cross_only": options.cross_only,
@@ -185,13 +188,13 @@ class Estimator:
                     "decoupled weights that rotate fields cannot take dense noise as another "
                     "truth: build the estimator with that noise"
                 )
-            problem = engine.other_truth(problem, mixed(problem.sky, problem.mixing, truth))
-            with _another_truth, diagnostics.explained(self._setup.survey.names, problem.dtype):
+            problem = problem.with_truth(mixed(problem.sky, problem.mixing, truth))
+            with _another_truth, diagnostics.explained(self.fields, self._setup.options.precision):
                 layout = self._site.layout_beside(Costs(problem), self._filter.matrix, self.fields)
                 spread = engine.spread_of(replace(self._filter, problem=problem), layout)
-            squares = response.sandwich(spread)
-        every = np.arange(len(self.pairs))
-        return gather(squares, every, every, len(self.bins))
+            squares = response.propagate(spread)
+        every = np.arange(response.index.nbandpower)
+        return squares.between(every, every)
 
     def rebin(self, bins: Bins) -> "Estimator":
         """This estimator with wider or fewer bands, at almost no cost. It keeps the deprojection.
@@ -199,10 +202,13 @@ class Estimator:
         It works even where these bands are too narrow for `estimate`.
         """
         check_coarser(bins, self.bins)
-        if self._filter.problem.basis is not None:
+        if self._filter.problem.derivatives.basis is not None:
             raise InputError("an estimator with its own basis cannot be rebinned: build another")
         other = copy.copy(self)
-        other._use(bins, self._response.rebinned(Bands(bins.edges, bins.shape)))
+        other._use(
+            bins,
+            Rebinning(self._response.index, Bands(bins.edges, bins.shape)).moments(self._response),
+        )
         return other
 
     def save(self, path: FilePath) -> None:
@@ -235,20 +241,6 @@ def _prepare(
     return setup, Costs(setup.problem)
 
 
-def _check_solvable(setup: Setup) -> None:
-    """Refuse what the engine would fail on. This allocates, so it comes after the layout."""
-    problem, survey = setup.problem, setup.survey
-    for index, field in enumerate(survey.fields):
-        at_risk = problem.deprojection.largest_rank(index) == footprint_of(field).size
-        if at_risk and problem.deprojection.degrees_of_freedom[index] == 0:
-            raise InputError(
-                f"deprojection removes all {footprint_of(field).size} observed values of field "
-                f"{field.name!r}: lower deproject_below, or use fewer templates"
-            )
-    with diagnostics.explained(survey.names, "float64"):
-        require_enough_modes(problem.sky, problem.inverted)
-
-
 def build(
     fields: Sequence[Field],
     fiducial: Spectra,
@@ -256,21 +248,22 @@ def build(
     options: Options,
     site: Site,
     progress: bool | Callable[[str, float], None],
-) -> tuple[Setup, Filter, Moments, Quality]:
+) -> tuple[Setup, TiledWeights, Moments, Quality]:
     """Check, plan and run a job."""
     with serial_blas():
         setup, costs = _prepare(fields, fiducial, bins, options, site)
         problem, survey = setup.problem, setup.survey
         with site.reserved_layout(costs, survey.fields) as layout:
-            _check_solvable(setup)
+            with diagnostics.explained(survey.fields, options.precision):
+                problem.require_solvable()
             problem.deprojection.removed  # noqa: B018  (found now, before the tiles take the memory)
             with (
                 reporter(progress) as report,
-                diagnostics.explained(survey.names, problem.dtype),
+                diagnostics.explained(survey.fields, options.precision),
                 site.runner(problem, layout) as runner,
             ):
                 tracker = Tracker(costs.work(), report)
-                return setup, *engine.build(problem, setup.fiducial, layout, runner, tracker)
+                return setup, *engine.build(problem, layout, runner, tracker)
 
 
 def price(
@@ -279,7 +272,8 @@ def price(
     """Make the checks of `build`, and say what it would take."""
     setup, costs = _prepare(fields, fiducial, bins, options, site)
     layout = site.layout(costs, setup.survey.fields)
-    _check_solvable(setup)
+    with diagnostics.explained(setup.survey.fields, options.precision):
+        setup.problem.require_solvable()
     return site.plan(costs, layout)
 
 

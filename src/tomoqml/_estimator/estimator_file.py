@@ -12,13 +12,14 @@ from .._io.saving import hdf5
 from .._model.field import Field, footprint_of
 from .._model.noise import Noise, noise_as_arrays, noise_from_arrays
 from .._model.weights import Weights
+from .._qml.statistics import Quality
+from .._results.moments_file import read_bands, read_moments, write_moments
 from .._runtime import interrupts
 from .._runtime.runners.local import LocalRunner
 from .._runtime.tasks import Key
-from .._solvers.dense.build import Quality
 from .._solvers.dense.schedule import Site
 from .._solvers.dense.tiles import TiledMatrix, segments_at
-from .._solvers.dense.weights import Filter
+from .._solvers.dense.weights import TiledWeights
 from .estimator import Estimator
 from .setup import Options, Setup
 
@@ -38,7 +39,7 @@ def write_estimator(qml: Estimator, path: FilePath) -> None:
             noise = [[key, store.put_noise(value)] for key, value in (chosen.noise or {}).items()]
             spectra = None if chosen.spectra is None else store.put_spectra(chosen.spectra)
             chosen = {"spectra": spectra, "noise": noise}
-        basis = weights.problem.basis or []
+        basis = weights.problem.derivatives.basis or []
         description: dict[str, Any] = {
             "fields": [store.put_field(field) for field in survey.fields],
             "fiducial": store.put_spectra(
@@ -54,7 +55,7 @@ def write_estimator(qml: Estimator, path: FilePath) -> None:
             ],
         } | {name: getattr(options, name) for name in _PLAIN_OPTIONS}
         hdf5.write_text(file, "description", json.dumps(description))
-        hdf5.write_response(file, qml.pairs, qml.bins, qml._response)
+        write_moments(file, qml.pairs, qml.bins, qml._response)
         file["mixing"] = weights.problem.mixing
         for key in matrix.tiles():
             with interrupts.allowed():  # a cluster may be slow to answer
@@ -66,7 +67,7 @@ def read_estimator(file: Any, path: Path) -> Estimator:
     """The estimator in an open file, which is at `path`."""
     described, store = json.loads(file["description"][()]), _Arrays(file["arrays"])
     fields = [store.get_field(each) for each in described["fields"]]
-    pairs, bins = hdf5.read_bands(file)
+    pairs, bins = read_bands(file)
     weights = described["weights"]
     if not isinstance(weights, str):
         noise = {
@@ -98,10 +99,14 @@ def read_estimator(file: Any, path: Path) -> Estimator:
             interrupts.deliver()
     else:
         runner = _FileRunner(path)
-    response = hdf5.read_response(file, setup.survey.components)
+    response = read_moments(file, setup.survey.components)
     qml = Estimator.__new__(Estimator)
     qml._adopt(
-        setup, Filter(problem, matrix, runner), response, Quality(**described["quality"]), site
+        setup,
+        TiledWeights(problem, matrix, runner),
+        response,
+        Quality(**described["quality"]),
+        site,
     )
     return qml
 

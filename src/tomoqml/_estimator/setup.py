@@ -16,9 +16,11 @@ from .._model.field import Field, footprint_of
 from .._model.noise import dense_terms_numbers
 from .._model.spectra import chosen_pairs, require_length, tables_of
 from .._model.weights import NoiseModel, Weights
+from .._qml.amplitudes import AmplitudeIndex
 from .._qml.bands import Bands
 from .._qml.covariance import Covariance
 from .._qml.deprojection import Deprojection
+from .._qml.derivatives import Derivatives
 from .._qml.groups import Groups, same_group
 from .._qml.mixing import alike_fields, decoupling, mixed, rescaling
 from .._qml.problem import Problem
@@ -117,31 +119,26 @@ class Setup:
         )
         bands, deprojection = Bands(bins.edges, bins.shape), survey.deprojection()
         truth = self.covariance(None, None, "the fiducial")
-        weight = self._weight_covariance(truth)
+        weighting = self._weighting(truth)
         if mixing is None:
             self._check_power(truth)
-            mixing = self._mixing(truth, weight or truth, deprojection, bands)
+            mixing = self._mixing(truth, weighting or truth, deprojection, bands)
         if self.options.weights == "decoupled" and self._links_fields(truth):
             alone = [[field] for field in range(survey.sky.nfield)]
-            weight = mixed(survey.sky, mixing, weight or truth).within(survey.sky, alone)
-        elif weight is not None:
-            weight = mixed(survey.sky, mixing, weight)
+            weighting = mixed(survey.sky, mixing, weighting or truth).within(survey.sky, alone)
+        elif weighting is not None:
+            weighting = mixed(survey.sky, mixing, weighting)
+        basis = None if options.basis is None else self._factors(options.basis)
         self.problem = Problem(
             survey.sky,
             mixed(survey.sky, mixing, truth),
-            weight,
+            weighting,
             deprojection,
-            bands,
-            pairs,
+            Derivatives(survey.sky, AmplitudeIndex(pairs, survey.sky.ncomp, bands), basis),
+            self.signal[np.triu_indices(survey.sky.ncomp)],
             mixing,
             PRECISIONS[self.options.precision],
-            None if options.basis is None else self._factors(options.basis),
         )
-
-    @property
-    def fiducial(self) -> Array:
-        """Axes (all pairs, ell)."""
-        return np.asarray(self.signal[np.triu_indices(len(self.signal))])
 
     def covariance(
         self, spectra: Spectra | None, noise: NoiseModel | None, what: str
@@ -233,28 +230,30 @@ class Setup:
     def _links_fields(self, covariance: Covariance) -> bool:
         return bool(covariance.links(self.survey.sky).sum() > self.survey.sky.nfield)
 
-    def _weight_covariance(self, truth: Covariance) -> Covariance | None:
+    def _weighting(self, truth: Covariance) -> Covariance | None:
         """What is inverted, before any decoupling, if that is not `truth`."""
         sky, weights = self.survey.sky, self.options.weights
-        weight = truth
+        weighting = truth
         if weights == "uniform":
             variance = truth.variances(sky)
             diagonal = np.where(variance > 0, variance, 1)[sky.field_of_value]
-            weight = Covariance(np.zeros_like(truth.cl), sparse.diags_array(diagonal, format="csr"))
+            weighting = Covariance(
+                np.zeros_like(truth.cl), sparse.diags_array(diagonal, format="csr")
+            )
         elif isinstance(weights, Weights):
-            weight = self.covariance(weights.spectra, weights.noise, "the weights")
-        if self.groups and np.any(weight.links(sky) & ~same_group(self.groups, sky.nfield)):
-            weight = weight.within(sky, self.groups)
-        return None if weight is truth else weight
+            weighting = self.covariance(weights.spectra, weights.noise, "the weights")
+        if self.groups and np.any(weighting.links(sky) & ~same_group(self.groups, sky.nfield)):
+            weighting = weighting.within(sky, self.groups)
+        return None if weighting is truth else weighting
 
     def _mixing(
-        self, truth: Covariance, weight: Covariance, deprojection: Deprojection, bands: Bands
+        self, truth: Covariance, weighting: Covariance, deprojection: Deprojection, bands: Bands
     ) -> Array:
         sky = self.survey.sky
         mixing = rescaling(sky, truth)
         if self.options.weights != "decoupled":
             return mixing
-        scaled, fixed = mixed(sky, mixing, weight), {f for pair in truth.dense for f in pair}
+        scaled, fixed = mixed(sky, mixing, weighting), {f for pair in truth.dense for f in pair}
         sets = alike_fields(sky, scaled, deprojection, fixed)
         rotation = decoupling(sky, scaled, sets, bands)
         return np.asarray(rescaling(sky, mixed(sky, rotation, scaled)) @ rotation @ mixing)

@@ -19,11 +19,12 @@ from .._model.bins import Bins
 from .._model.data import Data
 from .._model.field import Field, check_fields
 from .._model.spectra import all_pairs
-from .._results.result import Result
+from .._results.result import Result, measurement_of, with_notes
 from .._solvers.dense.schedule import Plan
+from .fit import Bounds, fit
 from .journal import Journal, Round
 from .likelihood import GaussianLikelihood
-from .parameters import Bounds, Model, Parameters, check_model, fit
+from .parameters import Model, Parameters, check_model
 from .smoothing import flat_start, smoothed
 
 log = logging.getLogger("tomoqml")
@@ -121,8 +122,8 @@ def iterate(
             f"after {max_rounds} rounds the fiducial still moves by {history[-1].change:.2g} sigma: "
             "allow more rounds, or check the noise, beams and lmax"
         )
-    noted = result._noted(
-        iteration={"changes": [step.change for step in history], "converged": converged}
+    noted = with_notes(
+        result, iteration={"changes": [step.change for step in history], "converged": converged}
     )
     return Iteration(noted, history[-1].parameters, tuple(history), converged)
 
@@ -215,9 +216,9 @@ def _reduced_chi2(result: Result) -> float:
 
 def _largest_shift(result: Result, update: Spectra) -> float:
     """How far new spectra move the predicted bandpowers from the fiducial's, in sigmas."""
-    response = result._response
-    shifts = response.predict(result._theory(update)) - response.predict(response.fiducial)
-    return float(np.abs(shifts / response.errors).max())
+    measurement = measurement_of(result)
+    shifts = measurement.predict(update) - measurement.fiducial_bandpowers
+    return float(np.abs(shifts / measurement.errors).max())
 
 
 def plan_iteration(

@@ -57,7 +57,9 @@ class Journal:
             else str(weights)
         )
         later = np.array([kind, repr(setup.options.cross_only), __version__])
-        name = fingerprint(setup.problem, setup.fiducial, Data(fields, maps).vectors(), later)
+        name = fingerprint(
+            setup.problem, setup.problem.fiducial, Data(fields, maps).vectors(), later
+        )
         return cls(
             Path(keywords["workdir"]).expanduser() / f"rounds-{name}", setup.survey.components
         )

@@ -13,7 +13,9 @@ from .._estimator.survey import Survey
 from .._model.data import Data
 from .._model.field import Field, check_fields
 from .._model.spectra import as_array, possible
+from .._qml.amplitudes import AmplitudeIndex
 from .._qml.bands import Bands
+from .._qml.derivatives import Derivatives
 from .._qml.mixing import mixed, rescaling
 from .._qml.problem import Problem
 from .._runtime.runners.local import LocalRunner
@@ -74,12 +76,12 @@ class PixelLikelihood:
             mixed(sky, mixing, covariance),
             None,
             survey.deprojection(),
-            band,
-            np.zeros((1, 2), int),
+            Derivatives(sky, AmplitudeIndex(np.zeros((1, 2), int), sky.ncomp, band)),
+            signal[np.triu_indices(sky.ncomp)],
             mixing,
             "float64",
         )
         layout = site.layout(Costs(problem), self._fields)
-        with explained(survey.names, problem.dtype):
+        with explained(self._fields, "double"):
             values = log_likelihood(problem, layout, LocalRunner(), self._data)
         return values if self._stacked else float(values[0])

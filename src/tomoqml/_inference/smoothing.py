@@ -10,7 +10,7 @@ from .._estimator.survey import Survey
 from .._model.data import Data
 from .._model.field import Field
 from .._qml.covariance import Covariance
-from .._results.result import Result
+from .._results.result import Result, measurement_of
 
 # The least eigenvalue that a smoothed matrix of correlations may have.
 _LEAST_EIGENVALUE = 1e-3
@@ -41,18 +41,17 @@ def smoothed(result: Result) -> dict[Pair, Array]:
     Auto-spectra are cubic splines in the logarithms, and power laws past the bands. Correlation
     coefficients are splines too, and constant past the bands. Pairs that were not estimated are zero.
     """
-    names, estimates = result.components, result._single("iteration")
-    old, response = result.fiducial, result._response
-    expected = response.predict(response.fiducial)
-    nell = response.fiducial.shape[1]
+    measurement, names, old = measurement_of(result), result.components, result.fiducial
+    estimates, errors = measurement.single("iteration"), measurement.errors
+    expected, nell = measurement.fiducial_bandpowers, measurement.moments.fiducial.shape[1]
     level, bend = _splines(result, nell, extend=True)
     flat, _ = _splines(result, nell, extend=False)
 
     def fitted(pair: Pair) -> tuple[Array, Array]:
         """A pair's window, and what that times its spectrum should equal, both over the errors."""
-        place, window = result._place(pair), result.window(pair)
+        place, window = measurement.place(pair), result.window(pair)
         target = estimates[place] - expected[place] + window @ old[pair]
-        return window / response.errors[place, :, None], target / response.errors[place]
+        return window / errors[place, :, None], target / errors[place]
 
     sigma = np.array([np.sqrt(_auto(*fitted((a, a)), old[a, a], level, bend)) for a in names])
     correlation = np.tile(np.eye(len(names)), (nell, 1, 1))

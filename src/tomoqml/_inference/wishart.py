@@ -11,20 +11,18 @@ the ratio T / T_f, and that ratio is averaged over the bands that the mask coupl
 cut sky sees one band alone. The estimate passes through no logarithm, so it may be negative.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from .._core.errors import InputError, listing
-from .._core.types import Array, Pair, Spectra
+from .._core.types import Array, Spectra
 from .._qml.groups import linked_sets
-from .._results.result import Result
-from .likelihood import GaussianLikelihood
+from .selection import Selection
 
 
-class _Set(NamedTuple):
-    """Components that the chosen pairs link."""
+class _LinkedSet(NamedTuple):
+    """The chosen pairs link these components, whose spectra make one matrix in each band."""
 
     #: Axes (component, component): the place of each entry among the chosen pairs.
     entries: Array
@@ -32,38 +30,30 @@ class _Set(NamedTuple):
     root: Array
     inverse_root: Array
     #: Axes (band, band): the share of each band in the modes of another.
-    coupling: Array
+    shares: Array
 
 
-class WishartLikelihood(GaussianLikelihood):
-    """The likelihood for low multipoles: the Wishart on the full sky, and its cut-sky extension.
+class CutSkyWishart:
+    """Gives ln L of some chosen bandpowers when it is called with theory spectra."""
 
-    It takes the arguments of `GaussianLikelihood`, and equals it at the fiducial. Any components
-    that `pairs` link need all their auto- and cross-spectra. A theory under which signal plus
-    noise is no covariance gets minus infinity.
-    """
-
-    def __init__(
-        self,
-        result: Result,
-        *,
-        lmin: int | None = None,
-        lmax: int | None = None,
-        pairs: Sequence[Pair] | None = None,
-    ) -> None:
-        super().__init__(result, lmin=lmin, lmax=lmax, pairs=pairs)
-        names, response = result.components, result._response
-        self._fiducial = self._cut(response.predict(response.fiducial))
-        self._offsets = self._whitened(self._data - self._fiducial)
-        total = self._cut(response.solve(response.trace))
+    def __init__(self, selection: Selection) -> None:
+        self._selection = selection
+        names, moments = selection.measurement.components, selection.measurement.moments
+        self._fiducial = selection.cut(selection.measurement.fiducial_bandpowers)
+        self._offsets = selection.whitened(selection.data - self._fiducial)
+        # With no bias taken off, the mean estimate is T_f: the fiducial's signal plus noise.
+        total = selection.cut(moments.index.bandpowers(moments.solve(moments.q_mean)))
         place = np.full((len(names), len(names)), -1)
-        place[*self._pairs.T] = place[*self._pairs.T[::-1]] = np.arange(len(self._pairs))
+        place[*selection.pairs.T] = place[*selection.pairs.T[::-1]] = np.arange(
+            len(selection.pairs)
+        )
         self._sets = []
-        for own in (own for own in linked_sets(place >= 0) if (place[own] >= 0).any()):
-            entries = place[np.ix_(own, own)]
+        for linked in (linked for linked in linked_sets(place >= 0) if (place[linked] >= 0).any()):
+            entries = place[np.ix_(linked, linked)]
             if (entries < 0).any():
                 absent = [
-                    (names[own[a]], names[own[b]]) for a, b in np.argwhere(np.triu(entries < 0))
+                    (names[linked[a]], names[linked[b]])
+                    for a, b in np.argwhere(np.triu(entries < 0))
                 ]
                 raise InputError(
                     "this likelihood needs every spectrum among linked components, but "
@@ -71,47 +61,49 @@ class WishartLikelihood(GaussianLikelihood):
                 )
             root = self._root(total[entries].transpose(2, 0, 1))
             self._sets.append(
-                _Set(entries, root, np.linalg.inv(root), self._coupling(total, entries))
+                _LinkedSet(entries, root, np.linalg.inv(root), self._shares(total, entries))
             )
 
     def _root(self, matrices: Array) -> Array:
-        """A root that scales with the fields' units, and changes smoothly from band to band."""
+        """Return a root that scales with the fields' units, and changes smoothly from band to band."""
         sigma = np.sqrt(np.abs(np.einsum("baa->ba", matrices)))[..., None]
         values, vectors = np.linalg.eigh(matrices / sigma / sigma.swapaxes(1, 2))
         if values.min() <= 0:
-            ell = self._result.bins.edges[self._bands[np.argmin(values.min(axis=1))]]
+            ell = self._selection.measurement.bins.edges[
+                self._selection.bands[np.argmin(values.min(axis=1))]
+            ]
             raise InputError(
                 f"the fiducial's signal plus noise is no covariance in the band from ell {ell}: "
                 "leave it out with lmin or lmax, or use wider bands"
             )
         return np.asarray(sigma * ((vectors * np.sqrt(values)[:, None]) @ vectors.swapaxes(1, 2)))
 
-    def _coupling(self, total: Array, entries: Array) -> Array:
-        """From the Fisher matrix of the bands' overall amplitudes."""
-        own = np.isin(np.arange(len(total)), entries)[:, None] * total
-        amplitudes = self._whitened(own * np.eye(total.shape[1])[:, None])
+    def _shares(self, total: Array, entries: Array) -> Array:
+        """Return each band's share in the modes of another, from the Fisher matrix of their amplitudes."""
+        totals = np.isin(np.arange(len(total)), entries)[:, None] * total
+        amplitudes = self._selection.whitened(totals * np.eye(total.shape[1])[:, None])
         fisher = np.maximum(amplitudes @ amplitudes.T, 0)
         return np.asarray(fisher / fisher.sum(axis=1, keepdims=True))
 
-    def _evaluate(self, spectra: Spectra) -> Array:
-        change = self._expected(spectra) - self._fiducial
+    def __call__(self, spectra: Spectra) -> Array:
+        change = self._selection.expected(spectra) - self._fiducial
         both = np.empty((2, *change.shape))
-        for entries, root, inverse_root, coupling in self._sets:
+        for entries, root, inverse_root, shares in self._sets:
             relative = (
                 inverse_root @ change[entries].transpose(2, 0, 1) @ inverse_root.swapaxes(1, 2)
             )
-            excess, vectors = np.linalg.eigh(np.tensordot(coupling, relative, 1))
+            excess, vectors = np.linalg.eigh(np.tensordot(shares, relative, 1))
             if excess.min() <= -1:
                 return np.full(self._offsets.shape[:-1], -np.inf)
             factors = np.sqrt([_hamimeche_lewis(excess), 1 / (1 + excess)])
             scaling = root @ (vectors * factors[:, :, None]) @ vectors.swapaxes(1, 2)
             both[:, entries] = np.moveaxis(scaling @ relative @ scaling.swapaxes(2, 3), 1, 3)
-        x, u = self._whitened(both)
+        x, u = self._selection.whitened(both)
         return np.asarray(self._offsets @ u - (x @ x + (self._offsets**2).sum(axis=-1)) / 2)
 
 
 def _hamimeche_lewis(excess: Array) -> Array:
-    """|g(x) / excess| at x = 1 / (1 + excess), where g(x)^2 = 2 (x - ln x - 1)."""
+    """Return |g(x) / excess| at x = 1 / (1 + excess), where g(x)^2 = 2 (x - ln x - 1)."""
     small = np.abs(excess) < 1e-4
     safe = np.where(small, 1, excess)
     exact = np.sqrt(2 * (np.log1p(safe) - safe / (1 + safe))) / np.abs(safe)

@@ -13,9 +13,9 @@ import click
 
 from .._core.errors import AnalysisWarning, InputError
 from .._core.version import __version__
-from .._io.saving.hdf5 import load
+from .._estimator.loading import load
 from .._io.saving.writing import check_writable, replacing
-from .._results.result import Result
+from .._results.result import Result, measurement_of
 from .clusters import connect
 from .demo import write_demo
 from .job import Job
@@ -64,7 +64,7 @@ def _run(job: Job, scheduler: str | None = None, workers: int | None = None) -> 
     with connect(scheduler, workers) as client:
         result = job.run(client)
         job.write(result)  # before the cluster closes, which can fail or hang
-    click.echo(result._summary())
+    click.echo(measurement_of(result).summary())
 
 
 @commands.command()
@@ -100,7 +100,7 @@ def show(result: Path, figure: Path | None, kind: str, pairs: tuple[tuple[str, s
     figure = check_writable(figure or result.with_name(f"{result.stem}_{kind}.png"))
     if figure.suffix[1:].lower() not in drawn.canvas.get_supported_filetypes():
         raise InputError(f"{figure} names no image format: end it with .png, .pdf or .svg")
-    click.echo(saved._summary())
+    click.echo(measurement_of(saved).summary())
     expected = saved.predict(saved.fiducial)
     for a, b in pairs or saved.pairs:
         unit, values = saved.unit(a, b), saved[a, b].reshape(-1, len(saved.ell))

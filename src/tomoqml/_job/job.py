@@ -13,7 +13,7 @@ from .._model.bins import Bins
 from .._model.field import Field, changed, check_fields
 from .._model.noise import NoiseSum
 from .._model.quantities import check_quantities
-from .._results.result import Result
+from .._results.result import Result, with_notes
 from .._runtime.machine import parse_size
 from .._solvers.dense.schedule import Plan
 from .entries import Entry, Folder, entries, named_files
@@ -126,7 +126,7 @@ class Job:
             result = Estimator(self.fields, self.fiducial, self.bins, **keywords).estimate(
                 self.maps
             )
-        return result._noted(job=self._text, inputs=self._input_sizes)
+        return with_notes(result, job=self._text, inputs=self._input_sizes)
 
     def write(self, result: Result) -> None:
         """Write every output, the result first."""

@@ -37,7 +37,7 @@ def _as_list(value: Any) -> Any:
 Source = Annotated[File, BeforeValidator(_as_file)]
 Sources = Annotated[list[Source], BeforeValidator(_as_list)]
 Positive = Annotated[float, Field(gt=0)]
-Pair = Annotated[list[str], Field(min_length=2, max_length=2)]
+TwoNames = Annotated[list[str], Field(min_length=2, max_length=2)]
 
 
 class Catalog(Section):
@@ -58,7 +58,7 @@ class NoiseKeys(Section):
 
 
 class CrossNoise(NoiseKeys):
-    fields: Pair
+    fields: TwoNames
 
 
 class FieldKeys(NoiseKeys):
@@ -104,7 +104,7 @@ class Theory(Section):
 
 
 class EstimatorKeys(Section):
-    pairs: list[Pair] | None = None
+    pairs: list[TwoNames] | None = None
     cross_only: bool | list[list[str]] = False
     deproject_below: int | None = None
     lmax: int | None = None

@@ -26,12 +26,15 @@ def fingerprint(problem: Problem, *others: Array) -> str:
             else:
                 digest.update(json.dumps(value).encode())
 
-    add(_CHECKPOINT_VERSION, problem.dtype, problem.pairs, problem.mixing)
+    add(_CHECKPOINT_VERSION, problem.dtype, problem.index.pairs, problem.mixing)
     add(problem.bands.edges, problem.bands.shape, problem.deprojection.below)
-    add(*problem.deprojection.templates, *(f for band in problem.basis or [] for f in band))
+    add(
+        *problem.deprojection.templates,
+        *(f for band in problem.derivatives.basis or [] for f in band),
+    )
     for response in problem.sky.responses:
         add(*response.identity())
-    for covariance in filter(None, (problem.truth, problem.weight)):
+    for covariance in filter(None, (problem.truth, problem.weighting)):
         local = covariance.local.sorted_indices()
         add(covariance.cl, local.data, local.indices, local.indptr)
         for pair, (factor, matrix) in sorted(covariance.dense.items()):

@@ -1,257 +1,162 @@
-"""The moments of the quadratic statistics q, and the bandpowers that follow from them.
+"""From the statistics q to estimates, with their covariance and windows (equations 3 to 6).
 
-    <q> = trace + R (C_ell - fiducial),     estimate = F^-1 (q - trace + R fiducial_covered).
+A solver finds four things. Here C is the covariance of the data under the fiducial, and P_s,ell is
+its derivative by the spectrum s at one multipole.
 
-Both R and F are block diagonal, with one block for each pair of groups. Windows are F^-1 R, and
-are formed on request: R is the largest array of a result.
+    F_AB     = tr(M P_A M P_B) / 2           the Fisher matrix (equation 5)
+    R_A,s,ell = tr(M P_A M P_s,ell) / 2      the coupling of q to every spectrum and multipole
+    <q_A>    = tr(M P_A M C) / 2             the mean of q under the fiducial
+    G_AB     = tr(M P_A M C M P_B M C) / 2   the covariance of q (appendix A)
+
+The rest is algebra, and is the same for every solver:
+
+    estimate   = F^-1 (q - b)                (equation 3)
+    covariance = F^-1 G F^-1
+    windows    = F^-1 R
+
+With optimal weights M C M = M, so G = F and the covariance is F^-1 (equation 6).
+
+The bias b is what q would average to if every estimated amplitude were zero: the paper's noise bias
+n_A (equation 4), plus the fiducial signal at all that no band covers. No trace with the noise is
+ever taken. The mean of q is linear in C, so (equation 15)
+
+    b = <q> - R (the fiducial where the bands cover it),
+
+which holds for any kind of noise.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from .._core.types import Array
-from .._runtime.sweep import NotPositiveDefiniteError, dense_inverse
+from .._runtime.sweep import NotPositiveDefiniteError
 from .._runtime.threads import product, serial_blas
-from .bands import Bands
+from .amplitudes import AmplitudeIndex
+from .blocks import Block, BlockDiagonal
 
 
-@dataclass(frozen=True)
-class Square:
-    """A diagonal block of a matrix over bandpowers."""
+class Coupling(NamedTuple):
+    """The rows of R that belong to one block of F are zero but for a few spectra."""
 
-    #: Places in the list of estimated pairs.
-    pairs: Array
-    #: Pair-major.
+    #: Those spectra, as ascending values of `pair_index`.
+    sources: Array
+    #: Axes (amplitude of the block, source, ell).
     matrix: Array
 
 
 @dataclass(frozen=True)
-class Block:
-    """The estimated pairs of one block of F, and their response to the sky."""
-
-    fisher: Square
-    #: The spectra that they respond to, as ascending places among all pairs of components.
-    sources: Array
-    #: R, with axes (pair, band, source, ell).
-    response: Array
-
-
-@dataclass(frozen=True)
 class Moments:
-    """All that turns q into bandpowers, with their windows and covariance."""
+    """Holds all that turns q into estimates. Vectors run over the amplitudes of `index`."""
 
-    bands: Bands
-    #: The place of each estimated pair among all pairs of components.
-    pairs: Array
-    blocks: list[Block]
-    #: <q> under the fiducial, with axes (pair, band).
-    trace: Array
-    #: Axes (all pairs, ell).
+    index: AmplitudeIndex
+    fisher: BlockDiagonal
+    #: R, with one entry for each block of F. It is the largest array of a result.
+    coupling: list[Coupling]
+    q_mean: Array
+    #: G, or None where it equals F. Each of its blocks is made of whole blocks of F.
+    q_covariance: BlockDiagonal | None
+    #: The fiducial spectra, with axes (all pairs, ell).
     fiducial: Array
-    #: The covariance G of q, or None where it equals F.
-    spread: list[Square] | None
 
     @cached_property
-    def inverses(self) -> list[Square] | None:
-        """F^-1, or None if F is singular."""
+    def inverse_fisher(self) -> BlockDiagonal | None:
+        """This is F^-1, or None if F is singular."""
         try:
-            return [replace(b.fisher, matrix=_inverse(b.fisher.matrix)) for b in self.blocks]
+            return self.fisher.inverse()
         except NotPositiveDefiniteError:
             return None
 
     @cached_property
-    def inflation(self) -> float:
-        """The largest factor by which undoing the coupling of bands raises a variance."""
-        if self.inverses is None:
-            return np.inf
-        both = zip(self.blocks, self.inverses, strict=True)
-        return max(float((b.fisher.matrix.diagonal() * i.matrix.diagonal()).max()) for b, i in both)
-
-    @cached_property
-    def band_inflation(self) -> float:
-        """Like `inflation`, from the coupling within each spectrum alone."""
-        n, worst = len(self.bands), 1.0
-        for block in self.blocks:
-            count = len(block.fisher.pairs)
-            own = np.einsum("papb->pab", block.fisher.matrix.reshape(count, n, count, n))
-            diagonal = np.einsum("paa->pa", own)
-            if diagonal.min() <= 0:
-                return np.inf
-            scale = diagonal**-0.5
-            values, vectors = np.linalg.eigh(own * scale[:, :, None] * scale[:, None])
-            if values.min() <= 0:
-                return np.inf
-            worst = max(worst, float((vectors**2 / values[:, None]).sum(axis=2).max()))
-        return worst
-
-    @cached_property
-    def covariance(self) -> list[Square]:
-        """The covariance of the bandpowers."""
-        return self._regular() if self.spread is None else self.sandwich(self.spread)
+    def covariance(self) -> BlockDiagonal:
+        """This is the covariance of the estimates."""
+        return self._inverse() if self.q_covariance is None else self.propagate(self.q_covariance)
 
     @cached_property
     def errors(self) -> Array:
-        """Standard deviations, with axes (pair, band)."""
-        out = np.empty(self.trace.shape)
-        for square in self.covariance:
-            out[square.pairs] = np.sqrt(square.matrix.diagonal()).reshape(-1, len(self.bands))
-        return out
+        """These are the standard deviations of the estimates."""
+        return np.asarray(np.sqrt(self.covariance.diagonal()))
 
     @cached_property
     def covered(self) -> Array:
-        """Which entries of `fiducial` some estimated band covers."""
-        out = np.zeros(self.fiducial.shape, bool)
-        out[self.pairs, self.bands.ell.start : self.bands.ell.stop] = True
+        """This is true at the entries of `fiducial` that an estimated band covers."""
+        out, ell = np.zeros(self.fiducial.shape, bool), self.index.bands.ell
+        out[self.index.spectra, ell.start : ell.stop] = True
         return out
 
     @cached_property
     def bias(self) -> Array:
-        """b, with axes (pair, band): what noise and the rest of the fiducial add to q."""
-        return np.asarray(self.trace - self.respond(self.fiducial * self.covered))
+        """This is b: what the noise and the rest of the fiducial add to q."""
+        return np.asarray(self.q_mean - self.couple(self.fiducial * self.covered))
 
-    @cached_property
-    def _block_of(self) -> Array:
-        """For each estimated pair, its place in `blocks`."""
-        return _owners([block.fisher for block in self.blocks])
-
-    @cached_property
-    def _covariance_block_of(self) -> Array:
-        """For each estimated pair, its place in `covariance`."""
-        return _owners(self.covariance)
-
-    def knowing(self, covariance: list[Square]) -> "Moments":
-        """This response, with its stored covariance in place of a new inversion."""
+    def knowing(self, covariance: BlockDiagonal) -> "Moments":
+        """Take the covariance from a saved file, which spares a new inversion."""
         self.__dict__["covariance"] = covariance
-        if self.spread is None:
-            self.__dict__["inverses"] = covariance
+        if self.q_covariance is None:
+            self.__dict__["inverse_fisher"] = covariance
         return self
 
-    def _regular(self) -> list[Square]:
-        if self.inverses is None:
+    def _inverse(self) -> BlockDiagonal:
+        if self.inverse_fisher is None:
             raise NotPositiveDefiniteError
-        return self.inverses
+        return self.inverse_fisher
 
-    def respond(self, spectra: Array) -> Array:
-        """R times spectra (all pairs, ell), with axes (pair, band)."""
-        out = np.empty(self.trace.shape)
+    def couple(self, spectra: Array) -> Array:
+        """Return R times `spectra`, which have axes (all pairs, ell)."""
+        out = np.empty(len(self.index))
         with serial_blas():
-            for block in self.blocks:
-                flat = block.response.reshape(len(block.fisher.matrix), -1)
-                values = product(flat, spectra[block.sources].ravel())
-                out[block.fisher.pairs] = values.reshape(-1, len(self.bands))
+            for block, (sources, matrix) in zip(self.fisher.blocks, self.coupling, strict=True):
+                out[block.indices] = product(
+                    matrix.reshape(len(matrix), -1), spectra[sources].ravel()
+                )
         return out
 
     def solve(self, y: Array) -> Array:
-        """F^-1 y, for `y` with axes (..., pair, band)."""
-        return times(self._regular(), y)
+        """Return F^-1 y, for `y` with axes (..., amplitude)."""
+        return self._inverse().times(y)
+
+    def estimate(self, q: Array) -> Array:
+        """Return F^-1 (q - b), for `q` with axes (..., amplitude)."""
+        return self.solve(q - self.bias)
 
     def predict(self, spectra: Array) -> Array:
-        """The expected bandpowers (pair, band) of spectra (all pairs, ell)."""
-        return self.solve(self.respond(spectra - self.fiducial * ~self.covered))
+        """Return the mean of the estimates for a sky whose `spectra` have axes (all pairs, ell)."""
+        return self.solve(self.couple(spectra - self.fiducial * ~self.covered))
 
-    def window(self, pair: int, source: int) -> Array:
-        """Axes (band, ell): the response of one estimated pair to one of all pairs."""
-        n = len(self.bands)
-        block, inverse = self.blocks[self._block_of[pair]], self._regular()[self._block_of[pair]]
-        if source not in block.sources:
-            return np.zeros((n, self.fiducial.shape[1]))
-        first = n * int(np.flatnonzero(inverse.pairs == pair)[0])
-        column = block.response[:, :, np.searchsorted(block.sources, source)]
-        return product(inverse.matrix[first : first + n], column.reshape(-1, column.shape[2]))
+    def window(self, indices: Array, source: int) -> Array:
+        """Return F^-1 R from one spectrum to some amplitudes of one block, with axes (amplitude, ell)."""
+        inverse = self._inverse()
+        place = inverse.block_of[indices[0]]
+        sources, matrix = self.coupling[place]
+        if source not in sources:
+            return np.zeros((len(indices), self.fiducial.shape[1]))
+        rows = inverse.blocks[place].matrix[inverse.row_of[indices]]
+        return product(rows, matrix[:, np.searchsorted(sources, source)])
 
-    def covariance_between(self, rows: Array, columns: Array) -> Array:
-        """The covariance of two lists of estimated pairs, pair-major."""
-        needed = [self.covariance[i] for i in np.unique(self._covariance_block_of[rows])]
-        return gather(needed, rows, columns, len(self.bands))
-
-    def sandwich(self, spread: list[Square]) -> list[Square]:
-        """F^-1 G F^-1. Each block of `spread` is made of whole blocks of F."""
-        out = []
-        for square in spread:
-            needed = [self._regular()[i] for i in np.unique(self._block_of[square.pairs])]
-            inverse = gather(needed, square.pairs, square.pairs, len(self.bands))
-            matrix = product(product(inverse, square.matrix), inverse)
-            out.append(Square(square.pairs, (matrix + matrix.T) / 2))
-        return out
-
-    def merging(self, bands: Bands) -> Array:
-        """Axes (new band, old band): each new band's derivative as a sum of the old ones'."""
-        nell = self.fiducial.shape[1]
-        old, new = self.bands.matrix(nell), bands.matrix(nell)
-        return np.asarray(new @ old.T / (old**2).sum(axis=1))
-
-    def rebinned(self, bands: Bands) -> "Moments":
-        """The response of wider bands, each a union of these."""
-        merge = self.merging(bands)
-        blocks = [
-            Block(
-                _merged(block.fisher, merge),
-                block.sources,
-                np.stack([np.tensordot(merge, rows, 1) for rows in block.response]),
-            )
-            for block in self.blocks
-        ]
-        spread = self.spread and [_merged(square, merge) for square in self.spread]
-        return Moments(bands, self.pairs, blocks, self.trace @ merge.T, self.fiducial, spread)
-
-    def narrowest_width(self, most: float) -> int | None:
-        """The least width of merged bands whose `band_inflation` is at most `most`, if any."""
-        edges, shape = self.bands.edges, self.bands.shape
-        for width in range(2, len(self.bands.ell) + 1):
-            kept = [edges[0]]
-            for edge in edges[1:]:
-                if edge - kept[-1] >= width or edge == edges[-1]:
-                    kept.append(edge)
-            bands = Bands(np.array(kept), shape)
-            merge = self.merging(bands)
-            blocks = [replace(b, fisher=_merged(b.fisher, merge)) for b in self.blocks]
-            if replace(self, bands=bands, blocks=blocks).band_inflation <= most:
-                return int(max(hi - lo for lo, hi in pairwise(kept)))
-        return None
+    def propagate(self, q_covariance: BlockDiagonal) -> BlockDiagonal:
+        """Return F^-1 G F^-1, the covariance of the estimates if that of q is G."""
+        blocks = []
+        for indices, of_q in q_covariance.blocks:
+            inverse = self._inverse().between(indices, indices)
+            matrix = product(product(inverse, of_q), inverse)
+            blocks.append(Block(indices, (matrix + matrix.T) / 2))
+        return BlockDiagonal(blocks)
 
 
-def _owners(squares: list[Square]) -> Array:
-    out = np.empty(sum(len(square.pairs) for square in squares), int)
-    for place, square in enumerate(squares):
-        out[square.pairs] = place
-    return out
+def moments_bytes(
+    blocks: Sequence[tuple[int, int]], nell: int, q_blocks: Sequence[int]
+) -> tuple[int, int]:
+    """Count the bytes that `Moments` keeps, and those that forming its covariance holds beside them.
 
-
-def times(squares: list[Square], y: Array) -> Array:
-    """A symmetric block-diagonal matrix times `y`, which has axes (..., pair, band)."""
-    out = np.empty(y.shape)
-    with serial_blas():
-        for square in squares:
-            own = y[..., square.pairs, :]
-            flat = own.reshape(-1, len(square.matrix))
-            out[..., square.pairs, :] = product(flat, square.matrix).reshape(own.shape)
-    return out
-
-
-def gather(squares: list[Square], rows: Array, columns: Array, nband: int) -> Array:
-    """The part of a block-diagonal matrix between two lists of pairs, pair-major."""
-    out = np.zeros((len(rows), nband, len(columns), nband))
-    for square in squares:
-        (i, own_i), (j, own_j) = (
-            np.nonzero(side[:, None] == square.pairs) for side in (rows, columns)
-        )
-        source = square.matrix.reshape(len(square.pairs), nband, -1, nband)
-        for target, own in zip(i, own_i, strict=True):
-            out[target][:, j] = source[own][:, own_j]
-    return out.reshape(len(rows) * nband, -1)
-
-
-def _merged(square: Square, merge: Array) -> Square:
-    count, old = len(square.pairs), merge.shape[1]
-    half = square.matrix.reshape(count, old, count, old) @ merge.T
-    whole = merge @ half.reshape(count, old, -1)
-    return Square(square.pairs, whole.reshape(count * len(merge), -1))
-
-
-def _inverse(matrix: Array) -> Array:
-    if not matrix.diagonal().min() > 0:
-        raise NotPositiveDefiniteError
-    return dense_inverse(matrix)
+    Args:
+        blocks: For each block of F, its numbers of amplitudes and of sources.
+        nell: The number of multipoles of the fiducial.
+        q_blocks: The size of each block of G; none if that equals F.
+    """
+    kept = sum(size * (sources * nell + 2 * size) for size, sources in blocks)
+    kept += 2 * sum(size**2 for size in q_blocks)
+    passing = 3 * max(q_blocks) ** 2 if q_blocks else max(size for size, _ in blocks) ** 2
+    return 8 * kept, 8 * passing

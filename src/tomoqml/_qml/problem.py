@@ -1,58 +1,93 @@
-"""What the engine is asked, as plain arrays.
+"""All that a solver is given: the ideas of this folder together, as plain arrays with no names."""
 
-Data vectors run over fields, and within a field over its observed pixels (Q, then U). Components
-are numbered in the order of their fields (E, then B).
-"""
-
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from .._core.types import Array
+from .amplitudes import AmplitudeIndex
 from .bands import Bands
 from .covariance import Covariance
 from .deprojection import Deprojection
+from .derivatives import Derivatives
+from .failures import NothingLeftError, TooFewModesError
 from .groups import Groups, linked_sets
+from .mixing import on_values
 from .sky import Sky
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Everything that defines an estimator."""
+    """Defines one estimator. Its two covariances are those of the mixed fields; see `mixing`."""
 
     sky: Sky
-    #: The covariance of the data.
+    #: C, the covariance of the data under the fiducial.
     truth: Covariance
-    #: The covariance whose inverse weights the data, or None if that is `truth`.
-    weight: Covariance | None
+    #: The covariance whose deprojected inverse is M, or None if that is `truth`.
+    weighting: Covariance | None
     deprojection: Deprojection
-    bands: Bands
-    #: Axes (pair, 2): the components of each estimated spectrum.
-    pairs: Array
-    #: Axes (field, field): the engine's fields are these combinations of the user's.
+    derivatives: Derivatives
+    #: The fiducial spectra of the user's fields, with axes (all pairs, ell).
+    fiducial: Array
+    #: Axes (field, field): the solver's fields are these combinations of the user's.
     mixing: Array
+    #: The precision in which M is held and applied.
     dtype: str
-    #: By band and component, factors (mode, value) that replace the harmonics of the band.
-    basis: list[list[Array]] | None = None
+
+    @property
+    def index(self) -> AmplitudeIndex:
+        """This numbers the amplitudes that are estimated."""
+        return self.derivatives.index
+
+    @property
+    def bands(self) -> Bands:
+        """These are the bands of the bandpowers."""
+        return self.index.bands
 
     @property
     def inverted(self) -> Covariance:
-        """The covariance that is inverted."""
-        return self.truth if self.weight is None else self.weight
+        """This is the covariance that is inverted."""
+        return self.truth if self.weighting is None else self.weighting
 
     @cached_property
     def groups(self) -> Groups:
-        """The sets of fields that are inverted together."""
+        """These are the sets of fields that are inverted together."""
         return linked_sets(self.inverted.links(self.sky))
 
     @cached_property
     def joined_groups(self) -> Groups:
-        """The sets of fields that M C M links."""
+        """These are the sets of fields that M C M links."""
         return linked_sets(self.inverted.links(self.sky) | self.truth.links(self.sky))
 
+    @cached_property
+    def mixing_of_values(self) -> sparse.csr_array:
+        """This sparse matrix takes the user's data vectors to the solver's."""
+        return on_values(self.sky, self.mixing)
 
-def pair_index(pairs: Array, ncomp: int) -> Array:
-    """The place of each pair of components in row-major upper-triangular order."""
-    a, c = pairs.min(axis=-1), pairs.max(axis=-1)
-    return np.asarray(a * ncomp - a * (a + 1) // 2 + c)
+    def with_bands(self, bands: Bands) -> "Problem":
+        """Return the problem that has the same M and other bands."""
+        index = replace(self.index, bands=bands)
+        return replace(self, derivatives=replace(self.derivatives, index=index))
+
+    def with_truth(self, truth: Covariance) -> "Problem":
+        """Return the problem that has the same M, for data of another covariance."""
+        return replace(self, truth=truth, weighting=self.inverted)
+
+    def require_solvable(self) -> None:
+        """Raise now the failures that a solver would meet only after its work.
+
+        This may have to find Z, so call it once the job is known to fit the memory.
+        """
+        sky, deprojection, covariance = self.sky, self.deprojection, self.inverted
+        for field, response in enumerate(sky.responses):
+            is_at_risk = deprojection.largest_rank(field) == response.size
+            if is_at_risk and deprojection.degrees_of_freedom[field] == 0:
+                raise NothingLeftError(field)
+        variance, modes = covariance.local.diagonal(), 2 * np.arange(sky.lmax + 1) + 1
+        with_power = (np.einsum("aal->al", covariance.cl) != 0) @ modes
+        for field, (values, components) in enumerate(zip(sky.values, sky.components, strict=True)):
+            noiseless = np.count_nonzero(variance[values] == 0)
+            if (field, field) not in covariance.dense and noiseless > with_power[components].sum():
+                raise TooFewModesError([field])

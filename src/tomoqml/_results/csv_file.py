@@ -6,7 +6,7 @@ from itertools import pairwise
 
 from .._core.types import FilePath
 from .._io.saving.writing import replacing
-from .result import Result
+from .measurement import Measurement
 
 _COLUMNS = ("a", "b", "ell_min", "ell_max", "ell", "cl", "error", "fiducial", "unit")
 
@@ -16,23 +16,23 @@ def _as_text(text: str) -> str:
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@", "'")) else text
 
 
-def write_csv(result: Result, path: FilePath) -> None:
+def write_csv(measurement: Measurement, path: FilePath) -> None:
     """One row for each pair and band, and for each realisation if there are several."""
-    response, stacked = result._response, result._estimates.ndim == 3
-    fiducial, edges = response.predict(response.fiducial), result.bins.edges.tolist()
+    stacked, errors = measurement.is_stacked, measurement.errors
+    fiducial, edges = measurement.fiducial_bandpowers, measurement.bins.edges.tolist()
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow([*_COLUMNS, *(["realisation"] if stacked else [])])
-    for count, estimates in enumerate(result._estimates.reshape(-1, *fiducial.shape)):
-        for p, pair in enumerate(result.pairs):
+    for count, estimates in enumerate(measurement.realisations):
+        for p, pair in enumerate(measurement.pairs):
             for band, (lo, hi) in enumerate(pairwise(edges)):
                 numbers = (
-                    result.ell[band],
+                    measurement.bins.ell[band],
                     estimates[p, band],
-                    response.errors[p, band],
+                    errors[p, band],
                     fiducial[p, band],
                 )
-                unit = _as_text(result.unit(*pair) or "")
+                unit = _as_text(measurement.unit(*pair) or "")
                 row = [*map(_as_text, pair), lo, hi - 1, *map(float, numbers), unit]
                 writer.writerow([*row, *([count] if stacked else [])])
     with replacing(path) as draft:

@@ -1,4 +1,4 @@
-"""Figures of a result. They use no global state of Matplotlib, and names are never parsed as TeX."""
+"""Figures of a measurement. They use no global state of Matplotlib, and names are never parsed as TeX."""
 
 import io
 import math
@@ -12,8 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from .._core.checks import one_of
 from .._core.types import Array, Pair, Spectra
-from .._qml.moments import gather
-from .result import Result
+from .measurement import Measurement
 
 KINDS = ("spectra", "correlation", "windows")
 _MOST_PANELS = 21
@@ -30,31 +29,32 @@ class _Figure(Figure):
 
 
 def figure(
-    result: Result, kind: str, theory: Spectra | None, pairs: Sequence[Pair] | None
+    measurement: Measurement, kind: str, theory: Spectra | None, pairs: Sequence[Pair] | None
 ) -> Figure:
     """One of the `KINDS`, for some pairs or all."""
-    places = [result._place(pair) for pair in pairs or result.pairs]
+    places = [measurement.place(pair) for pair in pairs or measurement.pairs]
     if one_of(kind, "the kind of figure", KINDS) == "correlation":
-        return _correlation(result, places)
+        return _correlation(measurement, places)
     if kind == "windows":
-        return _windows(result, places)
-    response = result._response
-    expected = response.predict(response.fiducial if theory is None else result._theory(theory))
+        return _windows(measurement, places)
+    expected = measurement.fiducial_bandpowers if theory is None else measurement.predict(theory)
     # The mean of several realisations is drawn with the error of that mean.
-    every = result._estimates.reshape(-1, *expected.shape)
-    values, errors = every.mean(axis=0), response.errors / math.sqrt(len(every))
+    every = measurement.realisations
+    values, errors = every.mean(axis=0), measurement.errors / math.sqrt(len(every))
     label = "fiducial" if theory is None else "theory"
     data = "estimate" if len(every) == 1 else f"mean of {len(every)}"
     if len(places) > _MOST_PANELS:
-        return _overview(result, places, (values - expected) / errors, label)
+        return _overview(measurement, places, (values - expected) / errors, label)
     out, cells = _grid(len(places), 3.0)
     for place, cell in zip(places, cells, strict=False):
         top, bottom = cell.subgridspec(2, 1, height_ratios=(3, 1), hspace=0).subplots(sharex=True)
-        _spectrum(result, top, place, values[place], errors[place], expected[place], (data, label))
+        _spectrum(
+            measurement, top, place, values[place], errors[place], expected[place], (data, label)
+        )
         pulls = (values[place] - expected[place]) / errors[place]
         bottom.axhspan(-1, 1, color="0.9")
         bottom.axhline(0, color=_THEORY, lw=0.8)
-        bottom.plot(result.ell, pulls, ".", color=_DATA, ms=4)
+        bottom.plot(measurement.bins.ell, pulls, ".", color=_DATA, ms=4)
         reach = max(3.5, 1.2 * np.abs(pulls).max())
         bottom.set(xlabel=r"$\ell$", ylabel=r"$\Delta/\sigma$", ylim=(-reach, reach))
         bottom.xaxis.set_major_locator(MaxNLocator(6, integer=True))
@@ -79,7 +79,7 @@ def _title(pair: Pair) -> str:
 
 
 def _spectrum(
-    result: Result,
+    measurement: Measurement,
     axes: Any,
     place: int,
     values: Array,
@@ -88,16 +88,16 @@ def _spectrum(
     labels: tuple[str, str],
 ) -> None:
     """Draw C_ell times whichever of 1, ell and ell (ell + 1) / 2 pi evens out the error bars most."""
-    ell, pair = result.ell, result.pairs[place]
+    ell, pair = measurement.bins.ell, measurement.pairs[place]
     choices = {
         "Cℓ": np.ones(ell.size),
         "ℓ Cℓ": ell,
         "ℓ(ℓ+1) Cℓ / 2π": ell * (ell + 1) / (2 * np.pi),
     }
-    size = result._response.errors * np.sqrt((2 * ell + 1) * np.diff(result.bins.edges))
+    size = measurement.errors * np.sqrt((2 * ell + 1) * np.diff(measurement.bins.edges))
     spread = {k: np.log(size * v).std(axis=1).mean() for k, v in choices.items() if v.all()}
     name = min(spread, key=spread.__getitem__)
-    factor, unit = choices[name], result.unit(*pair)
+    factor, unit = choices[name], measurement.unit(*pair)
     axes.axhline(0, color="0.8", lw=0.6)
     axes.plot(ell, factor * expected, "-" if ell.size > 1 else "_", color=_THEORY, label=labels[1])
     axes.errorbar(
@@ -113,13 +113,13 @@ def _label(axis: Any, names: Sequence[str], positions: Array, most: int = 40, **
     axis.set_ticks(positions[::step], names[::step], fontsize=8, **_PLAIN, **style)
 
 
-def _overview(result: Result, places: list[int], pulls: Array, label: str) -> Figure:
+def _overview(measurement: Measurement, places: list[int], pulls: Array, label: str) -> Figure:
     """Too many pairs for panels: the fit of each, every residual, and their distribution."""
     out = _Figure(figsize=(16, 7), dpi=110, layout="constrained")
     axes = out.subplot_mosaic("ab;ac", width_ratios=(1, 1.1), height_ratios=(2, 1))
-    pairs, pulls = [result.pairs[place] for place in places], pulls[places]
+    pairs, pulls = [measurement.pairs[place] for place in places], pulls[places]
     rows, columns = (
-        [c for c in result.components if c in side] for side in zip(*pairs, strict=True)
+        [c for c in measurement.components if c in side] for side in zip(*pairs, strict=True)
     )
     fit = np.full((len(rows), len(columns)), np.nan)
     for (a, b), own in zip(pairs, pulls, strict=True):
@@ -133,7 +133,7 @@ def _overview(result: Result, places: list[int], pulls: Array, label: str) -> Fi
 
     edges = np.arange(len(pairs) + 1) - 0.5
     mesh = axes["b"].pcolormesh(
-        edges, result.bins.edges - 0.5, pulls.T, cmap="RdBu_r", vmin=-4, vmax=4
+        edges, measurement.bins.edges - 0.5, pulls.T, cmap="RdBu_r", vmin=-4, vmax=4
     )
     out.colorbar(mesh, label=r"$\Delta/\sigma$", extend="both")
     axes["b"].set_ylabel(r"$\ell$")
@@ -151,12 +151,12 @@ def _overview(result: Result, places: list[int], pulls: Array, label: str) -> Fi
     return out
 
 
-def _correlation(result: Result, places: list[int]) -> Figure:
-    nband, response = len(result.bins), result._response
+def _correlation(measurement: Measurement, places: list[int]) -> Figure:
+    nband = len(measurement.bins)
     # More bandpowers than the image has pixels would only blur: show the leading pairs.
     shown = np.array(places[: max(1, 900 // nband)])
-    sigma = response.errors[shown].ravel()
-    matrix = gather(response.covariance, shown, shown, nband) / np.outer(sigma, sigma)
+    sigma = measurement.errors[shown].ravel()
+    matrix = measurement.covariance(shown) / np.outer(sigma, sigma)
     out = _Figure(figsize=(9.5, 8), dpi=110 if len(matrix) < 300 else 170, layout="constrained")
     axes = out.subplots()
     extent = (0, len(shown), len(shown), 0)
@@ -165,18 +165,23 @@ def _correlation(result: Result, places: list[int]) -> Figure:
     )
     out.colorbar(image, label="correlation of bandpowers", shrink=0.8)
     if len(shown) == 1:
-        centres, names = (np.arange(nband) + 0.5) / nband, [f"{ell:g}" for ell in result.ell]
+        centres, names = (
+            (np.arange(nband) + 0.5) / nband,
+            [f"{ell:g}" for ell in measurement.bins.ell],
+        )
         axes.set(xlabel=r"$\ell$", ylabel=r"$\ell$")
-        axes.set_title(_title(result.pairs[shown[0]]), **_PLAIN)
+        axes.set_title(_title(measurement.pairs[shown[0]]), **_PLAIN)
     else:
         centres, names = (
             np.arange(len(shown)) + 0.5,
-            [_title(result.pairs[place]) for place in shown],
+            [_title(measurement.pairs[place]) for place in shown],
         )
         some = (
             f"the first {len(shown)} of {len(places)} pairs; " if len(shown) < len(places) else ""
         )
-        axes.set_title(f"{some}ℓ = {result.bins.lmin} to {result.bins.lmax} within each pair")
+        axes.set_title(
+            f"{some}ℓ = {measurement.bins.lmin} to {measurement.bins.lmax} within each pair"
+        )
         for edge in range(1, len(shown) if len(shown) <= _MOST_PANELS else 0):
             axes.axhline(edge, color="0.6", lw=0.4)
             axes.axvline(edge, color="0.6", lw=0.4)
@@ -185,19 +190,19 @@ def _correlation(result: Result, places: list[int]) -> Figure:
     return out
 
 
-def _windows(result: Result, places: list[int]) -> Figure:
+def _windows(measurement: Measurement, places: list[int]) -> Figure:
     shown = places
     if len(places) > _MOST_PANELS:
         shown = [places[i] for i in np.linspace(0, len(places) - 1, 12).astype(int)]
     out, cells = _grid(len(shown), 2.4)
     for place, cell in zip(shown, cells, strict=True):
-        axes, pair = out.add_subplot(cell), result.pairs[place]
-        window = result.window(pair)[:, : 2 * result.bins.lmax + 1]
-        for band, (lo, hi) in enumerate(pairwise(result.bins.edges)):
+        axes, pair = out.add_subplot(cell), measurement.pairs[place]
+        window = measurement.window(pair)[:, : 2 * measurement.bins.lmax + 1]
+        for band, (lo, hi) in enumerate(pairwise(measurement.bins.edges)):
             axes.axvspan(lo - 0.5, hi - 0.5, color="0.93" if band % 2 else "white", lw=0)
             axes.stairs(window[band], np.arange(window.shape[1] + 1) - 0.5, baseline=None, lw=1)
         # Power past the bands can alias strongly into the last ones; the bands set the scale.
-        own = window[:, : result.bins.lmax + 1]
+        own = window[:, : measurement.bins.lmax + 1]
         axes.set(
             xlabel=r"$\ell$",
             ylabel=r"$W_{b\ell}$",

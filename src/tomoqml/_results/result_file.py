@@ -3,37 +3,47 @@
 import json
 from typing import Any
 
+import numpy as np
+
 from .._core.types import FilePath
 from .._io.saving import hdf5
 from .._runtime import interrupts
-from .result import FieldSummary, Result
+from .measurement import FieldSummary, Measurement
+from .moments_file import read_bands, read_moments, write_moments
 
 
 @interrupts.held()
-def write_result(result: Result, path: FilePath) -> None:
+def write_result(measurement: Measurement, path: FilePath) -> None:
     """Save a result."""
     with hdf5.creating(path, "tomoqml result") as file:
-        hdf5.write_response(file, result.pairs, result.bins, result._response)
-        hdf5.write_array(file, "estimates", result._estimates)
-        hdf5.write_array(file, "errors", result._response.errors)
-        file["ell"], file["chi2"], file["dof"] = result.ell, result.chi2, result.dof
-        hdf5.write_text(file, "components", result.components)
-        hdf5.write_text(file, "units", [result.unit(*pair) or "" for pair in result.pairs])
+        write_moments(file, measurement.pairs, measurement.bins, measurement.moments)
+        hdf5.write_array(file, "estimates", measurement.estimates)
+        hdf5.write_array(file, "errors", measurement.errors)
+        file["ell"], file["chi2"], file["dof"] = (
+            measurement.bins.ell,
+            measurement.chi2,
+            measurement.dof,
+        )
+        hdf5.write_text(file, "components", measurement.components)
+        hdf5.write_text(
+            file, "units", [measurement.unit(*pair) or "" for pair in measurement.pairs]
+        )
         for name, value in (
-            ("fields", [field._asdict() for field in result._fields]),
-            ("provenance", result.provenance),
+            ("fields", [field._asdict() for field in measurement.fields]),
+            ("provenance", measurement.provenance),
         ):
             hdf5.write_text(file, name, json.dumps(value))
 
 
-def read_result(file: Any) -> Result:
+def read_result(file: Any) -> Measurement:
     """The result in an open file."""
-    return Result(
+    estimates = file["estimates"][()]
+    return Measurement(
         tuple(FieldSummary(**field) for field in json.loads(file["fields"][()])),
-        *hdf5.read_bands(file),
-        hdf5.read_response(file, list(file["components"].asstr()[()])),
-        file["estimates"][()],
-        file["chi2"][()],
+        *read_bands(file),
+        read_moments(file, list(file["components"].asstr()[()])),
+        estimates.reshape(*estimates.shape[:-2], -1),
+        np.array(file["chi2"][()]),
         float(file["dof"][()]),
         json.loads(file["provenance"][()]),
     )

@@ -11,7 +11,7 @@ from .._core.errors import optional, warn
 from .._core.types import Array, FilePath
 from .._io.saving.writing import replacing
 from .._model.quantities import check_quantities
-from .result import Result
+from .measurement import Measurement
 
 
 def _data_type(known: Collection[str], sides: list[tuple[str | None, str]]) -> tuple[str, bool]:
@@ -36,15 +36,17 @@ def _tracer_name(name: str) -> str:
     return quote(name, safe=string.punctuation.replace("%", ""))
 
 
-def _windows(result: Result) -> list[Array]:
-    """Each pair's own window within the bands: the estimates are net of the fiducial outside."""
-    response = result._response
+def _windows(measurement: Measurement) -> list[Array]:
+    """Return each pair's own window within the bands: the estimates are net of the fiducial outside."""
+    moments, spectra = measurement.moments, measurement.moments.index.spectra
     windows = [
-        result.window(p) * response.covered[i]
-        for p, i in zip(result.pairs, response.pairs, strict=True)
+        measurement.window(pair) * moments.covered[i]
+        for pair, i in zip(measurement.pairs, spectra, strict=True)
     ]
-    own = np.array([w @ response.fiducial[i] for w, i in zip(windows, response.pairs, strict=True)])
-    missed = np.abs((own - response.predict(response.fiducial)) / response.errors).max()
+    alone = np.array(
+        [window @ moments.fiducial[i] for window, i in zip(windows, spectra, strict=True)]
+    )
+    missed = np.abs((alone - measurement.fiducial_bandpowers) / measurement.errors).max()
     if missed > 0.1:
         warn(
             "SACC holds no windows between different spectra, and without them the fiducial's "
@@ -54,19 +56,21 @@ def _windows(result: Result) -> list[Array]:
     return windows
 
 
-def write_sacc(result: Result, path: FilePath, quantities: Mapping[str, str]) -> None:
+def write_sacc(measurement: Measurement, path: FilePath, quantities: Mapping[str, str]) -> None:
     """One tracer for each field, and the data in the order of the result's pairs."""
     sacc: Any = optional("sacc", "sacc")
-    estimates = result._single("a SACC file")
-    check_quantities(quantities, {field.name: field.spin for field in result._fields})
+    estimates = measurement.single("a SACC file")
+    check_quantities(quantities, {field.name: field.spin for field in measurement.fields})
     out = sacc.Sacc()
-    for field in result._fields:
+    for field in measurement.fields:
         out.add_tracer(
             "Misc", _tracer_name(field.name), quantity=quantities.get(field.name, "generic")
         )
     known = set(sacc.data_types.required_tags)
-    for pair, values, window in zip(result.pairs, estimates, _windows(result), strict=True):
-        fields = [result._field_of[name] for name in pair]
+    for pair, values, window in zip(
+        measurement.pairs, estimates, _windows(measurement), strict=True
+    ):
+        fields = [measurement.field_of[name] for name in pair]
         sides = [
             (quantities.get(field.name), name[-1].lower() if field.spin else "0")
             for field, name in zip(fields, pair, strict=True)
@@ -74,8 +78,8 @@ def write_sacc(result: Result, path: FilePath, quantities: Mapping[str, str]) ->
         data_type, reverse = _data_type(known, sides)
         tracers = [_tracer_name(field.name) for field in (fields[::-1] if reverse else fields)]
         bandpowers = sacc.BandpowerWindow(np.arange(window.shape[1]), window.T)
-        out.add_ell_cl(data_type, *tracers, result.ell, values, window=bandpowers)
-    out.add_covariance(result.covariance())
-    out.metadata["creator"] = f"tomoqml {result.provenance['tomoqml']}"
+        out.add_ell_cl(data_type, *tracers, measurement.bins.ell, values, window=bandpowers)
+    out.add_covariance(measurement.covariance())
+    out.metadata["creator"] = f"tomoqml {measurement.provenance['tomoqml']}"
     with replacing(path) as draft:
         out.save_fits(str(draft))

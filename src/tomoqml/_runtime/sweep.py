@@ -23,7 +23,7 @@ class NotPositiveDefiniteError(ArithmeticError):
     """A pivot has no Cholesky factor. The argument is the index of its segment."""
 
 
-class Block(NamedTuple):
+class BorderedMatrix(NamedTuple):
     """One independent diagonal block: the sizes of its segments, and of those of its border."""
 
     inner: dict[int, int]
@@ -31,7 +31,11 @@ class Block(NamedTuple):
 
 
 def sweep(
-    runner: Runner, name: str, blocks: Sequence[Block], dtype: str, done: Callable[[float], None]
+    runner: Runner,
+    name: str,
+    blocks: Sequence[BorderedMatrix],
+    dtype: str,
+    done: Callable[[float], None],
 ) -> None:
     """Turn the tiles of -C, with their border, into M, and call `done` with the share finished.
 
@@ -55,18 +59,18 @@ def sweep(
     runner.run([Task(Key(name, i, i), _mirror) for block in blocks for i in block.inner])
 
 
-def _step(block: Block, place: int) -> tuple[int, list[int]]:
+def _step(block: BorderedMatrix, place: int) -> tuple[int, list[int]]:
     """The pivot of a step, and the segments that it changes. A swept border is of no more use."""
     order = [*block.inner, *block.border]
     rest = [i for n, i in enumerate(order) if n > place or (n < place and i in block.inner)]
     return order[place], rest
 
 
-def _factor_task(name: str, block: Block, k: int, *panel: float | Key) -> Task:
+def _factor_task(name: str, block: BorderedMatrix, k: int, *panel: float | Key) -> Task:
     return Task(Key(name, k, k), _factor, (k, -1.0 if k in block.inner else 1.0, *panel))
 
 
-def _panel(name: str, block: Block, place: int, dtype: str) -> Iterator[Task]:
+def _panel(name: str, block: BorderedMatrix, place: int, dtype: str) -> Iterator[Task]:
     k, rest = _step(block, place)
     sizes, pivot = block.inner | block.border, Key(name, k, k)
     for i in rest:
@@ -79,7 +83,7 @@ def _panel(name: str, block: Block, place: int, dtype: str) -> Iterator[Task]:
     yield Task(Key(f"{name} logdet", k), _logdet, (pivot,), (1,))
 
 
-def _update(name: str, block: Block, place: int) -> Iterator[Task]:
+def _update(name: str, block: BorderedMatrix, place: int) -> Iterator[Task]:
     k, rest = _step(block, place)
     sign = 1.0 if k in block.inner else -1.0
     panel = {i: Key("panel", i, k) for i in (*rest, k)}
@@ -162,7 +166,7 @@ def dense_inverse(matrix: Array) -> Array:
     for i, rows in enumerate(spans):
         for j, columns in enumerate(spans[: i + 1]):
             runner.arrays[Key("A", i, j)] = np.negative(matrix[rows, columns], order="C")
-    block = Block({i: span.stop - span.start for i, span in enumerate(spans)}, {})
+    block = BorderedMatrix({i: span.stop - span.start for i, span in enumerate(spans)}, {})
     sweep(runner, "A", [block], "float64", lambda _: None)
     out = np.empty(matrix.shape)
     for i, rows in enumerate(spans):

@@ -5,18 +5,20 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..._core.types import Array
+from ..._qml.amplitudes import pair_factors, pair_index
+from ..._qml.blocks import Block, BlockDiagonal
 from ..._qml.mixing import on_components
-from ..._qml.moments import Block, Square
-from ..._qml.problem import Problem, pair_index
+from ..._qml.moments import Coupling
+from ..._qml.problem import Problem
 from ..._runtime.threads import for_each
 from .fisher import Kernel
-from .gram import Columns, block_pairs, blocks_of
+from .gram import GramColumns, block_pairs, blocks_of
 
 
-def user_blocks(columns: Columns) -> Iterator[tuple[Array, Array]]:
+def user_blocks(columns: GramColumns) -> Iterator[tuple[Array, Array]]:
     """For each block: its estimated pairs, and all its pairs as ascending `pair_index`."""
     problem, groups = columns.problem, columns.user_groups
-    estimated = pair_index(problem.pairs, problem.sky.ncomp)
+    estimated = problem.index.spectra
     for g, h in blocks_of(groups, columns.wanted):
         sources = pair_index(block_pairs(problem.sky, groups[g], groups[h]), problem.sky.ncomp)
         yield np.flatnonzero(np.isin(estimated, sources)), np.sort(sources)
@@ -27,17 +29,17 @@ def _pair_mixing(components: Array, sources: Array) -> Array:
     a, c = (side[sources] for side in np.triu_indices(len(components)))
     both = components[np.ix_(a, a)] * components[np.ix_(c, c)]
     both += components[np.ix_(a, c)] * components[np.ix_(c, a)]
-    w = np.where(a == c, 0.5, 1.0)
+    w = pair_factors(a, c)
     return np.asarray(w[:, None] * both * w)
 
 
 def _tables(
-    columns: Columns, kernel: Kernel, entries: Array, total: Array
+    columns: GramColumns, kernel: Kernel, entries: Array, total: Array
 ) -> Iterator[tuple[Array, Array, Array]]:
     """Yield each block's pairs, its sources, and its sums with axes (pair, band, source, column)."""
     problem, sums = columns.problem, kernel.split(total)[0]
     components = on_components(problem.sky, problem.mixing)
-    estimated = pair_index(problem.pairs, problem.sky.ncomp)
+    estimated = problem.index.spectra
     first = 0 if kernel.window is None else kernel.window.start
     for pairs, sources in user_blocks(columns):
         own = np.flatnonzero(np.isin(entries[:, 0], sources))
@@ -73,46 +75,52 @@ def _transform(sums: Array, own: Array, places: Array, mix: Array, rows: Array, 
     for_each(one, parts)
 
 
-def _square(pairs: Array, table: Array) -> Square:
+def _block(problem: Problem, pairs: Array, table: Array) -> Block:
+    """Make a symmetric block from a `table` with axes (pair, band, pair, band)."""
     matrix = table.reshape(len(pairs) * table.shape[1], -1)
     matrix = matrix + matrix.T
     matrix /= 2
-    return Square(pairs, matrix)
+    return Block(problem.index.of_pairs(pairs), matrix)
 
 
-def response_blocks(columns: Columns, kernel: Kernel, entries: Array, total: Array) -> list[Block]:
+def fisher_and_coupling(
+    columns: GramColumns, kernel: Kernel, entries: Array, total: Array
+) -> tuple[BlockDiagonal, list[Coupling]]:
     """R and F, from the total of a kernel with windows."""
-    problem, blocks = columns.problem, []
-    estimated = pair_index(problem.pairs, problem.sky.ncomp)
+    problem, blocks, coupling = columns.problem, [], []
+    estimated = problem.index.spectra
     binning = problem.bands.matrix(problem.sky.lmax + 1).T
-    for pairs, sources, response in _tables(columns, kernel, entries, total):
+    for pairs, sources, table in _tables(columns, kernel, entries, total):
         own = np.searchsorted(sources, estimated[pairs])
         fisher = np.empty((len(pairs), len(problem.bands), len(pairs), len(problem.bands)))
-        for out, rows in zip(fisher, response, strict=True):
+        for out, rows in zip(fisher, table, strict=True):
             np.matmul(rows[:, own], binning, out=out)
-        blocks.append(Block(_square(pairs, fisher), sources, response))
-    return blocks
+        blocks.append(_block(problem, pairs, fisher))
+        coupling.append(Coupling(sources, table.reshape(-1, *table.shape[2:])))
+    return BlockDiagonal(blocks), coupling
 
 
-def spread_blocks(columns: Columns, kernel: Kernel, entries: Array, total: Array) -> list[Square]:
-    """G, from the total of a kernel without windows."""
-    estimated = pair_index(columns.problem.pairs, columns.problem.sky.ncomp)
-    return [
-        _square(pairs, table[:, :, np.searchsorted(sources, estimated[pairs])])
+def q_covariance(
+    columns: GramColumns, kernel: Kernel, entries: Array, total: Array
+) -> BlockDiagonal:
+    """Return G, from the total of a kernel that took M C M and has no windows."""
+    problem = columns.problem
+    return BlockDiagonal(
+        _block(problem, pairs, table[:, :, np.searchsorted(sources, problem.index.spectra[pairs])])
         for pairs, sources, table in _tables(columns, kernel, entries, total)
-    ]
+    )
 
 
-def traces(columns: Columns, kernel: Kernel, total: Array) -> Array:
+def q_mean(columns: GramColumns, kernel: Kernel, total: Array) -> Array:
     """tr(matrix P) / 2, with axes (pair, band)."""
     problem = columns.problem
     sums = np.where(columns.column >= 0, kernel.split(total)[1][:, columns.column], 0)
     components = on_components(problem.sky, problem.mixing)
-    return by_pair(problem, components.T @ sums @ components)
+    return by_amplitude(problem, components.T @ sums @ components)
 
 
-def by_pair(problem: Problem, matrices: Array) -> Array:
+def by_amplitude(problem: Problem, matrices: Array) -> Array:
     """From (band, component, component) to w times the estimated entries, (pair, band)."""
-    a, c = problem.pairs.T
+    a, c = problem.index.pairs.T
     both = matrices[:, a, c] + matrices[:, c, a]
-    return np.ascontiguousarray((both * np.where(a == c, 0.25, 0.5)).T)
+    return np.asarray((both * pair_factors(a, c) / 2).T.ravel())

@@ -6,15 +6,15 @@ from functools import cached_property
 import numpy as np
 
 from ..._qml.groups import Groups
+from ..._qml.moments import moments_bytes
 from ..._qml.problem import Problem
-from . import factors
 from .assemble import user_blocks
+from .factors import factor_shapes
 from .fisher import multipoles_per_call, orders_per_call
-from .gram import Columns, padded
+from .gram import GramColumns, padded
 from .ring_product import product_bytes
 from .sandwich import SANDWICH_BATCH
 from .slabs import leading_slabs
-from .weights import realisations_per_batch
 
 # The Fisher kernel's small products run at about this share of the speed of large ones.
 _KERNEL_EFFICIENCY = 0.55
@@ -24,7 +24,7 @@ class PassCosts:
     """One matrix through the Fisher kernel."""
 
     def __init__(self, problem: Problem, groups: Groups, windows: bool) -> None:
-        self.problem, self.windows, self.columns = problem, windows, Columns(problem, groups)
+        self.problem, self.windows, self.columns = problem, windows, GramColumns(problem, groups)
         self.item = np.dtype(problem.dtype).itemsize
         self.sectors = [sector for panel in self.columns.panels for sector in panel.sectors]
         self.entries = sum(self.columns.block_size(*block) ** 2 for block in self.columns.blocks)
@@ -36,14 +36,14 @@ class PassCosts:
     def total_bytes(self) -> int:
         """The kernel's total, and its indices."""
         problem = self.problem
-        if problem.basis is not None:
-            return 16 * sum(int(np.prod(shape)) for shape in factors.shapes(problem))
+        if problem.derivatives.basis is not None:
+            return 16 * sum(int(np.prod(shape)) for shape in factor_shapes(problem))
         ncolumn = self.top - problem.deprojection.below if self.windows else len(problem.bands)
         return int(self.entries * (len(problem.bands) * ncolumn * self.item + 40))
 
     def slab_bytes(self, modes: int) -> int:
         """The buffer of the largest slab."""
-        if self.problem.basis is not None:
+        if self.problem.derivatives.basis is not None:
             return 0
         return (
             max(slab.modes for slab in leading_slabs(self.problem.bands, modes)) * self.mode_bytes
@@ -51,7 +51,7 @@ class PassCosts:
 
     def thread_bytes(self, modes: int, tile: int) -> int:
         """One thread's buffers."""
-        if self.problem.basis is not None:
+        if self.problem.derivatives.basis is not None:
             return 2**26
         panels, stop = self.columns.panels, self.problem.bands.ell.stop
         orders = max(len(slab.m) for slab in leading_slabs(self.problem.bands, modes))
@@ -104,7 +104,7 @@ class Costs:
 
     @cached_property
     def second(self) -> PassCosts | None:
-        if self.problem.weight is None:
+        if self.problem.weighting is None:
             return None
         return PassCosts(self.problem, self.problem.joined_groups, windows=False)
 
@@ -155,21 +155,11 @@ class Costs:
 
     @cached_property
     def result_bytes(self) -> tuple[int, int]:
-        """The response and the covariance, and the copies that are held while they are formed."""
-        nband, nell = len(self.problem.bands), self.problem.sky.lmax + 1
-        blocks = [(len(p) * nband, len(s)) for p, s in user_blocks(self.first.columns)]
-        kept = sum(n * (sources * nell + 2 * n) for n, sources in blocks)
-        passing = max(n for n, _ in blocks) ** 2
-        if self.second is not None:
-            joined = [(len(p) * nband) ** 2 for p, _ in user_blocks(self.second.columns)]
-            kept, passing = kept + 2 * sum(joined), 3 * max(joined)
-        return 8 * kept, 8 * passing
-
-    @property
-    def batch_bytes(self) -> int:
-        """A full batch of realisations."""
-        size = self.problem.sky.size
-        return int(8 * size * realisations_per_batch(size) * (6 if self.item == 8 else 9))
+        """These count the moments, and the copies that are held while their covariance is formed."""
+        nband = len(self.problem.bands)
+        blocks = [(len(p) * nband, len(sources)) for p, sources in user_blocks(self.first.columns)]
+        joined = [] if self.second is None else user_blocks(self.second.columns)
+        return moments_bytes(blocks, self.problem.sky.lmax + 1, [len(p) * nband for p, _ in joined])
 
     def work(self) -> dict[str, float]:
         """By stage, the double-precision operations of a large product that takes as long."""

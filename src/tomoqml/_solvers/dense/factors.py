@@ -10,37 +10,30 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.types import Array
-from ..._qml.mixing import on_values
+from ..._qml.amplitudes import pair_factors
 from ..._qml.problem import Problem
 from ..._runtime.tasks import Runner
-from .assemble import by_pair
+from .assemble import by_amplitude
 from .tiles import TiledMatrix
 
 
 class FactorSums(NamedTuple):
-    """What the Fisher kernel gives, over all pairs at once."""
+    """One pass over a matrix gives these, for all amplitudes at once."""
 
-    #: Axes (pair, band, pair, band).
+    #: Axes (amplitude, amplitude).
     fisher: Array
-    #: Axes (pair, band, all pairs, ell).
-    response: Array
-    #: Axes (pair, band).
-    trace: Array
+    #: Axes (amplitude, all pairs, ell).
+    coupling: Array
+    q_mean: Array
 
 
-def shapes(problem: Problem) -> list[tuple[int, ...]]:
+def factor_shapes(problem: Problem) -> list[tuple[int, ...]]:
     """The shapes of the arrays of `FactorSums`."""
-    own, sky = (len(problem.pairs), len(problem.bands)), problem.sky
-    return [(*own, *own), (*own, sky.ncomp * (sky.ncomp + 1) // 2, sky.lmax + 1), own]
+    size, sky = len(problem.index), problem.sky
+    return [(size, size), (size, sky.ncomp * (sky.ncomp + 1) // 2, sky.lmax + 1), (size,)]
 
 
-def project(problem: Problem, factors: list[Array], x: Array) -> Array:
-    """One band's factors times `x` (value, width), with axes (component, mode, width)."""
-    own = [problem.sky.values[field] for field in problem.sky.field_of_component]
-    return np.stack([factor @ x[values] for factor, values in zip(factors, own, strict=True)])
-
-
-def moments(
+def factor_sums(
     runner: Runner,
     problem: Problem,
     basis: list[list[Array]],
@@ -49,9 +42,14 @@ def moments(
     done: Callable[[float], None],
 ) -> FactorSums:
     """The moments under `matrix`. The response stays zero without `windows`."""
-    sky, mixing = problem.sky, on_values(problem.sky, problem.mixing)
+    sky, mixing = problem.sky, problem.mixing_of_values
     n, every = sky.ncomp, np.stack(np.triu_indices(sky.ncomp), axis=1)
-    fisher, response, _ = (np.zeros(shape) for shape in shapes(problem))
+    out = FactorSums(*(np.zeros(shape) for shape in factor_shapes(problem)))
+    by_band = (len(problem.index.pairs), len(basis))
+    fisher, coupling = (
+        out.fisher.reshape(*by_band, *by_band),
+        out.coupling.reshape(*by_band, len(every), -1),
+    )
     trace = np.zeros((len(basis), n, n))
     step = max(1, 2**22 // (n * max(sky.size, 2 * n * (sky.lmax + 1) ** 2)))
     for band, factors in enumerate(basis):
@@ -62,18 +60,18 @@ def moments(
                 x[sky.values[field], :, a] = factors[a][modes].T
             half = mixing.T @ matrix.times(runner, mixing @ x.reshape(sky.size, -1))
             for other in range(band + 1):
-                g = project(problem, basis[other], half).reshape(n, -1, x.shape[1], n)
-                fisher[:, band, :, other] += _entries(g, problem.pairs, problem.pairs)
+                g = problem.derivatives.project(basis[other], half).reshape(n, -1, x.shape[1], n)
+                fisher[:, band, :, other] += _entries(g, problem.index.pairs, problem.index.pairs)
                 if other == band:
                     trace[band] += np.einsum("arrb->ab", g[:, modes])
             if windows:
                 alm = sky.analyse(half, sky.lmax)
                 for ell in range(problem.deprojection.below, sky.lmax + 1):
                     g = alm[:, ell, : 2 * ell + 2].reshape(n, -1, x.shape[1], n)
-                    response[:, band, :, ell] += _entries(g, problem.pairs, every)
+                    coupling[:, band, :, ell] += _entries(g, problem.index.pairs, every)
         fisher[:, :band, :, band] = fisher[:, band, :, :band].transpose(1, 2, 0)
         done((band + 1) / len(basis))
-    return FactorSums(fisher, response, by_pair(problem, trace))
+    return out._replace(q_mean=by_amplitude(problem, trace))
 
 
 def _entries(g: Array, first: Array, second: Array) -> Array:
@@ -82,6 +80,4 @@ def _entries(g: Array, first: Array, second: Array) -> Array:
     columns = g.transpose(3, 0, 1, 2).reshape(n * n, -1)
     t = (columns @ columns.T).reshape(n, n, n, n)
     (a, c), (b, d) = first.T[:, :, None], second.T
-    return np.asarray(
-        np.where(a == c, 0.5, 1) * np.where(b == d, 0.5, 1) * (t[a, b, c, d] + t[a, d, c, b])
-    )
+    return np.asarray(pair_factors(a, c) * pair_factors(b, d) * (t[a, b, c, d] + t[a, d, c, b]))

@@ -19,7 +19,7 @@ from ..._qml.bands import Bands
 from ..._runtime.tasks import Key, Round, Runner, zeros
 from ..._runtime.threads import Workspace, for_each, workspace
 from ..._sphere.rings import ORDERS_PER_PRODUCT
-from .gram import Columns, Gram, Product, Sector
+from .gram import Gram, GramColumns, Product, Sector
 from .slabs import Slab, first_sides, pieces, slabs
 from .tiles import TiledMatrix
 
@@ -251,7 +251,7 @@ def accumulate(
     runner: Runner,
     key: Key,
     matrix: TiledMatrix,
-    columns: Columns,
+    columns: GramColumns,
     kernel: Kernel,
     modes: int,
     done: Callable[[float], None],

@@ -16,8 +16,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.types import Array
+from ..._qml.amplitudes import pair_index
 from ..._qml.groups import Groups, linked_sets, same_group
-from ..._qml.problem import Problem, pair_index
+from ..._qml.problem import Problem
 from ..._qml.sky import Sky
 from ..._sphere.rings import Rings
 
@@ -96,7 +97,7 @@ def blocks_of(groups: Groups, wanted: Array) -> list[tuple[int, int]]:
     return [(int(g), int(h)) for g, h in np.argwhere(np.triu(touched))]
 
 
-class Columns:
+class GramColumns:
     """Lays out the Fisher calculation for a matrix that is zero between `groups`."""
 
     def __init__(self, problem: Problem, groups: Groups) -> None:
@@ -106,7 +107,7 @@ class Columns:
         self.user_groups = linked_sets(same_group(groups, sky.nfield) | mixed)
         #: Which pairs of the user's fields are estimated.
         self.wanted = np.zeros_like(mixed)
-        self.wanted[tuple(sky.field_of_component[problem.pairs.T])] = True
+        self.wanted[tuple(sky.field_of_component[problem.index.pairs.T])] = True
         member = same_group(self.user_groups, sky.nfield).astype(int)
         self.blocks = blocks_of(groups, member @ self.wanted @ member > 0)
 

@@ -3,32 +3,14 @@
 import numpy as np
 
 from ..._core.types import Array
-from ..._qml.covariance import Covariance
 from ..._qml.deprojection import Deprojection
+from ..._qml.failures import SingularCovarianceError
 from ..._qml.problem import Problem
-from ..._qml.sky import Sky
 from ..._runtime.progress import Tracker
-from ..._runtime.sweep import Block, NotPositiveDefiniteError, sweep
+from ..._runtime.sweep import BorderedMatrix, NotPositiveDefiniteError, sweep
 from ..._runtime.tasks import Key, Runner, Task, zeros
 from .covariance_tiles import tile_task
 from .tiles import TiledMatrix
-
-
-class SingularCovarianceError(ArithmeticError):
-    """The covariance of some fields, which are the argument, cannot be inverted."""
-
-
-def require_enough_modes(sky: Sky, covariance: Covariance) -> None:
-    """Refuse a field that has no noise in its pixels, and fewer modes with power than values.
-
-    The inversion would find the same, but only after the work.
-    """
-    variance, modes = covariance.local.diagonal(), 2 * np.arange(sky.lmax + 1) + 1
-    with_power = (np.einsum("aal->al", covariance.cl) != 0) @ modes
-    for field, (values, components) in enumerate(zip(sky.values, sky.components, strict=True)):
-        noiseless = np.count_nonzero(variance[values] == 0)
-        if (field, field) not in covariance.dense and noiseless > with_power[components].sum():
-            raise SingularCovarianceError([field])
 
 
 def invert(runner: Runner, matrix: TiledMatrix, problem: Problem, tracker: Tracker) -> list[Key]:
@@ -65,7 +47,7 @@ def invert(runner: Runner, matrix: TiledMatrix, problem: Problem, tracker: Track
 
 def _border(
     matrix: TiledMatrix, deprojection: Deprojection, group: list[int], index: int
-) -> tuple[Block, list[Task]]:
+) -> tuple[BorderedMatrix, list[Task]]:
     """A group's block, with its modes as extra segments from `index` on, and the tasks for them."""
     inner = {i: matrix.segments[i].size for i in matrix.indices(group)}
     counts = [deprojection.removed[field].shape[1] for field in group]
@@ -83,7 +65,7 @@ def _border(
             arguments = (modes[:, max(shift, 0) : max(shift + size, 0)], max(-shift, 0))
             shape = (size, segment.size)
             tasks.append(Task(Key(matrix.name, row, j), _place, arguments, shape, matrix.dtype))
-    return Block(inner, border), tasks
+    return BorderedMatrix(inner, border), tasks
 
 
 def _place(out: Array, modes: Array, first: int) -> None:

@@ -9,6 +9,7 @@ from functools import cache
 import numpy as np
 
 from ..._qml.groups import Groups
+from ..._qml.statistics import batch_bytes
 from ..._runtime.threads import serial_blas
 from .costs import Costs, PassCosts
 
@@ -53,7 +54,7 @@ def peak_memory(costs: Costs, layout: Layout, resources: Resources) -> int:
     base = resources.in_use + _OVERHEAD + threads * _PER_THREAD + costs.model_bytes
     totals = sum(each.total_bytes for each in (costs.first, costs.second) if each is not None)
     kept, passing = costs.result_bytes
-    finish = kept + max(totals, passing, costs.batch_bytes)
+    finish = kept + max(totals, passing, batch_bytes(problem))
     before_tiles = base + max(map(problem.deprojection.working_bytes, range(problem.sky.nfield)))
     if resources.workers:
         return max(before_tiles, base + max(finish, 2 * totals))

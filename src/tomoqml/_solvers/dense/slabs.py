@@ -13,7 +13,7 @@ from ..._core.types import Array
 from ..._qml.bands import Bands
 from ..._runtime.tasks import Part, Piece
 from ..._sphere.rings import Rings
-from .gram import Columns, Gram, padded
+from .gram import Gram, GramColumns, padded
 from .tiles import TiledMatrix
 
 
@@ -97,7 +97,7 @@ def _store(
         rings.legendre(sums, slab.m, slab.ell, component, side[:, :, place + component, pixels])
 
 
-def pieces(columns: Columns, gram: Gram, matrix: TiledMatrix, slab: Slab) -> Iterator[Piece]:
+def pieces(columns: GramColumns, gram: Gram, matrix: TiledMatrix, slab: Slab) -> Iterator[Piece]:
     """Y_a M_ab for each field a and each segment of a field b."""
     regions, segments = _regions(gram, slab), matrix.segments
     own = [matrix.indices([field]) for field in range(columns.problem.sky.nfield)]

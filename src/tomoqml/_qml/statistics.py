@@ -1,0 +1,72 @@
+"""The quadratic statistics of the maps (the first term of the paper's equation 3).
+
+    q_A = d^T M P_A M d / 2,        chi2 = d^T M d.
+
+In the paper's words q_A is d^T Q_A d, with Q_A from equation 4. The maps are weighted once, and
+the power of M d in every band and pair then follows from one transform. Under the model,
+
+    mean of chi2 = tr(M C),        variance of chi2 = 2 tr(M C M C).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.types import Array
+from .._runtime.threads import serial_blas
+from .problem import Problem
+from .rounding import Operator, refined
+
+
+class Statistics(NamedTuple):
+    """This is all that an estimate needs to know of some realisations of the maps."""
+
+    #: Axes (realisation, amplitude).
+    q: Array
+    #: Each field's part of d^T M d, with axes (realisation, field).
+    chi2: Array
+    #: In single precision, how much `q` moved when M d was refined in double; else None.
+    correction: Array | None
+
+
+class Quality(NamedTuple):
+    """This is what a solver knows of its weights beside the moments, for judging results."""
+
+    #: The mean of d^T M d, and half its variance. With optimal weights both are the degrees of freedom.
+    dof: float
+    half_variance: float
+    #: How far rounding may move q, in its sigmas.
+    rounding: float
+
+
+def statistics_of(
+    problem: Problem, weigh: Operator, quadratic_forms: Callable[[Array], Array], data: Array
+) -> Statistics:
+    """Return the statistics of the user's `data` vectors, which have axes (value, realisation).
+
+    Args:
+        problem: What is estimated.
+        weigh: The solver's way to apply M.
+        quadratic_forms: `Derivatives.quadratic_forms`, or the same spread over a solver's workers.
+        data: The data vectors.
+    """
+    mixing, is_single = problem.mixing_of_values, problem.dtype == "float32"
+    with serial_blas():
+        d = problem.deprojection.remove(mixing @ data)
+        rough = weigh(d)
+        x = refined(problem, weigh, d, rough) if is_single else rough
+        q = quadratic_forms(mixing.T @ x)
+        chi2 = np.stack([np.einsum("vr,vr->r", d[v], x[v]) for v in problem.sky.values], axis=1)
+        return Statistics(q, chi2, q - quadratic_forms(mixing.T @ rough) if is_single else None)
+
+
+def realisations_per_batch(size: int) -> int:
+    """Return how many data vectors of `size` values are weighted at once."""
+    return max(2**20 // size, min(size // 256, 64), 1)
+
+
+def batch_bytes(problem: Problem) -> int:
+    """Count the bytes that `statistics_of` holds for a full batch. Refinement takes three more copies."""
+    size, copies = problem.sky.size, 9 if problem.dtype == "float32" else 6
+    return int(8 * size * realisations_per_batch(size) * copies)

@@ -1,0 +1,80 @@
+"""The pairs, the bands and the moments in HDF5, as saved results and estimators both hold them.
+
+The manual's page on formats describes the layout. Its arrays have a pair and a band axis, and its
+names are fixed: `response` is the coupling R, `trace` the mean of q, and `spread` its covariance G.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._core.types import Pair
+from .._io.saving import hdf5
+from .._model.bins import Bins
+from .._qml.amplitudes import AmplitudeIndex
+from .._qml.bands import Bands
+from .._qml.blocks import Block, BlockDiagonal
+from .._qml.moments import Coupling, Moments
+
+
+def write_moments(file: Any, pairs: Sequence[Pair], bins: Bins, moments: Moments) -> None:
+    """Store the pairs, the bands, and all that turns q into bandpowers."""
+    index = moments.index
+    if index.extras:
+        raise NotImplementedError("this format holds bandpowers only")
+
+    def write_blocks(name: str, matrix: BlockDiagonal) -> list[Any]:
+        groups = [file.create_group(f"{name}/{i}") for i in range(len(matrix.blocks))]
+        for group, block in zip(groups, matrix.blocks, strict=True):
+            group["pairs"] = index.pairs_among(block.indices)
+            hdf5.write_array(group, "matrix", block.matrix)
+        return groups
+
+    hdf5.write_text(file, "pairs", pairs)
+    file["edges"], file["shape"] = bins.edges, bins.shape
+    hdf5.write_array(file, "fiducial", moments.fiducial)
+    hdf5.write_array(file, "trace", index.bandpowers(moments.q_mean))
+    groups = write_blocks("fisher", moments.fisher)
+    for group, (sources, matrix) in zip(groups, moments.coupling, strict=True):
+        group["sources"] = sources
+        hdf5.write_array(group, "response", matrix.reshape(-1, len(bins), *matrix.shape[1:]))
+    if moments.q_covariance is not None:
+        write_blocks("spread", moments.q_covariance)
+    if moments.inverse_fisher is not None:
+        write_blocks("covariance", moments.covariance)
+
+
+def read_bands(file: Any) -> tuple[tuple[Pair, ...], Bins]:
+    """Return the estimated pairs and the bands."""
+    pairs = tuple((a, b) for a, b in file["pairs"].asstr()[()])
+    return pairs, Bins(file["edges"][()], shape=file["shape"][()])
+
+
+def read_moments(file: Any, components: Sequence[str]) -> Moments:
+    """Return the moments that `write_moments` stored, given the names of all `components`."""
+    pairs, bins = read_bands(file)
+    numbers = np.array([[components.index(name) for name in pair] for pair in pairs])
+    index = AmplitudeIndex(numbers, len(components), Bands(bins.edges, bins.shape))
+
+    def read_blocks(name: str) -> BlockDiagonal:
+        return BlockDiagonal(
+            Block(index.of_pairs(group["pairs"][()]), group["matrix"][()])
+            for group in hdf5.numbered(file[name])
+        )
+
+    coupling = [
+        Coupling(
+            group["sources"][()], group["response"][()].reshape(-1, *group["response"].shape[2:])
+        )
+        for group in hdf5.numbered(file["fisher"])
+    ]
+    moments = Moments(
+        index,
+        read_blocks("fisher"),
+        coupling,
+        file["trace"][()].ravel(),
+        read_blocks("spread") if "spread" in file else None,
+        file["fiducial"][()],
+    )
+    return moments.knowing(read_blocks("covariance")) if "covariance" in file else moments

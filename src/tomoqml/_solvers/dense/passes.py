@@ -1,0 +1,85 @@
+"""One pass over a tiled matrix, which gives its traces with every P_A and every pair of them.
+
+A pass over M gives F and R, and with optimal weights the mean of q. Other weights need a second
+pass, over M C M, for G and that mean. The sums come from the Fisher kernel, or from the factors of
+a basis if the problem has one. They wait in the runner's store, where checkpoints cover them.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._core.types import Array
+from ..._qml.blocks import Block, BlockDiagonal
+from ..._qml.moments import Coupling
+from ..._qml.problem import Problem
+from ..._runtime.tasks import Key, Runner
+from . import assemble
+from .factors import FactorSums, factor_shapes, factor_sums
+from .fisher import Kernel, accumulate
+from .gram import GramColumns
+from .tiles import TiledMatrix
+
+
+class Traces(NamedTuple):
+    """These are the results of a pass over a matrix X."""
+
+    #: tr(X P_A X P_B) / 2, which is F for M and G for M C M.
+    matrix: BlockDiagonal
+    #: R for each block of `matrix`, if the pass has windows.
+    coupling: list[Coupling]
+    #: tr(X P_A) / 2.
+    q_mean: Array
+
+
+class Pass:
+    """A pass over `matrix`. With `windows` it also takes the coupling to every multipole."""
+
+    def __init__(
+        self, runner: Runner, problem: Problem, matrix: TiledMatrix, windows: bool
+    ) -> None:
+        if problem.index.extras:
+            raise NotImplementedError("the dense solver takes the traces of bandpowers only")
+        self._runner, self._problem, self._matrix, self._windows = runner, problem, matrix, windows
+        self._key = Key(f"{matrix.name} total")
+        self._columns = GramColumns(problem, matrix.groups)
+
+    def run(self, modes: int, done: Callable[[float], None]) -> None:
+        """Do the work, in slabs of up to `modes` modes, and call `done` with the share finished."""
+        runner, problem, basis = self._runner, self._problem, self._problem.derivatives.basis
+        if basis is None:
+            gram, self._entries = self._columns.entries()
+            window = range(problem.deprojection.below, problem.sky.lmax + 1)
+            self._kernel = Kernel(gram, problem.bands, window if self._windows else None)
+            accumulate(runner, self._key, self._matrix, self._columns, self._kernel, modes, done)
+            return
+
+        def flat() -> Array:
+            sums = factor_sums(runner, problem, basis, self._matrix, self._windows, done)
+            return np.concatenate(sums, axis=None)
+
+        runner.note(self._key, flat)
+
+    def collect(self) -> Traces:
+        """Take the sums out of the store, and sort them into blocks over the user's amplitudes."""
+        total = self._runner.fetch(self._key)
+        self._runner.drop([self._key])
+        if self._problem.derivatives.basis is not None:
+            return self._collect_factors(total)
+        arguments = (self._columns, self._kernel, self._entries, total)
+        q_mean = assemble.q_mean(self._columns, self._kernel, total)
+        if self._windows:
+            return Traces(*assemble.fisher_and_coupling(*arguments), q_mean)
+        return Traces(assemble.q_covariance(*arguments), [], q_mean)
+
+    def _collect_factors(self, total: Array) -> Traces:
+        shapes = factor_shapes(self._problem)
+        parts = np.split(total, np.cumsum([np.prod(shape) for shape in shapes[:-1]]))
+        sums = FactorSums(*(part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)))
+        blocks, coupling = [], []
+        for pairs, sources in assemble.user_blocks(self._columns):
+            indices = self._problem.index.of_pairs(pairs)
+            blocks.append(Block(indices, sums.fisher[np.ix_(indices, indices)]))
+            coupling.append(Coupling(sources, sums.coupling[np.ix_(indices, sources)]))
+        return Traces(BlockDiagonal(blocks), coupling, np.array(sums.q_mean))
