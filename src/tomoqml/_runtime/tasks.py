@@ -93,6 +93,9 @@ class Runner(Protocol):
     def checkpoint(self) -> None:
         """Make the work so far outlast the process, if this runner can."""
 
+    def discard(self) -> None:
+        """Remove the checkpoint that this runner made, if any, as its arrays will not be used again."""
+
 
 def zeros(key: Key, shape: tuple[int, ...], dtype: str) -> Task:
     """A task that makes an array of zeros."""

@@ -6,9 +6,11 @@ ever wait for whole pieces.
 
 import math
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -146,3 +148,15 @@ def product(a: Array, b: Array) -> Array:
         parts = [slice(first, first + step) for first in range(0, len(a), step)]
         for_each(lambda rows: np.matmul(a[rows], b, out=out[rows]), parts)
     return out
+
+
+@cache
+def core_speed() -> float:
+    """Measure the double-precision operations per second of one core, on a small product."""
+    a, best = np.ones((384, 384)), np.inf
+    with serial_blas():
+        for _ in range(5):
+            start = time.perf_counter()
+            a @ a.T.copy()
+            best = min(best, time.perf_counter() - start)
+    return 2 * 384**3 / best

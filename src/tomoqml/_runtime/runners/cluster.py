@@ -236,6 +236,9 @@ class ClusterRunner:
     def checkpoint(self) -> None:
         """Dask's own record of the tasks stands in for checkpoints."""
 
+    def discard(self) -> None:
+        """There is no checkpoint to remove."""
+
     def cancel(self) -> None:
         """Stop this job's tasks and free its tiles, and leave the cluster running."""
         known = list(self._client.futures)

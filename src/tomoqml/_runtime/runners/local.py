@@ -64,6 +64,9 @@ class LocalRunner:
     def checkpoint(self) -> None:
         """Memory does not outlast the process."""
 
+    def discard(self) -> None:
+        """There is no checkpoint to remove."""
+
     def _call(self, task: Task, *out: Array) -> Any:
         return task.function(*out, *(substitute(a, self.fetch) for a in task.arguments))
 

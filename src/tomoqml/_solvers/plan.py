@@ -1,0 +1,46 @@
+"""What a job will take, as any solver reports it before the work."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._runtime.machine import format_size
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What a job will take. `print` it for a summary.
+
+    Attributes:
+        seconds: The expected time, from the measured speed of one core of this machine.
+        memory: The peak of this process, in bytes.
+        disk: The most that `workdir` will hold, in bytes.
+        worker_memory: The peak of each worker of a cluster, in bytes; zero without one.
+        storage: Where the weights live: `"memory"`, `"disk"` or `"cluster"`.
+        threads: How many threads work, on all workers together.
+        groups: The size of each matrix that is inverted.
+    """
+
+    seconds: float
+    memory: int
+    disk: int
+    worker_memory: int
+    storage: str
+    threads: int
+    groups: tuple[int, ...]
+
+    def __str__(self) -> str:
+        amount, unit = next(
+            (self.seconds / size, unit)
+            for unit, size, below in (("s", 1, 120), ("min", 60, 7200), ("h", 3600, np.inf))
+            if self.seconds < below
+        )
+        place = {"memory": "in memory", "disk": "on disk", "cluster": "on the cluster"}
+        workers = f", {format_size(self.worker_memory)} per worker" if self.worker_memory else ""
+        return (
+            f"matrices  {len(self.groups)}, the largest of size {max(self.groups):,}; "
+            f"weights {place[self.storage]}\n"
+            f"time      about {float(f'{amount:.2g}'):g} {unit} on {self.threads} threads\n"
+            f"memory    {format_size(self.memory)}{workers}\n"
+            f"disk      {format_size(self.disk)}"
+        )
