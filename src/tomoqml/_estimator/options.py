@@ -1,0 +1,98 @@
+"""The options of an estimator. This is the one list of them.
+
+The keywords of `Estimator`, `plan`, `iterate` and `forecast`, the keys under [estimator] in a job
+file, and what saved estimators and results record are all made from `Options`. To add an option,
+add a line here, and describe it in the docstring of `Estimator` and on the page on job files; tests
+hold both to this list.
+"""
+
+import dataclasses
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import Annotated, Any, Literal, Self, TypeVar, get_args
+
+from annotated_types import Len
+
+from .._core.checks import one_of
+from .._core.errors import suggest
+from .._core.types import Array, FilePath, Pair, Spectra
+from .._model.weights import Weights
+from .._runtime.site import Site
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Basis = Mapping[str, Sequence[Array]]
+NamedWeights = Literal["optimal", "decoupled", "uniform"]
+#: A job file writes a pair as a list.
+TwoNames = Annotated[list[str], Len(2, 2)]
+
+NAMED_WEIGHTS = get_args(NamedWeights)
+#: The NumPy type of each precision.
+PRECISIONS = {"double": "float64", "single": "float32"}
+
+
+def _what(default: Any, in_jobs: Any = None) -> Any:
+    """Declare an option that decides the result. `in_jobs` is its type in a job file, if it has one."""
+    return dataclasses.field(default=default, metadata={"in jobs": in_jobs, "decides": True})
+
+
+def _where(default: Any, in_jobs: Any = None) -> Any:
+    """Declare an option that only says where or how the work is done, and is therefore not stored."""
+    return dataclasses.field(default=default, metadata={"in jobs": in_jobs, "decides": False})
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Options:
+    """Holds the keywords of an estimator. The docstring of `Estimator` says what each means."""
+
+    pairs: Sequence[Pair] | None = _what(None, list[TwoNames] | None)
+    deproject_below: int | None = _what(None, int | None)
+    lmax: int | None = _what(None, int | None)
+    cross_only: bool | Sequence[Sequence[str]] = _what(False, bool | list[list[str]])
+    weights: str | Spectra | Weights = _what("optimal", NamedWeights)
+    basis: Basis | None = _what(None)
+    precision: str = _what("double", Literal["double", "single"])
+    memory: str | int | None = _where(None, str | int | None)
+    workdir: FilePath | None = _where(None, str | None)
+    client: Any = _where(None)
+    progress: bool | Callable[[str, float], None] = _where(True)
+
+    @classmethod
+    def from_keywords(cls, keywords: Mapping[str, Any]) -> Self:
+        """Gather a user's keywords. An unknown one is a `TypeError`, as for any function."""
+        for name in keywords.keys() - _DECLARED.keys():
+            raise TypeError(f"an estimator has no keyword {name!r}: {suggest(name, _DECLARED)}")
+        return cls(**keywords)
+
+    @property
+    def dtype(self) -> str:
+        """This is the NumPy type of the precision."""
+        return PRECISIONS[one_of(self.precision, "precision", PRECISIONS)]
+
+    def site(self, is_only_planned: bool = False) -> Site:
+        """Return the place that these options give the job."""
+        return Site(self.memory, self.workdir, self.client, is_only_planned)
+
+
+_DECLARED = {option.name: option for option in dataclasses.fields(Options)}
+
+#: The names of the options that decide the result.
+DECIDING = tuple(name for name, option in _DECLARED.items() if option.metadata["decides"])
+
+#: The type and the default of each option that a job file can set.
+JOB_KEYS: dict[str, Any] = {
+    name: (option.metadata["in jobs"], option.default)
+    for name, option in _DECLARED.items()
+    if option.metadata["in jobs"] is not None
+}
+
+
+def shows_options(function: Function) -> Function:
+    """Make `help` and `inspect.signature` list each option in place of a function's `**options`."""
+    *given, _ = inspect.signature(function).parameters.values()
+    plain = [each.replace(annotation=each.empty) for each in given]
+    keywords = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=option.default)
+        for name, option in _DECLARED.items()
+    ]
+    function.__signature__ = inspect.Signature([*plain, *keywords])  # type: ignore[attr-defined]
+    return function
