@@ -40,7 +40,7 @@ def cut_up(resident):
     """Make small jobs run like large ones, with a checkpoint after every step."""
     choose, disk.INTERVAL = layout.choose, 0
     layout.choose = lambda *a: replace(
-        choose(*a), tile=150, modes=60, spread_modes=60, resident=resident
+        choose(*a), tile=150, modes=60, sandwich_modes=60, resident=resident
     )
 
 

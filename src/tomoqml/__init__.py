@@ -27,7 +27,7 @@ from ._model.field import Field
 from ._model.noise import DenseNoise, Noise, PixelNoise, SpectrumNoise, WhiteNoise
 from ._model.weights import Weights
 from ._results.result import Result
-from ._solvers.dense.schedule import Plan
+from ._solvers.plan import Plan
 from ._sphere.window import pixel_window
 
 __all__ = [

@@ -64,7 +64,9 @@ def test_a_lost_worker_costs_only_time(job, stage):
 
 def test_tiles_are_spread_and_stay_on_the_workers(client, tmp_path):
     qml, local = build("mixed spins", client=client), build("mixed spins")
-    futures = [qml._filter.runner._futures[key] for key in qml._filter.matrix.tiles()]
+    futures = [
+        qml._solver.weights.runner._futures[key] for key in qml._solver.weights.matrix.tiles()
+    ]
     held = [worker for workers in client.who_has(futures).values() for worker in workers]
     assert all(0 < held.count(worker) < len(futures) for worker in client.nthreads())
     truth = {pair: 2 * cl for pair, cl in FIDUCIAL.items()}

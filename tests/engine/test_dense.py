@@ -22,7 +22,7 @@ def cut_up(request, force_layout, monkeypatch):
         monkeypatch.setattr(ring_product, "_COLUMNS", 24 + seed % 5)
         monkeypatch.setattr(ring_product, "_KERNEL", 2000)
         force_layout(
-            tile=40 + 13 * (seed % 7), modes=6 + 11 * (seed % 5), spread_modes=8 + 9 * (seed % 4)
+            tile=40 + 13 * (seed % 7), modes=6 + 11 * (seed % 5), sandwich_modes=8 + 9 * (seed % 4)
         )
 
 

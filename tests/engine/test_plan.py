@@ -9,10 +9,10 @@ import pytest
 from helpers import ROOT, cap, distance, red, two_fields
 
 import tomoqml as tq
-from tomoqml._estimator.setup import Options, Setup, setup_bytes
-from tomoqml._inference.iteration import plan_iteration
-from tomoqml._runtime import machine
-from tomoqml._solvers.dense import schedule
+from tomoqml._estimator.options import Options
+from tomoqml._estimator.setup import Setup, setup_bytes
+from tomoqml._inference.rounds_plan import plan_iteration
+from tomoqml._runtime import machine, site
 
 FIELDS, FIDUCIAL = two_fields()
 BINS, MAPS = tq.Bins.linear(2, 9, 4), tq.simulate(FIELDS, FIDUCIAL, None, 1)
@@ -127,11 +127,11 @@ def test_a_job_leaves_a_running_one_its_planned_memory():
     )
     own = plans[0].memory - machine.memory_in_use()
     assert plans[1].memory > plans[0].memory + own / 2
-    assert not schedule._promised
+    assert not site._promised
 
 
 def test_an_iteration_is_priced_with_its_fields_linked_and_keeps_to_its_disk(tmp_path):
-    planned, sizes = plan_iteration(FIELDS, BINS, {"workdir": tmp_path}), []
+    planned, sizes = plan_iteration(FIELDS, BINS, Options(workdir=tmp_path)), []
     assert planned.groups == tq.plan(FIELDS, FIDUCIAL, BINS).groups
 
     def measure(*_):

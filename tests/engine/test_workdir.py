@@ -20,7 +20,7 @@ from tomoqml._runtime.runners import disk, local
 
 FIELDS, FIDUCIAL = mixed_spins()
 BINS, MAPS = tq.Bins.linear(2, 9, 4), tq.simulate(FIELDS, FIDUCIAL, None, 1)
-LAYOUT = {"tile": 150, "modes": 40, "spread_modes": 40}
+LAYOUT = {"tile": 150, "modes": 40, "sandwich_modes": 40}
 
 KILLED = """
 import os, signal, sys
@@ -32,7 +32,7 @@ from tomoqml._runtime.runners import disk
 
 folder, stage, resident = sys.argv[1], sys.argv[2], sys.argv[3] == "True"
 choose = layout.choose
-layout.choose = lambda *a: replace(choose(*a), tile=150, modes=40, spread_modes=40, resident=resident)
+layout.choose = lambda *a: replace(choose(*a), tile=150, modes=40, sandwich_modes=40, resident=resident)
 disk.INTERVAL, calls, write = 0, [], disk.DiskRunner._write
 
 def progress(now, fraction):
@@ -88,7 +88,7 @@ def test_tiles_on_disk_give_the_answer_in_memory(weights, tmp_path, force_layout
     reference = tq.Estimator(FIELDS, FIDUCIAL, BINS, weights=weights)
     force_layout(**LAYOUT, resident=False)
     qml = tq.Estimator(FIELDS, FIDUCIAL, BINS, weights=weights, workdir=tmp_path)
-    assert all(key.name != "weights" for key in qml._filter.runner.arrays)
+    assert all(key.name != "weights" for key in qml._solver.weights.runner.arrays)
     assert distance(qml.estimate(MAPS), reference.estimate(MAPS)) < 1e-10
     truth = {pair: 2 * cl for pair, cl in FIDUCIAL.items()}
     assert matrix_distance(qml.covariance(truth), reference.covariance(truth)) < 1e-10
@@ -179,7 +179,7 @@ def test_the_plan_follows_the_memory_cap(tmp_path):
     assert roomy.memory > 8 * 12288**2 / 2
     assert tight.storage == "disk"
     assert tight.memory <= cap_bytes
-    assert "tiles on disk" in str(tight)
+    assert "weights on disk" in str(tight)
     with pytest.raises(tq.InputError, match=r"needs .* of memory.*Nside 16 would fit.*workdir"):
         tq.Estimator(*arguments, memory=cap_bytes)
 

@@ -13,7 +13,7 @@ from random_cases import Case
 
 import tomoqml as tq
 from tomoqml._io.saving import hdf5
-from tomoqml._solvers.dense.schedule import Site
+from tomoqml._runtime.site import Site
 
 NAMES = ("=z/1 é", '$b$, "two"')
 FORMATS = ROOT / "tests/io/formats"
@@ -62,7 +62,7 @@ def test_weights_too_large_for_memory_stay_in_their_file(tmp_path, monkeypatch):
     qml.save(tmp_path / "qml.h5")
     monkeypatch.setattr(Site, "capacity", 0)
     loaded = tq.load(tmp_path / "qml.h5")
-    assert not loaded._filter.runner.arrays
+    assert not loaded._solver.weights.runner.arrays
     assert distance(loaded.estimate(maps), qml.estimate(maps)) < 1e-12
 
 

@@ -1,36 +1,33 @@
-"""Built estimators as HDF5: their arguments, their response and the tiles of their weights."""
+"""Built estimators as HDF5: their arguments, their moments, and what their solver stores."""
 
 import json
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from .._core.types import Array, FilePath, Pair, Spectra
 from .._io.saving import hdf5
+from .._model.bins import Bins
 from .._model.field import Field, footprint_of
 from .._model.noise import Noise, noise_as_arrays, noise_from_arrays
 from .._model.weights import Weights
 from .._qml.statistics import Quality
 from .._results.moments_file import read_bands, read_moments, write_moments
 from .._runtime import interrupts
-from .._runtime.runners.local import LocalRunner
-from .._runtime.tasks import Key
-from .._solvers.dense.schedule import Site
-from .._solvers.dense.tiles import TiledMatrix, segments_at
-from .._solvers.dense.weights import TiledWeights
-from .estimator import Estimator
-from .setup import Options, Setup
+from .._solvers.choice import chosen_solver
+from .._solvers.protocol import Solver, Stored
+from .options import DECIDING, Options
+from .setup import Setup
 
-_PLAIN_OPTIONS = ("deproject_below", "lmax", "cross_only", "precision")
+# These options are stored as they are. The other three hold arrays, or stand with the moments.
+_PLAIN_OPTIONS = [name for name in DECIDING if name not in ("pairs", "weights", "basis")]
 
 
 @interrupts.held()
-def write_estimator(qml: Estimator, path: FilePath) -> None:
-    """Save an estimator, one tile at a time."""
-    setup, weights = qml._setup, qml._filter
-    survey, options, matrix = setup.survey, setup.options, weights.matrix
+def write_estimator(setup: Setup, solver: Solver, bins: Bins, path: FilePath) -> None:
+    """Save an estimator, whose `bins` may be wider than those that it was set up with."""
+    survey, options = setup.survey, setup.options
     with hdf5.creating(path, "tomoqml estimator") as file:
         store = _Arrays(file.create_group("arrays"))
         names = survey.components
@@ -39,7 +36,7 @@ def write_estimator(qml: Estimator, path: FilePath) -> None:
             noise = [[key, store.put_noise(value)] for key, value in (chosen.noise or {}).items()]
             spectra = None if chosen.spectra is None else store.put_spectra(chosen.spectra)
             chosen = {"spectra": spectra, "noise": noise}
-        basis = weights.problem.derivatives.basis or []
+        basis = solver.problem.derivatives.basis or []
         description: dict[str, Any] = {
             "fields": [store.put_field(field) for field in survey.fields],
             "fiducial": store.put_spectra(
@@ -47,24 +44,15 @@ def write_estimator(qml: Estimator, path: FilePath) -> None:
             ),
             "weights": chosen,
             "basis": [[store.put(factor) for factor in band] for band in basis],
-            "quality": qml._quality._asdict(),
-            "groups": matrix.groups,
-            "cuts": [
-                [0, *(s.rings.stop for s in matrix.segments if s.field == field)]
-                for field in range(len(survey.fields))
-            ],
+            "quality": solver.quality._asdict(),
         } | {name: getattr(options, name) for name in _PLAIN_OPTIONS}
-        hdf5.write_text(file, "description", json.dumps(description))
-        write_moments(file, qml.pairs, qml.bins, qml._response)
-        file["mixing"] = weights.problem.mixing
-        for key in matrix.tiles():
-            with interrupts.allowed():  # a cluster may be slow to answer
-                tile = weights.runner.fetch(key)
-            hdf5.write_array(file, _tile_name(key), tile)
+        write_moments(file, setup.pairs, bins, solver.moments)
+        file["mixing"] = solver.problem.mixing
+        hdf5.write_text(file, "description", json.dumps(description | solver.store(file)))
 
 
-def read_estimator(file: Any, path: Path) -> Estimator:
-    """The estimator in an open file, which is at `path`."""
+def read_estimator(file: Any, path: Path) -> tuple[Setup, Solver]:
+    """Return the parts of the estimator in an open file, which is at `path`."""
     described, store = json.loads(file["description"][()]), _Arrays(file["arrays"])
     fields = [store.get_field(each) for each in described["fields"]]
     pairs, bins = read_bands(file)
@@ -82,52 +70,21 @@ def read_estimator(file: Any, path: Path) -> Estimator:
             name: [footprint_of(field).maps_of(store.get(band[i])) for band in described["basis"]]
             for i, (name, field) in enumerate(owners)
         }
-    options = Options(
-        pairs, weights=weights, basis=basis, **{k: described[k] for k in _PLAIN_OPTIONS}
-    )
+    # A file from before an option existed stands for its default.
+    plain = {name: described[name] for name in _PLAIN_OPTIONS if name in described}
+    options = Options(pairs=pairs, weights=weights, basis=basis, **plain)
     setup = Setup(
         fields, store.get_spectra(described["fiducial"]), bins, options, file["mixing"][()]
     )
 
-    problem, site = setup.problem, Site(None, None, None)
-    segments = segments_at(problem.sky, described["cuts"])
-    matrix = TiledMatrix("weights", segments, described["groups"], problem.dtype)
-    runner = LocalRunner()
-    if sum(tile.nbytes for tile in file["tiles"].values()) < 0.8 * site.capacity:
-        for key in matrix.tiles():
-            runner.arrays[key] = file[_tile_name(key)][()]
-            interrupts.deliver()
-    else:
-        runner = _FileRunner(path)
-    response = read_moments(file, setup.survey.components)
-    qml = Estimator.__new__(Estimator)
-    qml._adopt(
-        setup,
-        TiledWeights(problem, matrix, runner),
-        response,
-        Quality(**described["quality"]),
-        site,
+    moments, quality = read_moments(file, setup.survey.components), Quality(**described["quality"])
+    return setup, chosen_solver().restore(
+        setup.problem, moments, quality, Stored(file, path, described)
     )
-    return qml
-
-
-def _tile_name(key: Key) -> str:
-    return f"tiles/{key.row} {key.column}"
-
-
-class _FileRunner(LocalRunner):
-    """Reads each tile when it is needed, for weights that do not fit the memory."""
-
-    def __init__(self, path: Path) -> None:
-        super().__init__()
-        self._file = h5py.File(path, "r", locking=False)
-
-    def fetch(self, key: Key) -> Array:
-        return np.asarray(self._file[_tile_name(key)])
 
 
 class _Arrays:
-    """Numbered arrays in a group, to which a JSON description refers."""
+    """Keeps numbered arrays in an HDF5 group, so that a JSON description can refer to them."""
 
     def __init__(self, group: Any) -> None:
         self._group = group

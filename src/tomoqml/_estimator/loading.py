@@ -5,7 +5,7 @@ from .._io.saving import hdf5
 from .._results.result import Result
 from .._results.result_file import read_result
 from .._runtime import interrupts
-from .estimator import Estimator
+from .estimator import Estimator, estimator_of
 from .estimator_file import read_estimator
 
 
@@ -15,4 +15,4 @@ def load(path: FilePath) -> Result | Estimator:
     with hdf5.opening(path) as (file, full_path):
         if file.attrs["format"] == "tomoqml result":
             return Result(read_result(file))
-        return read_estimator(file, full_path)
+        return estimator_of(*read_estimator(file, full_path))

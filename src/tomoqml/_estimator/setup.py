@@ -1,8 +1,8 @@
-"""An estimator's arguments, checked and turned into the engine's problem."""
+"""An estimator's arguments, checked and turned into the problem that a solver takes."""
 
 import operator
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,36 +25,17 @@ from .._qml.groups import Groups, same_group
 from .._qml.mixing import alike_fields, decoupling, mixed, rescaling
 from .._qml.problem import Problem
 from .._sphere.wigner import MAX_ELL
+from .options import DECIDING, NAMED_WEIGHTS, Basis, Options
 from .survey import Survey
 
-Basis = Mapping[str, Sequence[Array]]
-PRECISIONS = {"double": "float64", "single": "float32"}
 # How many arrays with axes (component, component, ell) are alive at once, at the most; and the same
 # for the values and indices of sparse noise. A test holds both to what is allocated.
 _SPECTRA_COPIES = 10
 _NUMBERS_PER_SPARSE_ENTRY = 20
 
 
-@dataclass(frozen=True, eq=False)
-class Options:
-    """The keywords that decide what is estimated. See `Estimator`."""
-
-    pairs: Sequence[Pair] | None = None
-    deproject_below: int | None = None
-    lmax: int | None = None
-    cross_only: bool | Sequence[Sequence[str]] = False
-    weights: str | Spectra | Weights = "optimal"
-    basis: Basis | None = None
-    precision: str = "double"
-
-    @classmethod
-    def among(cls, keywords: Mapping[str, Any]) -> "Options":
-        """The options among all of an estimator's keywords."""
-        return cls(**{k: v for k, v in keywords.items() if k in cls.__dataclass_fields__})
-
-
 def setup_bytes(fields: Sequence[Field], fiducial: Spectra, options: Options) -> int:
-    """The most that `Setup` holds at once, found with no large allocation."""
+    """Count the most bytes that `Setup` holds at once, with no large allocation."""
     tables = fiducial.values() if isinstance(fiducial, Mapping) else []
     lengths = [operator.length_hint(table) for table in tables if np.iterable(table)]
     if options.lmax is None:
@@ -82,7 +63,10 @@ def setup_bytes(fields: Sequence[Field], fiducial: Spectra, options: Options) ->
 
 
 class Setup:
-    """What is to be estimated. A stored estimator passes the `mixing` that its tiles were made for."""
+    """Checks what is to be estimated, and holds it both by name and as a `Problem`.
+
+    A saved estimator passes the `mixing` that its weights were made for.
+    """
 
     def __init__(
         self,
@@ -115,7 +99,6 @@ class Setup:
             cross_only=[[survey.names[f] for f in group] for group in self.groups or []] or False,
             weights=self._weights(options.weights),
             basis=None,
-            precision=one_of(options.precision, "precision", PRECISIONS),
         )
         bands, deprojection = Bands(bins.edges, bins.shape), survey.deprojection()
         truth = self.covariance(None, None, "the fiducial")
@@ -137,13 +120,25 @@ class Setup:
             Derivatives(survey.sky, AmplitudeIndex(pairs, survey.sky.ncomp, bands), basis),
             self.signal[np.triu_indices(survey.sky.ncomp)],
             mixing,
-            PRECISIONS[self.options.precision],
+            options.dtype,
         )
+
+    def resolved_options(self) -> dict[str, Any]:
+        """Return the options that decide the result, with every default filled in, fit for JSON."""
+        options, survey = self.options, self.survey
+        return {name: getattr(options, name) for name in DECIDING} | {
+            "pairs": [list(pair) for pair in self.pairs],
+            "lmax": {
+                name: lmax for name, (lmax, _) in zip(survey.names, survey.limits, strict=True)
+            },
+            "weights": options.weights if isinstance(options.weights, str) else "custom",
+            "basis": "harmonics" if self.problem.derivatives.basis is None else "custom",
+        }
 
     def covariance(
         self, spectra: Spectra | None, noise: NoiseModel | None, what: str
     ) -> Covariance:
-        """The covariance of the user's fields, with the spectra or some noise replaced."""
+        """Return the covariance of the user's fields, with the spectra or some noise replaced."""
         survey, signal = self.survey, self.signal
         if spectra is not None:
             tables = tables_of(spectra, survey.components, what)
@@ -202,8 +197,8 @@ class Setup:
                 raise InputError(
                     f"the spin-2 field {field.name!r} has no modes below ell 2: start the bands there"
                 )
-        own = set(survey.sky.components_of(estimated.tolist()))
-        tables = {pair: table for pair, table in survey.tables.items() if own.issuperset(pair)}
+        measured = set(survey.sky.components_of(estimated.tolist()))
+        tables = {pair: table for pair, table in survey.tables.items() if measured.issuperset(pair)}
         require_length(tables, survey.components, bins.lmax, "the fiducial", "the bands need")
 
     def _check_power(self, truth: Covariance) -> None:
@@ -217,7 +212,7 @@ class Setup:
 
     def _weights(self, weights: str | Spectra | Weights) -> str | Weights:
         if not isinstance(weights, Mapping | Weights):
-            return one_of(weights, "weights", ("optimal", "decoupled", "uniform"))
+            return one_of(weights, "weights", NAMED_WEIGHTS)
         weights = weights if isinstance(weights, Weights) else Weights(weights)
         if isinstance(weights.noise, Mapping):
             weights = replace(weights, noise=dict(weights.noise))
@@ -231,7 +226,7 @@ class Setup:
         return bool(covariance.links(self.survey.sky).sum() > self.survey.sky.nfield)
 
     def _weighting(self, truth: Covariance) -> Covariance | None:
-        """What is inverted, before any decoupling, if that is not `truth`."""
+        """Return the covariance that is inverted, before any decoupling, if that is not `truth`."""
         sky, weights = self.survey.sky, self.options.weights
         weighting = truth
         if weights == "uniform":

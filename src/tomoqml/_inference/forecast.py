@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from .._core.types import Array
-from .._estimator.estimator import build, split_keywords
+from .._estimator.building import build
+from .._estimator.options import Options
 from .._model.bins import Bins
 from .._model.field import Field
 from .._model.spectra import as_array, tables_of
@@ -48,10 +49,9 @@ def forecast(
     """
     check_model(model, parameters)
     truth, names = as_vector(parameters), list(parameters)
-    progress = keywords.get("progress", True)
-    setup, _, moments, _ = build(
-        fields, model(**parameters), bins, *split_keywords(keywords), progress
-    )
+    setup, solver = build(fields, model(**parameters), bins, Options.from_keywords(keywords))
+    moments = solver.moments
+    del solver  # its weights take the memory, and are of no more use
     survey, q_covariance = setup.survey, moments.q_covariance or moments.fisher
     variance = q_covariance.diagonal()
     sigma = np.sqrt(np.where(variance > 0, variance, 1))

@@ -1,10 +1,14 @@
-"""Iteration to a fiducial that agrees with its own estimate."""
+"""Iteration to a fiducial that agrees with its own estimate (sections 2.2 and 4.4 of the paper).
+
+An estimate is one Newton step from its fiducial towards the maximum of the likelihood of the maps
+(equation 13). Taking the step again from where it ends converges to that maximum.
+"""
 
 import copy
 import logging
 import numbers
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,19 +16,19 @@ import numpy as np
 from .._core.checks import random_generator, whole_number
 from .._core.errors import InputError, collected_warnings, warn
 from .._core.types import Maps, Spectra
-from .._estimator.estimator import Estimator, price, split_keywords
-from .._estimator.setup import Options, Setup, setup_bytes
-from .._estimator.survey import Survey
+from .._estimator.building import build
+from .._estimator.estimator import estimator_of
+from .._estimator.options import Options
 from .._model.bins import Bins
 from .._model.data import Data
 from .._model.field import Field, check_fields
-from .._model.spectra import all_pairs
 from .._results.result import Result, measurement_of, with_notes
-from .._solvers.dense.schedule import Plan
+from .._solvers.protocol import Solver
 from .fit import Bounds, fit
 from .journal import Journal, Round
 from .likelihood import GaussianLikelihood
 from .parameters import Model, Parameters, check_model
+from .rounds_plan import plan_iteration, round_settings
 from .smoothing import flat_start, smoothed
 
 log = logging.getLogger("tomoqml")
@@ -108,12 +112,12 @@ def iterate(
         raise InputError("iteration takes one realisation of the maps")
     if model is not None and start is None:
         raise InputError("give the model's first parameters as start")
-    rounds = _Rounds(fields, maps, keywords, tolerance, max_rounds)
+    rounds = _Rounds(fields, maps, Options.from_keywords(keywords), tolerance, max_rounds)
     if model is None:
         result = rounds.without_model(bins, start)
     else:
-        options = {"bounds": bounds, "method": method, "rng": random_generator(rng)}
-        result = rounds.with_model(bins, model, start or {}, likelihood, options)
+        fitting = {"bounds": bounds, "method": method, "rng": random_generator(rng)}
+        result = rounds.with_model(bins, model, start or {}, likelihood, fitting)
 
     history = rounds.history
     converged = history[-1].change <= tolerance
@@ -129,31 +133,31 @@ def iterate(
 
 
 class _Rounds:
-    """The rounds of one iteration. Only one estimator at a time has memory and a checkpoint."""
+    """Runs the rounds of one iteration. Only one estimator at a time has memory and a checkpoint."""
 
     def __init__(
         self,
         fields: Sequence[Field],
         maps: Maps,
-        keywords: dict[str, Any],
+        options: Options,
         tolerance: float,
         most: int,
     ) -> None:
-        self._fields, self._maps, self._keywords = fields, maps, keywords
+        self._fields, self._maps, self._options = fields, maps, options
         self._tolerance, self._most = tolerance, most
-        self._last: Estimator | None = None
+        self._last: Solver | None = None
         self.history: list[Step] = []
 
     def _finished(self) -> bool:
         history = self.history
         return len(history) >= self._most or bool(history and history[-1].change <= self._tolerance)
 
-    def _estimate(self, fiducial: Spectra, bins: Bins, keywords: dict[str, Any]) -> Result:
+    def _estimate(self, fiducial: Spectra, bins: Bins, options: Options) -> Result:
         if self._last is not None:
-            self._last._discard_checkpoint()
+            self._last.discard()
         self._last = None
-        self._last = Estimator(self._fields, fiducial, bins, **keywords)
-        return self._last.estimate(self._maps)
+        setup, self._last = build(self._fields, fiducial, bins, options)
+        return estimator_of(setup, self._last).estimate(self._maps)
 
     def _record(self, step: Step) -> None:
         self.history.append(step)
@@ -161,24 +165,24 @@ class _Rounds:
 
     def without_model(self, bins: Bins, start: Spectra | None) -> Result:
         """Update the fiducial to the smoothed estimate, and then estimate in the user's `bins`."""
-        fields, maps, keywords = self._fields, self._maps, self._keywords
+        fields, maps, options = self._fields, self._maps, self._options
         # A job that cannot run is refused now, and not once its fields have become linked.
-        plan_iteration(fields, bins, keywords, real=True)
-        fiducial = _copied(start or {}) or flat_start(fields, maps, keywords.get("lmax"))
-        own_bins, own_keywords = _survey_of_scales(fields, fiducial, bins, keywords)
-        journal = Journal.of(fields, fiducial, maps, own_bins, own_keywords)
+        plan_iteration(fields, bins, options)
+        fiducial = _copied(start or {}) or flat_start(fields, maps, options.lmax)
+        round_bins, round_options = round_settings(fields, fiducial, bins, options)
+        journal = Journal.of(fields, fiducial, maps, round_bins, round_options)
         while not self._finished():
             found = journal.read(len(self.history))
             if found is None:
                 with collected_warnings():  # an early fiducial is expected to be far from the maps
-                    result = self._estimate(fiducial, own_bins, own_keywords)
+                    result = self._estimate(fiducial, round_bins, round_options)
                 update = smoothed(result)
                 found = Round(update, _largest_shift(result, update), _reduced_chi2(result))
                 journal.write(len(self.history), found)
                 del result
             self._record(Step(fiducial, None, found.change, found.reduced_chi2))
             fiducial = found.update
-        return self._estimate(fiducial, bins, keywords)
+        return self._estimate(fiducial, bins, options)
 
     def with_model(
         self,
@@ -186,15 +190,15 @@ class _Rounds:
         model: Model,
         values: Mapping[str, float],
         likelihood: Callable[[Result], GaussianLikelihood],
-        options: dict[str, Any],
+        fitting: dict[str, Any],
     ) -> Result:
-        """Update the fiducial to the model's `fit`, to which `options` are passed."""
+        """Update the fiducial to the model's `fit`, which gets the keywords in `fitting`."""
         check_model(model, values)
         while True:
             fiducial = _copied(model(**values))
             with collected_warnings() as remarks:
-                result = self._estimate(fiducial, bins, self._keywords)
-            found = fit(likelihood(result), model, values, **options)
+                result = self._estimate(fiducial, bins, self._options)
+            found = fit(likelihood(result), model, values, **fitting)
             change = max(abs(found.values[k] - v) / found.errors[k] for k, v in values.items())
             self._record(Step(fiducial, found, float(change), _reduced_chi2(result)))
             if self._finished():
@@ -206,7 +210,7 @@ class _Rounds:
 
 
 def _copied(spectra: Spectra) -> Spectra:
-    """Spectra that a model cannot change by its next call."""
+    """Copy spectra, so that a model cannot change them by its next call."""
     return copy.deepcopy(dict(spectra)) if isinstance(spectra, Mapping) else spectra
 
 
@@ -215,57 +219,7 @@ def _reduced_chi2(result: Result) -> float:
 
 
 def _largest_shift(result: Result, update: Spectra) -> float:
-    """How far new spectra move the predicted bandpowers from the fiducial's, in sigmas."""
+    """Return how far new spectra move the predicted bandpowers from the fiducial's, in sigmas."""
     measurement = measurement_of(result)
     shifts = measurement.predict(update) - measurement.fiducial_bandpowers
     return float(np.abs(shifts / measurement.errors).max())
-
-
-def plan_iteration(
-    fields: Sequence[Field], bins: Bins, keywords: dict[str, Any], real: bool = False
-) -> Plan:
-    """The most that one estimator takes in an iteration with no model.
-
-    After the first round, all fields are linked and have power at every multipole. Spectra of that
-    form are priced, with the bands of the rounds and with those of the result.
-    """
-    options, site = split_keywords(keywords, real)
-    site.screen(fields, options.precision, setup_bytes(fields, {}, options))
-    survey = Survey(fields, {}, options.lmax, "the start")
-    power = np.ones(survey.sky.lmax + 1)
-    linked = {(a, b): power if a == b else power / 2 for a, b in all_pairs(survey.components)}
-    last = price(fields, linked, bins, options, site)
-    own_bins, own_keywords = _survey_of_scales(fields, linked, bins, keywords)
-    each_round = price(fields, linked, own_bins, *split_keywords(own_keywords, real))
-    largest = {
-        name: max(getattr(plan, name) for plan in (each_round, last))
-        for name in ("seconds", "memory", "disk", "worker_memory")
-    }
-    return replace(last if last.storage == "disk" else each_round, **largest)
-
-
-def _survey_of_scales(
-    fields: Sequence[Field], fiducial: Spectra, bins: Bins, keywords: dict[str, Any]
-) -> tuple[Bins, dict[str, Any]]:
-    """The bands and keywords that measure a whole fiducial: all pairs, at all resolved multipoles."""
-    survey = Setup(fields, fiducial, bins, Options.among(keywords)).survey
-    first = max(survey.below, *(field.spin for field in fields))
-    resolved = [
-        min(limit, 3 * field.nside - 1)
-        for field, (limit, _) in zip(fields, survey.limits, strict=True)
-    ]
-    # Past 2.5 nside the bands mostly see aliasing, and under a strong beam nothing at all.
-    flat = np.ones(survey.sky.lmax + 1)
-    seen = np.abs([response.apply_beam(flat, axis=0) for response in survey.sky.responses])
-    visible = np.flatnonzero((seen > 1e-3 * seen.max(axis=1, keepdims=True)).all(axis=0))
-    last = min(*resolved, max(bins.lmax, min(visible[-1], int(2.5 * min(f.nside for f in fields)))))
-    width = max(np.diff(bins.edges).min(), round(1 / min(field.mask.mean() for field in fields)))
-    edges = [first]
-    while edges[-1] <= last:
-        edges.append(edges[-1] + max(width, min(edges[-1] // 4, 2 * width)))
-    edges[-2 if len(edges) > 2 and last + 1 - edges[-2] < width else -1 :] = [last + 1]
-    return Bins.from_edges(edges), keywords | {
-        "pairs": all_pairs(survey.components),
-        "deproject_below": survey.below,
-        "basis": None,
-    }

@@ -7,13 +7,14 @@ small, and lets a killed iteration go on from the round that it was in.
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from .._core.types import Array, Maps, Pair, Spectra
 from .._core.version import __version__
-from .._estimator.setup import Options, Setup
+from .._estimator.options import Options
+from .._estimator.setup import Setup
 from .._io.saving.writing import replacing
 from .._model.bins import Bins
 from .._model.data import Data
@@ -43,12 +44,12 @@ class Journal:
         start: Spectra,
         maps: Maps,
         bins: Bins,
-        keywords: dict[str, Any],
+        options: Options,
     ) -> Self:
         """The journal of the iteration whose first round has these arguments."""
-        if keywords.get("workdir") is None:
+        if options.workdir is None:
             return cls(None)
-        setup = Setup(fields, start, bins, Options.among(keywords))
+        setup = Setup(fields, start, bins, options)
         # The first problem does not show options that matter only once the fields are linked.
         weights = setup.options.weights
         kind = (
@@ -60,9 +61,7 @@ class Journal:
         name = fingerprint(
             setup.problem, setup.problem.fiducial, Data(fields, maps).vectors(), later
         )
-        return cls(
-            Path(keywords["workdir"]).expanduser() / f"rounds-{name}", setup.survey.components
-        )
+        return cls(Path(options.workdir).expanduser() / f"rounds-{name}", setup.survey.components)
 
     def read(self, number: int) -> Round | None:
         """A round, if it was written and is whole: the file's format has checksums."""

@@ -8,20 +8,20 @@ from .._core.checks import whole_number
 from .._core.errors import InputError
 from .._core.types import Array, Maps, Spectra
 from .._estimator.diagnostics import explained
-from .._estimator.setup import Options, setup_bytes
+from .._estimator.options import Options
+from .._estimator.setup import setup_bytes
 from .._estimator.survey import Survey
 from .._model.data import Data
-from .._model.field import Field, check_fields
+from .._model.field import Field, check_fields, footprint_of
 from .._model.spectra import as_array, possible
 from .._qml.amplitudes import AmplitudeIndex
 from .._qml.bands import Bands
 from .._qml.derivatives import Derivatives
 from .._qml.mixing import mixed, rescaling
 from .._qml.problem import Problem
-from .._runtime.runners.local import LocalRunner
-from .._solvers.dense.build import log_likelihood
-from .._solvers.dense.costs import Costs
-from .._solvers.dense.schedule import Site
+from .._runtime.site import Site
+from .._solvers.dense.pixel_likelihood import log_likelihood
+from .._solvers.dense.solver import DenseSolver
 
 
 class PixelLikelihood:
@@ -47,15 +47,15 @@ class PixelLikelihood:
     ) -> None:
         self._fields, self._lmax = check_fields(fields), lmax
         self._below = whole_number(deproject_below, "deproject_below", least=0)
-        Site(None, None, None).screen(self._fields, "double")
+        DenseSolver.screen([footprint_of(field) for field in self._fields], "float64", Site())
         data = Data(self._fields, maps)
         self._data, self._stacked = data.vectors(), data.stacked
 
     def __call__(self, spectra: Spectra) -> float | Array:
         """ln L of theory spectra, given like a fiducial."""
         what = "the theory"
-        site, options = Site(None, None, None), Options(lmax=self._lmax)
-        site.screen(self._fields, "double", setup_bytes(self._fields, spectra, options))
+        site = Site()
+        site.admit_setup(setup_bytes(self._fields, spectra, Options(lmax=self._lmax)))
         survey = Survey(self._fields, spectra, self._lmax, what, self._below)
         if self._below > survey.sky.lmax:
             raise InputError(
@@ -69,7 +69,7 @@ class PixelLikelihood:
             return np.full(self._data.shape[1], -np.inf) if self._stacked else -np.inf
         covariance = survey.covariance(signal, survey.noise())
         mixing = rescaling(sky, covariance)
-        # The engine checks its rounding by band: one band holds all multipoles.
+        # The solver checks its rounding by band: one band holds all multipoles.
         band = Bands(np.array([self._below, sky.lmax + 1]), np.ones(sky.lmax + 1))
         problem = Problem(
             sky,
@@ -81,7 +81,6 @@ class PixelLikelihood:
             mixing,
             "float64",
         )
-        layout = site.layout(Costs(problem), self._fields)
         with explained(self._fields, "double"):
-            values = log_likelihood(problem, layout, LocalRunner(), self._data)
+            values = log_likelihood(problem, site, self._data)
         return values if self._stacked else float(values[0])

@@ -23,7 +23,7 @@ log = logging.getLogger("tomoqml")
 _MOST_KEPT = 8
 
 
-class Maps(NamedTuple):
+class ReadMaps(NamedTuple):
     """One map, or a stack of them, after its `scale`."""
 
     values: Array
@@ -50,7 +50,7 @@ class JobFiles:
         self.folder, self._cap = folder, cap
         self._frame: tuple[str, Path] | None = None
         self._catalog: tuple[Catalog, int, Counts] | None = None
-        self._kept: dict[str, Maps] = {}
+        self._kept: dict[str, ReadMaps] = {}
         self._has_nested_maps = False
 
     def _note_frames(self, frames: Iterable[str | None], path: Path) -> None:
@@ -68,7 +68,7 @@ class JobFiles:
         nest: bool | None,
         choose: Callable[[MapFile], tuple[list[StoredMap], Sequence[str] | None]],
         keep_as: str | None,
-    ) -> Maps:
+    ) -> ReadMaps:
         """The maps that `choose` picks, in the roles that it gives them."""
         path, key = self.folder.path(source.file), repr((source, nest, keep_as))
         if key in self._kept:
@@ -82,7 +82,7 @@ class JobFiles:
             warn(f"{path} states its ordering, so its nest = {str(nest).lower()} is ignored")
         self._has_nested_maps |= any(each.nested for each in headers)
         values *= source.scale
-        maps = Maps(
+        maps = ReadMaps(
             values[0] if len(values) == 1 else values,
             unit if source.scale == 1 else None,
             kelvin_after(kelvin_in(unit), source.scale),
@@ -91,7 +91,7 @@ class JobFiles:
             self._kept[key] = maps
         return maps
 
-    def maps(self, source: File, nest: bool | None, spin: int = 0, keep: bool = True) -> Maps:
+    def maps(self, source: File, nest: bool | None, spin: int = 0, keep: bool = True) -> ReadMaps:
         """One map, or (Q, U) for spin 2."""
         return self._read(
             source,

@@ -7,7 +7,9 @@ from typing import Any
 from .._core.errors import InputError, suggest
 from .._core.types import FilePath
 from .._estimator.estimator import Estimator, plan
-from .._inference.iteration import iterate, plan_iteration
+from .._estimator.options import Options
+from .._inference.iteration import iterate
+from .._inference.rounds_plan import plan_iteration
 from .._io.containers.files import existing
 from .._model.bins import Bins
 from .._model.field import Field, changed, check_fields
@@ -15,7 +17,7 @@ from .._model.noise import NoiseSum
 from .._model.quantities import check_quantities
 from .._results.result import Result, with_notes
 from .._runtime.machine import parse_size
-from .._solvers.dense.schedule import Plan
+from .._solvers.plan import Plan
 from .entries import Entry, Folder, entries, named_files
 from .files import JobFiles
 from .observe import Observation, Observer
@@ -38,7 +40,8 @@ class Job:
         keys, here = self._keys, self._path.parent
         self._folder, self._out = Folder(Path(data or here)), Folder(Path(output or here))
         self.bins = _bins(keys.bins)
-        cap = None if keys.estimator.memory is None else parse_size(keys.estimator.memory)
+        self._options: dict[str, Any] = dict(keys.estimator)
+        cap = None if self._options["memory"] is None else parse_size(self._options["memory"])
         listed = entries(keys, self._folder)
         self._inputs = self._check_inputs(listed)
         self._input_sizes = [{"name": p.name, "bytes": p.stat().st_size} for p in self._inputs]
@@ -47,7 +50,7 @@ class Job:
         theory = self._theory(listed)
 
         files = JobFiles(self._folder, cap)
-        observer = Observer(files, int(self.bins.edges[0]), keys.estimator.lmax, keys.seed)
+        observer = Observer(files, int(self.bins.edges[0]), self._options["lmax"], keys.seed)
         observations = [observer.observe(entry) for entry in listed]
         check_fields([each.field for each in observations])
         self.fields = self._with_cross_noise(observer, {o.field.name: o for o in observations})
@@ -104,7 +107,7 @@ class Job:
         return list(fields.values())
 
     def _keywords(self, client: Any) -> dict[str, Any]:
-        keywords = self._keys.estimator.model_dump()
+        keywords = self._options
         if client is not None:
             return keywords | {"client": client, "workdir": None}
         return keywords | {"workdir": keywords["workdir"] and self._out.path(keywords["workdir"])}
@@ -112,7 +115,9 @@ class Job:
     def plan(self, client: Any = None) -> Plan:
         """What one estimator of this job takes."""
         if self.fiducial is None:
-            return plan_iteration(self.fields, self.bins, self._keywords(client))
+            return plan_iteration(
+                self.fields, self.bins, Options(**self._keywords(client)), is_only_planned=True
+            )
         return plan(self.fields, self.fiducial, self.bins, **self._keywords(client))
 
     def run(

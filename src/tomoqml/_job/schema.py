@@ -5,9 +5,10 @@ import tomllib
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, create_model
 
 from .._core.errors import InputError, suggest
+from .._estimator.options import JOB_KEYS, TwoNames
 from .._io.containers.files import read_text
 
 
@@ -37,7 +38,6 @@ def _as_list(value: Any) -> Any:
 Source = Annotated[File, BeforeValidator(_as_file)]
 Sources = Annotated[list[Source], BeforeValidator(_as_list)]
 Positive = Annotated[float, Field(gt=0)]
-TwoNames = Annotated[list[str], Field(min_length=2, max_length=2)]
 
 
 class Catalog(Section):
@@ -103,15 +103,7 @@ class Theory(Section):
     scale: Positive = 1.0
 
 
-class EstimatorKeys(Section):
-    pairs: list[TwoNames] | None = None
-    cross_only: bool | list[list[str]] = False
-    deproject_below: int | None = None
-    lmax: int | None = None
-    weights: Literal["optimal", "decoupled", "uniform"] = "optimal"
-    precision: Literal["double", "single"] = "double"
-    memory: str | int | None = None
-    workdir: str | None = None
+EstimatorKeys = create_model("EstimatorKeys", __base__=Section, **JOB_KEYS)
 
 
 class Output(Section):
@@ -130,7 +122,7 @@ class JobKeys(Section):
     cross_noise: Annotated[list[CrossNoise], BeforeValidator(_as_list)] = Field(
         default_factory=list
     )
-    estimator: EstimatorKeys = Field(default_factory=EstimatorKeys)
+    estimator: EstimatorKeys = Field(default_factory=EstimatorKeys)  # type: ignore[valid-type]
     output: Output = Field(default_factory=Output)
 
 

@@ -34,7 +34,7 @@ def fingerprint(problem: Problem, *others: Array) -> str:
     )
     for response in problem.sky.responses:
         add(*response.identity())
-    for covariance in filter(None, (problem.truth, problem.weighting)):
+    for covariance in filter(None, (problem.truth, problem.weighting, *problem.derivatives.extras)):
         local = covariance.local.sorted_indices()
         add(covariance.cl, local.data, local.indices, local.indptr)
         for pair, (factor, matrix) in sorted(covariance.dense.items()):

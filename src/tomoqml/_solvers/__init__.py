@@ -1,1 +1,1 @@
-"""The ways to apply M and to take its traces."""
+"""Ways to apply M and to take its traces. `protocol` says what each must offer."""

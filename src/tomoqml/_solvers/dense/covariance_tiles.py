@@ -88,11 +88,11 @@ def _isotropic(out: Array, a: Rings, rows: Segment, b: Rings, columns: Segment, 
         weighted = space.array("weighted", trig.shape, dtype)
         for place, ring in enumerate(rows.rings):
             for term, (kernel, waves) in enumerate(terms):
-                spread = np.repeat(kernel[:, place, None], counts, axis=2)
+                by_pixel = np.repeat(kernel[:, place, None], counts, axis=2)
                 if term:
-                    weighted += spread * waves
+                    weighted += by_pixel * waves
                 else:
-                    np.multiply(spread, waves, out=weighted)
+                    np.multiply(by_pixel, waves, out=weighted)
             lo, hi = a.bounds[ring : ring + 2]
             target = out[lo - rows.own.start : hi - rows.own.start]
             np.matmul(row_trig[:, lo:hi].T, weighted.reshape(2 * nell, -1), out=target)

@@ -1,16 +1,14 @@
 """Choose tiles and slabs so that a problem fits the memory, before any large allocation."""
 
 import math
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cache
 
 import numpy as np
 
 from ..._qml.groups import Groups
 from ..._qml.statistics import batch_bytes
-from ..._runtime.threads import serial_blas
+from ..._runtime.site import Resources
 from .costs import Costs, PassCosts
 
 # What BLAS, the allocator and modules that load later add to a process.
@@ -29,23 +27,9 @@ class Layout:
     tile: int
     #: The most modes in a slab, for M and for M C M.
     modes: int
-    spread_modes: int
+    sandwich_modes: int
     #: Whether the tiles stay in memory.
     resident: bool = True
-
-
-@dataclass(frozen=True)
-class Resources:
-    """What a job may use."""
-
-    #: The cap on this process, and how much of it is taken.
-    memory: int
-    in_use: int
-    threads: int
-    disk: bool = False
-    #: On a cluster: the number of workers, and the least memory limit among them.
-    workers: int = 0
-    worker_memory: int = 0
 
 
 def peak_memory(costs: Costs, layout: Layout, resources: Resources) -> int:
@@ -69,7 +53,7 @@ def peak_memory(costs: Costs, layout: Layout, resources: Resources) -> int:
         base += 3 * threads * tile
         stages.append(threads * tile)
     if costs.second is not None:
-        second = _pass_bytes(costs.second, layout.spread_modes, layout.tile, threads)
+        second = _pass_bytes(costs.second, layout.sandwich_modes, layout.tile, threads)
         forming = threads * costs.product_bytes
         if layout.resident:
             second = max(second, forming + costs.sandwich_bytes())
@@ -90,8 +74,8 @@ def stored_bytes(costs: Costs, layout: Layout) -> int:
     problem = costs.problem
     extra = costs.sweep_bytes(layout.tile)
     if costs.second is not None:
-        spread = costs.tile_bytes(problem.joined_groups, layout.tile) + costs.sandwich_bytes()
-        extra = max(extra, spread + costs.second.total_bytes)
+        sandwich = costs.tile_bytes(problem.joined_groups, layout.tile) + costs.sandwich_bytes()
+        extra = max(extra, sandwich + costs.second.total_bytes)
     return costs.tile_bytes(problem.groups, layout.tile) + costs.first.total_bytes + extra
 
 
@@ -100,15 +84,15 @@ def worker_memory(costs: Costs, layout: Layout, resources: Resources) -> int:
     problem, threads = costs.problem, max(1, resources.threads // resources.workers)
     own = costs.tile_bytes(problem.groups, layout.tile) // resources.workers
     stages = [costs.sweep_bytes(layout.tile)]
-    for each, modes in ((costs.first, layout.modes), (costs.second, layout.spread_modes)):
+    for each, modes in ((costs.first, layout.modes), (costs.second, layout.sandwich_modes)):
         if each is not None:
             # The ring sums of this slab and the next wait beside the buffer, and the total is copied.
             one_order = 2 * max(rings.nring for rings in problem.sky.rings) * each.mode_bytes
             waiting = 3 * max(each.slab_bytes(modes), one_order) + each.total_bytes
             stages.append(_pass_bytes(each, modes, layout.tile, threads) + waiting)
     if costs.second is not None:
-        spread = costs.tile_bytes(problem.joined_groups, layout.tile)
-        stages[-1] += (spread + costs.sandwich_bytes()) // resources.workers
+        sandwich = costs.tile_bytes(problem.joined_groups, layout.tile)
+        stages[-1] += (sandwich + costs.sandwich_bytes()) // resources.workers
     tiles = 3 * threads * layout.tile**2 * costs.item
     return _WORKER + costs.model_bytes + own + tiles + max(stages)
 
@@ -182,21 +166,9 @@ def _shrinking(layout: Layout, least: int) -> Iterator[Layout]:
     """`layout`, then ever smaller slabs down to `least` modes."""
     yield layout
     least = max(least, 2)
-    while max(layout.modes, layout.spread_modes) > least:
-        modes, spread_modes = (
-            min(n, max(least, int(0.9 * n))) for n in (layout.modes, layout.spread_modes)
+    while max(layout.modes, layout.sandwich_modes) > least:
+        modes, sandwich_modes = (
+            min(n, max(least, int(0.9 * n))) for n in (layout.modes, layout.sandwich_modes)
         )
-        layout = replace(layout, modes=modes, spread_modes=spread_modes)
+        layout = replace(layout, modes=modes, sandwich_modes=sandwich_modes)
         yield layout
-
-
-@cache
-def core_speed() -> float:
-    """Double-precision operations per second of one core, measured on a small product."""
-    a, best = np.ones((384, 384)), np.inf
-    with serial_blas():
-        for _ in range(5):
-            start = time.perf_counter()
-            a @ a.T.copy()
-            best = min(best, time.perf_counter() - start)
-    return 2 * 384**3 / best

@@ -18,7 +18,7 @@ from .tiles import Segment, TiledMatrix
 SANDWICH_BATCH = 2**24
 
 
-def sandwich(
+def form_sandwich(
     runner: Runner,
     problem: Problem,
     weights: TiledMatrix,
@@ -38,7 +38,7 @@ def sandwich(
                     continue
                 key, total = _lower("cov", i, j), _lower(f"{out.name} traces", i, j)
                 cov.append(_covariance_task(key, problem, segments))
-                whole.append(_spread_task(weights, out, first, i, j))
+                whole.append(_sandwich_task(weights, out, first, i, j))
                 diagonal = Key("half", segments[i].field, j) if i == j else None
                 arguments = (key, out.key(i, j), diagonal, segments[i].own)
                 sums.append(Task(total, _traces, arguments, (2,)))
@@ -77,7 +77,9 @@ def _covariance_task(key: Key, problem: Problem, segments: list[Segment]) -> Tas
     return tile_task(key, problem.sky, problem.truth, rows, columns, 1, problem.dtype)
 
 
-def _spread_task(weights: TiledMatrix, out: TiledMatrix, group: list[int], i: int, j: int) -> Task:
+def _sandwich_task(
+    weights: TiledMatrix, out: TiledMatrix, group: list[int], i: int, j: int
+) -> Task:
     """Block (i, j) of M times C M, for a segment i of `group`."""
     segments, key = weights.segments, out.key(i, j)
     terms = [
@@ -96,9 +98,11 @@ def _sum_of_products(
         blas.add_product(out, 1.0, left, right, float(count > 0))
 
 
-def _traces(out: Array, covariance: Array, spread: Array, half: Array | None, rows: slice) -> None:
+def _traces(
+    out: Array, covariance: Array, sandwich: Array, half: Array | None, rows: slice
+) -> None:
     """A tile's share of the traces. `half` is given on the diagonal only."""
-    overlap = np.einsum("ij,ij->i", covariance, spread).sum(dtype=float)
+    overlap = np.einsum("ij,ij->i", covariance, sandwich).sum(dtype=float)
     if half is None:
         out[:] = 0, 2 * overlap
     else:

@@ -6,7 +6,6 @@ import numpy as np
 
 from ..._core.types import Array
 from ..._qml.problem import Problem
-from ..._qml.statistics import Statistics, statistics_of
 from ..._runtime.tasks import Key, Runner, Task
 from .tiles import TiledMatrix
 
@@ -23,12 +22,8 @@ class TiledWeights:
         """Return M x, for `x` with axes (value, width) in the solver's fields."""
         return self.matrix.times(self.runner, x)
 
-    def statistics(self, data: Array) -> Statistics:
-        """Return the statistics of the user's data vectors."""
-        return statistics_of(self.problem, self.times, self._quadratic_forms, data)
-
-    def _quadratic_forms(self, x: Array) -> Array:
-        """Spread the transforms over the runner. A basis is large, and stays in this process."""
+    def quadratic_forms(self, x: Array) -> Array:
+        """Return x^T P_A x / 2, with the transforms as tasks. A basis is large, and stays here."""
         derivatives = self.problem.derivatives
         if derivatives.basis is not None:
             return derivatives.quadratic_forms(x)

@@ -1,0 +1,53 @@
+"""From a user's arguments to a solver that is built, or to the plan of one."""
+
+from collections.abc import Sequence
+
+from .._core.types import Spectra
+from .._model.bins import Bins
+from .._model.field import Field, check_fields, footprint_of
+from .._runtime.progress import reporter
+from .._runtime.site import Site
+from .._runtime.threads import serial_blas
+from .._solvers.choice import chosen_solver
+from .._solvers.plan import Plan
+from .._solvers.protocol import Solver
+from .diagnostics import explained
+from .options import Options
+from .setup import Setup, setup_bytes
+
+
+def build(
+    fields: Sequence[Field], fiducial: Spectra, bins: Bins, options: Options
+) -> tuple[Setup, Solver]:
+    """Check a job, and do its costly work."""
+    site = options.site()
+    with serial_blas():
+        setup = _setup(fields, fiducial, bins, options, site)
+        with (
+            reporter(options.progress) as report,
+            explained(setup.survey.fields, options.precision),
+        ):
+            return setup, chosen_solver().build(setup.problem, site, report)
+
+
+def price(
+    fields: Sequence[Field], fiducial: Spectra, bins: Bins, options: Options, site: Site
+) -> Plan:
+    """Make the checks of `build`, and say what it would take at a `site`."""
+    setup = _setup(fields, fiducial, bins, options, site)
+    with explained(setup.survey.fields, options.precision):
+        return chosen_solver().plan(setup.problem, site)
+
+
+def admit(fields: Sequence[Field], fiducial: Spectra, options: Options, site: Site) -> None:
+    """Refuse a job that is too large even to be set up, or far too large for its solver."""
+    chosen_solver().screen([footprint_of(field) for field in fields], options.dtype, site)
+    site.admit_setup(setup_bytes(fields, fiducial, options))
+
+
+def _setup(
+    fields: Sequence[Field], fiducial: Spectra, bins: Bins, options: Options, site: Site
+) -> Setup:
+    fields = check_fields(fields)
+    admit(fields, fiducial, options, site)
+    return Setup(fields, fiducial, bins, options)
