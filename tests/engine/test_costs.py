@@ -7,7 +7,7 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 import tomoqml as tq
-from tomoqml._runtime.threads import Workspace
+from tomoqml._runtime.workspace import Workspace
 from tomoqml._solvers.dense.costs import PassCosts
 
 

@@ -7,7 +7,7 @@ from random_cases import Case
 from scipy import linalg
 
 import tomoqml as tq
-from tomoqml._solvers.dense import fisher, ring_product
+from tomoqml._solvers.dense import kernel_shapes, ring_product
 
 TOLERANCE = 1e-8
 
@@ -17,10 +17,10 @@ def cut_up(request, force_layout, monkeypatch):
     """Most cases get small tiles, slabs and kernels, and half get runs of multipoles."""
     seed = request.node.callspec.params["seed"]
     if seed % 2:
-        monkeypatch.setattr(fisher, "_RUN_WIDTH", 20 * (1 + seed % 7))
+        monkeypatch.setattr(kernel_shapes, "_RUN_WIDTH", 20 * (1 + seed % 7))
     if seed % 3:
         monkeypatch.setattr(ring_product, "_COLUMNS", 24 + seed % 5)
-        monkeypatch.setattr(ring_product, "_KERNEL", 2000)
+        monkeypatch.setattr(ring_product, "_RING_NUMBERS", 2000)
         force_layout(
             tile=40 + 13 * (seed % 7), modes=6 + 11 * (seed % 5), sandwich_modes=8 + 9 * (seed % 4)
         )

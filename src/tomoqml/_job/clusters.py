@@ -14,7 +14,7 @@ log = logging.getLogger("tomoqml")
 _CLUSTER_SETTINGS = {
     # With no dashboard nobody reads the profiles, and taking them costs time.
     "distributed.worker.profile.enabled": False,
-    # By default a worker hands each freed tile back to the system, and pays to touch the next.
+    # By default a worker hands each freed array back to the system, and pays to touch the next.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**28,
     "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**28,
     "distributed.nanny.pre-spawn-environ.MALLOC_ARENA_MAX": 1,

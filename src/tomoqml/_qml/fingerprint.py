@@ -9,12 +9,12 @@ import numpy as np
 from .._core.types import Array
 from .problem import Problem
 
-# Raise this when the engine's steps or stored arrays change.
+# Raise this when a solver's steps or stored arrays change.
 _CHECKPOINT_VERSION = 4
 
 
 def fingerprint(problem: Problem, *others: Array) -> str:
-    """A hash of everything that a checkpoint depends on, and of any `others`."""
+    """Return a hash of everything that a checkpoint depends on, and of any `others`."""
     digest = hashlib.sha256()
 
     def add(*values: Any) -> None:

@@ -1,7 +1,9 @@
-"""The fields that the engine works with, as combinations of the user's.
+"""The fields that a solver works with, as combinations K of the user's.
 
-Each is scaled to a variance near one, so that single precision holds any units. For decoupled
-weights, alike fields are also rotated until they are nearly independent.
+The estimator is the same for any invertible K: the data become K d, the covariance K C K^T, and the
+weights of the user's fields are K^T M K. Each field is scaled to a variance near one, so that single
+precision holds any units. For decoupled weights, alike fields are also rotated until they are nearly
+independent, and M then leaves out what still links them.
 """
 
 import numpy as np
@@ -17,29 +19,29 @@ from .sky import Sky
 
 
 def rescaling(sky: Sky, covariance: Covariance) -> Array:
-    """A diagonal mixing. Its entries are powers of two, so that applying it rounds nothing."""
+    """Return a diagonal mixing. Its entries are powers of two, so that applying it rounds nothing."""
     variance = covariance.variances(sky)
     return np.diag(np.exp2(-np.round(np.log2(np.where(variance > 0, variance, 1)) / 2)))
 
 
 def on_components(sky: Sky, mixing: Array) -> Array:
-    """A mixing of fields as a matrix over components."""
+    """Return a mixing of fields as a matrix over components."""
     field = sky.field_of_component
-    place = np.arange(sky.ncomp) - np.array([own.start for own in sky.components])[field]
+    place = np.arange(sky.ncomp) - np.array([where.start for where in sky.components])[field]
     return np.asarray(mixing[np.ix_(field, field)] * (place[:, None] == place))
 
 
 def on_values(sky: Sky, mixing: Array) -> sparse.csr_array:
-    """A mixing of fields as a sparse matrix over data vectors."""
+    """Return a mixing of fields as a sparse matrix over data vectors."""
     a, b = np.nonzero(mixing)
-    index = [np.arange(own.start, own.stop) for own in sky.values]
+    index = [np.arange(where.start, where.stop) for where in sky.values]
     rows, columns = (np.concatenate([index[field] for field in side]) for side in (a, b))
     entries = np.repeat(mixing[a, b], [len(index[field]) for field in a])
     return sparse.csr_array((entries, (rows, columns)), shape=(sky.size, sky.size))
 
 
 def mixed(sky: Sky, mixing: Array, covariance: Covariance) -> Covariance:
-    """The covariance of the mixed fields. Fields with dense noise may only be scaled."""
+    """Return the covariance of the mixed fields. Fields with dense noise may only be scaled."""
     components, values = on_components(sky, mixing), on_values(sky, mixing)
     cl = components @ covariance.cl.transpose(2, 0, 1) @ components.T
     dense = {
@@ -53,9 +55,9 @@ def mixed(sky: Sky, mixing: Array, covariance: Covariance) -> Covariance:
 def alike_fields(
     sky: Sky, covariance: Covariance, deprojection: Deprojection, fixed: set[int]
 ) -> Groups:
-    """Sets of linked fields with one mask, beam, noise pattern and set of templates."""
+    """Return the sets of linked fields that share a response, a noise pattern and their templates."""
     variance, templates = covariance.local.diagonal(), deprojection.templates
-    patterns = [variance[own] / (variance[own].mean() or 1) for own in sky.values]
+    patterns = [variance[where] / (variance[where].mean() or 1) for where in sky.values]
     links = covariance.links(sky)
     for a, b in zip(*np.nonzero(np.triu(links, 1)), strict=True):
         links[a, b] = links[b, a] = (
@@ -68,7 +70,7 @@ def alike_fields(
 
 
 def decoupling(sky: Sky, covariance: Covariance, sets: Groups, bands: Bands) -> Array:
-    """A mixing that diagonalises, in each set of fields, the noise and the mean signal-to-noise."""
+    """Return a mixing that diagonalises the noise and the mean signal-to-noise in each set of fields."""
     ell = np.array(bands.ell)
     mixing = np.eye(sky.nfield)
     for fields in (fields for fields in sets if len(fields) > 1):
@@ -77,19 +79,19 @@ def decoupling(sky: Sky, covariance: Covariance, sets: Groups, bands: Bands) -> 
         scale = total.mean(axis=0).diagonal() + 1e-100
         size = np.einsum("laa->la", total) @ (1 / scale)
         # Every multipole counts alike whatever its power, and the many modes of high ones a little more.
-        weights = np.divide(np.sqrt(ell + 1), size, out=np.zeros(ell.size), where=size > 0)
+        importance = np.divide(np.sqrt(ell + 1), size, out=np.zeros(ell.size), where=size > 0)
         floor = 1e-8 * np.diag(scale)
-        vectors = linalg.eigh(np.tensordot(weights, total, 1), noise + floor)[1].T
+        vectors = linalg.eigh(np.tensordot(importance, total, 1), noise + floor)[1].T
         mixing[np.ix_(fields, fields)] = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
     return mixing
 
 
 def _signal_and_noise(sky: Sky, covariance: Covariance, fields: list[int]) -> tuple[Array, Array]:
-    """Spectra (ell, field, field), averaged over E and B, and the mean pixel noise as a spectrum."""
+    """Return spectra (ell, field, field), averaged over E and B, and the mean pixel noise as a spectrum."""
     response = sky.responses[fields[0]]
     components = sky.components_of(fields).reshape(len(fields), response.ncomp).T
     signal = np.mean([covariance.cl[np.ix_(each, each)] for each in components], axis=0)
-    own = [sky.values[field] for field in fields]
-    noise = np.array([[covariance.local[a, b].diagonal().mean() for b in own] for a in own])
+    where = [sky.values[field] for field in fields]
+    noise = np.array([[covariance.local[a, b].diagonal().mean() for b in where] for a in where])
     values, vectors = np.linalg.eigh(noise * pixel_area(response.nside))
     return signal.transpose(2, 0, 1), (vectors * np.maximum(values, 0)) @ vectors.T

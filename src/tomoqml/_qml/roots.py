@@ -8,7 +8,7 @@ from .._core.types import Array
 
 
 def root(matrices: Array) -> Array | None:
-    """R with R R^T = C for each of a stack of matrices, or None if one is not a covariance."""
+    """Return R with R R^T = C for each of a stack of matrices, or None if one is not a covariance."""
     diagonal = np.einsum("...ii->...i", matrices)
     if diagonal.min() < 0:
         return None
@@ -25,7 +25,7 @@ def root(matrices: Array) -> Array | None:
 
 
 def sparse_root(matrix: sparse.csr_array) -> sparse.csr_array | None:
-    """The same for a sparse matrix that falls apart into small blocks, such as one per pixel."""
+    """Return the `root` of a sparse matrix that falls apart into small blocks, such as one per pixel."""
     labels = connected_components(matrix, directed=False)[1]
     order, size_of = np.argsort(labels, kind="stable"), np.bincount(labels)[labels]
     out = sparse.csr_array(matrix.shape)

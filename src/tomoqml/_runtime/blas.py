@@ -1,7 +1,7 @@
 """SciPy's BLAS and LAPACK on row-major arrays, in place and without Python's global lock.
 
 `scipy.linalg.blas` holds the lock and `numpy.matmul` cannot add to its output, so neither can
-update tiles from several threads. These are the routines that SciPy exports for Cython.
+update submatrices from several threads. These are the routines that SciPy exports for Cython.
 """
 
 import ctypes

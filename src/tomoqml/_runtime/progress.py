@@ -40,7 +40,7 @@ DELAY = 3.0
 
 @contextmanager
 def reporter(progress: bool | Report | None) -> Iterator[Report | None]:
-    """What the engine calls, given the user's `progress`."""
+    """Yield the function that a solver reports to, given the user's `progress`."""
     if callable(progress):
         yield progress
     elif progress is False:

@@ -1,8 +1,8 @@
-"""The deprojected inverse of a tiled covariance, in place, in one sweep.
+"""The deprojected inverse of a symmetric matrix, in place, in one sweep over its submatrices.
 
-Start from -C, bordered by the deprojected modes Z and a corner of zeros. Step k factors the pivot
-tile as L L^T, forms the panel U_i = A_ik L^-T, and adds U_i U_j^T to every other tile. These are
-the n^3 operations of a Cholesky inverse, ordered so that each step is one round of independent
+Start from -C, bordered by some columns Z and a corner of zeros. Step k factors the pivot A_kk as
+L L^T, forms the panel U_i = A_ik L^-T, and adds U_i U_j^T to every other submatrix A_ij. These are
+the n^3 operations of a Cholesky inverse, ordered so that each step is one set of independent
 products. After the steps over C the matrix holds C^-1, C^-1 Z and Z^T C^-1 Z; the same step, with
 the other sign, on the corner then leaves M = C^-1 - C^-1 Z (Z^T C^-1 Z)^-1 Z^T C^-1.
 """
@@ -20,11 +20,11 @@ from .tasks import Key, Runner, Task
 
 
 class NotPositiveDefiniteError(ArithmeticError):
-    """A pivot has no Cholesky factor. The argument is the index of its segment."""
+    """A pivot has no Cholesky factor. The argument is its index."""
 
 
 class BorderedMatrix(NamedTuple):
-    """One independent diagonal block: the sizes of its segments, and of those of its border."""
+    """One independent matrix is given by the sizes of its pivots, by index: those of C, and of Z."""
 
     inner: dict[int, int]
     border: dict[int, int]
@@ -33,68 +33,73 @@ class BorderedMatrix(NamedTuple):
 def sweep(
     runner: Runner,
     name: str,
-    blocks: Sequence[BorderedMatrix],
+    matrices: Sequence[BorderedMatrix],
     dtype: str,
     done: Callable[[float], None],
 ) -> None:
-    """Turn the tiles of -C, with their border, into M, and call `done` with the share finished.
+    """Turn the lower submatrices of -C and its border into M, and call `done` with the share finished.
 
     The border is dropped. Key(name + " logdet", k) is left holding the log determinant of pivot k.
     """
-    runner.run([_factor_task(name, block, min(block.inner)) for block in blocks])
-    steps = list(zip_longest(*(range(len(b.inner) + len(b.border)) for b in blocks)))
+    runner.run([_factor_task(name, bordered, min(bordered.inner)) for bordered in matrices])
+    steps = list(zip_longest(*(range(len(b.inner) + len(b.border)) for b in matrices)))
     for count, places in enumerate(steps, 1):
-        live = [(b, place) for b, place in zip(blocks, places, strict=True) if place is not None]
-        panels = [task for block, place in live for task in _panel(name, block, place, dtype)]
+        live = [(b, place) for b, place in zip(matrices, places, strict=True) if place is not None]
+        panels = [task for bordered, place in live for task in _panel(name, bordered, place, dtype)]
         runner.run(panels)
-        runner.run([task for block, place in live for task in _update(name, block, place)])
+        runner.run([task for bordered, place in live for task in _update(name, bordered, place)])
         runner.drop(task.key for task in panels if task.key.name != f"{name} logdet")
         done(count / len(steps))
     runner.drop(
         Key(name, i, j)
-        for block in blocks
-        for i in block.border
-        for j in block.inner | block.border
+        for bordered in matrices
+        for i in bordered.border
+        for j in bordered.inner | bordered.border
     )
-    runner.run([Task(Key(name, i, i), _mirror) for block in blocks for i in block.inner])
+    runner.run([Task(Key(name, i, i), _mirror) for bordered in matrices for i in bordered.inner])
 
 
-def _step(block: BorderedMatrix, place: int) -> tuple[int, list[int]]:
-    """The pivot of a step, and the segments that it changes. A swept border is of no more use."""
-    order = [*block.inner, *block.border]
-    rest = [i for n, i in enumerate(order) if n > place or (n < place and i in block.inner)]
+def sweep_numbers(size: int, border: int, pivot: int) -> int:
+    """Count the numbers that a sweep stores beside C: its border, and the panels of one step."""
+    return (size + border) * (border + min(pivot, size))
+
+
+def _step(bordered: BorderedMatrix, place: int) -> tuple[int, list[int]]:
+    """Return the pivot of a step, and the indices that it changes. A swept border is of no more use."""
+    order = [*bordered.inner, *bordered.border]
+    rest = [i for n, i in enumerate(order) if n > place or (n < place and i in bordered.inner)]
     return order[place], rest
 
 
-def _factor_task(name: str, block: BorderedMatrix, k: int, *panel: float | Key) -> Task:
-    return Task(Key(name, k, k), _factor, (k, -1.0 if k in block.inner else 1.0, *panel))
+def _factor_task(name: str, bordered: BorderedMatrix, k: int, *panel: float | Key) -> Task:
+    return Task(Key(name, k, k), _factor, (k, -1.0 if k in bordered.inner else 1.0, *panel))
 
 
-def _panel(name: str, block: BorderedMatrix, place: int, dtype: str) -> Iterator[Task]:
-    k, rest = _step(block, place)
-    sizes, pivot = block.inner | block.border, Key(name, k, k)
+def _panel(name: str, bordered: BorderedMatrix, place: int, dtype: str) -> Iterator[Task]:
+    k, rest = _step(bordered, place)
+    sizes, pivot = bordered.inner | bordered.border, Key(name, k, k)
     for i in rest:
         arguments = (Key(name, max(i, k), min(i, k)), pivot, i < k)
         yield Task(
             Key("panel", i, k), _divide, arguments, (sizes[i], sizes[k]), dtype, passing=True
         )
-    if k in block.inner:
+    if k in bordered.inner:
         yield Task(Key("panel", k, k), _invert, (pivot,), (sizes[k], sizes[k]), dtype, passing=True)
     yield Task(Key(f"{name} logdet", k), _logdet, (pivot,), (1,))
 
 
-def _update(name: str, block: BorderedMatrix, place: int) -> Iterator[Task]:
-    k, rest = _step(block, place)
-    sign = 1.0 if k in block.inner else -1.0
+def _update(name: str, bordered: BorderedMatrix, place: int) -> Iterator[Task]:
+    k, rest = _step(bordered, place)
+    sign = 1.0 if k in bordered.inner else -1.0
     panel = {i: Key("panel", i, k) for i in (*rest, k)}
     # The next pivot is factored as soon as it is known, beside the rest of this step.
     following = next((i for i in rest if i > k), None)
     if following is not None:
-        yield _factor_task(name, block, following, sign, panel[following])
+        yield _factor_task(name, bordered, following, sign, panel[following])
     for count, i in enumerate(rest):
         for j in rest[:count]:
             yield Task(Key(name, i, j), _add_outer, (sign, panel[i], panel[j]))
-    if k in block.inner:
+    if k in bordered.inner:
         yield Task(Key(name, k, k), _square, (panel[k],))
         for i in rest:
             yield Task(Key(name, max(i, k), min(i, k)), _finish, (panel[i], panel[k], i < k))
@@ -103,11 +108,13 @@ def _update(name: str, block: BorderedMatrix, place: int) -> Iterator[Task]:
             yield Task(Key(name, i, i), blas.add_square, (sign, panel[i]))
 
 
-def _factor(tile: Array, k: int, own: float, sign: float = 0.0, panel: Array | None = None) -> None:
+def _factor(
+    submatrix: Array, k: int, pivot_sign: float, sign: float = 0.0, panel: Array | None = None
+) -> None:
     if panel is not None:
-        blas.add_square(tile, sign, panel)
-    tile *= own
-    if not blas.cholesky(tile) or not np.isfinite(tile.diagonal()).all():
+        blas.add_square(submatrix, sign, panel)
+    submatrix *= pivot_sign
+    if not blas.cholesky(submatrix) or not np.isfinite(submatrix.diagonal()).all():
         raise NotPositiveDefiniteError(k)
 
 
@@ -115,8 +122,8 @@ def _logdet(out: Array, factor: Array) -> None:
     out[0] = 2 * np.log(factor.diagonal().astype(float)).sum()
 
 
-def _divide(out: Array, tile: Array, factor: Array, transpose: bool) -> None:
-    _copy(out, tile, transpose)
+def _divide(out: Array, submatrix: Array, factor: Array, transpose: bool) -> None:
+    _copy(out, submatrix, transpose)
     blas.divide(out, factor)
 
 
@@ -125,18 +132,18 @@ def _invert(out: Array, factor: Array) -> None:
     blas.invert_factor(out)
 
 
-def _square(tile: Array, inverse: Array) -> None:
-    tile[...] = inverse
-    blas.square_factor(tile)
+def _square(submatrix: Array, inverse: Array) -> None:
+    submatrix[...] = inverse
+    blas.square_factor(submatrix)
 
 
-def _add_outer(tile: Array, sign: float, left: Array, right: Array) -> None:
-    blas.add_product(tile, sign, left, right.T)
+def _add_outer(submatrix: Array, sign: float, left: Array, right: Array) -> None:
+    blas.add_product(submatrix, sign, left, right.T)
 
 
-def _finish(tile: Array, panel: Array, inverse: Array, transpose: bool) -> None:
-    _copy(tile, panel, transpose)
-    blas.multiply(tile, -1.0, inverse, transposed=transpose)
+def _finish(submatrix: Array, panel: Array, inverse: Array, transpose: bool) -> None:
+    _copy(submatrix, panel, transpose)
+    blas.multiply(submatrix, -1.0, inverse, transposed=transpose)
 
 
 def _copy(out: Array, source: Array, transpose: bool) -> None:
@@ -147,12 +154,12 @@ def _copy(out: Array, source: Array, transpose: bool) -> None:
         out[:, first : first + 64] = source[first : first + 64].T
 
 
-def _mirror(tile: Array) -> None:
-    np.copyto(tile, tile.T, where=~np.tri(len(tile), dtype=bool))
+def _mirror(submatrix: Array) -> None:
+    np.copyto(submatrix, submatrix.T, where=~np.tri(len(submatrix), dtype=bool))
 
 
 def dense_inverse(matrix: Array) -> Array:
-    """The inverse of a positive-definite matrix that is in memory whole."""
+    """Return the inverse of a positive-definite matrix that is in memory whole."""
     if len(matrix) <= 512:
         out = np.array(matrix, order="C")
         _factor(out, 0, 1.0)
@@ -166,8 +173,8 @@ def dense_inverse(matrix: Array) -> Array:
     for i, rows in enumerate(spans):
         for j, columns in enumerate(spans[: i + 1]):
             runner.arrays[Key("A", i, j)] = np.negative(matrix[rows, columns], order="C")
-    block = BorderedMatrix({i: span.stop - span.start for i, span in enumerate(spans)}, {})
-    sweep(runner, "A", [block], "float64", lambda _: None)
+    bordered = BorderedMatrix({i: span.stop - span.start for i, span in enumerate(spans)}, {})
+    sweep(runner, "A", [bordered], "float64", lambda _: None)
     out = np.empty(matrix.shape)
     for i, rows in enumerate(spans):
         for j, columns in enumerate(spans[: i + 1]):

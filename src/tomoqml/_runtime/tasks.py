@@ -1,4 +1,4 @@
-"""The engine's work as tasks on named arrays, and what a runner of those tasks must offer."""
+"""Work as tasks on named arrays, and what a runner of those tasks must offer."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -9,10 +9,11 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from .._core.types import Array
+from .workspace import Buffer
 
 
 class Key(NamedTuple):
-    """The name of a stored array. Among a task's arguments, it stands for that array."""
+    """A key names a stored array. Among a task's arguments, it stands for that array."""
 
     name: str
     row: int = 0
@@ -21,7 +22,7 @@ class Key(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Task:
-    """A call of `function(*arguments)`.
+    """A task is a call of `function(*arguments)`.
 
     A task that is `run` fills the array stored under `key`, which it gets as an extra first
     argument: a new one if it states a `shape`, else the one stored there now.
@@ -36,25 +37,25 @@ class Task:
     passing: bool = False
 
 
-class Part(NamedTuple):
-    """`function(out, tile, *arguments)` fills some `rows` of a piece's array from one tile."""
+class Strip(NamedTuple):
+    """`function(out, source, *arguments)` fills some `rows` of a piece from one stored array."""
 
-    tile: Key
+    source: Key
     rows: slice
     function: Callable[..., None]
     arguments: tuple[Any, ...]
 
 
 class Piece(NamedTuple):
-    """An array of a given `shape`, made of `parts`; `store(buffer, array)` uses it."""
+    """A piece is an array that its `strips` fill. Then `store(shared buffer, array)` takes it in."""
 
-    shape: tuple[int, ...]
-    parts: list[Part]
+    buffer: Buffer
+    strips: list[Strip]
     store: Callable[[Array, Array], None]
 
 
-class Round(NamedTuple):
-    """Fill a buffer of `size` numbers from `pieces`; then `add(total, buffer, threads)`."""
+class Summand(NamedTuple):
+    """One term of a sum: its `pieces` fill a buffer of `size` numbers, then `add(total, buffer, threads)`."""
 
     size: int
     pieces: list[Piece]
@@ -65,15 +66,15 @@ class Runner(Protocol):
     """Stores arrays and runs tasks on them.
 
     A runner that resumes from a checkpoint skips the calls of `run`, `fold` and `note` that it
-    has behind it. So the engine makes the same calls each time, and reads results with `fetch`
+    has behind it. So a solver makes the same calls each time, and reads results with `fetch`
     and `stream` only inside a `note` or at the end.
     """
 
     def run(self, tasks: Sequence[Task]) -> None:
         """Run independent tasks, and store their arrays."""
 
-    def fold(self, total: Task, rounds: Iterable[Round], done: Callable[[], None]) -> None:
-        """Store the sum of `rounds` as the array that `total` describes, calling `done` on each."""
+    def fold(self, total: Task, summands: Iterable[Summand], done: Callable[[], None]) -> None:
+        """Store the sum of `summands` as the array that `total` describes, calling `done` on each."""
 
     def note(self, key: Key, function: Callable[[], Array]) -> None:
         """Store a small array that is computed in this process."""
@@ -82,13 +83,13 @@ class Runner(Protocol):
         """Yield what each task returns, in order, and store nothing."""
 
     def fetch(self, key: Key) -> Array:
-        """A stored array, for reading."""
+        """Return a stored array, for reading."""
 
     def drop(self, keys: Iterable[Key]) -> None:
         """Forget stored arrays."""
 
     def scratch(self) -> AbstractContextManager["Runner"]:
-        """A runner for one later calculation. It reads these arrays, and its own end with it."""
+        """Yield a runner for one later calculation. It reads these arrays, and its own end with it."""
 
     def checkpoint(self) -> None:
         """Make the work so far outlast the process, if this runner can."""
@@ -98,7 +99,7 @@ class Runner(Protocol):
 
 
 def zeros(key: Key, shape: tuple[int, ...], dtype: str) -> Task:
-    """A task that makes an array of zeros."""
+    """Return a task that makes an array of zeros."""
     return Task(key, np.ndarray.fill, (0,), shape, dtype)
 
 
@@ -112,9 +113,9 @@ def substitute(value: Any, lookup: Callable[[Key], Any]) -> Any:
 
 
 def allocate(tasks: Sequence[Task], spare: dict[str, Array]) -> dict[Key, Array]:
-    """The new arrays of some tasks. Those of one name share a block, to get large memory pages.
+    """Make the new arrays of some tasks. Those of one name share their memory, to get large pages.
 
-    `spare` keeps the blocks of passing arrays from one call to the next.
+    `spare` keeps the memory of passing arrays from one call to the next.
     """
     by_name: dict[str, list[tuple[Task, int]]] = {}
     for task in tasks:

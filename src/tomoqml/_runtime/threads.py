@@ -4,7 +4,6 @@ Threaded BLAS spins at every barrier, and collapses when its cores are shared. T
 ever wait for whole pieces.
 """
 
-import math
 import threading
 import time
 from collections import deque
@@ -12,44 +11,17 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from itertools import islice
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from .._core.types import Array
 from . import interrupts
 from .blas_limit import limit_is_held, one_blas_thread
+from .workspace import release_workspaces
 
 T = TypeVar("T")
 R = TypeVar("R")
-
-# glibc keeps freed blocks that are smaller than this, which would take a job past its memory cap.
-# Large buffers therefore reserve at least this much; pages that are never touched cost nothing.
-_MAPPED = 2**25 + 2**12
-
-
-class Workspace:
-    """One thread's buffers, kept between pieces because fresh memory is slow to touch."""
-
-    def __init__(self) -> None:
-        self._buffers: dict[object, Array] = {}
-
-    def array(self, name: object, shape: tuple[int, ...], dtype: Any) -> Array:
-        """An uninitialised array that replaces the last one of this name."""
-        size = math.prod(shape) * np.dtype(dtype).itemsize
-        if name not in self._buffers or self._buffers[name].size < size:
-            self._buffers.pop(name, None)
-            self._buffers[name] = np.empty(size if size < 2**22 else max(size, _MAPPED), np.uint8)
-        return np.ndarray(shape, dtype, self._buffers[name])
-
-    def rows(self, name: object, shape: tuple[int, ...], dtype: Any) -> Array:
-        """Like `array`, with the first axis padded so that its rows fall in different cache sets."""
-        length, line = math.prod(shape[1:]), 64 // np.dtype(dtype).itemsize
-        stride = (-(-length // line) | 1) * line
-        return self.array(name, (shape[0], stride), dtype)[:, :length].reshape(shape)
-
-
-_idle_workspaces: deque[Workspace] = deque()
 
 
 @contextmanager
@@ -67,25 +39,9 @@ def serial_blas(keep: bool = False) -> Iterator[int]:
 
 
 def thread_count() -> int:
-    """How many threads the usual settings allow."""
+    """Return how many threads the usual settings allow."""
     with one_blas_thread() as threads:
         return threads
-
-
-@contextmanager
-def workspace() -> Iterator[Workspace]:
-    """Borrow buffers."""
-    try:
-        space = _idle_workspaces.pop()
-    except IndexError:
-        space = Workspace()
-    yield space
-    _idle_workspaces.append(space)
-
-
-def release_workspaces() -> None:
-    """Free the buffers that nobody is using."""
-    _idle_workspaces.clear()
 
 
 def in_order(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
@@ -139,7 +95,7 @@ def for_each(
 
 
 def product(a: Array, b: Array) -> Array:
-    """The matrix product a b, with the rows of a large one spread over threads."""
+    """Return the matrix product a b, with the rows of a large one spread over threads."""
     out = np.empty((len(a), *b.shape[1:]), np.result_type(a, b))
     with serial_blas() as threads:
         if out.size * len(b) < 1e8:

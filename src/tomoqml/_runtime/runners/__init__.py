@@ -1,1 +1,1 @@
-"""Where the tasks of the engine run and its tiles live: memory, disk or a Dask cluster."""
+"""Where tasks run and their arrays live: in memory, on disk or on a Dask cluster."""

@@ -1,6 +1,6 @@
 """The same tasks on the workers of a Dask cluster.
 
-Each tile prefers one worker, so that only panels and ring sums travel. Tasks never change their
+Each stored array prefers one worker, so that only panels and strips travel. Tasks never change their
 inputs and nothing is scattered, so Dask can compute again whatever a lost worker held.
 """
 
@@ -18,15 +18,16 @@ import numpy as np
 from ..._core.errors import InputError, optional
 from ..._core.types import Array
 from ..._core.version import __version__
-from ..tasks import Key, Part, Round, Runner, Task, substitute
-from ..threads import serial_blas, workspace
+from ..tasks import Key, Runner, Strip, Summand, Task, substitute
+from ..threads import serial_blas
+from ..workspace import workspace
 
-# Ring sums of this many tiles share one task.
-_PARTS_PER_TASK = 64
+# This many strips share one task.
+_STRIPS_PER_TASK = 64
 # Seconds to wait for a cluster that has no worker yet, as in a batch queue.
 WORKER_WAIT = 600
 _GONE = (
-    "the Dask cluster is gone or was restarted, and its tiles with it: build the estimator again, "
+    "the Dask cluster is gone or was restarted, and the weights with it: build the estimator again, "
     "and keep the client open while you use it, or save it"
 )
 
@@ -130,8 +131,8 @@ class ClusterRunner:
                 key=(name.replace(" ", "_"), self._job, next(self._serial)),
                 workers=[self._homes[place]],
                 allow_other_workers=True,
-                # Other workers wait for ring sums and panels, and nobody for the rest.
-                priority=int(name in ("ring_sums", "panel")),
+                # Other workers wait for strips and panels, and nobody for the rest.
+                priority=int(name in ("strips", "panel")),
             )
 
     def _submit_task(self, task: Task, stored: bool) -> Any:
@@ -154,17 +155,17 @@ class ClusterRunner:
             self._futures[task.key] = self._submit_task(task, stored=True)
         self._wait([self._futures[task.key] for task in tasks])
 
-    def fold(self, total: Task, rounds: Iterable[Round], done: Callable[[], None]) -> None:
-        """Each worker adds whole rounds to a total of its own, and the totals are summed."""
+    def fold(self, total: Task, summands: Iterable[Summand], done: Callable[[], None]) -> None:
+        """Each worker adds whole summands to a total of its own, and the totals are summed."""
         totals: dict[int, Any] = {}
         running: deque[Any] = deque()
         count = len(self._homes)
-        for number, step in enumerate(rounds):
-            # Rounds get dearer or cheaper steadily, so they are dealt back and forth.
+        for number, summand in enumerate(summands):
+            # Summands get dearer or cheaper steadily, so they are dealt back and forth.
             lap, place = divmod(number, count)
             place = count - 1 - place if lap % 2 else place
             self._refresh_homes()
-            totals[place] = self._submit_round(total, step, place, totals.get(place))
+            totals[place] = self._submit_summand(total, summand, place, totals.get(place))
             running.append(totals[place])
             if len(running) >= 2 * count:
                 self._wait([running.popleft()])
@@ -178,23 +179,25 @@ class ClusterRunner:
         self._futures[total.key] = whole
         self._wait([whole])
 
-    def _submit_round(self, total: Task, step: Round, place: int, previous: Any) -> Any:
-        """Fill a round's parts where their tiles are, and add it to the total at `place`."""
+    def _submit_summand(self, total: Task, summand: Summand, place: int, previous: Any) -> Any:
+        """Fill a summand's strips where their sources are, and add it to the total at `place`."""
         by_place: dict[int, list[tuple[int, int]]] = {}
-        for i, piece in enumerate(step.pieces):
-            for j, part in enumerate(piece.parts):
-                by_place.setdefault(self._place(part.tile), []).append((i, j))
+        for i, piece in enumerate(summand.pieces):
+            for j, strip in enumerate(piece.strips):
+                by_place.setdefault(self._place(strip.source), []).append((i, j))
         order, futures = [], [previous]
-        for home, own in by_place.items():
-            for first in range(0, len(own), _PARTS_PER_TASK):
-                some = own[first : first + _PARTS_PER_TASK]
-                parts = [(step.pieces[i].parts[j], step.pieces[i].shape) for i, j in some]
-                tiles = [self._futures[part.tile] for part, _ in parts]
+        for home, at_home in by_place.items():
+            for first in range(0, len(at_home), _STRIPS_PER_TASK):
+                some = at_home[first : first + _STRIPS_PER_TASK]
+                strips = [
+                    (summand.pieces[i].strips[j], summand.pieces[i].buffer.shape) for i, j in some
+                ]
+                sources = [self._futures[strip.source] for strip, _ in strips]
                 futures.append(
-                    self._submit("ring_sums", home, _fill_parts, (parts, total.dtype), tiles)
+                    self._submit("strips", home, _fill_strips, (strips, total.dtype), sources)
                 )
                 order += some
-        return self._submit("slab", place, _add, (total, step, order), futures)
+        return self._submit("summand", place, _add, (total, summand, order), futures)
 
     def note(self, key: Key, function: Callable[[], Array]) -> None:
         self._notes[key] = function()
@@ -240,7 +243,7 @@ class ClusterRunner:
         """There is no checkpoint to remove."""
 
     def cancel(self) -> None:
-        """Stop this job's tasks and free its tiles, and leave the cluster running."""
+        """Stop this job's tasks and free its arrays, and leave the cluster running."""
         known = list(self._client.futures)
         mine = [key for key in known if isinstance(key, tuple) and self._job in key]
         with suppress(Exception):  # a cluster that is gone holds nothing, and has been explained
@@ -260,40 +263,40 @@ def _call(sealed: _Sealed, *inputs: Array) -> Any:
         return out
 
 
-def _fill_parts(sealed: _Sealed, *tiles: Array) -> Array:
-    """The parts' arrays, flat and end to end: Dask sends one array without copying it."""
-    parts: list[tuple[Part, tuple[int, ...]]]
-    parts, dtype = sealed.value
-    shapes = [(part.rows.stop - part.rows.start, *shape[1:]) for part, shape in parts]
+def _fill_strips(sealed: _Sealed, *sources: Array) -> Array:
+    """The strips' arrays, flat and end to end: Dask sends one array without copying it."""
+    strips: list[tuple[Strip, tuple[int, ...]]]
+    strips, dtype = sealed.value
+    shapes = [(strip.rows.stop - strip.rows.start, *shape[1:]) for strip, shape in strips]
     ends = np.cumsum([np.prod(shape) for shape in shapes])
     out = np.empty(ends[-1], dtype)
     with serial_blas(keep=True):
-        for (part, _), tile, shape, flat in zip(
-            parts, tiles, shapes, np.split(out, ends[:-1]), strict=True
+        for (strip, _), source, shape, flat in zip(
+            strips, sources, shapes, np.split(out, ends[:-1]), strict=True
         ):
-            part.function(flat.reshape(shape), tile, *part.arguments)
+            strip.function(flat.reshape(shape), source, *strip.arguments)
     return out
 
 
 def _add(sealed: _Sealed, previous: Array | None, *sums: Array) -> Array:
-    task, step, order = sealed.value
+    task, summand, order = sealed.value
     total = np.zeros(task.shape, task.dtype) if previous is None else previous.copy()
     arrays, rest, flat = {}, iter(sums), np.empty(0)
     for i, j in order:
-        rows, shape = step.pieces[i].parts[j].rows, step.pieces[i].shape
+        rows, shape = summand.pieces[i].strips[j].rows, summand.pieces[i].buffer.shape
         size = (rows.stop - rows.start) * np.prod(shape[1:])
         flat = flat if flat.size else next(rest)
         arrays[i, j], flat = flat[:size].reshape(-1, *shape[1:]), flat[size:]
 
     with serial_blas(keep=True), workspace() as space:
-        buffer = space.array("slab", (step.size,), task.dtype)
-        for i, piece in enumerate(step.pieces):
-            array = space.rows(("sums", 0, 0), piece.shape, task.dtype)
-            for j, part in enumerate(piece.parts):
-                array[part.rows] = arrays[i, j]
+        buffer = space.array("summand", (summand.size,), task.dtype)
+        for i, piece in enumerate(summand.pieces):
+            array = space.take(piece.buffer, task.dtype)
+            for j, strip in enumerate(piece.strips):
+                array[strip.rows] = arrays[i, j]
             piece.store(buffer, array)
         # Within this block, so that no other task gets the buffer while it is read.
-        step.add(total, buffer, optional("distributed", "dask").get_worker().state.nthreads)
+        summand.add(total, buffer, optional("distributed", "dask").get_worker().state.nthreads)
     return total
 
 

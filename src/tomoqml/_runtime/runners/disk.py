@@ -1,4 +1,4 @@
-"""Tasks on threads, with checkpoints in a folder, and with the tiles there if memory is short.
+"""Tasks on threads, with checkpoints in a folder, and with the arrays only there if memory is short.
 
 Every array is written to a new file, and a checkpoint is a manifest that names the files of one
 moment and counts the steps before it. It replaces the last manifest atomically, and only then are
@@ -18,7 +18,7 @@ import numpy as np
 from ..._core.errors import InputError
 from ..._core.types import Array
 from .. import interrupts
-from ..tasks import Key, Round, Runner, Task
+from ..tasks import Key, Runner, Summand, Task
 from ..threads import for_each
 from .checkpoint import ArrayFile, DamagedFileError, flush, locked, read_manifest, write_manifest
 from .local import LocalRunner
@@ -125,12 +125,12 @@ class DiskRunner(LocalRunner):
         self._call(task, out)
         self._write(task.key, out)
 
-    def _add(self, key: Key, step: Round, buffer: Array) -> None:
+    def _add(self, key: Key, summand: Summand, buffer: Array) -> None:
         if self._is_behind():
             return
         if key not in self.arrays:
             self.arrays[key] = np.array(self.fetch(key))
-        super()._add(key, step, buffer)
+        super()._add(key, summand, buffer)
         self._forget([key])
         self._after_step()
 

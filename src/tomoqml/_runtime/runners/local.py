@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..._core.types import Array
-from ..tasks import Key, Piece, Round, Runner, Task, allocate, substitute
-from ..threads import for_each, in_order, release_workspaces, thread_count, workspace
+from ..tasks import Key, Piece, Runner, Summand, Task, allocate, substitute
+from ..threads import for_each, in_order, thread_count
+from ..workspace import release_workspaces, workspace
 
 
 class LocalRunner:
@@ -24,14 +25,14 @@ class LocalRunner:
         self.arrays.update(allocate(tasks, self._spare))
         for_each(lambda task: self._call(task, self.arrays[task.key]), tasks)
 
-    def fold(self, total: Task, rounds: Iterable[Round], done: Callable[[], None]) -> None:
+    def fold(self, total: Task, summands: Iterable[Summand], done: Callable[[], None]) -> None:
         self.run([total])
         buffer = np.empty(0, total.dtype)
-        for step in rounds:
-            if buffer.size < step.size:
+        for summand in summands:
+            if buffer.size < summand.size:
                 del buffer
-                buffer = np.empty(step.size, total.dtype)
-            self._add(total.key, step, buffer)
+                buffer = np.empty(summand.size, total.dtype)
+            self._add(total.key, summand, buffer)
             done()
         release_workspaces()
 
@@ -70,13 +71,13 @@ class LocalRunner:
     def _call(self, task: Task, *out: Array) -> Any:
         return task.function(*out, *(substitute(a, self.fetch) for a in task.arguments))
 
-    def _add(self, key: Key, step: Round, buffer: Array) -> None:
-        for_each(partial(self._fill, buffer), step.pieces)
-        step.add(self.arrays[key], buffer, thread_count())
+    def _add(self, key: Key, summand: Summand, buffer: Array) -> None:
+        for_each(partial(self._fill, buffer), summand.pieces)
+        summand.add(self.arrays[key], buffer, thread_count())
 
     def _fill(self, buffer: Array, piece: Piece) -> None:
         with workspace() as space:
-            array = space.rows(("sums", 0, 0), piece.shape, buffer.dtype)
-            for part in piece.parts:
-                part.function(array[part.rows], self.fetch(part.tile), *part.arguments)
+            array = space.take(piece.buffer, buffer.dtype)
+            for strip in piece.strips:
+                strip.function(array[strip.rows], self.fetch(strip.source), *strip.arguments)
             piece.store(buffer, array)

@@ -1,4 +1,8 @@
-"""From the Fisher kernel's totals, in the engine's fields, to blocks over the user's spectra."""
+"""From the Fisher kernel's totals, in the solver's fields, to blocks over the user's amplitudes.
+
+If the solver's fields are K times the user's, their spectra are K C_ell K^T. That is a linear map
+between pairs, and each side of the kernel's sums goes through it.
+"""
 
 from collections.abc import Iterator
 
@@ -16,7 +20,7 @@ from .gram import GramColumns, block_pairs, blocks_of
 
 
 def user_blocks(columns: GramColumns) -> Iterator[tuple[Array, Array]]:
-    """For each block: its estimated pairs, and all its pairs as ascending `pair_index`."""
+    """Yield for each block of F its estimated pairs, and all its pairs as ascending `pair_index`."""
     problem, groups = columns.problem, columns.user_groups
     estimated = problem.index.spectra
     for g, h in blocks_of(groups, columns.wanted):
@@ -25,7 +29,7 @@ def user_blocks(columns: GramColumns) -> Iterator[tuple[Array, Array]]:
 
 
 def _pair_mixing(components: Array, sources: Array) -> Array:
-    """Axes (engine's pair, user's pair): how the spectra mix, times the engine's pair's w."""
+    """Return how the spectra mix, with axes (solver's pair, user's pair), times the former's w."""
     a, c = (side[sources] for side in np.triu_indices(len(components)))
     both = components[np.ix_(a, a)] * components[np.ix_(c, c)]
     both += components[np.ix_(a, c)] * components[np.ix_(c, a)]
@@ -36,41 +40,43 @@ def _pair_mixing(components: Array, sources: Array) -> Array:
 def _tables(
     columns: GramColumns, kernel: Kernel, entries: Array, total: Array
 ) -> Iterator[tuple[Array, Array, Array]]:
-    """Yield each block's pairs, its sources, and its sums with axes (pair, band, source, column)."""
+    """Yield each block's pairs, its sources, and its sums (pair, band, source, ell' or band)."""
     problem, sums = columns.problem, kernel.split(total)[0]
     components = on_components(problem.sky, problem.mixing)
     estimated = problem.index.spectra
-    first = 0 if kernel.window is None else kernel.window.start
+    first = 0 if kernel.shapes.window is None else kernel.shapes.window.start
     for pairs, sources in user_blocks(columns):
-        own = np.flatnonzero(np.isin(entries[:, 0], sources))
+        chosen = np.flatnonzero(np.isin(entries[:, 0], sources))
         rows = np.searchsorted(sources, estimated[pairs])
-        out = np.zeros((len(pairs), len(sums), len(sources), first + kernel.ncolumn))
-        places = np.searchsorted(sources, entries[own]).T
-        _transform(sums, own, places, _pair_mixing(components, sources), rows, out[..., first:])
+        out = np.zeros((len(pairs), len(sums), len(sources), first + kernel.shapes.nsecond))
+        places = np.searchsorted(sources, entries[chosen]).T
+        _transform(sums, chosen, places, _pair_mixing(components, sources), rows, out[..., first:])
         yield pairs, sources, out
 
 
-def _transform(sums: Array, own: Array, places: Array, mix: Array, rows: Array, out: Array) -> None:
-    """out[:, band] = mix^T S mix at some `rows`; S holds the band's `own` entries at `places`."""
-    n, ncolumn = len(mix), sums.shape[1]
+def _transform(
+    sums: Array, chosen: Array, places: Array, mix: Array, rows: Array, out: Array
+) -> None:
+    """Set out[:, band] to some `rows` of mix^T S mix, where S holds the `chosen` entries at `places`."""
+    n, nsecond = len(mix), sums.shape[1]
     scaling = np.count_nonzero(mix) == n == np.count_nonzero(mix.diagonal())
     factor = np.outer(mix.diagonal()[rows], mix.diagonal())
     flat_places = places[0] * n + places[1]
 
     def one(part: tuple[slice, slice]) -> None:
-        values = np.take(sums[part], own, axis=2)
+        values = np.take(sums[part], chosen, axis=2)
         dense = np.zeros((*values.shape[:2], n * n))
         dense[..., flat_places] = values
         dense = dense.reshape(*values.shape[:2], n, n)
         mixed = dense[:, :, rows] * factor if scaling else mix[:, rows].T @ dense @ mix
         out[:, part[0], :, part[1]] = mixed.transpose(2, 0, 3, 1)
 
-    across = min(ncolumn, max(8, 2**17 // n**2))
+    across = min(nsecond, max(8, 2**17 // n**2))
     down = max(1, 2**17 // (across * n**2))
     parts = [
-        (slice(band, band + down), slice(column, column + across))
+        (slice(band, band + down), slice(second, second + across))
         for band in range(0, len(sums), down)
-        for column in range(0, ncolumn, across)
+        for second in range(0, nsecond, across)
     ]
     for_each(one, parts)
 
@@ -86,15 +92,15 @@ def _block(problem: Problem, pairs: Array, table: Array) -> Block:
 def fisher_and_coupling(
     columns: GramColumns, kernel: Kernel, entries: Array, total: Array
 ) -> tuple[BlockDiagonal, list[Coupling]]:
-    """R and F, from the total of a kernel with windows."""
+    """Return F and R, from the total of a kernel that took M and has windows."""
     problem, blocks, coupling = columns.problem, [], []
     estimated = problem.index.spectra
     binning = problem.bands.matrix(problem.sky.lmax + 1).T
     for pairs, sources, table in _tables(columns, kernel, entries, total):
-        own = np.searchsorted(sources, estimated[pairs])
+        places = np.searchsorted(sources, estimated[pairs])
         fisher = np.empty((len(pairs), len(problem.bands), len(pairs), len(problem.bands)))
         for out, rows in zip(fisher, table, strict=True):
-            np.matmul(rows[:, own], binning, out=out)
+            np.matmul(rows[:, places], binning, out=out)
         blocks.append(_block(problem, pairs, fisher))
         coupling.append(Coupling(sources, table.reshape(-1, *table.shape[2:])))
     return BlockDiagonal(blocks), coupling
@@ -112,7 +118,7 @@ def q_covariance(
 
 
 def q_mean(columns: GramColumns, kernel: Kernel, total: Array) -> Array:
-    """tr(matrix P) / 2, with axes (pair, band)."""
+    """Return tr(X P_A) / 2 for the matrix X that the kernel took."""
     problem = columns.problem
     sums = np.where(columns.column >= 0, kernel.split(total)[1][:, columns.column], 0)
     components = on_components(problem.sky, problem.mixing)
@@ -120,7 +126,7 @@ def q_mean(columns: GramColumns, kernel: Kernel, total: Array) -> Array:
 
 
 def by_amplitude(problem: Problem, matrices: Array) -> Array:
-    """From (band, component, component) to w times the estimated entries, (pair, band)."""
+    """Return w times the estimated entries of `matrices` (band, component, component), flat."""
     a, c = problem.index.pairs.T
     both = matrices[:, a, c] + matrices[:, c, a]
     return np.asarray((both * pair_factors(a, c) / 2).T.ravel())

@@ -1,5 +1,10 @@
-"""The arithmetic and the memory of each stage, from sizes alone."""
+"""The arithmetic and the memory of each stage, from sizes alone.
 
+Each count of memory comes from a function beside the code that allocates it. This file only adds
+them up for a whole problem.
+"""
+
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,134 +13,119 @@ import numpy as np
 from ..._qml.groups import Groups
 from ..._qml.moments import moments_bytes
 from ..._qml.problem import Problem
+from ..._runtime.sweep import sweep_numbers
 from .assemble import user_blocks
-from .factors import factor_shapes
-from .fisher import multipoles_per_call, orders_per_call
-from .gram import GramColumns, padded
+from .factors import FACTOR_THREAD_BYTES, factor_shapes
+from .gram import GramColumns
+from .kernel_shapes import KernelShapes
 from .ring_product import product_bytes
-from .sandwich import SANDWICH_BATCH
-from .slabs import leading_slabs
+from .sandwich import sandwich_numbers
+from .tiles import tiled_numbers
 
 # The Fisher kernel's small products run at about this share of the speed of large ones.
 _KERNEL_EFFICIENCY = 0.55
 
 
 class PassCosts:
-    """One matrix through the Fisher kernel."""
+    """Prices one pass over a matrix that is zero between `groups`."""
 
     def __init__(self, problem: Problem, groups: Groups, windows: bool) -> None:
-        self.problem, self.windows, self.columns = problem, windows, GramColumns(problem, groups)
-        self.item = np.dtype(problem.dtype).itemsize
-        self.sectors = [sector for panel in self.columns.panels for sector in panel.sectors]
-        self.entries = sum(self.columns.block_size(*block) ** 2 for block in self.columns.blocks)
-        self.top = problem.sky.lmax + 1 if windows else problem.bands.ell.stop
-        #: Bytes of one mode of a slab.
-        self.mode_bytes = self.item * sum(s.count * padded(s.rings.size) for s in self.sectors)
+        self.problem, self.columns = problem, GramColumns(problem, groups)
+        self.shapes = KernelShapes.of(self.columns, windows)
+        self._item, self._has_basis = (
+            np.dtype(problem.dtype).itemsize,
+            problem.derivatives.basis is not None,
+        )
+        #: The bytes of one mode of a slab.
+        self.mode_bytes = self._item * self.shapes.numbers_per_mode
 
     @property
     def total_bytes(self) -> int:
-        """The kernel's total, and its indices."""
-        problem = self.problem
-        if problem.derivatives.basis is not None:
-            return 16 * sum(int(np.prod(shape)) for shape in factor_shapes(problem))
-        ncolumn = self.top - problem.deprojection.below if self.windows else len(problem.bands)
-        return int(self.entries * (len(problem.bands) * ncolumn * self.item + 40))
+        """This counts the sums of the pass, and the five indices that place each entry."""
+        if self._has_basis:  # its sums are copied once, into one flat array
+            return 2 * 8 * sum(math.prod(shape) for shape in factor_shapes(self.problem))
+        return self._item * math.prod(self.shapes.total) + 5 * 8 * self.shapes.nentry
 
     def slab_bytes(self, modes: int) -> int:
-        """The buffer of the largest slab."""
-        if self.problem.derivatives.basis is not None:
-            return 0
-        return (
-            max(slab.modes for slab in leading_slabs(self.problem.bands, modes)) * self.mode_bytes
-        )
+        """Count the buffer of the largest slab."""
+        return 0 if self._has_basis else self._item * self.shapes.slab_numbers(modes)
 
     def thread_bytes(self, modes: int, tile: int) -> int:
-        """One thread's buffers."""
-        if self.problem.derivatives.basis is not None:
-            return 2**26
-        panels, stop = self.columns.panels, self.problem.bands.ell.stop
-        orders = max(len(slab.m) for slab in leading_slabs(self.problem.bands, modes))
-        widest = max(panel.width for panel in panels)
-        width, bands = sum(panel.width for panel in panels), self.problem.bands
-        runs = {n: multipoles_per_call(width, bands, n) for n in range(1, orders + 1)}
-        gathered = 2 * max(n * run * (run > 1) for n, run in runs.items())
-        nmu = max(gathered, 2 * min(orders, orders_per_call(width, bands)))
-        sums = [2 * self.top * nmu * s.count * s.rings.nring for s in self.sectors]
-        # The first side's sums share the first sector's buffer. A segment can exceed `tile` by a ring.
-        first = max((tile + 4 * s.rings.nside) * s.rings.nring for s in self.sectors)
-        sums[0] = max(sums[0], 2 * orders * first)
-        rows = gathered * self.mode_bytes // self.item
-        span = max(stop * stop, (self.top > stop) * self.top * max(stop // 2, 16))
-        block = 2 * span * nmu * width
-        values = (self.top + 3 * len(self.problem.bands)) * self.entries + 3 * widest**2
-        return int(self.item * (sum(sums) + rows + block + values))
+        """Count one thread's buffers."""
+        return (
+            FACTOR_THREAD_BYTES
+            if self._has_basis
+            else self.shapes.thread_bytes(modes, tile, self._item)
+        )
 
     @property
     def operations(self) -> float:
-        """Floating-point operations."""
-        stop, panels = self.problem.bands.ell.stop, self.columns.panels
+        """This counts the floating-point operations of the two transforms and the Gram products."""
+        stop, bundles = self.problem.bands.ell.stop, self.columns.bundles
+        top = self.shapes.spans(stop - 1)[-1].stop
         ell = np.array(self.problem.bands.ell, float)
         modes = 2 * ell + 2
-        nmu = modes if self.top == stop else 2.0 * self.top
-        others = (ell + 1) * (ell + 2) + self.top**2 - stop**2
+        nmu = modes if top == stop else 2.0 * top
+        others = (ell + 1) * (ell + 2) + top**2 - stop**2
         total = 0.0
-        for rings, count, _ in self.sectors:
+        for rings, count, _ in self.shapes.sectors:
             first = rings.size * (2 * stop * rings.size / rings.ncomp + modes.sum() * rings.nring)
             second = modes @ (nmu * rings.size + others * rings.nring * rings.ncomp)
             total += 2 * count * (first + second)
         for i, j in self.columns.by_product:
-            total += (1 if i == j else 2) * panels[i].width * panels[j].width * (modes @ others)
+            total += (1 if i == j else 2) * bundles[i].width * bundles[j].width * (modes @ others)
         return float(total)
 
 
 @dataclass(frozen=True)
 class Costs:
-    """Of a whole problem."""
+    """Prices every stage of a problem."""
 
     problem: Problem
 
     @cached_property
     def item(self) -> int:
+        """This is the number of bytes in one number of a tile."""
         return np.dtype(self.problem.dtype).itemsize
 
     @cached_property
     def first(self) -> PassCosts:
+        """This prices the pass over M."""
         return PassCosts(self.problem, self.problem.groups, windows=True)
 
     @cached_property
     def second(self) -> PassCosts | None:
+        """This prices the pass over M C M, if there is one."""
         if self.problem.weighting is None:
             return None
         return PassCosts(self.problem, self.problem.joined_groups, windows=False)
 
     def sizes(self, groups: Groups) -> list[int]:
-        """The size of each group's matrix."""
+        """Return the size of each group's matrix."""
         return [sum(self.problem.sky.rings[field].size for field in group) for group in groups]
 
     def tile_bytes(self, groups: Groups, tile: int) -> int:
-        """A tiled matrix."""
+        """Count the tiles of a matrix that is zero between `groups`."""
         tile = min(tile, max(rings.size for rings in self.problem.sky.rings))
-        return sum(n * (n + min(tile, n)) // 2 for n in self.sizes(groups)) * self.item
+        return sum(tiled_numbers(size, tile) for size in self.sizes(groups)) * self.item
 
     def sweep_bytes(self, tile: int) -> int:
-        """The borders and the panels."""
+        """Count the borders and the panels that the inversion holds beside the tiles."""
         problem, total = self.problem, 0
         for group, n in zip(problem.groups, self.sizes(problem.groups), strict=True):
             k = sum(problem.deprojection.largest_rank(field) for field in group)
-            total += (n + k) * (k + min(tile, n))
+            total += sweep_numbers(n, k, tile)
         return total * self.item
 
     @cached_property
     def product_bytes(self) -> int:
-        """One thread's buffers while C M is formed."""
+        """This counts one thread's buffers while C M is formed."""
         return product_bytes(self.problem.sky, self.item)
 
     def sandwich_bytes(self) -> int:
-        """The blocks of C and C M that are held while M C M is formed."""
-        block = max(self.sizes(self.problem.groups)) ** 2
-        every = sum(n**2 for n in self.sizes(self.problem.joined_groups))
-        entries = block if block >= SANDWICH_BATCH else min(SANDWICH_BATCH + block, every)
-        return 2 * entries * self.item
+        """Count the tiles of C and C M that are held while M C M is formed."""
+        sizes, joined = self.sizes(self.problem.groups), self.sizes(self.problem.joined_groups)
+        return sandwich_numbers(sizes, joined) * self.item
 
     @cached_property
     def model_bytes(self) -> int:
@@ -162,15 +152,15 @@ class Costs:
         return moments_bytes(blocks, self.problem.sky.lmax + 1, [len(p) * nband for p, _ in joined])
 
     def work(self) -> dict[str, float]:
-        """By stage, the double-precision operations of a large product that takes as long."""
-        problem, weight = self.problem, self.item / 8
+        """Return, by stage, the double-precision operations of a large product that takes as long."""
+        problem, precision = self.problem, self.item / 8
         sizes = np.array(self.sizes(problem.groups), float)
         per_entry = 4.0 * (problem.sky.lmax + 1) + 150
         n = [len(p) * len(problem.bands) for p, _ in user_blocks(self.first.columns)]
         out = {
-            "covariance": weight * per_entry * (sizes**2).sum() / 2,
-            "inverse": weight * (sizes**3).sum() / 0.9,
-            "Fisher": weight * self.first.operations / _KERNEL_EFFICIENCY,
+            "covariance": precision * per_entry * (sizes**2).sum() / 2,
+            "inverse": precision * (sizes**3).sum() / 0.9,
+            "Fisher": precision * self.first.operations / _KERNEL_EFFICIENCY,
         }
         if self.second is not None:
             out["sandwich"] = 0.0
@@ -180,11 +170,11 @@ class Costs:
             )
             for joined in problem.joined_groups:
                 inside = [group[0] in joined for group in problem.groups]
-                own, counts = sizes[inside], np.array([len(g) for g in problem.groups])[inside]
-                dense = own.sum() * (own**2).sum() + per_entry * own.sum() ** 2 / 2
-                rings = per_column * own @ (counts * (len(joined) + counts) / 2)
-                out["sandwich"] += weight * (dense / 0.9 + rings / _KERNEL_EFFICIENCY)
-            out["errors"] = weight * self.second.operations / _KERNEL_EFFICIENCY
+                linked, counts = sizes[inside], np.array([len(g) for g in problem.groups])[inside]
+                dense = linked.sum() * (linked**2).sum() + per_entry * linked.sum() ** 2 / 2
+                rings = per_column * linked @ (counts * (len(joined) + counts) / 2)
+                out["sandwich"] += precision * (dense / 0.9 + rings / _KERNEL_EFFICIENCY)
+            out["errors"] = precision * self.second.operations / _KERNEL_EFFICIENCY
         cubes = sum(float(size) ** 3 for size in n) * (1 if self.second is None else 5)
         out["bandpowers"] = cubes + 60.0 * self.result_bytes[0]
         return out

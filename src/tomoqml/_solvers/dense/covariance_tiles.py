@@ -1,6 +1,10 @@
-"""The pixel covariance as tiles, from one kernel per pair of rings.
+"""The covariance as tiles.
 
-Its isotropic part is C[p, q] = sum over mu of trig[mu, p] K[m, ring(p), ring(q)] trig[mu, q].
+Its isotropic part has the same value for all pixels of two rings at one difference in longitude:
+
+    C[p, q] = sum over mu of trig[mu, p] K[m, ring(p), ring(q)] trig[mu, q],
+
+where K is the sum over ell of C_ell times the two rings' Legendre functions.
 """
 
 import numpy as np
@@ -9,7 +13,7 @@ from ..._core.types import Array
 from ..._qml.covariance import Covariance
 from ..._qml.sky import Sky
 from ..._runtime.tasks import Key, Task
-from ..._runtime.threads import workspace
+from ..._runtime.workspace import workspace
 from ..._sphere.rings import Rings, turned
 from .tiles import Segment
 
@@ -23,7 +27,7 @@ def tile_task(
     sign: int,
     dtype: str,
 ) -> Task:
-    """The task that stores `sign` times one block of the covariance; rows.field >= columns.field."""
+    """Return the task that stores `sign` times one tile of the covariance; rows.field >= columns.field."""
     a, b = rows.field, columns.field
     local = covariance.local[rows.values, columns.values].tocoo()
     factor, dense = covariance.dense.get((a, b), (0.0, None))
@@ -32,7 +36,7 @@ def tile_task(
         (sky.rings[b], columns),
         sign * covariance.cl[sky.components[a], sky.components[b]],
         (local.row, local.col, sign * local.data),
-        (sign * factor, None if dense is None else dense[rows.own, columns.own]),
+        (sign * factor, None if dense is None else dense[rows.within_field, columns.within_field]),
     )
     return Task(key, _fill, arguments, (rows.size, columns.size), dtype)
 
@@ -55,44 +59,50 @@ def _fill(
 
 
 def trimmed(cl: Array) -> Array:
-    """Spectra without the zeros at their end."""
+    """Return spectra without the zeros at their end."""
     return cl[..., : np.flatnonzero(cl.any(axis=(0, 1))).max(initial=-1) + 1]
 
 
-def ring_kernels(
+def ring_covariances(
     a: Rings, rows: range, b: Rings, columns: range, cl: Array, m: range, dtype: str
 ) -> dict[bool, Array]:
-    """K with axes (m, ring, ring): the sum over ell of C_ell times two Legendre tables.
+    """Return K between some rings of two fields, with axes (m, ring, ring).
 
-    Where just one of the two components is a B mode, cosines pair with sines. That kernel is kept
-    apart, under True.
+    Where just one of the two components is a B mode, cosines pair with sines. That part is kept
+    apart, under the key True.
     """
     modes = slice(m.start, m.stop), slice(m.start, cl.shape[2])
-    kernels: dict[bool, Array] = {}
+    between_rings: dict[bool, Array] = {}
     for i, j in zip(*np.nonzero(cl.any(axis=2)), strict=True):
         left = a.tables[i][*modes, rows.start : rows.stop] * cl[i, j, m.start :, None]
-        kernel = left.transpose(0, 2, 1) @ b.tables[j][*modes, columns.start : columns.stop]
-        kernels[i != j] = kernels.get(i != j, 0) + (-kernel if i > j else kernel)
-    return {odd: np.where(np.abs(k) < 1e-25, 0, k).astype(dtype) for odd, k in kernels.items()}
+        covariances = left.transpose(0, 2, 1) @ b.tables[j][*modes, columns.start : columns.stop]
+        between_rings[i != j] = between_rings.get(i != j, 0) + (
+            -covariances if i > j else covariances
+        )
+    return {
+        odd: np.where(np.abs(k) < 1e-25, 0, k).astype(dtype) for odd, k in between_rings.items()
+    }
 
 
 def _isotropic(out: Array, a: Rings, rows: Segment, b: Rings, columns: Segment, cl: Array) -> None:
     nell, dtype = cl.shape[2], out.dtype.name
-    kernels = ring_kernels(a, rows.rings, b, columns.rings, cl, range(nell), dtype)
+    between_rings = ring_covariances(a, rows.rings, b, columns.rings, cl, range(nell), dtype)
     row_trig = a.factored(dtype).trig[: 2 * nell]
-    trig = np.ascontiguousarray(b.factored(dtype).trig[: 2 * nell, columns.own])
+    trig = np.ascontiguousarray(b.factored(dtype).trig[: 2 * nell, columns.within_field])
     trig = trig.reshape(nell, 2, -1)
-    terms = [(kernel, turned(trig) if odd else trig) for odd, kernel in kernels.items()]
+    terms = [
+        (covariances, turned(trig) if odd else trig) for odd, covariances in between_rings.items()
+    ]
     counts = np.diff(b.bounds[columns.rings.start : columns.rings.stop + 1])
     with workspace() as space:
         weighted = space.array("weighted", trig.shape, dtype)
         for place, ring in enumerate(rows.rings):
-            for term, (kernel, waves) in enumerate(terms):
-                by_pixel = np.repeat(kernel[:, place, None], counts, axis=2)
+            for term, (covariances, waves) in enumerate(terms):
+                by_pixel = np.repeat(covariances[:, place, None], counts, axis=2)
                 if term:
                     weighted += by_pixel * waves
                 else:
                     np.multiply(by_pixel, waves, out=weighted)
             lo, hi = a.bounds[ring : ring + 2]
-            target = out[lo - rows.own.start : hi - rows.own.start]
+            target = out[lo - rows.within_field.start : hi - rows.within_field.start]
             np.matmul(row_trig[:, lo:hi].T, weighted.reshape(2 * nell, -1), out=target)

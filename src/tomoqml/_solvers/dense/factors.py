@@ -1,7 +1,7 @@
-"""FactorSums in a basis of low-rank factors: P_(ac, band) = V_a^T V_c, plus its transpose if a != c.
+"""A pass in a basis of low-rank factors, where P_A = w (V_a^T V_c + V_c^T V_a) (the paper's section 3.3).
 
-The factors take the place of the harmonics on one side of G, or on both. They have no ring
-structure, so the matrix multiplies them like any maps.
+The factors take the place of the harmonics in H = Y M Y^T: on both sides for F, and on one for the
+coupling R. They have no ring structure, so the matrix multiplies them like any maps.
 """
 
 from collections.abc import Callable
@@ -16,6 +16,11 @@ from ..._runtime.tasks import Runner
 from .assemble import by_amplitude
 from .tiles import TiledMatrix
 
+# The vectors that meet the matrix together, or their harmonics, are about this many numbers.
+_NUMBERS = 2**22
+#: What one thread holds of them: a step's vectors, and their product with the matrix.
+FACTOR_THREAD_BYTES = 2 * 8 * _NUMBERS
+
 
 class FactorSums(NamedTuple):
     """One pass over a matrix gives these, for all amplitudes at once."""
@@ -28,7 +33,7 @@ class FactorSums(NamedTuple):
 
 
 def factor_shapes(problem: Problem) -> list[tuple[int, ...]]:
-    """The shapes of the arrays of `FactorSums`."""
+    """Return the shapes of the arrays of `FactorSums`."""
     size, sky = len(problem.index), problem.sky
     return [(size, size), (size, sky.ncomp * (sky.ncomp + 1) // 2, sky.lmax + 1), (size,)]
 
@@ -41,7 +46,7 @@ def factor_sums(
     windows: bool,
     done: Callable[[float], None],
 ) -> FactorSums:
-    """The moments under `matrix`. The response stays zero without `windows`."""
+    """Return the sums of a pass over `matrix`. The coupling stays zero without `windows`."""
     sky, mixing = problem.sky, problem.mixing_of_values
     n, every = sky.ncomp, np.stack(np.triu_indices(sky.ncomp), axis=1)
     out = FactorSums(*(np.zeros(shape) for shape in factor_shapes(problem)))
@@ -51,7 +56,7 @@ def factor_sums(
         out.coupling.reshape(*by_band, len(every), -1),
     )
     trace = np.zeros((len(basis), n, n))
-    step = max(1, 2**22 // (n * max(sky.size, 2 * n * (sky.lmax + 1) ** 2)))
+    step = max(1, _NUMBERS // (n * max(sky.size, 2 * n * (sky.lmax + 1) ** 2)))
     for band, factors in enumerate(basis):
         for first in range(0, len(factors[0]), step):
             modes = slice(first, first + step)
@@ -60,24 +65,24 @@ def factor_sums(
                 x[sky.values[field], :, a] = factors[a][modes].T
             half = mixing.T @ matrix.times(runner, mixing @ x.reshape(sky.size, -1))
             for other in range(band + 1):
-                g = problem.derivatives.project(basis[other], half).reshape(n, -1, x.shape[1], n)
-                fisher[:, band, :, other] += _entries(g, problem.index.pairs, problem.index.pairs)
+                h = problem.derivatives.project(basis[other], half).reshape(n, -1, x.shape[1], n)
+                fisher[:, band, :, other] += _entries(h, problem.index.pairs, problem.index.pairs)
                 if other == band:
-                    trace[band] += np.einsum("arrb->ab", g[:, modes])
+                    trace[band] += np.einsum("arrb->ab", h[:, modes])
             if windows:
                 alm = sky.analyse(half, sky.lmax)
                 for ell in range(problem.deprojection.below, sky.lmax + 1):
-                    g = alm[:, ell, : 2 * ell + 2].reshape(n, -1, x.shape[1], n)
-                    coupling[:, band, :, ell] += _entries(g, problem.index.pairs, every)
+                    h = alm[:, ell, : 2 * ell + 2].reshape(n, -1, x.shape[1], n)
+                    coupling[:, band, :, ell] += _entries(h, problem.index.pairs, every)
         fisher[:, :band, :, band] = fisher[:, band, :, :band].transpose(1, 2, 0)
         done((band + 1) / len(basis))
     return out._replace(q_mean=by_amplitude(problem, trace))
 
 
-def _entries(g: Array, first: Array, second: Array) -> Array:
-    """F between two lists of pairs, from G with axes (second's component, mode, mode, first's)."""
-    n = len(g)
-    columns = g.transpose(3, 0, 1, 2).reshape(n * n, -1)
+def _entries(h: Array, first: Array, second: Array) -> Array:
+    """Return F between two lists of pairs, from H with axes (second's component, mode, mode, first's)."""
+    n = len(h)
+    columns = h.transpose(3, 0, 1, 2).reshape(n * n, -1)
     t = (columns @ columns.T).reshape(n, n, n, n)
     (a, c), (b, d) = first.T[:, :, None], second.T
     return np.asarray(pair_factors(a, c) * pair_factors(b, d) * (t[a, b, c, d] + t[a, d, c, b]))

@@ -1,11 +1,16 @@
-"""The Fisher kernel: sums of products of blocks of G = Y M Y^T, which is never stored.
+"""The Fisher kernel: F_AB = tr(M P_A M P_B) / 2, with no P_A formed (section 3.1 of the paper).
 
-For each ell of a slab of Y M, the second side is transformed for ell' <= ell, and for the
-multipoles above the bands, in pieces that fit the cache; Gram products then add up over modes. With
-few fields, a run of ell goes through that transform together, as thin matrix products are slow.
+Each P is a sum of products Y^T Y, so by the cyclic property of the trace F needs only the weights
+between harmonics, H = Y M Y^T. Its entries are sums of products of two blocks of H (equations 34
+and 35), and tr(M P_A) is a sum over the diagonal of H. `gram` says which blocks meet.
+
+H is never stored. For each ell of a slab of Y M, the second side is transformed in spans that fit
+the cache, and Gram products add up over the modes. Swapping ell and ell' only swaps the two pairs
+(equation 36), so within the bands just ell' <= ell is computed. The multipoles outside the bands
+are computed for the windows. With few fields, a run of several ell goes through the transform
+together, as thin matrix products are slow.
 """
 
-import math
 import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -16,59 +21,36 @@ import numpy as np
 
 from ..._core.types import Array
 from ..._qml.bands import Bands
-from ..._runtime.tasks import Key, Round, Runner, zeros
-from ..._runtime.threads import Workspace, for_each, workspace
+from ..._runtime.tasks import Key, Runner, Summand, zeros
+from ..._runtime.threads import for_each
+from ..._runtime.workspace import Workspace, workspace
 from ..._sphere.rings import ORDERS_PER_PRODUCT
-from .gram import Gram, GramColumns, Product, Sector
+from .gram import Gram, GramColumns, Product
+from .kernel_shapes import KernelShapes
 from .slabs import Slab, first_sides, pieces, slabs
 from .tiles import TiledMatrix
-
-# Numbers in the piece of G that one call of the second transform makes.
-_BLOCK = 2**23
-# A run of multipoles is at most this long. Its columns number at most this times the top ell, as
-# only a large job repays the first touch of wide buffers.
-_RUN = 8
-_RUN_WIDTH = 1.25
-# Numbers in the Gram products that are held before their entries are read.
-_PRODUCTS = 2**17
-
-
-def orders_per_call(width: int, bands: Bands) -> int:
-    """How many values of m are transformed together, for `width` columns in all."""
-    return max(1, _BLOCK // (4 * width * bands.ell.stop**2))
-
-
-def multipoles_per_call(width: int, bands: Bands, orders: int) -> int:
-    """How many values of ell are transformed together, if each has this many `orders` m."""
-    most = min(int(_RUN_WIDTH * bands.ell.stop / (2 * width)), 2 * orders_per_call(width, bands))
-    return min(max(most // orders, 1), _RUN)
 
 
 @dataclass(frozen=True)
 class Kernel:
-    """Adds slabs to a total with one row per band: entries by (column, entry), then traces."""
+    """Adds the sums of one slab after another to a total, whose shape is `KernelShapes.total`."""
 
     gram: Gram
-    bands: Bands
-    #: With windows, the multipoles that get a column each; without, None: columns are bands.
-    window: range | None
+    shapes: KernelShapes
 
     @property
-    def ncolumn(self) -> int:
-        return len(self.bands if self.window is None else self.window)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.bands), self.ncolumn * len(self.gram.transposed) + self.gram.width
+    def bands(self) -> Bands:
+        """These are the bands of the bandpowers."""
+        return self.shapes.bands
 
     def split(self, total: Array) -> tuple[Array, Array]:
-        """Views of the sums of T, axes (band, column, entry), and of tr G, (band, Gram column)."""
-        cut = total.shape[1] - self.gram.width
-        return total[:, :cut].reshape(len(total), self.ncolumn, -1), total[:, cut:]
+        """Return views of the sums of T (band, ell' or band, entry), and of tr H (band, column)."""
+        cut = total.shape[1] - self.shapes.width
+        return total[:, :cut].reshape(len(total), self.shapes.nsecond, -1), total[:, cut:]
 
     def add(self, slab: Slab, total: Array, buffer: Array, threads: int) -> None:
         """Add one slab, whose first side is in `buffer`."""
-        sides, runs = first_sides(buffer, self.gram, slab), list(self._runs(slab))
+        sides, runs = first_sides(buffer, self.shapes.bundles, slab), list(self._runs(slab))
         added = {run.start: threading.Event() for run in runs}
 
         def one(run: range) -> None:
@@ -90,68 +72,76 @@ class Kernel:
         """Cover the slab's multipoles, from the dearest down."""
         rest = slab.ell
         while rest:
-            count = multipoles_per_call(self.gram.width, self.bands, slab.orders(rest[-1]))
+            count = self.shapes.multipoles_per_call(slab.orders(rest[-1]))
             yield rest[-count:]
             rest = rest[:-count]
-
-    def _spans(self, ell: int) -> list[range]:
-        """The multipoles ell' that are paired with `ell`."""
-        if self.window is None:
-            return [range(self.bands.ell.start, ell + 1)]
-        above = range(self.bands.ell.stop, self.window.stop)
-        step = max(self.bands.ell.stop // 2, 16)
-        return [range(self.window.start, ell + 1)] + [
-            above[i : i + step] for i in range(0, len(above), step)
-        ]
 
     def _multipoles(
         self, space: Workspace, sides: list[list[Array]], slab: Slab, run: range
     ) -> tuple[Array, Array]:
-        """The entries (ell', ell, entry) and traces (ell, column) of the slab's modes in a run."""
-        gram, dtype, spans = self.gram, sides[0][0].dtype, self._spans(run[-1])
-        shape = (sum(map(len, spans)), len(run), len(gram.transposed))
-        values, traces = space.array("values", shape, dtype), np.zeros((len(run), gram.width))
-        count = slab.orders(run[-1])
-        calls = -(-count // orders_per_call(gram.width, self.bands))
+        """Return the entries (ell', ell, entry) and traces (ell, column) of the slab's modes in a run."""
+        shapes = self.shapes
+        values = space.take(shapes.values(run), sides[0][0].dtype)
+        traces, count = np.zeros((len(run), shapes.width)), slab.orders(run[-1])
+        calls = -(-count // shapes.orders_per_call)
         for lo, hi in pairwise(2 * (count * call // calls) for call in range(calls + 1)):
-            sums = [
-                [
-                    _ring_sums(
-                        space, (i, j), sector, _rows(space, side, slab, run, lo, hi), spans[-1]
-                    )
-                    for j, (sector, side) in enumerate(zip(panel.sectors, sides[i], strict=True))
-                ]
-                for i, panel in enumerate(gram.panels)
-            ]
-            row = 0
-            for span in spans:
-                blocks = [
-                    self._block(space, i, each, span, (hi - lo, len(run)))
+            sums, row = self._ring_sums(space, sides, slab, run, range(lo, hi)), 0
+            for span in shapes.spans(run[-1]):
+                h = [
+                    self._transformed(space, i, each, span, run, hi - lo)
                     for i, each in enumerate(sums)
                 ]
                 for place, ell in enumerate(run if run[-1] in span else ()):
-                    own = slice(2 * slab.m.start + lo, min(2 * slab.m.start + hi, 2 * ell + 2))
-                    diagonals = [block[ell - span.start, own, :, place] for block in blocks]
+                    same_mu = slice(2 * slab.m.start + lo, min(2 * slab.m.start + hi, 2 * ell + 2))
+                    diagonals = [each[ell - span.start, same_mu, :, place] for each in h]
                     traces[place] += np.concatenate([each.trace(dtype=float) for each in diagonals])
-                for product in gram.products:
+                for product in self.gram.products:
+                    buffer = shapes.products(product.left, product.right, span, run)
                     target = values[row : row + len(span), :, product.entries]
-                    _gram_product(space, product, blocks, span, target, fresh=lo == 0)
+                    _gram_product(
+                        space.take(buffer, values.dtype), product, h, span, target, fresh=lo == 0
+                    )
                 row += len(span)
         return values, traces
 
-    def _block(
-        self, space: Workspace, i: int, sums: list[Array], span: range, modes: tuple[int, int]
+    def _ring_sums(
+        self, space: Workspace, sides: list[list[Array]], slab: Slab, run: range, mu: range
+    ) -> list[list[Array]]:
+        """Sum the rows of Y M at some of the slab's `mu` along rings, by bundle and sector."""
+        out: list[list[Array]] = []
+        for i, bundle in enumerate(self.shapes.bundles):
+            out.append([])
+            for j, (sector, side) in enumerate(zip(bundle.sectors, sides[i], strict=True)):
+                rows = side[
+                    run.start - slab.ell.start : run.stop - slab.ell.start, mu.start : mu.stop
+                ]
+                if len(run) > 1:
+                    gathered = space.take(self.shapes.gathered(sector, run, len(mu)), side.dtype)
+                    for place, ell in enumerate(run):
+                        present = max(2 * slab.orders(ell) - mu.start, 0)
+                        gathered[:present, place], gathered[present:, place] = (
+                            rows[place, :present],
+                            0,
+                        )
+                    rows = gathered
+                sums = space.take(self.shapes.ring_sums(i, j, run, len(mu)), side.dtype)
+                sector.rings.fourier(
+                    rows.reshape(-1, sector.length).T, range(sums.shape[1] // 2), sums
+                )
+                out[i].append(sums)
+        return out
+
+    def _transformed(
+        self, space: Workspace, i: int, sums: list[Array], span: range, run: range, nmu: int
     ) -> Array:
-        """G for one panel, with axes (ell', mu', mu, ell, column). `modes` counts mu and ell."""
-        panel = self.gram.panels[i]
-        shape = (len(span), 2 * span.stop, modes[0] * modes[1], panel.width)
-        block = space.rows(("block", i), shape, sums[0].dtype)
-        for sector, each in zip(panel.sectors, sums, strict=True):
+        """Sum bundle i over rings, which gives H with axes (ell', mu', mu, ell, column)."""
+        h = space.take(self.shapes.transformed(i, span, run, nmu), sums[0].dtype)
+        for sector, each in zip(self.shapes.bundles[i].sectors, sums, strict=True):
             for component in range(sector.rings.ncomp):
                 first = sector.first + component * sector.count
-                out = block[..., first : first + sector.count]
+                out = h[..., first : first + sector.count]
                 sector.rings.legendre(each, range(span.stop), span, component, out)
-        return block.reshape(*shape[:2], *modes, -1)
+        return h.reshape(*h.shape[:2], nmu, len(run), -1)
 
     def _commit(self, total: Array, ell: int, values: Array, trace: Array) -> None:
         """Add the entries of (ell, ell') to the band of ell, and their mirror to that of ell'.
@@ -160,19 +150,19 @@ class Kernel:
         """
         sums, traces = self.split(total)
         bands, band = self.bands, self.bands.of(ell)
-        start = bands.ell.start if self.window is None else self.window.start
-        weight = float(bands.shape[ell])
-        traces[band] += weight * trace
+        start = bands.ell.start if self.shapes.window is None else self.shapes.window.start
+        shape_at_ell = float(bands.shape[ell])
+        traces[band] += shape_at_ell * trace
         below = self._by_band(values[bands.ell.start - start : ell - start], ell)
         mirrored = np.take(below, self.gram.transposed, axis=1)
-        if self.window is None:
-            sums[band, : len(below)] += weight * below
-            sums[band, band] += weight**2 * values[ell - start]
-            sums[: len(below), band] += weight * mirrored
+        if self.shapes.window is None:
+            sums[band, : len(below)] += shape_at_ell * below
+            sums[band, band] += shape_at_ell**2 * values[ell - start]
+            sums[: len(below), band] += shape_at_ell * mirrored
             return
         sums[: len(below), ell - start] += mirrored
-        if weight != 1:
-            values *= weight
+        if shape_at_ell != 1:
+            values *= shape_at_ell
         sums[band, : ell + 1 - start] += values[: ell + 1 - start]
         above = sums[band, bands.ell.stop - start :]
         above += values[len(values) - len(above) :]
@@ -190,44 +180,22 @@ class Kernel:
         return out
 
 
-def _rows(space: Workspace, side: Array, slab: Slab, run: range, lo: int, hi: int) -> Array:
-    """The first side of a run, at the slab's mu from `lo` to `hi`, as (mu, ell, place, pixel)."""
-    own = side[run.start - slab.ell.start : run.stop - slab.ell.start, lo:hi]
-    if len(run) == 1:
-        return own.swapaxes(0, 1)
-    out = space.array("rows", (hi - lo, len(run), *side.shape[2:]), side.dtype)
-    for place, ell in enumerate(run):
-        present = max(2 * slab.orders(ell) - lo, 0)
-        out[:present, place], out[present:, place] = own[place, :present], 0
-    return out
-
-
-def _ring_sums(
-    space: Workspace, name: tuple[int, int], sector: Sector, x: Array, last: range
-) -> Array:
-    """Sum a first side (..., pixel) along rings, to (ring, mu', its other axes as one)."""
-    rings, columns = sector.rings, x.reshape(-1, x.shape[-1]).T
-    out = space.rows(("sums", *name), (rings.nring, 2 * last.stop, columns.shape[1]), x.dtype)
-    rings.fourier(columns, range(last.stop), out)
-    return out
-
-
 def _gram_product(
-    space: Workspace, product: Product, blocks: list[Array], span: range, out: Array, fresh: bool
+    room: Array, product: Product, h: list[Array], span: range, out: Array, fresh: bool
 ) -> None:
-    """Set `out` (ell', ell, entry) to the entries of one product of panels, or add them to it."""
+    """Set `out` (ell', ell, entry) to the entries of one product of bundles, or add them to it.
+
+    The products are formed in `room`, for as many ell' at a time as that holds.
+    """
     left, right = (
-        block.reshape(len(span), -1, *block.shape[3:]).swapaxes(1, 2)
-        for block in (blocks[product.left], blocks[product.right])
+        each.reshape(len(span), -1, *each.shape[3:]).swapaxes(1, 2)
+        for each in (h[product.left], h[product.right])
     )
-    size = (out.shape[1], left.shape[3], right.shape[3])
-    left, nmu = left.swapaxes(2, 3), blocks[0].shape[2]
-    batch = ORDERS_PER_PRODUCT if size[1] < 32 else ORDERS_PER_PRODUCT // 2
-    step = max(1, _PRODUCTS // math.prod(size))
-    for first in range(0, len(span), step):
-        stop = min(first + step, len(span))
-        gram = space.array("gram", (stop - first, *size), out.dtype)
-        lo = first
+    batch = ORDERS_PER_PRODUCT if left.shape[3] < 32 else ORDERS_PER_PRODUCT // 2
+    left, nmu = left.swapaxes(2, 3), h[0].shape[2]
+    for first in range(0, len(span), len(room)):
+        stop = min(first + len(room), len(span))
+        gram, lo = room[: stop - first], first
         while lo < stop:
             # Within a batch of multipoles, the transform has written zeros wherever m' > ell'.
             hi = min(lo + batch - span[lo] % batch, stop)
@@ -258,11 +226,11 @@ def accumulate(
 ) -> None:
     """Store the kernel's total over all modes under `key`, from slabs of up to `modes` modes."""
     every = slabs(kernel.bands, modes)
-    size = max(slab.modes for slab in every) * kernel.gram.values_per_mode
-    rounds = (
-        Round(size, list(pieces(columns, kernel.gram, matrix, slab)), partial(kernel.add, slab))
+    size = kernel.shapes.slab_numbers(modes)
+    summands = (
+        Summand(size, list(pieces(columns, matrix, slab)), partial(kernel.add, slab))
         for slab in every
     )
     costs = np.cumsum([slab.cost for slab in every])
     shares = iter(costs / costs[-1])
-    runner.fold(zeros(key, kernel.shape, matrix.dtype), rounds, lambda: done(next(shares)))
+    runner.fold(zeros(key, kernel.shapes.total, matrix.dtype), summands, lambda: done(next(shares)))

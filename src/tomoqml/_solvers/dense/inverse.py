@@ -1,4 +1,7 @@
-"""The weight matrix M: the inverse of a covariance, with some modes deprojected."""
+"""The weights M = C^-1 - C^-1 Z (Z^T C^-1 Z)^-1 Z^T C^-1 (equation 31 of the paper), as tiles.
+
+Each group's covariance is bordered by its Z, and one sweep inverts and deprojects it in place.
+"""
 
 import numpy as np
 
@@ -28,19 +31,19 @@ def invert(runner: Runner, matrix: TiledMatrix, problem: Problem, tracker: Track
             for key in matrix.tiles()
         ]
     )
-    blocks, border = [], []
+    matrices, border = [], []
     index = len(segments)
     for group in matrix.groups:
-        block, tasks = _border(matrix, problem.deprojection, group, index)
-        index += len(block.border)
-        blocks.append(block)
+        bordered, tasks = _border(matrix, problem.deprojection, group, index)
+        index += len(bordered.border)
+        matrices.append(bordered)
         border += tasks
     runner.run(border)
     done(1.0)
     try:
-        sweep(runner, matrix.name, blocks, matrix.dtype, tracker.start("inverse"))
+        sweep(runner, matrix.name, matrices, matrix.dtype, tracker.start("inverse"))
     except NotPositiveDefiniteError as error:
-        failed = next(n for n, b in enumerate(blocks) if error.args[0] in b.inner | b.border)
+        failed = next(n for n, b in enumerate(matrices) if error.args[0] in b.inner | b.border)
         raise SingularCovarianceError(matrix.groups[failed]) from None
     return [Key(f"{matrix.name} logdet", k) for k in range(index)]
 
@@ -48,10 +51,10 @@ def invert(runner: Runner, matrix: TiledMatrix, problem: Problem, tracker: Track
 def _border(
     matrix: TiledMatrix, deprojection: Deprojection, group: list[int], index: int
 ) -> tuple[BorderedMatrix, list[Task]]:
-    """A group's block, with its modes as extra segments from `index` on, and the tasks for them."""
+    """Return a group's matrix, with Z as extra pivots from `index` on, and the tasks that store Z."""
     inner = {i: matrix.segments[i].size for i in matrix.indices(group)}
     counts = [deprojection.removed[field].shape[1] for field in group]
-    first_mode = dict(zip(group, np.cumsum([0, *counts]).tolist(), strict=False))
+    first_column = dict(zip(group, np.cumsum([0, *counts]).tolist(), strict=False))
     step = max(*inner.values(), 256)
     border: dict[int, int] = {}
     tasks = []
@@ -60,14 +63,14 @@ def _border(
         tasks += [zeros(Key(matrix.name, row, j), (size, border[j]), matrix.dtype) for j in border]
         for j in inner:
             segment = matrix.segments[j]
-            shift = first - first_mode[segment.field]
-            modes = deprojection.removed[segment.field][segment.own]
-            arguments = (modes[:, max(shift, 0) : max(shift + size, 0)], max(-shift, 0))
+            shift = first - first_column[segment.field]
+            z = deprojection.removed[segment.field][segment.within_field]
+            arguments = (z[:, max(shift, 0) : max(shift + size, 0)], max(-shift, 0))
             shape = (size, segment.size)
             tasks.append(Task(Key(matrix.name, row, j), _place, arguments, shape, matrix.dtype))
     return BorderedMatrix(inner, border), tasks
 
 
-def _place(out: Array, modes: Array, first: int) -> None:
+def _place(out: Array, z: Array, first: int) -> None:
     out.fill(0)
-    out[first : first + modes.shape[1]] = modes.T
+    out[first : first + z.shape[1]] = z.T

@@ -21,7 +21,7 @@ PAUSE = 0.8
 
 @dataclass(frozen=True)
 class Layout:
-    """How a problem is cut up."""
+    """Says how a problem is cut into tiles and slabs."""
 
     #: The most values on the side of a tile.
     tile: int
@@ -33,7 +33,7 @@ class Layout:
 
 
 def peak_memory(costs: Costs, layout: Layout, resources: Resources) -> int:
-    """The peak of this process, in bytes."""
+    """Return the peak of this process, in bytes."""
     problem, threads = costs.problem, resources.threads
     base = resources.in_use + _OVERHEAD + threads * _PER_THREAD + costs.model_bytes
     totals = sum(each.total_bytes for each in (costs.first, costs.second) if each is not None)
@@ -70,7 +70,7 @@ def _pass_bytes(costs: PassCosts, modes: int, tile: int, threads: int) -> int:
 
 
 def stored_bytes(costs: Costs, layout: Layout) -> int:
-    """The most that a runner stores at once."""
+    """Return the most that a runner stores at once."""
     problem = costs.problem
     extra = costs.sweep_bytes(layout.tile)
     if costs.second is not None:
@@ -80,9 +80,9 @@ def stored_bytes(costs: Costs, layout: Layout) -> int:
 
 
 def worker_memory(costs: Costs, layout: Layout, resources: Resources) -> int:
-    """The peak of one worker of a cluster, in bytes."""
+    """Return the peak of one worker of a cluster, in bytes."""
     problem, threads = costs.problem, max(1, resources.threads // resources.workers)
-    own = costs.tile_bytes(problem.groups, layout.tile) // resources.workers
+    its_tiles = costs.tile_bytes(problem.groups, layout.tile) // resources.workers
     stages = [costs.sweep_bytes(layout.tile)]
     for each, modes in ((costs.first, layout.modes), (costs.second, layout.sandwich_modes)):
         if each is not None:
@@ -94,11 +94,11 @@ def worker_memory(costs: Costs, layout: Layout, resources: Resources) -> int:
         sandwich = costs.tile_bytes(problem.joined_groups, layout.tile)
         stages[-1] += (sandwich + costs.sandwich_bytes()) // resources.workers
     tiles = 3 * threads * layout.tile**2 * costs.item
-    return _WORKER + costs.model_bytes + own + tiles + max(stages)
+    return _WORKER + costs.model_bytes + its_tiles + tiles + max(stages)
 
 
 def fits(costs: Costs, layout: Layout, resources: Resources) -> bool:
-    """Whether a layout stays within the resources' memory."""
+    """Return whether a layout stays within the resources' memory."""
     limit = PAUSE * resources.worker_memory
     if limit and worker_memory(costs, layout, resources) > limit:
         return False
@@ -106,12 +106,12 @@ def fits(costs: Costs, layout: Layout, resources: Resources) -> bool:
 
 
 def choose(costs: Costs, resources: Resources) -> Layout:
-    """The fastest layout that fits, or else the one that needs the least."""
+    """Return the fastest layout that fits, or else the one that needs the least."""
     return _first_fitting(costs, resources, _candidates(costs, resources))
 
 
 def choose_slabs(costs: Costs, resources: Resources, tile: int, resident: bool) -> Layout:
-    """Like `choose`, for tiles that already exist."""
+    """Choose as `choose` does, for tiles that already exist."""
     best = replace(_roomy(costs, resources, tile), resident=resident)
     return _first_fitting(costs, resources, _shrinking(best, 2))
 
@@ -124,7 +124,7 @@ def _first_fitting(costs: Costs, resources: Resources, layouts: Iterator[Layout]
 
 
 def _roomy(costs: Costs, resources: Resources, tile: int) -> Layout:
-    """The slabs to use where memory is no object."""
+    """Return the layout to use where memory is no object."""
     problem = costs.problem
 
     def slab_modes(each: PassCosts | None, groups: Groups) -> int:
@@ -143,6 +143,7 @@ def _roomy(costs: Costs, resources: Resources, tile: int) -> Layout:
 
 
 def _candidates(costs: Costs, resources: Resources) -> Iterator[Layout]:
+    """Yield layouts from the fastest to the smallest."""
     problem = costs.problem
     largest = max(costs.sizes(problem.groups))
     if resources.workers:
@@ -163,7 +164,7 @@ def _candidates(costs: Costs, resources: Resources) -> Iterator[Layout]:
 
 
 def _shrinking(layout: Layout, least: int) -> Iterator[Layout]:
-    """`layout`, then ever smaller slabs down to `least` modes."""
+    """Yield `layout`, and then ever smaller slabs down to `least` modes."""
     yield layout
     least = max(least, 2)
     while max(layout.modes, layout.sandwich_modes) > least:

@@ -19,6 +19,7 @@ from . import assemble
 from .factors import FactorSums, factor_shapes, factor_sums
 from .fisher import Kernel, accumulate
 from .gram import GramColumns
+from .kernel_shapes import KernelShapes
 from .tiles import TiledMatrix
 
 
@@ -50,8 +51,7 @@ class Pass:
         runner, problem, basis = self._runner, self._problem, self._problem.derivatives.basis
         if basis is None:
             gram, self._entries = self._columns.entries()
-            window = range(problem.deprojection.below, problem.sky.lmax + 1)
-            self._kernel = Kernel(gram, problem.bands, window if self._windows else None)
+            self._kernel = Kernel(gram, KernelShapes.of(self._columns, self._windows))
             accumulate(runner, self._key, self._matrix, self._columns, self._kernel, modes, done)
             return
 

@@ -1,4 +1,4 @@
-"""The covariance times a tiled matrix, through the ring kernels and without the covariance's tiles."""
+"""The covariance times a tiled matrix, through the K of `covariance_tiles` and with no tiles of C."""
 
 from itertools import pairwise
 from typing import NamedTuple
@@ -10,18 +10,18 @@ from ..._core.types import Array
 from ..._qml.covariance import Covariance
 from ..._qml.sky import Sky
 from ..._runtime.tasks import Key, Task
-from ..._runtime.threads import workspace
+from ..._runtime.workspace import Buffer, workspace, workspace_bytes
 from ..._sphere.rings import Rings, turned
-from .covariance_tiles import ring_kernels, trimmed
+from .covariance_tiles import ring_covariances, trimmed
 from .tiles import Segment, TiledMatrix
 
-# A product takes this many columns at a time, and as many m as keep a kernel to this many numbers.
+# A product takes this many columns at a time, and as many m as keep K to this many numbers.
 _COLUMNS = 256
-_KERNEL = 2**20
+_RING_NUMBERS = 2**20
 
 
 class _Link(NamedTuple):
-    """The covariance of one field with another, whose `rings` and `segments` these are."""
+    """This is the covariance of one field with another, whose `rings` and `segments` these are."""
 
     rings: Rings
     segments: list[Segment]
@@ -34,8 +34,8 @@ def product_tasks(
     name: str, sky: Sky, covariance: Covariance, a: int, matrix: TiledMatrix, group: list[int]
 ) -> list[Task]:
     """Store the rows of field `a` of C times `matrix`, as Key(name, a, j) for each j of a group."""
-    links, own = [], [matrix.indices([b]) for b in group]
-    for b, indices in zip(group, own, strict=True):
+    links, of_field = [], [matrix.indices([b]) for b in group]
+    for b, indices in zip(group, of_field, strict=True):
         factor, dense = covariance.dense.get((max(a, b), min(a, b)), (0.0, None))
         link = _Link(
             sky.rings[b],
@@ -49,7 +49,7 @@ def product_tasks(
         Task(
             Key(name, a, j),
             _times,
-            (sky.rings[a], links, [[[matrix.key(k, j), k < j] for k in each] for each in own]),
+            (sky.rings[a], links, [[[matrix.key(k, j), k < j] for k in each] for each in of_field]),
             (sky.rings[a].size, matrix.segments[j].size),
             matrix.dtype,
         )
@@ -59,17 +59,17 @@ def product_tasks(
 
 def _times(out: Array, a: Rings, links: list[_Link], tiles: list[list[tuple[Array, bool]]]) -> None:
     out.fill(0)
-    for link, own in zip(links, tiles, strict=True):
-        parts = [tile.T if transpose else tile for tile, transpose in own]
+    for link, of_link in zip(links, tiles, strict=True):
+        parts = [tile.T if transpose else tile for tile, transpose in of_link]
         if link.local.nnz:
             for columns in _column_runs(out):
                 out[:, columns] += link.local @ np.concatenate([x[:, columns] for x in parts])
         factor, dense = link.dense
         if dense is not None:
             for segment, x in zip(link.segments, parts, strict=True):
-                out += factor * (dense[:, segment.own] @ x)
-        nell, nring = link.cl.shape[2], max(a.nring, link.rings.nring)
-        step = max(1, _KERNEL // (nring * max(nring, nell)))
+                out += factor * (dense[:, segment.within_field] @ x)
+        nell = link.cl.shape[2]
+        step = _orders_per_step(max(a.nring, link.rings.nring), nell)
         for first in range(0, nell, step):
             _add_isotropic(out, a, link, parts, range(first, min(first + step, nell)))
 
@@ -79,34 +79,50 @@ def _column_runs(out: Array) -> list[slice]:
 
 
 def _add_isotropic(out: Array, a: Rings, link: _Link, parts: list[Array], m: range) -> None:
-    """Add the terms of some m: sum along rings, apply the kernels, and spread along rings."""
+    """Add the terms of some m: sum along rings, apply K, and spread along rings."""
     b, dtype = link.rings, out.dtype.name
-    kernels = ring_kernels(a, range(a.nring), b, range(b.nring), link.cl, m, dtype)
+    between_rings = ring_covariances(a, range(a.nring), b, range(b.nring), link.cl, m, dtype)
     trig, source = a.factored(dtype).trig[2 * m.start : 2 * m.stop], b.factored(dtype)
     waves = {False: trig, True: -turned(trig.reshape(len(m), 2, -1)).reshape(trig.shape)}
     with workspace() as space:
         for columns in _column_runs(out):
             width = out[:, columns].shape[1]
-            sums = space.rows("source", (b.nring, 2 * len(m), width), dtype)
+            buffers = _buffers(a, b, len(m), width)
+            sums, mixed, result = (space.take(buffer, dtype) for buffer in buffers)
             for segment, x in zip(link.segments, parts, strict=True):
                 rings = segment.rings
                 source.fourier(x[:, columns], m, sums[rings.start : rings.stop], rings.start)
             by_m = sums.reshape(b.nring, len(m), -1).swapaxes(0, 1)
-            mixed = space.rows("mixed", (a.nring, len(m), 2 * width), dtype)
-            result = space.array("result", (a.size, width), dtype)
-            for odd, kernel in kernels.items():
-                np.matmul(kernel, by_m, out=mixed.swapaxes(0, 1))
+            for odd, covariances in between_rings.items():
+                np.matmul(covariances, by_m, out=mixed.swapaxes(0, 1))
                 for ring, (lo, hi) in enumerate(pairwise(a.bounds)):
                     rows = waves[odd][:, lo:hi].T
                     np.matmul(rows, mixed[ring].reshape(-1, width), out=result[lo:hi])
                 out[:, columns] += result
 
 
+def _orders_per_step(nring: int, nell: int) -> int:
+    return max(1, _RING_NUMBERS // (nring * max(nring, nell)))
+
+
+def _buffers(a: Rings, b: Rings, orders: int, width: int) -> list[Buffer]:
+    """Describe the sums along the rings of `b`, those sums on the rings of `a`, and their spread."""
+    return [
+        Buffer("source", (b.nring, 2 * orders, width), is_padded=True),
+        Buffer("mixed", (a.nring, orders, 2 * width), is_padded=True),
+        Buffer("result", (a.size, width)),
+    ]
+
+
 def product_bytes(sky: Sky, item: int) -> int:
-    """The buffers of one task of `product_tasks`."""
-    nring, nell = max(rings.nring for rings in sky.rings), sky.lmax + 1
-    span = nring * max(nring, nell)
-    orders, size = min(nell, max(1, _KERNEL // span)), max(rings.size for rings in sky.rings)
-    return 32 * orders * span + item * (
-        4 * orders * (_COLUMNS * nring + size) + 3 * _COLUMNS * size
-    )
+    """Count the most that one task of `product_tasks` holds."""
+    nring, size = max(rings.nring for rings in sky.rings), max(rings.size for rings in sky.rings)
+    nell = sky.lmax + 1
+    orders = min(nell, _orders_per_step(nring, nell))
+    buffers = [
+        each for rings in set(sky.rings) for each in _buffers(rings, rings, orders, _COLUMNS)
+    ]
+    # Beside them: four doubles' worth of ring covariances, two turned copies of the trig
+    # functions, and the columns of M on their way through the sparse noise.
+    passing = 32 * orders * nring * max(nring, nell) + item * size * (4 * orders + 2 * _COLUMNS)
+    return workspace_bytes(buffers, item) + passing

@@ -1,6 +1,11 @@
-"""M C M, for weights M that are not the inverse of C."""
+"""The sandwich M C M, for weights M that are not the inverse of C (appendix A of the paper).
 
-from collections.abc import Callable, Iterator
+With X = M C M, the covariance of q is G_AB = tr(X P_A X P_B) / 2 and its mean is tr(X P_A) / 2.
+These have the form of F and of tr(M P_A) / 2, so the same kernel gives them. C M comes from ring
+transforms of the columns of M, and M times that is a plain product of tiles.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import product
 
@@ -15,7 +20,7 @@ from .ring_product import product_tasks
 from .tiles import Segment, TiledMatrix
 
 # Blocks of M C M are formed together until their covariance has this many entries.
-SANDWICH_BATCH = 2**24
+_BATCH = 2**24
 
 
 def form_sandwich(
@@ -40,7 +45,7 @@ def form_sandwich(
                 cov.append(_covariance_task(key, problem, segments))
                 whole.append(_sandwich_task(weights, out, first, i, j))
                 diagonal = Key("half", segments[i].field, j) if i == j else None
-                arguments = (key, out.key(i, j), diagonal, segments[i].own)
+                arguments = (key, out.key(i, j), diagonal, segments[i].within_field)
                 sums.append(Task(total, _traces, arguments, (2,)))
         runner.run([replace(task, passing=True) for task in half + cov])
         runner.run(whole)
@@ -51,12 +56,18 @@ def form_sandwich(
     return traces
 
 
+def sandwich_numbers(sizes: Sequence[int], joined_sizes: Sequence[int]) -> int:
+    """Count the numbers of C and of C M that one batch holds, given the sizes of the groups."""
+    largest, every = max(sizes) ** 2, sum(size**2 for size in joined_sizes)
+    return 2 * (largest if largest >= _BATCH else min(_BATCH + largest, every))
+
+
 def _lower(name: str, i: int, j: int) -> Key:
     return Key(name, max(i, j), min(i, j))
 
 
 def _batches(weights: TiledMatrix, out: TiledMatrix) -> Iterator[list[tuple[list[int], list[int]]]]:
-    """Blocks of M C M, each as two groups of M."""
+    """Yield batches of the blocks of M C M, each block as two groups of M."""
     batch, entries = [], 0
     for joined in out.groups:
         members = [group for group in weights.groups if group[0] in joined]
@@ -65,7 +76,7 @@ def _batches(weights: TiledMatrix, out: TiledMatrix) -> Iterator[list[tuple[list
             for h, columns in enumerate(members[: g + 1]):
                 batch.append((rows, columns))
                 entries += sizes[g] * sizes[h]
-                if entries >= SANDWICH_BATCH:
+                if entries >= _BATCH:
                     yield batch
                     batch, entries = [], 0
     if batch:
@@ -80,10 +91,10 @@ def _covariance_task(key: Key, problem: Problem, segments: list[Segment]) -> Tas
 def _sandwich_task(
     weights: TiledMatrix, out: TiledMatrix, group: list[int], i: int, j: int
 ) -> Task:
-    """Block (i, j) of M times C M, for a segment i of `group`."""
+    """Return the task for tile (i, j) of M times C M, for a segment i of `group`."""
     segments, key = weights.segments, out.key(i, j)
     terms = [
-        [weights.key(i, k), i < k, Key("half", segments[k].field, j), segments[k].own]
+        [weights.key(i, k), i < k, Key("half", segments[k].field, j), segments[k].within_field]
         for k in weights.indices(group)
     ]
     return Task(key, _sum_of_products, (terms, i < j), out.shape(key), out.dtype)
@@ -101,7 +112,7 @@ def _sum_of_products(
 def _traces(
     out: Array, covariance: Array, sandwich: Array, half: Array | None, rows: slice
 ) -> None:
-    """A tile's share of the traces. `half` is given on the diagonal only."""
+    """Set `out` to one tile's share of the two traces. `half`, which is C M, is given on the diagonal only."""
     overlap = np.einsum("ij,ij->i", covariance, sandwich).sum(dtype=float)
     if half is None:
         out[:] = 0, 2 * overlap

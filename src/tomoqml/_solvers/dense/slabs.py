@@ -11,34 +11,36 @@ import numpy as np
 
 from ..._core.types import Array
 from ..._qml.bands import Bands
-from ..._runtime.tasks import Part, Piece
+from ..._runtime.tasks import Piece, Strip
+from ..._runtime.workspace import Buffer
 from ..._sphere.rings import Rings
-from .gram import Gram, GramColumns, padded
+from .gram import Bundle, GramColumns
 from .tiles import TiledMatrix
 
 
 class Slab(NamedTuple):
-    """A rectangle of modes."""
+    """A slab is a rectangle of modes: some values of m, at some multipoles."""
 
     m: range
     ell: range
 
     @property
     def modes(self) -> int:
+        """This counts its cosines and sines, with the empty places where m exceeds ell."""
         return 2 * len(self.m) * len(self.ell)
 
     def orders(self, ell: int) -> int:
-        """How many of its m one multipole has."""
+        """Return how many of its m one multipole has."""
         return len(range(self.m.start, min(self.m.stop, ell + 1)))
 
     @property
     def cost(self) -> int:
-        """Proportional to its work."""
+        """This is proportional to its work."""
         return sum(self.orders(ell) * (ell + 1) ** 2 for ell in self.ell)
 
 
 def leading_slabs(bands: Bands, modes: int) -> Iterator[Slab]:
-    """For each run of m, its first slab of at most `modes` modes (or else two), and its largest."""
+    """Yield for each run of m its first and largest slab, of at most `modes` modes or else two."""
     m, top = 0, bands.ell.stop
     while m < top:
         ell = range(max(m, bands.ell.start), top)
@@ -48,7 +50,7 @@ def leading_slabs(bands: Bands, modes: int) -> Iterator[Slab]:
 
 
 def slabs(bands: Bands, modes: int) -> list[Slab]:
-    """Cover the modes of the bands."""
+    """Return slabs of up to `modes` modes that cover the bands."""
     top = bands.ell.stop
     return [
         Slab(m, range(first, min(first + len(ell), top)))
@@ -57,16 +59,16 @@ def slabs(bands: Bands, modes: int) -> list[Slab]:
     ]
 
 
-def _regions(gram: Gram, slab: Slab) -> list[list[tuple[int, tuple[int, ...]]]]:
-    """By panel and sector, the start and the shape (ell, mu, place, pixel) of its first side."""
+def _regions(bundles: list[Bundle], slab: Slab) -> list[list[tuple[int, tuple[int, ...]]]]:
+    """Return, by bundle and sector, the start and the shape (ell, mu, place, pixel) of its Y M."""
     out, start = [], 0
-    for panel in gram.panels:
-        own: list[tuple[int, tuple[int, ...]]] = []
-        for sector in panel.sectors:
-            length = padded(sector.rings.size)
-            own.append((start, (len(slab.ell), 2 * len(slab.m), sector.count, length)))
+    for bundle in bundles:
+        of_bundle: list[tuple[int, tuple[int, ...]]] = []
+        for sector in bundle.sectors:
+            length = sector.length
+            of_bundle.append((start, (len(slab.ell), 2 * len(slab.m), sector.count, length)))
             start += slab.modes * sector.count * length
-        out.append(own)
+        out.append(of_bundle)
     return out
 
 
@@ -74,9 +76,11 @@ def _view(buffer: Array, start: int, shape: tuple[int, ...]) -> Array:
     return np.ndarray(shape, buffer.dtype, buffer, start * buffer.itemsize)
 
 
-def first_sides(buffer: Array, gram: Gram, slab: Slab) -> list[list[Array]]:
-    """By panel and sector, the views of a filled buffer."""
-    return [[_view(buffer, *region) for region in own] for own in _regions(gram, slab)]
+def first_sides(buffer: Array, bundles: list[Bundle], slab: Slab) -> list[list[Array]]:
+    """Return the views of Y M in a filled buffer, by bundle and sector."""
+    return [
+        [_view(buffer, *region) for region in of_bundle] for of_bundle in _regions(bundles, slab)
+    ]
 
 
 def _sum_rows(out: Array, tile: Array, rings: Rings, m: range, first: int, transpose: bool) -> None:
@@ -97,22 +101,30 @@ def _store(
         rings.legendre(sums, slab.m, slab.ell, component, side[:, :, place + component, pixels])
 
 
-def pieces(columns: GramColumns, gram: Gram, matrix: TiledMatrix, slab: Slab) -> Iterator[Piece]:
-    """Y_a M_ab for each field a and each segment of a field b."""
-    regions, segments = _regions(gram, slab), matrix.segments
-    own = [matrix.indices([field]) for field in range(columns.problem.sky.nfield)]
+def first_side_sums(rings: Rings, orders: int, columns: int) -> Buffer:
+    """Describe some columns of M, summed along the rings of its rows: (ring, mu, column)."""
+    # The second side's first sector reuses this memory, under the same name.
+    return Buffer(("sums", 0, 0), (rings.nring, 2 * orders, columns), is_padded=True)
+
+
+def pieces(columns: GramColumns, matrix: TiledMatrix, slab: Slab) -> Iterator[Piece]:
+    """Yield the work of Y_a M_ab, for each field a and each segment of a field b."""
+    regions, segments = _regions(columns.bundles, slab), matrix.segments
+    of_field = [matrix.indices([field]) for field in range(columns.problem.sky.nfield)]
     factored = [response.factored(matrix.dtype) for response in columns.problem.sky.responses]
-    for (a, b), (panel, sector, place) in columns.places.items():
+    for (a, b), (bundle, sector, place) in columns.places.items():
         rings = factored[a]
-        for j in own[b]:
-            parts = [
-                Part(
+        for j in of_field[b]:
+            strips = [
+                Strip(
                     matrix.key(i, j),
                     slice(segments[i].rings.start, segments[i].rings.stop),
                     _sum_rows,
                     (rings, slab.m, segments[i].rings.start, i < j),
                 )
-                for i in own[a]
+                for i in of_field[a]
             ]
-            store = partial(_store, rings, slab, regions[panel][sector], place, segments[j].own)
-            yield Piece((rings.nring, 2 * len(slab.m), segments[j].size), parts, store)
+            store = partial(
+                _store, rings, slab, regions[bundle][sector], place, segments[j].within_field
+            )
+            yield Piece(first_side_sums(rings, len(slab.m), segments[j].size), strips, store)

@@ -13,22 +13,23 @@ from ..._runtime.tasks import Key, Runner, Task
 
 
 class Segment(NamedTuple):
-    """Consecutive rings of one field: the rows, or the columns, of a tile."""
+    """A segment is some consecutive rings of one field: the rows, or the columns, of a tile."""
 
     field: int
     rings: range
     #: Its values within the field.
-    own: slice
+    within_field: slice
     #: Its values within the data vector.
     values: slice
 
     @property
     def size(self) -> int:
-        return int(self.own.stop - self.own.start)
+        """This is the number of its values."""
+        return int(self.within_field.stop - self.within_field.start)
 
 
 def segments_at(sky: Sky, cuts: Sequence[Sequence[int]]) -> list[Segment]:
-    """The segments between each field's `cuts`, which count rings."""
+    """Return the segments between each field's `cuts`, which count rings."""
     segments = []
     for field, (rings, values) in enumerate(zip(sky.rings, sky.values, strict=True)):
         for first, stop in zip(cuts[field], cuts[field][1:], strict=False):
@@ -47,9 +48,14 @@ def split(sky: Sky, size: int) -> list[Segment]:
     return segments_at(sky, cuts)
 
 
+def tiled_numbers(size: int, tile: int) -> int:
+    """Count the numbers in the tiles of one group: its lower triangle, with whole diagonal tiles."""
+    return size * (size + min(tile, size)) // 2
+
+
 @dataclass(frozen=True)
 class TiledMatrix:
-    """A symmetric matrix in a runner's store. It is zero between groups, and no tile is kept there."""
+    """Names a symmetric matrix in a runner's store. It is zero between groups, and has no tiles there."""
 
     name: str
     segments: list[Segment]
@@ -57,26 +63,29 @@ class TiledMatrix:
     dtype: str
 
     def indices(self, fields: Sequence[int]) -> list[int]:
-        """The segments of some fields."""
+        """Return the places of the segments of some fields."""
         return [i for i, segment in enumerate(self.segments) if segment.field in fields]
 
     def key(self, i: int, j: int) -> Key:
-        """The tile that holds block (i, j), or its transpose if i < j."""
+        """Return the key of tile (i, j), which is stored as its transpose if i < j."""
         return Key(self.name, max(i, j), min(i, j))
 
     def tiles(self) -> Iterator[Key]:
-        """Every stored tile."""
+        """Yield the key of every stored tile."""
         for group in self.groups:
             indices = self.indices(group)
             for count, i in enumerate(indices, 1):
                 yield from (self.key(i, j) for j in indices[:count])
 
     def shape(self, key: Key) -> tuple[int, int]:
-        """The shape of a tile."""
+        """Return the shape of a tile."""
         return self.segments[key.row].size, self.segments[key.column].size
 
     def times(self, runner: Runner, x: Array) -> Array:
-        """The matrix times `x`, which has axes (value, width)."""
+        """Return the matrix times `x`, which has axes (value, width).
+
+        Each vector is scaled by a power of two, so that single precision holds it in any units.
+        """
         scale = np.abs(x).max(axis=0)
         scale = np.exp2(np.ceil(np.log2(np.where(scale > 0, scale, 1))))
         parts = [(x[segment.values] / scale).astype(self.dtype) for segment in self.segments]
