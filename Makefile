@@ -22,6 +22,7 @@ lint: .venv/.dev
 	"$(BIN)/ruff" check .
 	"$(BIN)/ruff" format --check .
 	"$(BIN)/mypy"
+	"$(BIN)/lint-imports"
 
 docs: .venv/.dev
 	"$(BIN)/mkdocs" build --strict
