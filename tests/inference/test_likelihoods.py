@@ -1,11 +1,14 @@
-import dense
+import decimal
+
 import numpy as np
 import pytest
+import textbook
 from helpers import mixed_spins, predicted, red, small_result, table, two_fields
 from random_cases import Case
 from scipy import linalg, stats
 
 import tomoqml as tq
+from tomoqml._inference import wishart
 
 
 def test_gaussian_with_cuts():
@@ -144,7 +147,7 @@ def test_degenerate_parameters_are_named():
 def test_a_forecast_is_the_information_in_the_maps(fraction):
     """On the small patch, single multipoles cannot be estimated, and the forecast still holds."""
     fields, fiducial = two_fields(fraction=fraction)
-    exact = dense.Model(fields, [11, 11])
+    exact = textbook.Model(fields, [11, 11])
     noise = np.diag(np.repeat([2e-3, 5e-3], fields[0].mask.sum())) * 192 / (4 * np.pi)
     m = exact.weights(exact.signal(fiducial) + noise, 1)
     slopes = [
@@ -246,3 +249,16 @@ def test_cobaya_finds_the_best_fit(tmp_path):
     )
     best = tq.fit(direct, model, {"amplitude": 1.0}).values["amplitude"]
     assert sampler.products()["minimum"]["amplitude"] == pytest.approx(best, abs=0.01)
+
+
+@pytest.mark.parametrize(("lmin", "lmax", "count"), [(4, 7, 2), (5, 7, 1), (4, 6, 1), (2, 9, 4)])
+def test_a_band_that_touches_the_limits_is_kept(lmin, lmax, count):
+    assert f"in {count} bands" in repr(tq.GaussianLikelihood(small_result(), lmin=lmin, lmax=lmax))
+
+
+def test_the_series_of_the_wishart_form_joins_its_closed_form():
+    with decimal.localcontext(prec=50):
+        excess = [decimal.Decimal(text) for text in ("-1.1e-4", "-9e-5", "1e-9", "9e-5", "1.1e-4")]
+        exact = [(2 * (1 / (1 + e) + (1 + e).ln() - 1)).sqrt() / abs(e) for e in excess]
+    ours = wishart._hamimeche_lewis(np.array(excess, float))
+    np.testing.assert_allclose(ours, np.array(exact, float), rtol=1e-11)

@@ -55,7 +55,7 @@ def test_tables(batch, tmp_path):
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces a limit on address space")
 def test_mutated_files_fail_only_with_input_errors(tmp_path):
     """The limit on memory is the script's own, and the timeout catches a hang."""
-    command = [sys.executable, ROOT / "tests/mutated.py", tmp_path, "600"]
+    command = [sys.executable, ROOT / "tests/support/mutated.py", tmp_path, "600"]
     done = subprocess.run(command, capture_output=True, text=True, timeout=240, check=False)
     assert done.returncode == 0, done.stderr
     report = json.loads(done.stdout)

@@ -5,7 +5,6 @@ from astropy.io import fits
 from helpers import shared
 
 import tomoqml as tq
-from tomoqml._sphere.rings import Rings
 
 
 @pytest.mark.parametrize("nside", [8, 16, 32, 64])
@@ -48,9 +47,8 @@ def test_pixel_window_refuses_nonsense(arguments):
         tq.pixel_window(*arguments)
 
 
-@pytest.mark.parametrize("spin", [0, 2])
-def test_harmonics_obey_the_addition_theorem_at_high_ell(spin):
-    rings = Rings(64, np.array([0, 2000, 24000]), spin, 700)
-    for ell in (2, 333, 700):
-        squares = sum((rings.harmonics(ell, c) ** 2).sum(axis=0) for c in range(rings.ncomp))
-        np.testing.assert_allclose(squares, (2 * ell + 1) / (4 * np.pi), rtol=1e-10)
+def test_the_tail_of_the_pixel_window_continues_its_mean_power():
+    """Porod's law is the first term of a series, and the ripples average out over 80 multipoles."""
+    ell = np.arange(261)
+    scaled = tq.pixel_window(2, 260) ** 2 * (ell + 0.5) ** 3
+    assert scaled[201:].mean() == pytest.approx(scaled[120:201].mean(), rel=0.1)

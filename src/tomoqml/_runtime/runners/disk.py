@@ -122,15 +122,15 @@ class DiskRunner(LocalRunner):
             if task.shape is None
             else np.empty(task.shape, task.dtype)
         )
-        self._call(task, out)
+        self.call(task, out)
         self._write(task.key, out)
 
-    def _add(self, key: Key, summand: Summand, buffer: Array) -> None:
+    def add_summand(self, key: Key, summand: Summand, buffer: Array) -> None:
         if self._is_behind():
             return
         if key not in self.arrays:
             self.arrays[key] = np.array(self.fetch(key))
-        super()._add(key, summand, buffer)
+        super().add_summand(key, summand, buffer)
         self._forget([key])
         self._after_step()
 

@@ -23,7 +23,7 @@ class LocalRunner:
 
     def run(self, tasks: Sequence[Task]) -> None:
         self.arrays.update(allocate(tasks, self._spare))
-        for_each(lambda task: self._call(task, self.arrays[task.key]), tasks)
+        for_each(lambda task: self.call(task, self.arrays[task.key]), tasks)
 
     def fold(self, total: Task, summands: Iterable[Summand], done: Callable[[], None]) -> None:
         self.run([total])
@@ -32,7 +32,7 @@ class LocalRunner:
             if buffer.size < summand.size:
                 del buffer
                 buffer = np.empty(summand.size, total.dtype)
-            self._add(total.key, summand, buffer)
+            self.add_summand(total.key, summand, buffer)
             done()
         release_workspaces()
 
@@ -42,7 +42,7 @@ class LocalRunner:
         self.arrays[key] = function()
 
     def stream(self, tasks: Iterable[Task]) -> Iterator[Any]:
-        return in_order(self._call, tasks)
+        return in_order(self.call, tasks)
 
     def fetch(self, key: Key) -> Array:
         if key in self.arrays or self._base is None:
@@ -68,10 +68,12 @@ class LocalRunner:
     def discard(self) -> None:
         """There is no checkpoint to remove."""
 
-    def _call(self, task: Task, *out: Array) -> Any:
+    def call(self, task: Task, *out: Array) -> Any:
+        """Call a task's function, with stored arrays in place of its keys."""
         return task.function(*out, *(substitute(a, self.fetch) for a in task.arguments))
 
-    def _add(self, key: Key, summand: Summand, buffer: Array) -> None:
+    def add_summand(self, key: Key, summand: Summand, buffer: Array) -> None:
+        """Fill the `buffer` from the pieces of a summand, and add it to the total under `key`."""
         for_each(partial(self._fill, buffer), summand.pieces)
         summand.add(self.arrays[key], buffer, thread_count())
 

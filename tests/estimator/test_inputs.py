@@ -241,6 +241,8 @@ MISTAKES = {
         "a", MASK, spin=2, noise=tq.PixelNoise(np.ones(192) * [[1], [1], [2]])
     ),
     "not symmetric": lambda: tq.Field("a", MASK, noise=tq.DenseNoise(np.tri(192))),
+    "has a negative variance": lambda: tq.Field("a", MASK, noise=tq.DenseNoise(-np.eye(192))),
+    "has 9 values, but bands to ell 9": lambda: estimate(noise=tq.SpectrumNoise(CL[:9])),
     "use one of those sizes": lambda: tq.Field("a", MASK, noise=tq.DenseNoise(np.eye(5))),
     "use SpectrumNoise": lambda: tq.WhiteNoise(CL),
     "SpectrumNoise of field 'a' has 5 values": lambda: estimate(noise=tq.SpectrumNoise(CL[:5])),

@@ -1,6 +1,6 @@
 """All that a program can rely on: names, signatures, attributes, flags and the keys of job files.
 
-`python tests/surface.py > tests/package/released/VERSION.json` records it for a release.
+`python tests/support/surface.py > tests/package/released/VERSION.json` records it for a release.
 """
 
 import inspect

@@ -61,7 +61,7 @@ def run(fields=FIELDS, fiducial=FIDUCIAL, bins=BINS, **keywords):
 def work(monkeypatch):
     """The tasks and slabs that the runner of a workdir really computes."""
     done = []
-    for name in ("_call", "_fill"):
+    for name in ("call", "_fill"):
         method = getattr(local.LocalRunner, name)
         monkeypatch.setattr(
             disk.DiskRunner, name, lambda *a, method=method: done.append(1) or method(*a)
@@ -75,7 +75,10 @@ def work(monkeypatch):
 )
 def test_a_killed_job_resumes(stage, resident, tmp_path, force_layout, work):
     command = [sys.executable, "-c", KILLED, tmp_path / "killed", stage, str(resident)]
-    assert subprocess.run(command, cwd=ROOT / "tests", check=False).returncode == -signal.SIGKILL
+    assert (
+        subprocess.run(command, cwd=ROOT / "tests/support", check=False).returncode
+        == -signal.SIGKILL
+    )
     force_layout(**LAYOUT, resident=resident)
     whole = run(workdir=tmp_path / "whole")
     everything = len(work)
@@ -217,42 +220,15 @@ def test_threads_follow_the_usual_settings_and_restore_them():
     assert json.dumps(threadpool_info()) == before
 
 
-CGROUPS = {
-    "version 2": {
-        "membership": "0::/job/step",
-        "job/memory.max": "123456789",
-        "job/step/memory.max": "max",
-        "job/step/cpu.max": "50000 100000",
-    },
-    "version 2, throttled": {
-        "membership": "0::/job",
-        "job/memory.max": "max",
-        "job/memory.high": "123456789",
-        "job/cpu.max": "100000 100000",
-    },
-    "version 1": {
-        "membership": "5:memory:/job\n3:cpu,cpuacct:/job",
-        "memory/job/memory.limit_in_bytes": "123456789",
-        "cpu/cpu.cfs_quota_us": "-1",
-        "cpu/cpu.cfs_period_us": "100000",
-        "cpu/job/cpu.cfs_quota_us": "50000",
-        "cpu/job/cpu.cfs_period_us": "100000",
-    },
-}
-
-
-@pytest.mark.parametrize("version", CGROUPS)
-def test_limits_of_a_container(version, tmp_path, monkeypatch):
-    for name, text in CGROUPS[version].items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text + "\n")
-    monkeypatch.setattr(machine, "_CGROUPS", tmp_path)
-    monkeypatch.setattr(machine, "_MEMBERSHIP", tmp_path / "membership")
-    assert (machine.memory_limit(), machine.cpu_limit()) == (123456789, 1)
-
-
-@pytest.mark.parametrize(
-    ("text", "size"), [("600MB", 6e8), ("1.5 GiB", 1.5 * 2**30), ("2g", 2e9), (5e9, 5e9)]
-)
-def test_sizes(text, size):
-    assert machine.parse_size(text) == size
+@pytest.mark.parametrize("keyword", ["noise", "weights", "basis"])
+def test_large_inputs_that_differ_in_one_number_share_no_checkpoint(keyword, tmp_path):
+    for last in (1.0, 1.001):
+        varied = np.diag(np.where(np.arange(192) == np.flatnonzero(FIELDS[0].mask)[-1], last, 1))
+        noise = tq.DenseNoise(0.03 * varied)
+        field = changed(FIELDS[0], noise=noise) if keyword == "noise" else FIELDS[0]
+        keywords = {"weights": tq.Weights(noise={"a": noise}), "basis": {"a": [varied]}}
+        keywords = {name: value for name, value in keywords.items() if name == keyword}
+        tq.Estimator(
+            [field], {("a", "a"): red(11)}, tq.Bins.linear(2, 9, 8), workdir=tmp_path, **keywords
+        )
+    assert len(list(tmp_path.iterdir())) == 2

@@ -112,3 +112,15 @@ def test_figures_keep_names_as_text(kind, count):
         names[0] in text.get_text()
         for text in figure.findobj(lambda item: hasattr(item, "get_text"))
     )
+
+
+def test_a_figure_of_realisations_shows_their_mean_with_its_error():
+    result = small_result(n=16)
+    top, bottom = result.plot(pairs=[("a", "b")]).axes
+    points, _, (bars,) = top.containers[0]
+    mean, error = result["a", "b"].mean(axis=0), result.error("a", "b") / 4
+    halves = np.array([(high - low) / 2 for (_, low), (_, high) in bars.get_segments()])
+    np.testing.assert_allclose(points.get_ydata() / halves, mean / error)
+    np.testing.assert_allclose(
+        bottom.lines[-1].get_ydata(), (mean - result.predict(result.fiducial)["a", "b"]) / error
+    )

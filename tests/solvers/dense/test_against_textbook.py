@@ -1,4 +1,4 @@
-"""Seeded property tests: the engine equals the dense estimator."""
+"""Seeded property tests: the dense solver equals the textbook estimator."""
 
 import numpy as np
 import pytest

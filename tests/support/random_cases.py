@@ -2,8 +2,8 @@
 
 from itertools import combinations
 
-import dense
 import numpy as np
+import textbook
 from helpers import cap
 
 import tomoqml as tq
@@ -25,7 +25,7 @@ class Case:
             min(self.lmax, 3 * f.nside - 1 if f.beam is None else f.beam.size - 1)
             for f in self.fields
         ]
-        self.model = dense.Model(self.fields, lmaxes)
+        self.model = textbook.Model(self.fields, lmaxes)
         self.fiducial = self.spectra(groups=rng.integers(1 if alike else 2, size=len(self.fields)))
         self.noise = np.zeros((self.model.size, self.model.size))
         self._add_noise(alike)
@@ -143,9 +143,9 @@ class Case:
         return self.model.signal(self.fiducial) + self.noise
 
     def reference(self, inverted=None, m=None, derivatives=None):
-        """The dense estimator, by default with optimal weights."""
+        """The textbook estimator, by default with optimal weights."""
         if m is None:
             m = self.model.weights(self.covariance() if inverted is None else inverted, self.below)
-        return dense.Estimator(
+        return textbook.Estimator(
             self.model, self.fiducial, self.noise, self.bins, self.pairs, m, derivatives
         )

@@ -1,6 +1,6 @@
 """Send real signals at many moments of some work, and print how each trial ended, as JSON.
 
-    python tests/interrupted.py WORK SIGNAL FOLDER TRIALS
+    python tests/support/interrupted.py WORK SIGNAL FOLDER TRIALS
 
 Each trial is a fork of this process, which is fresh and so has no threads of a test runner.
 """

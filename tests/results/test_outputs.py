@@ -16,7 +16,7 @@ from tomoqml._io.saving import hdf5
 from tomoqml._runtime.site import Site
 
 NAMES = ("=z/1 é", '$b$, "two"')
-FORMATS = ROOT / "tests/io/formats"
+FORMATS = ROOT / "tests/results/formats"
 
 
 @pytest.mark.parametrize("n", [None, 3])

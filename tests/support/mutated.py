@@ -1,6 +1,6 @@
 """Feed damaged files to every reader, under a limit on memory, and report the worst case.
 
-    python tests/mutated.py FOLDER TRIALS [SEED]
+    python tests/support/mutated.py FOLDER TRIALS [SEED]
 
 It stops at the first outcome that is neither a value nor an InputError, and leaves that file.
 """

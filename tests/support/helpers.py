@@ -7,8 +7,10 @@ import numpy as np
 import pytest
 
 import tomoqml as tq
+from tomoqml._estimator.options import Options
+from tomoqml._estimator.setup import Setup
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 SHARED = ROOT.parent / "shared"
 
 
@@ -116,3 +118,14 @@ def zero_a_sector(path, rng):
     first = rng.integers(-(-len(content) // size)) * size
     content[first : first + size] = bytes(len(content[first : first + size]))
     path.write_bytes(content)
+
+
+def problem_of(fields, fiducial, bins, **keywords):
+    """What a solver is given for these arguments of `Estimator`."""
+    return Setup(fields, fiducial, bins, Options(**keywords)).problem
+
+
+def whole(matrix):
+    """A block-diagonal matrix, written out."""
+    every = np.arange(len(matrix.diagonal()))
+    return matrix.between(every, every)

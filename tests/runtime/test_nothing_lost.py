@@ -22,11 +22,18 @@ import tomoqml as tq
 
 FIELDS, FIDUCIAL = two_fields()
 BINS, MAPS = tq.Bins.linear(2, 9, 4), tq.simulate(FIELDS, FIDUCIAL, None, 1)
-FORMATS = ROOT / "tests/io/formats"
+FORMATS = ROOT / "tests/results/formats"
 
 
 def signalled(work, signal, folder, trials):
-    command = [sys.executable, ROOT / "tests/interrupted.py", work, signal, folder, str(trials)]
+    command = [
+        sys.executable,
+        ROOT / "tests/support/interrupted.py",
+        work,
+        signal,
+        folder,
+        str(trials),
+    ]
     return set(json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout))
 
 
