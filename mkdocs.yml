@@ -36,4 +36,7 @@ plugins:
             merge_init_into_class: true
             members_order: source
             heading_level: 3
-            filters: ["!^_"]
+            filters: ["!^_", "^__call__$"]
+            docstring_options:
+              returns_multiple_items: false
+              returns_named_value: false

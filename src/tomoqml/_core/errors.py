@@ -13,11 +13,26 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """Input that cannot give a trustworthy result. The message names the cause and the fix."""
+    """Input that cannot give a trustworthy result. The message names the cause and the fix.
+
+    Examples:
+        >>> import numpy as np, tomoqml as tq
+        >>> try:
+        ...     tq.Field("g", np.ones(100))
+        ... except tq.InputError as error:
+        ...     print(error)
+        the mask of field 'g' has 100 pixels, but a full-sky HEALPix map has 12 nside^2
+    """
 
 
 class AnalysisWarning(UserWarning):
-    """The calculation went ahead, but its input or its result needs a second look."""
+    """The calculation went ahead, but its input or its result needs a second look.
+
+    Examples:
+        >>> import numpy as np, tomoqml as tq
+        >>> import warnings
+        >>> warnings.simplefilter("error", tq.AnalysisWarning)  # let a pipeline stop at any doubt
+    """
 
 
 _collected: ContextVar[list[str] | None] = ContextVar("collected warnings", default=None)

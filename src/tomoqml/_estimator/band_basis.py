@@ -1,4 +1,6 @@
-"""The paper's rank-truncated basis of bands."""
+"""The paper's rank-truncated basis of bands (section 3.3)."""
+
+from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -15,10 +17,26 @@ from .survey import Survey
 def band_basis(
     fields: Sequence[Field], bins: Bins, tolerance: float = 1e-6
 ) -> dict[str, list[Array]]:
-    """Low-rank factors of each band's derivative of the covariance, for `Estimator(basis=...)`.
+    """Find low-rank factors of each band's derivative of the covariance, for `Estimator`'s `basis`.
 
-    On a small patch the harmonics of a band are nearly dependent. This keeps the combinations of
-    them whose eigenvalue, on the observed pixels, is above `tolerance` times the largest.
+    On a small patch the harmonics of a band are nearly dependent, and fewer maps span them.
+
+    Args:
+        fields: How each field was observed.
+        bins: The bands.
+        tolerance: A combination of a band's harmonics is kept if its eigenvalue, on the observed
+            pixels, is at least this share of the largest.
+
+    Returns:
+        By component, a list with one stack of maps for each band. A stack has shape (rank, npix),
+        or (rank, 2, npix) for spin 2.
+
+    Examples:
+        >>> import numpy as np, tomoqml as tq
+        >>> patch = tq.Field("g", np.arange(768) < 100)
+        >>> (stack,) = tq.band_basis([patch], tq.Bins.from_edges([8, 12]), 1e-3)["g"]
+        >>> len(stack) < 12**2 - 8**2, stack.shape[1]
+        (True, 768)
     """
     if not 0 <= tolerance < 1:
         raise InputError(f"tolerance must be at least 0 and below 1, not {tolerance!r}")

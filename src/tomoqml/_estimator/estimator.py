@@ -32,7 +32,49 @@ from .setup import Setup
 
 
 class Estimator:
-    """The QML estimator of some fields' spectra. Making it does the costly work, once."""
+    """The QML estimator of some fields' spectra. Making it does the costly work, once.
+
+    Spectra are given by pair of components, as in `{("g", "s.E"): cl}`. Each is C_ell from ell 0,
+    not D_ell, in the product of the two maps' units times steradians. Either order names a pair,
+    and an absent pair is zero.
+
+    Args:
+        fields: How each field was observed.
+        fiducial: The assumed spectra, before the beam and without noise. They set the weights and
+            the error bars, and stand for the signal wherever no band is estimated.
+        bins: The bands.
+
+    Keyword Args:
+        pairs (list): The spectra to estimate; by default all. The rest are held at the fiducial.
+        deproject_below (int): Multipoles below this are removed; by default those below the first
+            band.
+        lmax (int): The covariance holds the signal up to here. By default that is as far as the
+            fiducial and a field's beam go: at most 8 nside, or 3 nside - 1 with no beam.
+        cross_only (bool | list): True, or groups of field names. The weights then link no two
+            groups, so spectra between groups use no auto-power. Those are the default `pairs`.
+        weights (str | dict | Weights): `"optimal"`, `"decoupled"`, `"uniform"` (pseudo-C_ell),
+            other spectra, or `Weights`.
+        basis (dict): By component, one stack of maps V for each band. The band's derivative of the
+            covariance is then V^T V, in place of its harmonics. See `band_basis`.
+        precision (str): `"double"`, or `"single"` for half the time and memory.
+        memory (str | int): A cap on the process's peak, in bytes or as in `"20GB"`; by default
+            what the machine has.
+        workdir (str | Path): A folder for checkpoints, and for weights that do not fit the memory.
+        client (Client): A `distributed.Client`, to run on its cluster.
+        progress (bool | Callable): Whether long work shows a bar, or a function of (stage,
+            fraction of the job).
+
+    Raises:
+        InputError: If the input is wrong, or the job does not fit. The message names the fix.
+
+    Examples:
+        >>> import numpy as np, tomoqml as tq
+        >>> fields = [tq.Field("g", np.arange(768) < 500, noise=tq.WhiteNoise(1e-4))]
+        >>> fiducial = {("g", "g"): 1 / (1 + np.arange(24.0)) ** 2}
+        >>> qml = tq.Estimator(fields, fiducial, tq.Bins.linear(2, 17, width=4))
+        >>> qml
+        <Estimator: 1 fields, 1 pairs, 4 bands from ell 2 to 17, optimal weights>
+    """
 
     @shows_options
     def __init__(
@@ -66,7 +108,20 @@ class Estimator:
         return self._setup.pairs
 
     def estimate(self, maps: Maps) -> Result:
-        """The spectra of full-sky RING maps, given by field name."""
+        """Measure the spectra of some maps. This is quick, and can be repeated for any number.
+
+        Args:
+            maps: Full-sky RING maps by field name, of shape (npix,) or for spin 2 (2, npix). All may
+                have a leading axis of realisations. Values outside a field's mask are never used.
+
+        Returns:
+            The bandpowers, with their covariance and windows. They have the axis of realisations if
+            the maps do.
+
+        Examples:
+            >>> qml.estimate(tq.simulate(fields, fiducial, 100, rng=1))["g", "g"].shape
+            (100, 4)
+        """
         if self._refusal:
             raise InputError(self._refusal)
         data, solver = Data(self.fields, maps), self._solver
@@ -111,7 +166,20 @@ class Estimator:
         }
 
     def covariance(self, spectra: Spectra | None = None, noise: NoiseModel | None = None) -> Array:
-        """The exact covariance of the bandpowers, pair-major, if the truth is not the model."""
+        """Compute the exact covariance of the bandpowers, if the truth is not the model.
+
+        Args:
+            spectra: The true spectra; by default the fiducial. They count up to the model's lmax.
+            noise: The true noise, by field name or pair of names, where it differs.
+
+        Returns:
+            A matrix whose rows and columns run over the pairs, and within each pair over the bands.
+
+        Examples:
+            >>> twice = qml.covariance({("g", "g"): 2 * fiducial["g", "g"]}, {"g": tq.WhiteNoise(2e-4)})
+            >>> np.allclose(twice, 4 * qml.covariance(), rtol=1e-6, atol=0)
+            True
+        """
         if self._refusal:
             raise InputError(self._refusal)
         problem, moments = self._solver.problem, self._solver.moments
@@ -131,7 +199,18 @@ class Estimator:
         return covariance.between(bandpowers, bandpowers)
 
     def rebin(self, bins: Bins) -> Estimator:
-        """This estimator with wider or fewer bands."""
+        """Merge or drop bands, at almost no cost. It works even where these are too narrow to estimate.
+
+        Args:
+            bins: Bands whose edges are among the present ones, with the same shape.
+
+        Returns:
+            A new estimator, with the same weights and deprojection.
+
+        Examples:
+            >>> qml.rebin(tq.Bins.from_edges([2, 10, 18])).bins.ell.tolist()
+            [5.5, 13.5]
+        """
         check_coarser(bins, self.bins)
         if self._solver.problem.derivatives.basis is not None:
             raise InputError("an estimator with its own basis cannot be rebinned: build another")
@@ -140,7 +219,16 @@ class Estimator:
         return other
 
     def save(self, path: FilePath) -> None:
-        """Write the estimator, with its whole weight matrix, to an HDF5 file for `load`."""
+        """Write the estimator, with its whole weight matrix, to an HDF5 file for `load`.
+
+        Args:
+            path: Where to write. An earlier file is replaced only on success.
+
+        Examples:
+            >>> qml.save("estimator.h5")
+            >>> tq.load("estimator.h5").pairs
+            (('g', 'g'),)
+        """
         write_estimator(self._setup, self._solver, self.bins, path)
 
     def __repr__(self) -> str:
@@ -158,6 +246,26 @@ def estimator_of(setup: Setup, solver: Solver) -> Estimator:
 
 
 def plan(fields: Sequence[Field], fiducial: Spectra, bins: Bins, **keywords: Any) -> Plan:
-    """The time, memory and disk that `Estimator` would take."""
+    """Find the time, memory and disk that an `Estimator` would take, without doing its work.
+
+    It makes all of the estimator's checks and raises the same `InputError`, but for rounding and
+    bands that are too narrow, which show only in the work.
+
+    Args:
+        fields: As for `Estimator`.
+        fiducial: As for `Estimator`.
+        bins: As for `Estimator`.
+        **keywords: Any of `Estimator`'s. Here `memory` may exceed this machine's.
+
+    Returns:
+        The plan, which prints as a summary.
+
+    Examples:
+        >>> import numpy as np, tomoqml as tq
+        >>> fields = [tq.Field("g", np.arange(768) < 500, noise=tq.WhiteNoise(1e-4))]
+        >>> fiducial = {("g", "g"): 1 / (1 + np.arange(24.0)) ** 2}
+        >>> tq.plan(fields, fiducial, tq.Bins.linear(2, 17, 4), memory="64GB").storage
+        'memory'
+    """
     options = Options.from_keywords(keywords)
     return price(fields, fiducial, bins, options, options.site(is_only_planned=True))

@@ -1,5 +1,7 @@
 """Maps that follow the estimator's model exactly."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -26,14 +28,25 @@ def simulate(
     *,
     lmax: int | None = None,
 ) -> dict[str, Array]:
-    """Gaussian maps with the fields' beams and noise, by field name, ready for `estimate`.
+    """Draw Gaussian maps with the fields' beams and noise, ready for `Estimator.estimate`.
 
     Args:
-        fields: How each field is observed. The maps are zero outside its mask.
-        spectra: The sky's C_ell, like a fiducial.
-        n: The length of the leading axis of realisations, or None for one set without that axis.
+        fields: How each field is observed.
+        spectra: The sky's C_ell by pair, like a fiducial.
+        n: The number of realisations, or None for one set of maps with no axis for them.
         rng: A NumPy generator, a seed, or None for fresh randomness.
         lmax: As for `Estimator`, and with the same default.
+
+    Returns:
+        RING maps by field name, of shape (n, npix) or for spin 2 (n, 2, npix), which are zero
+        outside the mask. Their unit is the one in which spectra and noise are given.
+
+    Examples:
+        >>> import numpy as np, tomoqml as tq
+        >>> fields = [tq.Field("g", np.arange(768) < 500, noise=tq.WhiteNoise(1e-4))]
+        >>> fiducial = {("g", "g"): 1 / (1 + np.arange(24.0)) ** 2}
+        >>> tq.simulate(fields, fiducial, 5, rng=1)["g"].shape
+        (5, 768)
     """
     count = 1 if n is None else whole_number(n, "the number of realisations", least=1)
     generator = random_generator(rng)
@@ -53,15 +66,15 @@ def simulate(
     step = 4 * sky.vectors_per_transform(sky.lmax)
     for first in range(0, count, step):
         values = np.sum([draw(generator, min(step, count - first)) for draw in draws], axis=0)
-        for field, own in zip(survey.fields, sky.values, strict=True):
+        for field, where in zip(survey.fields, sky.values, strict=True):
             target = maps[field.name][first : first + step]
-            target[..., field.mask] = values[own].T.reshape(*target.shape[:2], -1)
+            target[..., field.mask] = values[where].T.reshape(*target.shape[:2], -1)
     which = 0 if n is None else slice(None)
     return {f.name: maps[f.name][which, slice(None) if f.spin else 0] for f in survey.fields}
 
 
 def _by_kind(sky: Sky, covariance: Covariance) -> list[Draw] | None:
-    """A draw for each kind of term, if each is a covariance by itself."""
+    """Return a draw for each kind of term, if each is a covariance by itself."""
     harmonic, local = root(covariance.cl.transpose(2, 0, 1)), sparse_root(covariance.local)
     only_dense = Covariance(0 * covariance.cl, 0 * covariance.local, covariance.dense)
     dense = _explicit(sky, only_dense, sorted({f for pair in covariance.dense for f in pair}))
@@ -79,7 +92,7 @@ def _by_kind(sky: Sky, covariance: Covariance) -> list[Draw] | None:
 
 
 def _whole(sky: Sky, covariance: Covariance) -> list[Draw]:
-    """Draws from the matrix itself, for noise whose kinds are a covariance only together."""
+    """Return draws from the matrix itself, for noise whose kinds are a covariance only together."""
     draws = _explicit(sky, covariance, list(range(sky.nfield)))
     if draws is None:
         raise InputError(
@@ -90,23 +103,23 @@ def _whole(sky: Sky, covariance: Covariance) -> list[Draw]:
 
 
 def _explicit(sky: Sky, covariance: Covariance, fields: list[int]) -> list[Draw] | None:
-    """A draw for each linked set among some fields, from the root of its whole matrix."""
+    """Return a draw for each linked set among some fields, from the root of its whole matrix."""
     draws: list[Draw] = []
     for group in linked_sets(covariance.links(sky)):
         if group[0] not in fields:
             continue
-        own = np.flatnonzero(np.isin(sky.field_of_value, group))
-        columns = np.zeros((sky.size, own.size))
-        columns[own, np.arange(own.size)] = 1
-        factor = root(covariance.times(sky, columns)[own])
+        where = np.flatnonzero(np.isin(sky.field_of_value, group))
+        columns = np.zeros((sky.size, where.size))
+        columns[where, np.arange(where.size)] = 1
+        factor = root(covariance.times(sky, columns)[where])
         if factor is None:
             return None
 
         def draw(
-            rng: np.random.Generator, count: int, own: Array = own, factor: Array = factor
+            rng: np.random.Generator, count: int, where: Array = where, factor: Array = factor
         ) -> Array:
             out = np.zeros((sky.size, count))
-            out[own] = factor @ rng.standard_normal((own.size, count))
+            out[where] = factor @ rng.standard_normal((where.size, count))
             return out
 
         draws.append(draw)

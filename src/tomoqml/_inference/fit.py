@@ -1,5 +1,7 @@
 """Fitting a model's parameters to a likelihood, by an optimiser or by a chain."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -47,6 +49,20 @@ def fit(
         method: `"optimiser"` for the maximum and the curvature there, or `"emcee"` for the mean
             and covariance of a chain. That needs the extra `emcee`.
         rng: A generator or a seed for the chain.
+
+    Returns:
+        The fitted values in the order of `start`, with their covariance.
+
+    Examples:
+        >>> import numpy as np, tomoqml as tq
+        >>> def model(amplitude):
+        ...     return {("g", "g"): amplitude / (1 + np.arange(24.0)) ** 2}
+        >>> fields = [tq.Field("g", np.arange(768) < 500, noise=tq.WhiteNoise(1e-4))]
+        >>> maps = tq.simulate(fields, model(1.0), None, rng=1)
+        >>> result = tq.Estimator(fields, model(1.0), tq.Bins.linear(2, 17, 4)).estimate(maps)
+        >>> found = tq.fit(tq.WishartLikelihood(result), model, {"amplitude": 1.5})
+        >>> list(found.values), round(found.errors["amplitude"], 1)
+        (['amplitude'], 0.1)
     """
     if not isinstance(likelihood, GaussianLikelihood):
         raise InputError("fit takes a GaussianLikelihood or a WishartLikelihood")

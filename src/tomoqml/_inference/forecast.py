@@ -5,6 +5,8 @@
 This equals the paper's form in bandpowers wherever F can be inverted, and holds where it cannot.
 """
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -35,7 +37,7 @@ def forecast(
     bins: Bins,
     **keywords: Any,
 ) -> Parameters:
-    """The exact Fisher forecast of a model's parameters from a survey's bandpowers, with no maps.
+    """Forecast the errors of a model's parameters from a survey's exact Fisher matrix, with no maps.
 
     It holds even where the bands are too narrow to be estimated one by one. With single
     multipoles over all that the model changes, it is the information in the maps themselves.
@@ -45,7 +47,19 @@ def forecast(
         model: Takes the parameters as keywords, and returns spectra like a fiducial.
         parameters: The true values.
         bins: The bands.
-        keywords: Any of `Estimator`'s, such as `pairs`, `cross_only` or `weights`.
+        **keywords: Any of `Estimator`'s, such as `pairs`, `cross_only` or `weights`.
+
+    Returns:
+        The true values, with the covariance that a fit to the bandpowers would have.
+
+    Examples:
+        >>> import numpy as np, tomoqml as tq
+        >>> def model(amplitude):
+        ...     return {("g", "g"): amplitude / (1 + np.arange(24.0)) ** 2}
+        >>> fields = [tq.Field("g", np.arange(768) < 500, noise=tq.WhiteNoise(1e-4))]
+        >>> found = tq.forecast(fields, model, {"amplitude": 1.0}, tq.Bins.linear(2, 17))
+        >>> round(found.errors["amplitude"], 2)  # about sqrt(2 / modes), for 65% of 320 modes
+        0.1
     """
     check_model(model, parameters)
     truth, names = as_vector(parameters), list(parameters)

@@ -4,6 +4,8 @@ An estimate is one Newton step from its fiducial towards the maximum of the like
 (equation 13). Taking the step again from where it ends converges to that maximum.
 """
 
+from __future__ import annotations
+
 import copy
 import logging
 import numbers
@@ -35,7 +37,7 @@ log = logging.getLogger("tomoqml")
 
 
 class Step(NamedTuple):
-    """One round of an iteration."""
+    """A step records one round of an iteration."""
 
     #: The fiducial that the round used.
     fiducial: Spectra
@@ -57,6 +59,16 @@ class Iteration:
         history: One `Step` for each round, with its `fiducial`, `parameters`, `change` and
             `reduced_chi2`.
         converged: Whether the last change was within the tolerance.
+
+    Examples:
+        >>> import numpy as np, tomoqml as tq
+        >>> def model(amplitude):
+        ...     return {("g", "g"): amplitude / (1 + np.arange(24.0)) ** 2}
+        >>> fields = [tq.Field("g", np.arange(768) < 500, noise=tq.WhiteNoise(1e-4))]
+        >>> maps = tq.simulate(fields, model(1.0), None, rng=1)
+        >>> found = tq.iterate(fields, maps, tq.Bins.linear(2, 17, 4))  # with no model
+        >>> found.result["g", "g"].shape, found.parameters, found.history[-1].change <= 0.2
+        ((4,), None, True)
     """
 
     result: Result
@@ -92,7 +104,7 @@ def iterate(
 
     Args:
         fields: How each field was observed.
-        maps: One realisation.
+        maps: One realisation, as for `Estimator.estimate`.
         bins: The bands of the result.
         model: Takes parameters as keywords, and returns spectra like a fiducial.
         start: The first parameters of the model. Without a model, an optional first fiducial.
@@ -102,7 +114,21 @@ def iterate(
         rng: As for `fit`.
         tolerance: The change, in sigmas, at which to stop.
         max_rounds: The most rounds. If they do not suffice, there is a warning.
-        keywords: Any of `Estimator`'s.
+        **keywords: Any of `Estimator`'s.
+
+    Returns:
+        The last result and fit, with the history of the rounds.
+
+    Examples:
+        >>> import numpy as np, tomoqml as tq
+        >>> def model(amplitude):
+        ...     return {("g", "g"): amplitude / (1 + np.arange(24.0)) ** 2}
+        >>> fields = [tq.Field("g", np.arange(768) < 500, noise=tq.WhiteNoise(1e-4))]
+        >>> maps = tq.simulate(fields, model(1.0), None, rng=1)
+        >>> bins = tq.Bins.linear(2, 17, 4)
+        >>> found = tq.iterate(fields, maps, bins, model=model, start={"amplitude": 5.0})
+        >>> found.converged, abs(found.parameters.values["amplitude"] - 1) < 0.3
+        (True, True)
     """
     fields = check_fields(fields)
     max_rounds = whole_number(max_rounds, "max_rounds", least=1)

@@ -1,5 +1,7 @@
 """The likelihoods of a result's bandpowers, as functions of theory spectra."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 
 from .._core.errors import InputError
@@ -10,16 +12,26 @@ from .wishart import CutSkyWishart
 
 
 class GaussianLikelihood:
-    """ln L = -chi^2 / 2 of the bandpowers, with the result's covariance. Call it with spectra.
+    """The Gaussian likelihood of the bandpowers, with the result's covariance. Call it with spectra.
 
-    It returns a number, or one for each realisation. Below ell of about 20 an auto-spectrum is
-    skewed: use `WishartLikelihood` there.
+    Below ell of about 20 an auto-spectrum is skewed: use `WishartLikelihood` there.
 
     Args:
-        result: Estimated or loaded.
-        lmin: Bands that start below this are left out.
+        result: An estimated or loaded result.
+        lmin: Bands that start below this are left out, and so marginalised.
         lmax: Bands that end above this are left out.
         pairs: The spectra to use; by default all that were estimated.
+
+    Examples:
+        >>> import numpy as np, tomoqml as tq
+        >>> def model(amplitude):
+        ...     return {("g", "g"): amplitude / (1 + np.arange(24.0)) ** 2}
+        >>> fields = [tq.Field("g", np.arange(768) < 500, noise=tq.WhiteNoise(1e-4))]
+        >>> maps = tq.simulate(fields, model(1.0), None, rng=1)
+        >>> result = tq.Estimator(fields, model(1.0), tq.Bins.linear(2, 17, 4)).estimate(maps)
+        >>> likelihood = tq.GaussianLikelihood(result, lmin=6)
+        >>> likelihood
+        <GaussianLikelihood: 1 pairs in 3 bands>
     """
 
     def __init__(
@@ -41,7 +53,19 @@ class GaussianLikelihood:
         return selection.gaussian
 
     def __call__(self, spectra: Spectra) -> float | Array:
-        """ln L of theory spectra, given like a fiducial."""
+        """Evaluate a theory. The windows are applied here.
+
+        Args:
+            spectra: C_ell by pair, like a fiducial.
+
+        Returns:
+            ln L with no normalisation, which in the Gaussian case is -chi^2 / 2. It is a number, or
+            has shape (realisation,).
+
+        Examples:
+            >>> likelihood(model(1.0)) > likelihood(model(2.0))
+            True
+        """
         value = self._evaluate(spectra)
         return value if value.ndim else float(value)
 
@@ -51,7 +75,29 @@ class GaussianLikelihood:
 
 
 class WishartLikelihood(GaussianLikelihood):
-    """The likelihood for low multipoles: the Wishart on the full sky, and its cut-sky extension."""
+    """The likelihood for low multipoles: the Wishart on the full sky, and its cut-sky extension.
+
+    It is called like `GaussianLikelihood`, and equals it at the fiducial. Any components that
+    `pairs` link need all their auto- and cross-spectra. A theory under which signal plus noise is
+    no covariance gets minus infinity.
+
+    Args:
+        result: An estimated or loaded result.
+        lmin: Bands that start below this are left out, and so marginalised.
+        lmax: Bands that end above this are left out.
+        pairs: The spectra to use; by default all that were estimated.
+
+    Examples:
+        >>> import numpy as np, tomoqml as tq
+        >>> def model(amplitude):
+        ...     return {("g", "g"): amplitude / (1 + np.arange(24.0)) ** 2}
+        >>> fields = [tq.Field("g", np.arange(768) < 500, noise=tq.WhiteNoise(1e-4))]
+        >>> maps = tq.simulate(fields, model(1.0), None, rng=1)
+        >>> result = tq.Estimator(fields, model(1.0), tq.Bins.linear(2, 17, 4)).estimate(maps)
+        >>> wishart, gaussian = tq.WishartLikelihood(result), tq.GaussianLikelihood(result)
+        >>> wishart(model(2.0)) > gaussian(model(2.0))  # more power also means more scatter
+        True
+    """
 
     @staticmethod
     def _form(selection: Selection) -> Callable[[Spectra], Array]:

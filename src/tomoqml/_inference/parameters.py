@@ -1,5 +1,7 @@
 """A model's parameters: their values by name, and the derivatives that fits and forecasts share."""
 
+from __future__ import annotations
+
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -17,12 +19,21 @@ Model = Callable[..., Spectra]
 
 @dataclass(frozen=True, eq=False)
 class Parameters:
-    """Values of a model's parameters, with their covariance in the same order.
+    """A model's parameters with their covariance, from `fit` or `forecast`.
 
     Attributes:
-        values: By name.
-        covariance: Axes (parameter, parameter).
-        samples: Axes (sample, parameter), if they were sampled.
+        values: The value of each parameter, by name.
+        covariance: Their covariance, with shape (parameter, parameter).
+        samples: A chain with shape (sample, parameter) if they were sampled, and else None.
+
+    Examples:
+        >>> import numpy as np, tomoqml as tq
+        >>> def model(amplitude):
+        ...     return {("g", "g"): amplitude / (1 + np.arange(24.0)) ** 2}
+        >>> fields = [tq.Field("g", np.arange(768) < 500, noise=tq.WhiteNoise(1e-4))]
+        >>> found = tq.forecast(fields, model, {"amplitude": 1.0}, tq.Bins.linear(2, 17, 4))
+        >>> dict(found.values), found.covariance.shape, list(found.errors)
+        ({'amplitude': 1.0}, (1, 1), ['amplitude'])
     """
 
     values: Mapping[str, float]

@@ -1,5 +1,7 @@
 """The exact Gaussian likelihood of the maps themselves."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import numpy as np
@@ -25,16 +27,23 @@ from .._solvers.dense.solver import DenseSolver
 
 
 class PixelLikelihood:
-    """The exact ln p(maps | spectra), with deprojected modes marginalised. Call it with spectra.
+    """The exact likelihood of the maps, with deprojected modes marginalised. Call it with spectra.
 
-    Every call inverts the covariance, so it suits small maps and checks. It returns a number, or
-    one for each realisation, and minus infinity for spectra that are no covariance.
+    Every call inverts the covariance, so it suits small maps and checks.
 
     Args:
         fields: How each field was observed.
         maps: As for `Estimator.estimate`.
         deproject_below: Multipoles below this are removed, as are the fields' templates.
         lmax: As for `Estimator`.
+
+    Examples:
+        >>> import numpy as np, tomoqml as tq
+        >>> def model(amplitude):
+        ...     return {("g", "g"): amplitude / (1 + np.arange(24.0)) ** 2}
+        >>> fields = [tq.Field("g", np.arange(768) < 500, noise=tq.WhiteNoise(1e-4))]
+        >>> maps = tq.simulate(fields, model(1.0), None, rng=1)
+        >>> likelihood = tq.PixelLikelihood(fields, maps, deproject_below=2)
     """
 
     def __init__(
@@ -52,7 +61,19 @@ class PixelLikelihood:
         self._data, self._stacked = data.vectors(), data.stacked
 
     def __call__(self, spectra: Spectra) -> float | Array:
-        """ln L of theory spectra, given like a fiducial."""
+        """Evaluate a theory.
+
+        Args:
+            spectra: C_ell by pair, like a fiducial.
+
+        Returns:
+            The normalised ln p(maps | spectra): a number, or an array of shape (realisation,). It is
+            minus infinity for spectra that are no covariance.
+
+        Examples:
+            >>> likelihood(model(1.0)) > likelihood(model(2.0)), likelihood(model(-1.0))
+            (True, -inf)
+        """
         what = "the theory"
         site = Site()
         site.admit_setup(setup_bytes(self._fields, spectra, Options(lmax=self._lmax)))

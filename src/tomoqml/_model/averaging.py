@@ -1,5 +1,7 @@
 """Averaging fine maps, and their noise, into the larger pixels of an analysis."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +16,7 @@ MIN_COVERAGE = 0.9
 
 
 class Degraded(NamedTuple):
-    """A map at the resolution of the analysis."""
+    """`degrade` returns a map at the resolution of the analysis, with what belongs to it."""
 
     #: The mean over observed subpixels, and NaN outside `mask`.
     map: Array
@@ -72,7 +74,7 @@ class Coarsening:
         """Average a map over the observed subpixels, turned as in `sum`."""
         return self.per_pixel(self.sum(values, spin), self.count)
 
-    def covariance(self, variance: Array, other: "Coarsening") -> Array:
+    def covariance(self, variance: Array, other: Coarsening) -> Array:
         """Return the covariance of this mean with the mean of `other`, pixel by pixel.
 
         The `variance` of the subpixels is a number, a map, or three maps of QQ, UU and QU. Of those, the
@@ -119,16 +121,26 @@ def degrade(
     """Average a RING map over the observed subpixels of larger pixels.
 
     The signal then has the window `pixel_window(nside, ...)`, which belongs in the field's beam.
-    The noise has none. Returns a named tuple of the `map`, its `mask`, the `coverage` of each pixel
-    and the noise `variance`.
+    The noise has none.
 
     Args:
-        values: The map, or (Q, U) for spin 2. Blank pixels count as unobserved.
-        nside: The new resolution.
+        values: A map of shape (npix,), or (Q, U) of shape (2, npix). Blank pixels are unobserved.
+        nside: The new resolution, which must divide the map's.
         mask: True where observed, at any nside.
         spin: 0 or 2. Q and U are parallel-transported before they are averaged.
         variance: The noise variance of the small pixels, as for `PixelNoise`.
         min_coverage: The observed fraction that a pixel needs to be kept.
+
+    Returns:
+        A named tuple of maps at `nside`: the mean `map` in the unit of `values`, with NaN outside
+        the boolean `mask`; the observed fraction of each pixel as `coverage`; and the noise
+        `variance` of the mean, or None if none was given.
+
+    Examples:
+        >>> import numpy as np, tomoqml as tq
+        >>> coarse = tq.degrade(np.full(3072, 7.0), nside=4, variance=1.6)
+        >>> coarse.map.shape, float(coarse.map[0]), round(float(coarse.variance[0]), 3)
+        ((192,), 7.0, 0.1)
     """
     array = float_array(values, "the map")
     if spin not in (0, 2) or array.shape[:-1] != ((2,) if spin else ()) or not array.ndim:

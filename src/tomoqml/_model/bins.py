@@ -1,5 +1,7 @@
 """Bands of multipoles."""
 
+from __future__ import annotations
+
 from itertools import pairwise
 from typing import Any, Self
 
@@ -15,9 +17,19 @@ from .._sphere.wigner import MAX_ELL
 class Bins:
     """Adjacent bands of multipoles. Make them with `linear` or `from_edges`.
 
-    `shape` says how C_ell varies within a band: `"Cl"` for flat C_ell, `"Dl"` for flat
-    ell (ell + 1) C_ell, or positive values from ell 0. It is scaled to a mean of one in each band,
-    so a bandpower is the band's mean C_ell when the sky has that shape.
+    The shape is scaled to a mean of one in each band. So a bandpower is always a C_ell: the band's
+    mean, when the sky has that shape. `len(bins)` is the number of bands.
+
+    Args:
+        edges: The first multipole of each band, and then one past the last multipole.
+        shape: How C_ell varies within a band: `"Cl"` for flat C_ell, `"Dl"` for flat
+            ell (ell + 1) C_ell, or positive values from ell 0.
+
+    Examples:
+        >>> import numpy as np, tomoqml as tq
+        >>> bins = tq.Bins([2, 6, 12], shape="Dl")
+        >>> len(bins), bins.lmax, bins.ell.tolist()
+        (2, 11, [3.5, 8.5])
     """
 
     def __init__(self, edges: ArrayLike, *, shape: str | ArrayLike = "Cl") -> None:
@@ -34,7 +46,21 @@ class Bins:
 
     @classmethod
     def linear(cls, lmin: int, lmax: int, width: int = 1, *, shape: str | ArrayLike = "Cl") -> Self:
-        """Bands of one `width` from `lmin` to `lmax` inclusive. The last may be short."""
+        """Make bands of one width. The last may be short.
+
+        Args:
+            lmin: The first multipole.
+            lmax: The last multipole, which is included.
+            width: The number of multipoles in a band.
+            shape: As for `Bins`.
+
+        Returns:
+            The bands.
+
+        Examples:
+            >>> tq.Bins.linear(2, 11, width=4).edges.tolist()
+            [2, 6, 10, 12]
+        """
         lmin = whole_number(lmin, "lmin", least=0)
         lmax = whole_number(lmax, "lmax", least=lmin, most=MAX_ELL)
         width = whole_number(width, "width", least=1)
@@ -42,7 +68,19 @@ class Bins:
 
     @classmethod
     def from_edges(cls, edges: ArrayLike, *, shape: str | ArrayLike = "Cl") -> Self:
-        """Band i is `edges[i] <= ell < edges[i + 1]`."""
+        """Make bands of any widths.
+
+        Args:
+            edges: Band i is `edges[i] <= ell < edges[i + 1]`.
+            shape: As for `Bins`.
+
+        Returns:
+            The bands.
+
+        Examples:
+            >>> tq.Bins.from_edges([2, 5, 10, 20])
+            <Bins: 3 bands from ell 2 to 19>
+        """
         return cls(edges, shape=shape)
 
     def _normalised(self, shape: Any) -> Array:

@@ -1,5 +1,7 @@
 """From counts of objects to an overdensity field with its shot noise."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import numpy as np
@@ -56,19 +58,30 @@ def overdensity(
     templates: Sequence[ArrayLike] = (),
     min_coverage: float = MIN_COVERAGE,
 ) -> tuple[Field, Array]:
-    """A field, with its shot noise and pixel window, and its overdensity map, from galaxy counts.
+    """Turn galaxy counts into an overdensity map, and the field that describes it.
 
     The mean density comes from the counts, so deproject at least the monopole.
 
     Args:
         name: The field's name.
-        counts: A RING map of the number of objects, or of the sum of their weights.
+        counts: A RING map of shape (npix,): the number of objects, or the sum of their weights.
         mask: True where observed, at any nside; None if `completeness` says it all.
         nside: The resolution of the analysis.
         completeness: The expected share of objects found, at any nside. Zero is unobserved.
         squares: For weighted objects, the map of the sum of their squared weights.
         templates: Maps to deproject, at any nside.
         min_coverage: The observed fraction that a pixel needs to be kept.
+
+    Returns:
+        The field, with its shot noise and its pixel window to ell 8 nside; and the map of
+        n / mean - 1, of shape (12 nside^2,), with NaN outside the field's mask.
+
+    Examples:
+        >>> import numpy as np, tomoqml as tq
+        >>> counts = np.random.default_rng(1).poisson(20, 12 * 32**2)
+        >>> field, delta = tq.overdensity("g", counts, None, nside=8)
+        >>> field.nside, delta.shape, bool(abs(delta.mean()) < 1e-12)
+        (8, (768,), True)
     """
     number = float_array(counts, f"the counts of field {name!r}")
     squared = None if squares is None else float_array(squares, "the squared weights")

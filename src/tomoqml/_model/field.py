@@ -1,5 +1,7 @@
 """How one field was observed."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
@@ -18,18 +20,29 @@ MAX_FIELDS = 256
 
 
 class Field:
-    """How one field was observed. It holds no data map, and cannot be changed.
+    """How one field was observed: its mask, noise, beam and templates.
+
+    A field holds no data map, so one serves for any number of maps. It cannot be changed. With
+    npix = 12 nside^2, its maps have shape (npix,) for spin 0, and (2, npix) for spin 2.
 
     Args:
         name: Any text. A spin-2 field `"s"` has the components `"s.E"` and `"s.B"`.
-        mask: A RING HEALPix map that is true, or 1, where the field is observed.
+        mask: A RING HEALPix map of shape (npix,) that is true, or 1, where the field is observed.
         spin: 0, or 2 for maps (Q, U) in the HEALPix convention.
         noise: The field's noise, if it has any.
-        beam: The amplitude B_ell from ell 0. It must include any pixel window.
-        templates: Maps, shaped like the data, to deproject.
+        beam: The amplitude B_ell from ell 0, without a unit. It must include any pixel window.
+        templates: Maps to deproject, each shaped like the data. Their units do not matter.
         cross_noise: By the name of another field, the covariance of this field's noise with that
             one's. State it on one of the two.
-        unit: The unit of the maps, which labels results.
+        unit: The unit of the maps. It labels results, and converts nothing.
+
+    Examples:
+        >>> import numpy as np, tomoqml as tq
+        >>> shear = tq.Field("s", np.arange(768) < 384, spin=2, noise=tq.PixelNoise(0.01))
+        >>> shear
+        <Field 's': spin 2, nside 8, 50.0% of the sky, PixelNoise(0.01), no beam>
+        >>> shear.components
+        ('s.E', 's.B')
     """
 
     def __init__(
@@ -94,7 +107,7 @@ class Field:
 
     @property
     def mask(self) -> Array:
-        """Boolean, and true where observed."""
+        """A boolean map of shape (npix,), true where the field is observed."""
         return self._footprint.mask
 
     @property
@@ -104,7 +117,7 @@ class Field:
 
     @property
     def spin(self) -> int:
-        """0 or 2."""
+        """The spin, which is 0 or 2."""
         return self._footprint.spin
 
     @property
@@ -124,12 +137,12 @@ class Field:
 
     @property
     def beam(self) -> Array | None:
-        """B_ell from ell 0."""
+        """The amplitude B_ell from ell 0, or None for no beam."""
         return self._beam
 
     @property
     def templates(self) -> Array:
-        """The deprojected maps along the first axis, zero outside the mask."""
+        """The deprojected maps along the first axis, with zeros outside the mask."""
         return self._footprint.maps_of(self._templates)
 
     @property

@@ -1,5 +1,7 @@
 """Kinds of noise. Each says what it adds to the covariance of one field, or of two."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -31,21 +33,27 @@ class Terms(NamedTuple):
 
 
 class Noise(ABC):
-    """Any kind of noise. Independent kinds add with `+`. The beam never applies to noise."""
+    """Any kind of noise. Independent kinds add with `+`. The beam never applies to noise.
+
+    Examples:
+        >>> import numpy as np, tomoqml as tq
+        >>> tq.WhiteNoise(1e-4) + tq.SpectrumNoise(np.ones(24))
+        WhiteNoise(0.0001) + SpectrumNoise(<array of shape (24,)>)
+    """
 
     @abstractmethod
     def _terms(self, a: Footprint, b: Footprint) -> list[Terms]:
         """Return this noise as the covariance of field `a` with field `b`."""
 
-    def _parts(self) -> tuple["Noise", ...]:
+    def _parts(self) -> tuple[Noise, ...]:
         return (self,)
 
-    def __add__(self, other: "Noise") -> "Noise":
+    def __add__(self, other: Noise) -> Noise:
         if not isinstance(other, Noise):
             return NotImplemented
         return NoiseSum((*self._parts(), *other._parts()))
 
-    def __radd__(self, other: int) -> "Noise":
+    def __radd__(self, other: int) -> Noise:
         return self if other == 0 else NotImplemented
 
 
@@ -123,7 +131,18 @@ def _require_everywhere(good: Array | np.bool, complaint: str) -> None:
 
 
 class WhiteNoise(_Kind):
-    """Noise with the flat spectrum `n_ell`: pixel variance times pixel area in steradians."""
+    """Noise with a flat spectrum.
+
+    Args:
+        n_ell: The level, in the maps' unit squared times steradians. It is the variance of a pixel
+            times its area, for Q and for U alike.
+
+    Examples:
+        >>> import numpy as np, tomoqml as tq
+        >>> galaxies_per_steradian = 2e4
+        >>> tq.WhiteNoise(1 / galaxies_per_steradian)  # their shot noise
+        WhiteNoise(5e-05)
+    """
 
     def __init__(self, n_ell: float) -> None:
         self._values = frozen(float_array(n_ell, "the level of WhiteNoise"))
@@ -138,9 +157,17 @@ class WhiteNoise(_Kind):
 
 
 class PixelNoise(_Kind):
-    """Noise that is independent between pixels, with a `variance` that is a number or a RING map.
+    """Noise that is independent between pixels, and may vary over the sky.
 
-    For spin 2 it holds for Q and for U, or it is three maps: the covariances QQ, UU and QU.
+    Args:
+        variance: A number or a RING map of shape (npix,), in the maps' unit squared. For spin 2
+            that holds for Q and for U; or give shape (3, npix), for the covariances QQ, UU and QU.
+
+    Examples:
+        >>> import numpy as np, tomoqml as tq
+        >>> hits = np.linspace(10, 100, 768)
+        >>> tq.PixelNoise(2.0**2 / hits)
+        PixelNoise(<array of shape (768,)>)
     """
 
     def __init__(self, variance: ArrayLike) -> None:
@@ -151,10 +178,17 @@ class PixelNoise(_Kind):
 
 
 class SpectrumNoise(_Kind):
-    """Isotropic noise with the spectrum `n_ell` from ell 0, up to the field's lmax at most.
+    """Isotropic noise with any spectrum. It counts up to the field's lmax at most.
 
-    For spin 2 it holds for E and for B, or it is two rows, EE and BB. In general it has the axes
-    (component of one field, component of the other, ell), which also serves different spins.
+    Args:
+        n_ell: N_ell from ell 0, in the maps' unit squared times steradians. For spin 2 one row
+            holds for E and for B, and two rows are EE and BB. In general the axes are (component of
+            one field, component of the other, ell), which also serves different spins.
+
+    Examples:
+        >>> import numpy as np, tomoqml as tq
+        >>> tq.SpectrumNoise(1e-4 * (1 + 10 / (1 + np.arange(24))))  # with a knee near ell 10
+        SpectrumNoise(<array of shape (24,)>)
     """
 
     def __init__(self, n_ell: ArrayLike) -> None:
@@ -176,10 +210,17 @@ class SpectrumNoise(_Kind):
 
 
 class DenseNoise(_Kind):
-    """Noise with a full `covariance` between RING pixels.
+    """Noise with a full covariance between pixels.
 
-    Each axis runs over a field's whole sky, or over its observed pixels only. For spin 2, all of Q
-    comes before all of U. The matrix is not copied: leave it unchanged while it is in use.
+    Args:
+        covariance: A matrix in the maps' unit squared. Each axis runs over a field's RING pixels:
+            the whole sky, or the observed ones only. For spin 2, all of Q comes before all of U.
+            It is not copied, so leave it unchanged while it is in use.
+
+    Examples:
+        >>> import numpy as np, tomoqml as tq
+        >>> tq.DenseNoise(0.01 * np.eye(192) + 0.001)  # with an offset that all pixels share
+        DenseNoise(<array of shape (192, 192)>)
     """
 
     def __init__(self, covariance: ArrayLike) -> None:

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 
 class ByPair(dict[Pair, Array]):
-    """A dictionary in which either order names a pair."""
+    """In this dictionary, either order of two names finds a pair."""
 
     def __missing__(self, pair: Pair) -> Array:
         if pair[::-1] not in self:
@@ -34,8 +34,22 @@ class ByPair(dict[Pair, Array]):
 class Result:
     """Bandpowers with their covariance and windows, from `Estimator.estimate` or `load`.
 
-    `result[a, b]` holds the bandpowers of the sky's C_ell, with noise subtracted and beams
-    removed, after a leading axis of realisations if the maps had one. A result cannot be changed.
+    `result[a, b]` holds the bandpowers of two components, with shape (band,), or (realisation, band)
+    if the maps had that axis. They are the sky's C_ell, with noise subtracted and beams removed, in
+    the product of the two maps' units times steradians. `(a, b) in result` says whether a pair was
+    estimated. A result cannot be changed.
+
+    Examples:
+        >>> import numpy as np, tomoqml as tq
+        >>> mask, cl = np.arange(768) < 500, 1 / (1 + np.arange(24.0)) ** 2
+        >>> fields = [tq.Field(name, mask, noise=tq.WhiteNoise(1e-4), unit="K") for name in "ab"]
+        >>> fiducial = {("a", "a"): cl, ("a", "b"): cl / 2, ("b", "b"): cl}
+        >>> qml = tq.Estimator(fields, fiducial, tq.Bins.linear(2, 17, 4, shape=cl))
+        >>> result = qml.estimate(tq.simulate(fields, fiducial, None, rng=1))
+        >>> result.pairs
+        (('a', 'a'), ('a', 'b'), ('b', 'b'))
+        >>> result.ell.tolist(), result["a", "b"].shape
+        ([3.5, 7.5, 11.5, 15.5], (4,))
     """
 
     def __init__(self, measurement: Measurement) -> None:
@@ -90,42 +104,144 @@ class Result:
         return isinstance(pair, tuple) and pair in self._measurement.places
 
     def error(self, a: str, b: str) -> Array:
-        """The standard deviations of `result[a, b]`."""
+        """Give the error bars of one spectrum.
+
+        Args:
+            a: A component.
+            b: The other component, or the same.
+
+        Returns:
+            The standard deviations of `result[a, b]`, in its unit, with shape (band,). With several
+            realisations they are those of one.
+
+        Examples:
+            >>> np.allclose(result.error("a", "b") ** 2, result.covariance(("a", "b")).diagonal())
+            True
+        """
         return frozen(self._measurement.errors[self._measurement.place((a, b))].copy())
 
     def unit(self, a: str, b: str) -> str | None:
-        """The product of the two fields' units, if either is known."""
+        """Give the unit of one spectrum, without the steradians.
+
+        Args:
+            a: A component.
+            b: The other component, or the same.
+
+        Returns:
+            The product of the two fields' units as text, or None if neither is known.
+
+        Examples:
+            >>> result.unit("a", "b")
+            'K^2'
+        """
         return self._measurement.unit(a, b)
 
     def covariance(self, p: Pair | None = None, q: Pair | None = None) -> Array:
-        """The whole covariance, pair-major, or the block (band of `p`, band of `q` or `p`)."""
+        """Give the covariance of the bandpowers under the fiducial, or one block of it.
+
+        Args:
+            p: The pair of the rows. With no pairs, the whole matrix is given.
+            q: The pair of the columns; by default `p`.
+
+        Returns:
+            A block of shape (band, band), or the matrix whose rows and columns run over `pairs`, and
+            within each pair over the bands.
+
+        Examples:
+            >>> result.covariance().shape, result.covariance(("a", "a"), ("b", "b")).shape
+            ((12, 12), (4, 4))
+        """
         if p is None and q is not None:
             raise InputError("give both pairs of a block of the covariance, or neither")
         rows, columns = (None if pair is None else self._measurement.place(pair) for pair in (p, q))
         return self._measurement.covariance(rows, columns)
 
     def window(self, p: Pair, q: Pair | None = None) -> Array:
-        """Axes (band, ell from 0): the response of the bandpowers of `p` to C_ell of `q` or `p`."""
+        """Give how the bandpowers of one pair respond to the sky's power at each multipole.
+
+        To compare a theory with the data, use `predict`, which applies every window.
+
+        Args:
+            p: The estimated pair.
+            q: The pair whose C_ell it responds to; by default `p`.
+
+        Returns:
+            The derivative of each bandpower by C_ell, with shape (band, ell from 0).
+
+        Examples:
+            >>> result.window(("a", "b")).shape
+            (4, 24)
+        """
         return self._measurement.window(p, q)
 
     def predict(self, spectra: Spectra) -> dict[Pair, Array]:
-        """The expected bandpowers under a theory, by pair."""
+        """Give the bandpowers that a theory leads one to expect: what to compare with the data.
+
+        Args:
+            spectra: C_ell by pair, like a fiducial. An absent pair is zero, and so is a spectrum past
+                its end.
+
+        Returns:
+            For each estimated pair, the mean of its bandpowers under the theory, with shape (band,).
+
+        Examples:
+            >>> np.allclose(result.predict(fiducial)["a", "a"], cl[2:18].reshape(4, 4).mean(axis=1))
+            True
+        """
         return ByPair(zip(self.pairs, self._measurement.predict(spectra), strict=True))
 
     def rebin(self, bins: Bins) -> Result:
-        """The result that wider or fewer bands would have given, with the same deprojection."""
+        """Merge or drop bands, with no new calculation.
+
+        Args:
+            bins: Bands whose edges are among the present ones, with the same shape.
+
+        Returns:
+            The result that those bands would have given, with the same deprojection.
+
+        Examples:
+            >>> result.rebin(tq.Bins.from_edges([2, 10, 18], shape=cl))["a", "b"].shape
+            (2,)
+        """
         return Result(self._measurement.rebinned(bins))
 
     def save(self, path: FilePath) -> None:
-        """Write everything to an HDF5 file for `load`."""
+        """Write everything to an HDF5 file for `load`.
+
+        Args:
+            path: Where to write. An earlier file is replaced only on success.
+
+        Examples:
+            >>> result.save("spectra.h5")
+            >>> np.array_equal(tq.load("spectra.h5")["a", "b"], result["a", "b"])
+            True
+        """
         write_result(self._measurement, path)
 
     def save_csv(self, path: FilePath) -> None:
-        """Write a table with one row for each pair and band."""
+        """Write a table with one row for each pair and band. It holds errors, but no covariance.
+
+        Args:
+            path: Where to write.
+
+        Examples:
+            >>> result.save_csv("spectra.csv")
+            >>> np.loadtxt("spectra.csv", str, max_rows=1).item()
+            'a,b,ell_min,ell_max,ell,cl,error,fiducial,unit'
+        """
         write_csv(self._measurement, path)
 
     def save_sacc(self, path: FilePath, quantities: Mapping[str, str] | None = None) -> None:
-        """Write a SACC FITS file. It needs the extra `sacc`."""
+        """Write one realisation to a SACC FITS file. It needs the extra `sacc`.
+
+        Args:
+            path: Where to write.
+            quantities: By field name, what it measures, such as `"galaxy_density"` or
+                `"cmb_temperature"`. Without it the generic types such as `cl_00` and `cl_0e` are used.
+
+        Examples:
+            >>> result.save_sacc("spectra.sacc", {"a": "cmb_temperature", "b": "cmb_temperature"})
+        """
         write_sacc(self._measurement, path, quantities or {})
 
     def plot(
@@ -135,7 +251,21 @@ class Result:
         theory: Spectra | None = None,
         pairs: Sequence[Pair] | None = None,
     ) -> Figure:
-        """A figure of the result."""
+        """Draw the result.
+
+        Past 21 pairs, spectra are shown as a map of residuals, and windows for a selection.
+
+        Args:
+            kind: `"spectra"` with errors, theory and residuals; `"correlation"`; or `"windows"`.
+            theory: The spectra to compare with; by default the fiducial.
+            pairs: The pairs to show; by default all.
+
+        Returns:
+            A Matplotlib figure, which is not shown or saved yet.
+
+        Examples:
+            >>> result.plot(pairs=[("a", "b")]).savefig("cross.png")
+        """
         from .figures import figure  # Matplotlib is slow to import
 
         return figure(self._measurement, kind, theory, pairs)

@@ -9,7 +9,7 @@ from .._runtime.machine import format_size
 
 @dataclass(frozen=True)
 class Plan:
-    """What a job will take. `print` it for a summary.
+    """What a job will take, from `plan`. `print` it for a summary.
 
     Attributes:
         seconds: The expected time, from the measured speed of one core of this machine.
@@ -19,6 +19,13 @@ class Plan:
         storage: Where the weights live: `"memory"`, `"disk"` or `"cluster"`.
         threads: How many threads work, on all workers together.
         groups: The size of each matrix that is inverted.
+
+    Examples:
+        >>> import numpy as np, tomoqml as tq
+        >>> fields = [tq.Field("g", np.arange(768) < 500, noise=tq.WhiteNoise(1e-4))]
+        >>> fiducial = {("g", "g"): 1 / (1 + np.arange(24.0)) ** 2}
+        >>> tq.plan(fields, fiducial, tq.Bins.linear(2, 17, 4)).groups  # 500 observed pixels
+        (500,)
     """
 
     seconds: float

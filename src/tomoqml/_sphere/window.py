@@ -1,5 +1,7 @@
 """The HEALPix pixel window, computed from the shapes of the pixels."""
 
+from __future__ import annotations
+
 from functools import lru_cache
 
 import numpy as np
@@ -20,11 +22,24 @@ _PERIMETER = 4.2
 
 
 def pixel_window(nside: int, lmax: int, spin: int = 0) -> Array:
-    """The HEALPix pixel window: the amplitude w_ell from ell 0 to `lmax`, for spin 0 or 2.
+    """Compute the HEALPix pixel window, by which averaging over a pixel damps each multipole.
 
     Its square is the mean of P_ell(cos angle), or of Wigner's d^ell_22 for spin 2, over pairs of
-    points within a pixel. Nothing is downloaded, and `lmax` may lie beyond the HEALPix tables.
-    Past 100 nside, where it is below 0.004, it is given without its ripples, to within 0.001.
+    points within a pixel. Nothing is downloaded. Past 100 nside, where it is below 0.004, it is
+    given without its ripples, to within 0.001.
+
+    Args:
+        nside: The resolution of the pixels.
+        lmax: The last multipole, which may lie beyond the HEALPix tables.
+        spin: 0 or 2.
+
+    Returns:
+        The amplitude w_ell from ell 0, of shape (lmax + 1,), for a field's `beam`.
+
+    Examples:
+        >>> import numpy as np, tomoqml as tq
+        >>> tq.pixel_window(16, 128)[[0, 32, 64]].round(2).tolist()
+        [1.0, 0.82, 0.44]
     """
     nside = whole_number(nside, "nside", least=1)
     lmax = whole_number(lmax, "lmax", least=0, most=100_000)
@@ -44,7 +59,7 @@ def pixel_window(nside: int, lmax: int, spin: int = 0) -> Array:
 
 @lru_cache(maxsize=16)
 def _separations(nside: int, order: int) -> tuple[Array, Array]:
-    """The distribution of the angle between two points of one pixel, as nodes and weights."""
+    """Return the distribution of the angle between two points of one pixel, as nodes and weights."""
     x, w = np.polynomial.legendre.leggauss(order)
     u, v = (a.ravel() for a in np.meshgrid((x + 1) / 2, (x + 1) / 2))
     point_weight = np.outer(w, w).ravel()
@@ -63,7 +78,7 @@ def _separations(nside: int, order: int) -> tuple[Array, Array]:
 
 
 def _distinct_pixels(nside: int) -> tuple[Array, Array]:
-    """One pixel of each shape, up to rotations and reflections, and how many share that shape."""
+    """Return one pixel of each shape, up to rotations and reflections, and how many share that shape."""
     theta, phi = pixels.angles(nside, np.arange(12 * nside**2))
     z = np.abs(np.cos(theta))
     from_middle = np.where(z > 0.666, np.abs(phi % (np.pi / 2) - np.pi / 4), 0)

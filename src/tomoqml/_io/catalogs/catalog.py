@@ -1,5 +1,7 @@
 """Count maps from a catalogue, which is read in chunks."""
 
+from __future__ import annotations
+
 import math
 from typing import NamedTuple
 
@@ -43,8 +45,6 @@ def read_catalog(
 ) -> Counts:
     """Count the objects of a FITS, text or NumPy catalogue in pixels, by redshift bin.
 
-    Returns the maps `counts` and `squares` for `overdensity`, with axes (redshift bin, pixel).
-
     Args:
         path: The file, which may be compressed. Text needs a header.
         nside: The resolution of the maps. Use the mask's.
@@ -55,6 +55,18 @@ def read_catalog(
         edges: Bin i is `edges[i] <= redshift < edges[i + 1]`. By default there is one bin.
         unit: That of the positions, if the file does not state it: `"deg"`, which is the default,
             `"rad"`, or `"hour"` for longitudes in hours and latitudes in degrees.
+
+    Returns:
+        A named tuple of RING maps for `overdensity`, each with shape (redshift bin, npix): `counts`
+        is the sum of the weights, and `squares` that of their squares.
+
+    Examples:
+        >>> import numpy as np, tomoqml as tq
+        >>> rows = [[10, 20, 0.1], [30, -5, 0.4], [200, 60, 0.5]]
+        >>> np.savetxt("galaxies.txt", rows, header="ra dec z")
+        >>> found = tq.read_catalog("galaxies.txt", 8, redshift="z", edges=[0, 0.3, 0.6])
+        >>> found.counts.shape, found.counts.sum(axis=1).tolist()
+        ((2, 768), [1.0, 2.0])
     """
     return count_catalog(path, nside, CatalogColumns(lon, lat, weight, redshift), edges, unit)[0]
 

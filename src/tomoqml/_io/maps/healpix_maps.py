@@ -1,5 +1,7 @@
 """HEALPix maps from FITS, NumPy and text files."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
@@ -30,7 +32,7 @@ class MapStack(NamedTuple):
 
 
 def read_map(path: FilePath, column: Columns = 0, *, nest: bool | None = None) -> Array:
-    """A full-sky RING float64 map, with NaN in blank pixels, from a FITS, NumPy or text file.
+    """Read HEALPix maps from a FITS, NumPy or text file.
 
     Args:
         path: The file. It may be compressed, or hold part of the sky.
@@ -38,6 +40,17 @@ def read_map(path: FilePath, column: Columns = 0, *, nest: bool | None = None) -
             extension that has it. A list of them gives a stack, such as (Q, U). A column of pixel
             indices does not count. U is negated if the header says `POLCCONV = 'IAU'`.
         nest: Whether the file is NESTED, if it does not state its ordering.
+
+    Returns:
+        A full-sky RING map of float64 in the file's unit, with NaN in blank pixels. Its shape is
+        (npix,), or (column, npix) for a list of columns.
+
+    Examples:
+        >>> import numpy as np, tomoqml as tq
+        >>> import healpy as hp
+        >>> hp.write_map("tqu.fits", np.ones((3, 192)), nest=True, dtype=np.float32)
+        >>> tq.read_map("tqu.fits", ["Q_POLARISATION", "U_POLARISATION"]).shape
+        (2, 192)
     """
     nest = given_nest(nest)
     with open_maps(path) as file:
@@ -50,7 +63,7 @@ def read_map(path: FilePath, column: Columns = 0, *, nest: bool | None = None) -
 
 
 @contextmanager
-def open_maps(path: FilePath) -> Iterator["MapFile"]:
+def open_maps(path: FilePath) -> Iterator[MapFile]:
     """The maps of a file. Any failure to read them is an `InputError`."""
     with open_parts(path, "a HEALPix map") as parts:
         maps = [each for part in parts for each in maps_in(part)]

@@ -1,5 +1,7 @@
 """Dense noise covariances from files."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -36,10 +38,21 @@ class StoredMatrix(NamedTuple):
 
 
 def read_covariance(path: FilePath, *, nest: bool | None = None) -> Array:
-    """A matrix for `DenseNoise`, from a FITS image, .npy, .npz, text, or raw float64 in .bin.
+    """Read a matrix for `DenseNoise`.
 
-    A NESTED full-sky matrix, of one map or of Q then U, comes back in RING order. `nest` is for
-    files that do not state their ordering, and by default they are RING.
+    Args:
+        path: A FITS image, .npy, .npz, text, or raw float64 in .bin.
+        nest: Whether the file is NESTED, if it does not state its ordering. By default it is RING.
+
+    Returns:
+        The matrix, in the file's unit. A NESTED full-sky one, of one map or of Q and then U, comes
+        back in RING order.
+
+    Examples:
+        >>> import numpy as np, tomoqml as tq
+        >>> np.save("noise.npy", 0.01 * np.eye(48))
+        >>> tq.read_covariance("noise.npy").shape
+        (48, 48)
     """
     nest, stored = given_nest(nest), read_matrix(path)
     nested = nest if stored.header.nested is None else stored.header.nested

@@ -1,5 +1,7 @@
 """Beams and noise spectra from files."""
 
+from __future__ import annotations
+
 import re
 from typing import NamedTuple
 
@@ -31,14 +33,23 @@ class EllFunction(NamedTuple):
 
 
 def read_beam(path: FilePath, column: int | str = 0) -> Array:
-    """An amplitude B_ell, or another function of ell, from a FITS, NumPy or text file.
+    """Read an amplitude B_ell, or another function of ell, from a FITS, NumPy or text file.
 
-    The result starts at ell 0. Multipoles below the file's first take its value, with a warning if
-    that is above 2. A column that the header states as D_ell, or as B_ell^2, is converted.
+    Multipoles below the file's first take its value, with a warning if that is above 2.
+    A column that the header states as D_ell, or as B_ell^2, is converted.
 
     Args:
         path: The file. If it has no column of ell, its first row is ell 0.
         column: A name, or a number from 0 that counts neither a column of ell nor any maps.
+
+    Returns:
+        One value for each multipole from ell 0, with shape (last ell + 1,).
+
+    Examples:
+        >>> import numpy as np, tomoqml as tq
+        >>> np.savetxt("beam.txt", [[2, 0.99], [3, 0.97], [4, 0.94]], header="ell B_ell")
+        >>> tq.read_beam("beam.txt").tolist()
+        [0.99, 0.99, 0.99, 0.97, 0.94]
     """
     return checked_values(path, find_function(path, read_functions(path), column))
 

@@ -1,5 +1,7 @@
 """Theory spectra from tables, and from other codes' arrays."""
 
+from __future__ import annotations
+
 import logging
 import math
 import numbers
@@ -34,7 +36,7 @@ def read_spectra(
     scale: float = 1.0,
     quantities: Mapping[str, str] | None = None,
 ) -> dict[Pair, Array]:
-    """C_ell from ell 0, by pair, from a table of CAMB, CLASS, Planck or HEALPix, or your own.
+    """Read theory spectra from a table of CAMB, CLASS, Planck or HEALPix, or your own.
 
     Args:
         path: A text, FITS or NumPy file. Its columns have names such as `ell`, `TE`, `W1xW2` or
@@ -48,6 +50,16 @@ def read_spectra(
             and densities as they are.
         quantities: What some components measure, as in `{"k": "cmb_convergence"}`. A lensing
             potential then becomes the convergence.
+
+    Returns:
+        C_ell from ell 0 by pair of components, ready to be a fiducial. Its unit is the file's,
+        times `scale`.
+
+    Examples:
+        >>> import numpy as np, tomoqml as tq
+        >>> np.savetxt("theory.txt", [[2, 1000], [3, 1000], [4, 1000]], header="ell TT")
+        >>> tq.read_spectra("theory.txt", {"cmb": "T"}, kind="Dl")["cmb", "cmb"].round().tolist()
+        [0.0, 0.0, 1047.0, 524.0, 314.0]
     """
     table = read_theory_table(path, columns, kind)
     if table.first > 2:
@@ -231,6 +243,15 @@ def from_camb(
         components: As for `read_spectra`.
         kind: `"Cl"` if CAMB was called with `raw_cl=True`, else `"Dl"`.
         quantities: As for `read_spectra`.
+
+    Returns:
+        C_ell from ell 0 by pair of components, ready to be a fiducial. Its unit is CAMB's.
+
+    Examples:
+        >>> import numpy as np, tomoqml as tq
+        >>> total = np.tile([1000, 0.04, 0.0, 3.0], (30, 1))  # as from get_total_cls(CMB_unit="muK")
+        >>> list(tq.from_camb(total, {"t": "T", "p.E": "E"}, kind="Dl"))
+        [('t', 't'), ('t', 'p.E'), ('p.E', 'p.E')]
     """
     if isinstance(spectra, Mapping):
         columns = {str(label): float_array(cl, f"CAMB's {label}") for label, cl in spectra.items()}
@@ -258,6 +279,16 @@ def from_list(
         components: Their names, in order.
         order: `"healpy"` by diagonal (11, 22, 33, 12, 23, 13), `"healpy-old"` by row
             (11, 12, 13, 22, 23, 33), or `"glass"` (11, 22, 21, 33, 32, 31).
+
+    Returns:
+        C_ell from ell 0 by pair of components, ready to be a fiducial. Pairs that are zero
+        are left out.
+
+    Examples:
+        >>> import numpy as np, tomoqml as tq
+        >>> cl = np.ones(24)
+        >>> list(tq.from_list([cl, 2 * cl, None], ["a", "b"], order="healpy"))
+        [('a', 'a'), ('b', 'b')]
     """
     if not isinstance(components, Collection) or not all(
         isinstance(name, str) for name in components
