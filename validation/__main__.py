@@ -17,7 +17,7 @@ its limits. It repeats the validation of the QML-FAST paper (Kvasiuk, Lai, Münc
 arXiv:2510.05215) at nside 16, on maps made by healpy. The paper's mask is replaced by two caps that
 also hold 25% of the sky.
 
-The test suite runs smaller versions of all of these. It also holds the engine to a dense textbook
+The test suite runs smaller versions of all of these. It also holds the solver to a textbook
 estimator at 1e-8 of an error bar, over random masks, spins, noise, beams, templates, bands and
 weights, and to the results of qmlfast and QUBE in `validation/reference` at 1e-9.
 """

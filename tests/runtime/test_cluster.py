@@ -1,4 +1,4 @@
-"""The engine on a real cluster of worker processes."""
+"""The dense solver on a real cluster of worker processes."""
 
 import os
 import signal

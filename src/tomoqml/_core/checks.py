@@ -15,7 +15,7 @@ UNSEEN = -1.6375e30
 
 
 def whole_number(value: Any, what: str, *, least: int, most: int | None = None) -> int:
-    """`value` as an int within the given bounds."""
+    """Return `value` as an int within the given bounds."""
     if (
         isinstance(value, bool)
         or not isinstance(value, numbers.Real)
@@ -32,7 +32,7 @@ def whole_number(value: Any, what: str, *, least: int, most: int | None = None) 
 
 
 def random_generator(rng: Any) -> np.random.Generator:
-    """A generator from a generator, a seed, or None for fresh randomness."""
+    """Return a random generator, given one, a seed, or None for fresh randomness."""
     try:
         return np.random.default_rng(rng)
     except (TypeError, ValueError):
@@ -40,14 +40,14 @@ def random_generator(rng: Any) -> np.random.Generator:
 
 
 def one_of(value: Any, what: str, choices: Collection[str]) -> str:
-    """`value`, if it is among `choices`."""
+    """Return `value`, if it is among `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{what} cannot be {value!r}: {suggest(value, choices)}")
     return value
 
 
 def real_array(values: Any, what: str) -> Array:
-    """`values` as an array of real numbers, without a copy if possible; masked entries are NaN."""
+    """Return `values` as an array of real numbers, without a copy if possible; masked entries are NaN."""
     try:
         if isinstance(values, list | tuple) and any(np.ma.isMaskedArray(v) for v in values[:8]):
             values = np.ma.stack(values)
@@ -62,20 +62,20 @@ def real_array(values: Any, what: str) -> Array:
 
 
 def float_array(values: Any, what: str) -> Array:
-    """A native float64 copy of `values`, with NaN in every blank or masked entry."""
+    """Return a native float64 copy of `values`, with NaN in every blank or masked entry."""
     array = np.array(real_array(values, what), dtype=float, order="C")
     array[(array > UNSEEN * (1 + 1e-5)) & (array < UNSEEN * (1 - 1e-5))] = np.nan
     return array
 
 
 def frozen(array: Array) -> Array:
-    """`array`, made read-only."""
+    """Make `array` read-only, and return it."""
     array.flags.writeable = False
     return array
 
 
 def binary_mask(values: Any, what: str) -> Array:
-    """A boolean copy of a mask. Blank pixels are unobserved, and fractions are refused."""
+    """Return a boolean copy of a mask. Blank pixels are unobserved, and fractions are refused."""
     array = real_array(values, what)
     if array.ndim != 1:
         raise InputError(f"{what} must be one HEALPix map, not an array of shape {array.shape}")

@@ -1,4 +1,4 @@
-"""Fields and spectra, by name, as the arrays that the engine takes."""
+"""Fields and spectra, by name, as the arrays of `_qml`."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -22,7 +22,7 @@ from .._sphere.wigner import MAX_ELL
 
 
 class Survey:
-    """Some fields, each with its signal held as far as `lmax`, or by default as `spectra` go."""
+    """Holds some fields as arrays. The signal of each goes as far as `lmax`, or by default as `spectra` go."""
 
     def __init__(
         self, fields: Sequence[Field], spectra: Spectra, lmax: int | None, what: str, below: int = 0
@@ -60,8 +60,8 @@ class Survey:
         )
 
     def _limit(self, field: Field, lmax: int | None, what: str) -> tuple[int, str]:
-        own = [self.components.index(name) for name in field.components]
-        lengths = [self.tables[a, a].size for a in own if (a, a) in self.tables]
+        numbers = [self.components.index(name) for name in field.components]
+        lengths = [self.tables[a, a].size for a in numbers if (a, a) in self.tables]
         lengths = lengths or [table.size for table in self.tables.values()]
         limits = []
         if lengths:
@@ -82,7 +82,7 @@ class Survey:
         return min([*limits, (min(8 * field.nside, MAX_ELL), "with no lmax it ends at 8 nside")])
 
     def index(self, name: Any, what: str) -> int:
-        """The place of a field."""
+        """Return the place of a field."""
         if name not in self.names:
             raise InputError(
                 f"{what} names {name!r}, which is no field: {suggest(name, self.names)}"
@@ -90,11 +90,11 @@ class Survey:
         return self.names.index(name)
 
     def signal(self, tables: Tables, what: str) -> Array:
-        """Checked spectra with axes (component, component, ell), before the beams."""
+        """Return checked spectra with axes (component, component, ell), before the beams."""
         return possible(as_array(tables, self.components, self.used, what), self.components, what)
 
     def deprojection(self) -> Deprojection:
-        """The multipoles under `below`, and the templates."""
+        """Return what is deprojected: the multipoles under `below`, and the templates."""
         return Deprojection(self.sky, self.below, [template_values(field) for field in self.fields])
 
     def covariance(self, signal: Array, noise: Covariance) -> Covariance:
@@ -102,7 +102,7 @@ class Survey:
         return observed_covariance(self.sky, signal, noise, self.below)
 
     def noise(self, changes: NoiseModel | None = None, reach: int = 0) -> Covariance:
-        """The fields' noise, with some replaced. Noise spectra must go as far as ell `reach`."""
+        """Return the fields' noise, with some replaced. Noise spectra must go as far as ell `reach`."""
         sky = self.sky
         cl = np.zeros((sky.ncomp, sky.ncomp, sky.lmax + 1))
         entries = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
@@ -135,12 +135,12 @@ class Survey:
                 f"the SpectrumNoise of field {self.names[a]!r} has {length} values, but bands to "
                 f"ell {needed} need {needed + 1}: extend it"
             )
-        part, own = terms.spectrum[..., : cl.shape[2]], self.sky.components
+        part, of_field = terms.spectrum[..., : cl.shape[2]], self.sky.components
         if a == b and not np.array_equal(part, part.transpose(1, 0, 2), equal_nan=True):
             raise InputError(f"the SpectrumNoise of field {self.names[a]!r} must have EB = BE")
-        cl[own[a], own[b], : part.shape[2]] += part
+        cl[of_field[a], of_field[b], : part.shape[2]] += part
         if a != b:
-            cl[own[b], own[a], : part.shape[2]] += part.transpose(1, 0, 2)
+            cl[of_field[b], of_field[a], : part.shape[2]] += part.transpose(1, 0, 2)
 
     def _noise_by_pair(self, changes: NoiseModel | None) -> dict[tuple[int, int], Noise]:
         out: dict[tuple[int, int], Noise | None] = {}

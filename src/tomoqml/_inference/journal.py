@@ -24,7 +24,7 @@ from .._qml.fingerprint import fingerprint
 
 
 class Round(NamedTuple):
-    """What one round found."""
+    """Holds what one round found."""
 
     update: dict[Pair, Array]
     change: float
@@ -32,7 +32,7 @@ class Round(NamedTuple):
 
 
 class Journal:
-    """The rounds in a folder. With no folder, nothing is kept."""
+    """Keeps the finished rounds in a folder. With no folder, nothing is kept."""
 
     def __init__(self, folder: Path | None, components: Sequence[str] = ()) -> None:
         self._folder, self._components = folder, components
@@ -46,7 +46,7 @@ class Journal:
         bins: Bins,
         options: Options,
     ) -> Self:
-        """The journal of the iteration whose first round has these arguments."""
+        """Return the journal of the iteration whose first round has these arguments."""
         if options.workdir is None:
             return cls(None)
         setup = Setup(fields, start, bins, options)
@@ -64,7 +64,7 @@ class Journal:
         return cls(Path(options.workdir).expanduser() / f"rounds-{name}", setup.survey.components)
 
     def read(self, number: int) -> Round | None:
-        """A round, if it was written and is whole: the file's format has checksums."""
+        """Return a round, if it was written and is whole: the file's format has checksums."""
         if self._folder is not None:
             with (
                 suppress(Exception),  # damage shows in many ways, and the round is then done again

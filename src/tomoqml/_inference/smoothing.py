@@ -19,7 +19,7 @@ _BEND = 0.7
 
 
 def flat_start(fields: Sequence[Field], maps: Maps, lmax: int | None) -> dict[Pair, Array]:
-    """Independent fields with flat ell (ell + 1) C_ell that explains each map's variance."""
+    """Return independent fields with flat ell (ell + 1) C_ell that explains each map's variance."""
     survey, data = Survey(fields, {}, lmax, "the start", below=1), Data(fields, maps).vectors()
     sky, ell = survey.sky, np.arange(survey.sky.lmax + 1.0)
     shape = 1 / np.maximum(ell * (ell + 1), 1)
@@ -27,7 +27,7 @@ def flat_start(fields: Sequence[Field], maps: Maps, lmax: int | None) -> dict[Pa
     noise = survey.noise()
     signal = survey.covariance(unit, Covariance(0 * noise.cl, 0 * noise.local)).variances(sky)
     data = survey.deprojection().remove(data)
-    total = np.array([np.mean(data[own] ** 2) for own in sky.values])
+    total = np.array([np.mean(data[values] ** 2) for values in sky.values])
     amplitude = np.maximum(total - noise.variances(sky), 0.05 * total) / signal
     return {
         (name, name): amplitude[field] * shape
@@ -36,7 +36,7 @@ def flat_start(fields: Sequence[Field], maps: Maps, lmax: int | None) -> dict[Pa
 
 
 def smoothed(result: Result) -> dict[Pair, Array]:
-    """Spectra whose predicted bandpowers fit the result, at every multipole of its model.
+    """Return spectra whose predicted bandpowers fit the result, at every multipole of its model.
 
     Auto-spectra are cubic splines in the logarithms, and power laws past the bands. Correlation
     coefficients are splines too, and constant past the bands. Pairs that were not estimated are zero.
@@ -48,7 +48,7 @@ def smoothed(result: Result) -> dict[Pair, Array]:
     flat, _ = _splines(result, nell, extend=False)
 
     def fitted(pair: Pair) -> tuple[Array, Array]:
-        """A pair's window, and what that times its spectrum should equal, both over the errors."""
+        """Return a pair's window, and what that times its spectrum should equal, both over the errors."""
         place, window = measurement.place(pair), result.window(pair)
         target = estimates[place] - expected[place] + window @ old[pair]
         return window / errors[place, :, None], target / errors[place]
@@ -74,7 +74,7 @@ def smoothed(result: Result) -> dict[Pair, Array]:
 
 
 def _splines(result: Result, nell: int, extend: bool) -> tuple[Array, Array]:
-    """Axes (ell, knot): how values at the knots spread over ell. Also their changes of slope."""
+    """Return how values at the knots spread over ell, with axes (ell, knot), and their changes of slope."""
     x = np.log(np.arange(nell) + 1.0)
     lo, hi = np.log(result.ell[[0, -1]] + 1)
     count = min(len(result.ell), 2 + int((hi - lo) / 0.6))
@@ -88,7 +88,7 @@ def _splines(result: Result, nell: int, extend: bool) -> tuple[Array, Array]:
 
 
 def _auto(window: Array, target: Array, old: Array, level: Array, bend: Array) -> Array:
-    """A positive spectrum. Where the data say little, it stays within a few e-folds of `old`."""
+    """Return a positive spectrum. Where the data say little, it stays within a few e-folds of `old`."""
     known = old > 0
     # A component with no power so far starts at the size of its error bars.
     floor = 1 / np.abs(window.sum(axis=1)).max()

@@ -147,7 +147,7 @@ def demo() -> None:
 
 
 def _printable(text: str) -> str:
-    """One line, with any control characters of users' text spelt out."""
+    """Return users' text as one line, with any control characters spelt out."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 

@@ -23,7 +23,7 @@ _CLUSTER_SETTINGS = {
 
 @contextmanager
 def connect(scheduler: str | None, workers: int | None) -> Iterator[Any]:
-    """The Dask client that the options ask for, if any."""
+    """Yield the Dask client that the options ask for, if any."""
     if scheduler is None and workers is None:
         yield None
         return
@@ -63,7 +63,7 @@ def _close(client_or_cluster: Any) -> None:
 
 @contextmanager
 def local_cluster(workers: int, threads: int, memory: int | None = None) -> Iterator[Any]:
-    """Worker processes on this machine. Every port of theirs is on loopback."""
+    """Start worker processes on this machine, and yield their client. Every port is on loopback."""
     dask, loopback = optional("distributed", "dask"), "127.0.0.1"
     with optional("dask", "dask").config.set(_CLUSTER_SETTINGS):
         started = [

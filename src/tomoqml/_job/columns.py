@@ -24,7 +24,7 @@ _MODES = {
 
 
 def data_columns(file: MapFile, source: File, spin: int) -> Choice:
-    """One map, or Q and U."""
+    """Choose the columns of a field's data: one map, or Q and U."""
     listed = len(source.column) if isinstance(source.column, list) else 1
     if listed != (2 if spin else 1):
         raise InputError(
@@ -46,7 +46,7 @@ def data_columns(file: MapFile, source: File, spin: int) -> Choice:
 
 
 def variance_columns(file: MapFile, source: File, spin: int) -> Choice:
-    """A map of variances, or for spin 2 the maps QQ, UU and QU."""
+    """Choose the columns of its noise: a map of variances, or for spin 2 the maps QQ, UU and QU."""
     chosen = (
         _variances(file.maps, source, spin) if source.column is None else file.find(source.column)
     )
@@ -98,7 +98,7 @@ def _variances(maps: list[StoredMap], source: File, spin: int) -> list[StoredMap
 
 
 def _mode(function: EllFunction) -> str | None:
-    """T, E or B; or P for both E and B. A lone B is a mode only if it is the whole name."""
+    """Return the mode that a name means: T, E, B, or P for both E and B. A lone B must be the whole name."""
     words = re.findall(
         r"[A-Z]+", re.sub(r"^[NCD]_?(ELL|L)?_?(?=(TT|EE|BB)$)", "", function.name.upper())
     )
@@ -109,7 +109,7 @@ def _mode(function: EllFunction) -> str | None:
 def noise_spectra(
     path: Path, functions: list[EllFunction], source: File, spin: int
 ) -> list[EllFunction]:
-    """N_ell, or for spin 2 those of E and of B."""
+    """Return N_ell, or for spin 2 those of E and of B."""
     if source.column is not None:
         listed = source.column if isinstance(source.column, list) else [source.column]
         return [find_function(path, functions, column) for column in listed]
@@ -127,7 +127,7 @@ def noise_spectra(
 
 
 def beam_function(path: Path, functions: list[EllFunction], source: File, spin: int) -> EllFunction:
-    """B_ell, which for spin 2 is that of the polarisation if the file has one."""
+    """Return B_ell, which for spin 2 is that of the polarisation if the file has one."""
     if isinstance(source.column, list):
         raise InputError(f"a beam is one column of {source.file}, not {source.column}")
     if source.column is not None:
@@ -141,7 +141,7 @@ def beam_function(path: Path, functions: list[EllFunction], source: File, spin: 
 
 
 def _for_spin(functions: list[EllFunction], source: File, spin: int) -> EllFunction:
-    """The function whose name suits a spin, or else the first."""
+    """Return the function whose name suits a spin, or else the first."""
     for mode in "PE" if spin else "T":
         for each in functions:
             if _mode(each) == mode:

@@ -43,7 +43,7 @@ figures = "demo.png"
 
 
 def footprint(nside: int, fraction: float = 0.25) -> Array:
-    """A survey-like mask: two caps at mid declination, away from the Galactic plane."""
+    """Return a survey-like mask: two caps at mid declination, away from the Galactic plane."""
     theta, phi = pixels.angles(nside, np.arange(12 * nside**2))
     ra, dec = np.radians([192.86, 27.13])  # of the Galactic pole
     height = np.sin(theta) * np.cos(dec) * np.cos(phi - ra) + np.cos(theta) * np.sin(dec)
@@ -57,7 +57,7 @@ def footprint(nside: int, fraction: float = 0.25) -> Array:
 
 
 def paper_spectra(a: float = 1.0, b: float = 1.0, lmax: int = 3 * NSIDE - 1) -> dict[Pair, Array]:
-    """The paper's power laws, with amplitudes for the two kinds of field."""
+    """Return the paper's power laws, with amplitudes for the two kinds of field."""
     amplitude = np.sqrt([a, a, 0.8 * b, 0.8 * b])
     correlation = np.array(
         [[1, 0.5, 0.4, 0.4], [0.5, 1, 0.4, 0.4], [0.4, 0.4, 1, 0.3], [0.4, 0.4, 0.3, 1]]

@@ -17,7 +17,7 @@ _DATA_KEYS = ("map", "counts", "catalog")
 
 @dataclass(frozen=True)
 class Entry:
-    """One field."""
+    """An entry is one field of a job, with its keys."""
 
     name: str
     keys: FieldKeys
@@ -37,7 +37,7 @@ class Folder:
         self.base = base
 
     def path(self, name: str) -> Path:
-        """Relative to the base. Windows separators work everywhere."""
+        """Find a name relative to the base. Windows separators work everywhere."""
         if re.search(r"[\0-\x1f]", name):
             raise InputError(f"the path {name!r} has a control character: write / in place of \\")
         try:
@@ -47,7 +47,7 @@ class Folder:
             raise InputError(f"the path {name!r} cannot be used: {error}") from None
 
     def matches(self, name: str) -> list[str]:
-        """The files of a pattern, with numbers in their natural order; or the one name."""
+        """Return the files of a pattern, with numbers in their natural order; or the one name."""
         if not re.search(r"[*?\[]", name) or self.path(name).exists():
             return [name]
         pattern = str(Path(name.replace("\\", "/")).expanduser())
@@ -63,11 +63,11 @@ def _natural(name: str) -> list[Any]:
 
 
 def entries(job: JobKeys, folder: Folder) -> list[Entry]:
-    """Every field of a job, in order."""
+    """Return every field of a job, in order."""
     out: list[Entry] = []
-    for number, own in enumerate(job.field, 1):
+    for number, stated in enumerate(job.field, 1):
         keys = job.defaults.model_copy(
-            update={key: getattr(own, key) for key in own.model_fields_set}
+            update={key: getattr(stated, key) for key in stated.model_fields_set}
         )
         out += _expand(keys, folder, f"[[field]] number {number}")
     return out
@@ -129,7 +129,7 @@ def _fill(value: Any, marks: dict[str, str]) -> Any:
 
 
 def named_files(value: Any) -> Iterator[str]:
-    """The files that some keys name, other than a field's maps and counts."""
+    """Yield the files that some keys name, other than a field's maps and counts."""
     if isinstance(value, File | Catalog):
         yield value.file
     elif isinstance(value, list):

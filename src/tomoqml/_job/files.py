@@ -24,7 +24,7 @@ _MOST_KEPT = 8
 
 
 class ReadMaps(NamedTuple):
-    """One map, or a stack of them, after its `scale`."""
+    """Holds one map, or a stack of them, after its `scale`."""
 
     values: Array
     unit: str | None
@@ -33,7 +33,7 @@ class ReadMaps(NamedTuple):
 
 
 class Side(NamedTuple):
-    """What a file of noise needs to know of a field."""
+    """Holds what a file of noise needs to know of a field."""
 
     spin: int
     nest: bool | None
@@ -69,7 +69,7 @@ class JobFiles:
         choose: Callable[[MapFile], tuple[list[StoredMap], Sequence[str] | None]],
         keep_as: str | None,
     ) -> ReadMaps:
-        """The maps that `choose` picks, in the roles that it gives them."""
+        """Return the maps that `choose` picks, in the roles that it gives them."""
         path, key = self.folder.path(source.file), repr((source, nest, keep_as))
         if key in self._kept:
             return self._kept[key]
@@ -92,7 +92,7 @@ class JobFiles:
         return maps
 
     def maps(self, source: File, nest: bool | None, spin: int = 0, keep: bool = True) -> ReadMaps:
-        """One map, or (Q, U) for spin 2."""
+        """Return one map, or (Q, U) for spin 2."""
         return self._read(
             source,
             nest,
@@ -101,7 +101,7 @@ class JobFiles:
         )
 
     def variance(self, source: File, a: Side, b: Side) -> Array:
-        """The covariance of two fields' pixels: a map, or maps of QQ, UU and QU."""
+        """Return the covariance of two fields' pixels: a map, or maps of QQ, UU and QU."""
         nest = _shared_nest(source, a, b)
         read = self._read(
             source, nest, lambda file: variance_columns(file, source, a.spin), f"variance {a.spin}"
@@ -109,7 +109,7 @@ class JobFiles:
         return read.values * unit_factor(source, read.unit, a, b)
 
     def covariance(self, source: File, a: Side, b: Side) -> Array:
-        """The dense covariance of two fields' pixels, in RING order."""
+        """Return the dense covariance of two fields' pixels, in RING order."""
         path = self.folder.path(source.file)
         if isinstance(source.column, list):
             raise InputError(
@@ -135,7 +135,7 @@ class JobFiles:
         return matrix
 
     def counts(self, catalog: Catalog, nside: int) -> Counts:
-        """All bins of a catalogue."""
+        """Return all bins of a catalogue."""
         if self._catalog is None or self._catalog[:2] != (catalog, nside):
             path = self.folder.path(catalog.file)
             columns = CatalogColumns(catalog.lon, catalog.lat, catalog.weight, catalog.redshift)
@@ -148,7 +148,7 @@ class JobFiles:
 
 
 def _shared_nest(source: File, a: Side, b: Side) -> bool | None:
-    """The ordering that the job gives a file of two fields."""
+    """Return the ordering that the job gives a file of two fields."""
     given = {side.nest for side in (a, b)} - {None} if source.nest is None else {source.nest}
     if len(given) > 1:
         raise InputError(
@@ -158,7 +158,7 @@ def _shared_nest(source: File, a: Side, b: Side) -> bool | None:
 
 
 def _axis(side: Side, size: int) -> Axis | None:
-    """What a matrix's axis of some size runs over."""
+    """Return what a matrix's axis of some size runs over."""
     assert side.mask is not None
     maps = "QU" if side.spin else "I"
     masks = (side.mask, np.ones_like(side.mask))
@@ -166,11 +166,11 @@ def _axis(side: Side, size: int) -> Axis | None:
 
 
 def unit_factor(source: File, unit: str | None, a: Side, b: Side) -> float:
-    """What takes noise in a squared `unit` of temperature to that of its fields, if it has no `scale`."""
-    own, first, second = kelvin_in(unit, squared=True), a.kelvin, b.kelvin
-    if "scale" in source.model_fields_set or not (own and first and second):
+    """Return the factor from a squared `unit` of temperature to that of the fields, for noise with no `scale`."""
+    of_noise, first, second = kelvin_in(unit, squared=True), a.kelvin, b.kelvin
+    if "scale" in source.model_fields_set or not (of_noise and first and second):
         return 1.0
-    factor = own / first * own / second
+    factor = of_noise / first * of_noise / second
     if not np.isclose(factor, 1):
         log.info(f"{source.file} is converted from {unit} to the unit of its field")
     return factor

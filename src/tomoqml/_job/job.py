@@ -27,7 +27,7 @@ from .theory import JobTheory
 
 
 class Job:
-    """The inputs of a job file. They are found from `data`, and outputs go to `output`.
+    """Reads the inputs of a job file. They are found from `data`, and outputs go to `output`.
 
     Both are by default the job file's folder.
     """
@@ -113,7 +113,7 @@ class Job:
         return keywords | {"workdir": keywords["workdir"] and self._out.path(keywords["workdir"])}
 
     def plan(self, client: Any = None) -> Plan:
-        """What one estimator of this job takes."""
+        """Return what one estimator of this job takes."""
         if self.fiducial is None:
             return plan_iteration(
                 self.fields, self.bins, Options(**self._keywords(client)), is_only_planned=True
@@ -149,7 +149,7 @@ def _bins(keys: BinKeys) -> Bins:
 
 
 def _quantities(listed: list[Entry]) -> dict[str, str]:
-    """What each field measures, for SACC. Counts are a galaxy density unless the job says otherwise."""
+    """Return what each field measures, for SACC. Counts are a galaxy density unless the job says otherwise."""
     out = {}
     for entry in listed:
         if quantity := entry.keys.quantity or (

@@ -27,7 +27,7 @@ log = logging.getLogger("tomoqml")
 
 @dataclass(frozen=True)
 class Observation:
-    """A field and its map, and how they were read and degraded."""
+    """Holds a field and its map, and how they were read and degraded."""
 
     field: Field
     values: Array
@@ -138,7 +138,7 @@ class Observer:
         sides: tuple[Side, Side],
         coarsenings: tuple[Coarsening, Coarsening],
     ) -> list[Noise]:
-        """The noise of a field, or between two, after degrading."""
+        """Return the noise of a field, or between two, after degrading."""
         out: list[Noise] = []
         a, b = coarsenings
         variance, degraded = self._variance(keys, a.fine, *sides), a.fine != a.nside
@@ -161,7 +161,7 @@ class Observer:
         return out
 
     def _noise_spectra(self, source: File, a: Side, b: Side) -> Array:
-        """Axes (E and B, or one for both; ell)."""
+        """Return noise spectra with axes (E and B, or one row for both; ell)."""
         path = self._files.folder.path(source.file)
         chosen = noise_spectra(path, read_functions(path), source, a.spin)
         if not chosen:

@@ -20,7 +20,7 @@ FIGURES = ("spectra", "correlation", "windows")
 def output_paths(
     keys: Output, job: Path, folder: Folder, inputs: Iterable[Path]
 ) -> dict[str, Path]:
-    """Where each kind of output goes, with the result first."""
+    """Return where each kind of output goes, with the result first."""
     names = {"result": keys.result or f"{job.stem}.h5", "csv": keys.csv, "sacc": keys.sacc}
     if keys.figures is not None:
         figure = Path(keys.figures)
@@ -34,10 +34,10 @@ def output_paths(
     }
     taken = [path.resolve() for path in (job, *inputs)]
     for path in outputs.values():
-        own = path.resolve()
-        if any(own.is_relative_to(other) or other.is_relative_to(own) for other in taken):
+        resolved = path.resolve()
+        if any(resolved.is_relative_to(other) or other.is_relative_to(resolved) for other in taken):
             raise InputError(f"the output {path} is also an input or another output: rename it")
-        taken.append(own)
+        taken.append(resolved)
     return outputs
 
 

@@ -13,13 +13,13 @@ from .._io.containers.files import read_text
 
 
 class Section(BaseModel):
-    """A table of the job file. Values keep their TOML types, and unknown keys are errors."""
+    """A section is a table of the job file. Values keep their TOML types, and unknown keys are errors."""
 
     model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
 
 
 class File(Section):
-    """A file, with what is needed to read it. Its path alone stands for the defaults."""
+    """Names a file, with what is needed to read it. Its path alone stands for the defaults."""
 
     file: str
     column: int | str | list[int | str] | None = None
@@ -62,7 +62,7 @@ class CrossNoise(NoiseKeys):
 
 
 class FieldKeys(NoiseKeys):
-    """One [[field]], which may stand for many, or the [defaults] of all."""
+    """These are the keys of one [[field]], which may stand for many, or the [defaults] of all."""
 
     name: str | list[str] | None = None
     map: Sources | None = None
@@ -140,7 +140,7 @@ _KEYS = {key for kind in _KINDS for key in kind.model_fields}
 
 
 def parse(path: Path) -> tuple[JobKeys, str]:
-    """The checked keys of a job file, and its text. All mistakes are reported together."""
+    """Return the checked keys of a job file, and its text. All mistakes are reported together."""
     text = read_text(path, "a job file")
     try:
         document = tomllib.loads(text)
@@ -159,7 +159,7 @@ def parse(path: Path) -> tuple[JobKeys, str]:
 
 
 def _complaints(error: ValidationError) -> list[str]:
-    """One for each wrong value, with unknown keys first."""
+    """Return one complaint for each wrong value, with unknown keys first."""
     found: dict[tuple[Any, ...], Any] = {}
     for each in sorted(error.errors(), key=lambda each: each["type"] != "extra_forbidden"):
         # A value that may have several types fails once for each, with the type in its place.

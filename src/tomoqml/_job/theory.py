@@ -19,7 +19,7 @@ log = logging.getLogger("tomoqml")
 
 
 class JobTheory:
-    """The spectra of some fields. They are read before the maps, so that a mistake shows at once."""
+    """Reads the spectra of some fields. That comes before the maps, so that a mistake shows at once."""
 
     def __init__(
         self,
@@ -48,14 +48,14 @@ class JobTheory:
             raise InputError(f"{error}{hint * ('no auto-spectrum' in str(error))}") from None
 
     def fiducial(self, observations: Iterable[Observation]) -> dict[Pair, Array]:
-        """The spectra, in the maps' units of temperature if both state one and there is no `scale`."""
+        """Return the spectra, in the maps' units of temperature if both state one and there is no `scale`."""
         factors = {}
         for each in () if self._is_scaled else observations:
             for component in filter(self._names.__contains__, each.field.components):
-                name, own = self._names[component], each.side.kelvin
+                name, of_maps = self._names[component], each.side.kelvin
                 stated = kelvin_of(name, self._table)
-                if own and stated and not math.isclose(own, stated):
-                    factors[component] = stated / own
+                if of_maps and stated and not math.isclose(of_maps, stated):
+                    factors[component] = stated / of_maps
                     log.info(
                         f"{name} in {self._table.source} is converted to the unit of {each.field.name!r}"
                     )
@@ -66,14 +66,14 @@ class JobTheory:
 
 
 def _table_names(listed: list[Entry], autos: list[str]) -> dict[str, str]:
-    """The table's name for each component. A B mode that the job does not name may be missing."""
+    """Return the table's name for each component. A B mode that the job does not name may be missing."""
     names: dict[str, str] = {}
     for entry in listed:
-        own = component_names(entry.name, entry.keys.spin)
-        if entry.theory is not None and not 0 < len(entry.theory) <= len(own):
+        components = component_names(entry.name, entry.keys.spin)
+        if entry.theory is not None and not 0 < len(entry.theory) <= len(components):
             raise InputError(
                 f"theory of field {entry.name!r} takes a name for E, and may add one for B"
             )
-        default = [own[0], *(each for each in own[1:] if each in autos)]
-        names |= dict(zip(own, entry.theory or default, strict=False))
+        default = [components[0], *(each for each in components[1:] if each in autos)]
+        names |= dict(zip(components, entry.theory or default, strict=False))
     return names

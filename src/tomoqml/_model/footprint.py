@@ -13,7 +13,7 @@ from .._sphere.pixels import nside_of
 
 
 class Footprint:
-    """The observed pixels of the field called `name`, given its checked boolean `mask`."""
+    """Holds the observed pixels of the field called `name`, given its checked boolean `mask`."""
 
     def __init__(self, name: str, mask: Array, spin: int) -> None:
         self.name, self.mask, self.spin = name, mask, spin

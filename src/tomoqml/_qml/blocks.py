@@ -27,7 +27,7 @@ class Block(NamedTuple):
 
 
 class BlockDiagonal:
-    """A symmetric matrix that is zero outside some `blocks`, which cover every amplitude once."""
+    """Holds a symmetric matrix that is zero outside some `blocks`, which cover every amplitude once."""
 
     def __init__(self, blocks: Iterable[Block]) -> None:
         self.blocks = list(blocks)

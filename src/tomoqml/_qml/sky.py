@@ -18,7 +18,7 @@ from .._sphere.rings import Rings
 
 
 class Sky:
-    """The responses of all fields, and where each field lies among values and components."""
+    """Holds the responses of all fields, and where each field lies among values and components."""
 
     def __init__(self, responses: Sequence[Response]) -> None:
         self.responses = list(responses)

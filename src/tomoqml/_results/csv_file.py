@@ -17,7 +17,7 @@ def _as_text(text: str) -> str:
 
 
 def write_csv(measurement: Measurement, path: FilePath) -> None:
-    """One row for each pair and band, and for each realisation if there are several."""
+    """Write one row for each pair and band, and for each realisation if there are several."""
     stacked, errors = measurement.is_stacked, measurement.errors
     fiducial, edges = measurement.fiducial_bandpowers, measurement.bins.edges.tolist()
     text = io.StringIO()

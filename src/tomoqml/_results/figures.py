@@ -31,7 +31,7 @@ class _Figure(Figure):
 def figure(
     measurement: Measurement, kind: str, theory: Spectra | None, pairs: Sequence[Pair] | None
 ) -> Figure:
-    """One of the `KINDS`, for some pairs or all."""
+    """Draw one of the `KINDS` of figure, for some pairs or all."""
     places = [measurement.place(pair) for pair in pairs or measurement.pairs]
     if one_of(kind, "the kind of figure", KINDS) == "correlation":
         return _correlation(measurement, places)
@@ -114,7 +114,7 @@ def _label(axis: Any, names: Sequence[str], positions: Array, most: int = 40, **
 
 
 def _overview(measurement: Measurement, places: list[int], pulls: Array, label: str) -> Figure:
-    """Too many pairs for panels: the fit of each, every residual, and their distribution."""
+    """Draw too many pairs for panels: the fit of each, every residual, and their distribution."""
     out = _Figure(figsize=(16, 7), dpi=110, layout="constrained")
     axes = out.subplot_mosaic("ab;ac", width_ratios=(1, 1.1), height_ratios=(2, 1))
     pairs, pulls = [measurement.pairs[place] for place in places], pulls[places]
@@ -122,8 +122,8 @@ def _overview(measurement: Measurement, places: list[int], pulls: Array, label: 
         [c for c in measurement.components if c in side] for side in zip(*pairs, strict=True)
     )
     fit = np.full((len(rows), len(columns)), np.nan)
-    for (a, b), own in zip(pairs, pulls, strict=True):
-        fit[rows.index(a), columns.index(b)] = np.mean(own**2)
+    for (a, b), of_pair in zip(pairs, pulls, strict=True):
+        fit[rows.index(a), columns.index(b)] = np.mean(of_pair**2)
     image = axes["a"].imshow(
         fit, cmap="viridis", vmin=0, vmax=max(2.0, np.nanmax(fit)), aspect="auto"
     )
@@ -202,11 +202,11 @@ def _windows(measurement: Measurement, places: list[int]) -> Figure:
             axes.axvspan(lo - 0.5, hi - 0.5, color="0.93" if band % 2 else "white", lw=0)
             axes.stairs(window[band], np.arange(window.shape[1] + 1) - 0.5, baseline=None, lw=1)
         # Power past the bands can alias strongly into the last ones; the bands set the scale.
-        own = window[:, : measurement.bins.lmax + 1]
+        in_bands = window[:, : measurement.bins.lmax + 1]
         axes.set(
             xlabel=r"$\ell$",
             ylabel=r"$W_{b\ell}$",
-            ylim=(min(own.min(), -0.1 * own.max()) * 1.1, own.max() * 1.15),
+            ylim=(min(in_bands.min(), -0.1 * in_bands.max()) * 1.1, in_bands.max() * 1.15),
         )
         axes.set_title(_title(pair), fontsize=10, **_PLAIN)
     if len(shown) < len(places):

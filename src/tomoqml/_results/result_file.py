@@ -36,7 +36,7 @@ def write_result(measurement: Measurement, path: FilePath) -> None:
 
 
 def read_result(file: Any) -> Measurement:
-    """The result in an open file."""
+    """Return the result in an open file."""
     estimates = file["estimates"][()]
     return Measurement(
         tuple(FieldSummary(**field) for field in json.loads(file["fields"][()])),

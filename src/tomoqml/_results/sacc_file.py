@@ -15,7 +15,7 @@ from .measurement import Measurement
 
 
 def _data_type(known: Collection[str], sides: list[tuple[str | None, str]]) -> tuple[str, bool]:
-    """The standard type for two (quantity, "0", "e" or "b"), and whether it lists them reversed."""
+    """Return the standard type for two (quantity, "0", "e" or "b"), and whether it lists them reversed."""
     for reverse in (False, True):
         (first, x), (second, y) = sides[::-1] if reverse else sides
         if first and second:
@@ -30,7 +30,7 @@ def _data_type(known: Collection[str], sides: list[tuple[str | None, str]]) -> t
 
 
 def _tracer_name(name: str) -> str:
-    """FITS holds only ASCII, and drops spaces at the end, so other names are percent-encoded."""
+    """Percent-encode a name if it needs that: FITS holds only ASCII, and drops spaces at the end."""
     if name.isascii() and name.isprintable() and name == name.strip():
         return name
     return quote(name, safe=string.punctuation.replace("%", ""))
@@ -57,7 +57,7 @@ def _windows(measurement: Measurement) -> list[Array]:
 
 
 def write_sacc(measurement: Measurement, path: FilePath, quantities: Mapping[str, str]) -> None:
-    """One tracer for each field, and the data in the order of the result's pairs."""
+    """Write one tracer for each field, and the data in the order of the result's pairs."""
     sacc: Any = optional("sacc", "sacc")
     estimates = measurement.single("a SACC file")
     check_quantities(quantities, {field.name: field.spin for field in measurement.fields})

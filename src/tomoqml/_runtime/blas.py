@@ -23,7 +23,7 @@ _pointer_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char
 
 @cache
 def _routine(name: str) -> tuple[Any, Any]:
-    """A routine, and the integer type of this build of SciPy."""
+    """Return a routine, and the integer type of this build of SciPy."""
     capsule = (cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__)[name]
     signature = _name_of(capsule)
     prototype = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * (signature.count(b",") + 1))
@@ -51,7 +51,7 @@ def _call(name: str, dtype: np.dtype[Any], *arguments: Any, info: bool = False) 
 
 
 def add_product(c: Array, alpha: float, a: Array, b: Array, beta: float = 1.0) -> None:
-    """c = beta c + alpha a b. Either factor may be the transpose of a contiguous array."""
+    """Set c to beta c + alpha a b. Either factor may be the transpose of a contiguous array."""
     if a.shape[1] != b.shape[0] or c.shape != (a.shape[0], b.shape[1]):
         raise ValueError(f"cannot add {a.shape} x {b.shape} to {c.shape}")
     (flag_a, left), (flag_b, right) = (
@@ -81,11 +81,11 @@ def square_factor(a: Array) -> None:
 
 
 def divide(b: Array, factor: Array) -> None:
-    """b = b L^-T, with L the lower triangle of `factor`."""
+    """Set b to b L^-T, with L the lower triangle of `factor`."""
     _call("trsm", b.dtype, b"L", b"U", b"T", b"N", *b.shape[::-1], 1.0, factor, b)
 
 
 def multiply(b: Array, alpha: float, factor: Array, *, transposed: bool) -> None:
-    """b = alpha b L, or alpha L^T b, with L the lower triangle of `factor`."""
+    """Set b to alpha b L, or to alpha L^T b, with L the lower triangle of `factor`."""
     side, flag = (b"R", b"T") if transposed else (b"L", b"N")
     _call("trmm", b.dtype, side, b"U", flag, b"N", *b.shape[::-1], alpha, factor, b)

@@ -30,7 +30,7 @@ _VARIABLES = (
 
 
 class _Process:
-    """What all threads that hold the limit share."""
+    """Keeps what all threads that hold the limit share."""
 
     lock = threading.Lock()
     users = 0
@@ -88,7 +88,7 @@ def _limit_is_per_thread(library: Any) -> bool:
 
 
 def _allowed_threads(counts: list[int]) -> int:
-    """The least of the machine's cores and the libraries' `counts`, or else the environment's."""
+    """Return the least of the machine's cores and the libraries' `counts`, or else the environment's."""
     if not counts:
         settings = [os.environ.get(name, "").split(",")[0].strip() for name in _VARIABLES]
         counts = [int(text) for text in settings if text.isdecimal() and int(text) > 0]
@@ -101,25 +101,29 @@ def one_blas_thread() -> Iterator[int]:
     if _thread.inside:
         yield _Process.threads
         return
-    own: dict[Any, int] | None = None
+    of_thread: dict[Any, int] | None = None
     try:
         with interrupts.held(), _Process.lock:
             counts = {each: each.num_threads or 1 for each in _controller().lib_controllers}
             if not _Process.users:
                 _Process.threads, _Process.original = _allowed_threads([*counts.values()]), {}
             threaded = {each: count for each, count in counts.items() if count > 1}
-            own = {each: count for each, count in threaded.items() if _limit_is_per_thread(each)}
+            of_thread = {
+                each: count for each, count in threaded.items() if _limit_is_per_thread(each)
+            }
             _Process.users, _thread.inside = _Process.users + 1, True
-            _Process.original |= {each: threaded[each] for each in threaded.keys() - own.keys()}
+            _Process.original |= {
+                each: threaded[each] for each in threaded.keys() - of_thread.keys()
+            }
             _set(dict.fromkeys(threaded, 1))
         yield _Process.threads
     finally:
-        if own is not None:
+        if of_thread is not None:
             with interrupts.held(), _Process.lock:
                 _Process.users, _thread.inside = _Process.users - 1, False
-                _set(own | ({} if _Process.users else _Process.original))
+                _set(of_thread | ({} if _Process.users else _Process.original))
 
 
 def limit_is_held() -> bool:
-    """Whether any thread is within `one_blas_thread`."""
+    """Return whether any thread is within `one_blas_thread`."""
     return _Process.users > 0

@@ -26,7 +26,7 @@ _SIGNALS = [
 
 
 class _Gate(threading.local):
-    """The signals that wait. Python runs handlers in the main thread, so only its gate matters."""
+    """Keeps the signals that wait. Python runs handlers in the main thread, so only its gate matters."""
 
     def __init__(self) -> None:
         self.installed = self.closed = False

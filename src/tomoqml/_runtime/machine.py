@@ -21,21 +21,21 @@ _THREAD_ADDRESSES = 200_000_000
 
 
 def _settings(controller: str, *names: str) -> Iterator[list[str]]:
-    """The words of some settings in this process's control group, and in each one above it."""
+    """Yield the words of some settings in this process's control group, and in each one above it."""
     folders = {_CGROUPS / controller}
     with suppress(OSError):
         for line in _MEMBERSHIP.read_text().splitlines():
             _, controllers, path = line.split(":", 2)
             if controller in controllers.split(","):
-                own = Path(path.lstrip("/"))
-                folders.update(_CGROUPS / controller / part for part in (own, *own.parents))
+                group = Path(path.lstrip("/"))
+                folders.update(_CGROUPS / controller / part for part in (group, *group.parents))
     for folder in folders:
         with suppress(OSError):
             yield [word for name in names for word in (folder / name).read_text().split()]
 
 
 def _ulimit(name: str) -> int | None:
-    """A limit of this process in bytes, as `ulimit` and some batch systems set it."""
+    """Return a limit of this process in bytes, as `ulimit` and some batch systems set it."""
     if sys.platform == "win32":
         return None
     import resource
@@ -55,7 +55,7 @@ def _address_limits() -> list[tuple[int, int]]:
 
 
 def memory_limit() -> int:
-    """Bytes of memory: the machine's, or less inside a container, a batch job or a `ulimit`."""
+    """Return the bytes of memory: the machine's, or less inside a container, a batch job or a `ulimit`."""
     found = [
         *_settings("", "memory.max"),
         *_settings("", "memory.high"),
@@ -69,7 +69,7 @@ def memory_limit() -> int:
 
 
 def cpu_limit() -> int:
-    """Cores that this process may use. Threads may reserve a quarter of a limited address space."""
+    """Count the cores that this process may use. Threads may reserve a quarter of a limited address space."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     found = [*_settings("", "cpu.max"), *_settings("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us")]
     quotas = [words for words in found if words and words[0].isdigit()]
@@ -92,12 +92,12 @@ def require_memory(size: float, what: str, fix: str, cap: int | None = None) -> 
 
 
 def memory_in_use() -> int:
-    """Bytes that this process holds now."""
+    """Return the bytes that this process holds now."""
     return int(psutil.Process().memory_info().rss)
 
 
 def parse_size(size: str | float) -> int:
-    """Bytes from a number, or from text such as "20GB" or "1.5 GiB"."""
+    """Return the bytes in a number, or in text such as "20GB" or "1.5 GiB"."""
     match = re.fullmatch(r"\s*(\d+\.?\d*(?:e\+?\d+)?)\s*(?:([kmgt])(i?))?b?\s*", str(size).lower())
     if not match or not 0 < float(match[1]) < 1e30:
         raise InputError(f'memory must be a size such as "600MB" or "20GB", not {size!r}')
@@ -106,7 +106,7 @@ def parse_size(size: str | float) -> int:
 
 
 def format_size(size: float) -> str:
-    """Bytes as text, to three digits."""
+    """Write a number of bytes as text, to three digits."""
     for unit in ("B", "kB", "MB", "GB", "TB"):
         if size < 999.5:
             return f"{size:.3g} {unit}"

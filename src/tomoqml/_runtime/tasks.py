@@ -55,7 +55,7 @@ class Piece(NamedTuple):
 
 
 class Summand(NamedTuple):
-    """One term of a sum: its `pieces` fill a buffer of `size` numbers, then `add(total, buffer, threads)`."""
+    """A summand's `pieces` fill a buffer of `size` numbers, and `add(total, buffer, threads)` adds it in."""
 
     size: int
     pieces: list[Piece]

@@ -16,30 +16,30 @@ def _healpy() -> Any:
 
 
 def is_map_size(npix: int) -> bool:
-    """Whether a full-sky map can have `npix` pixels."""
+    """Return whether a full-sky map can have `npix` pixels."""
     return npix > 0 and 12 * math.isqrt(npix // 12) ** 2 == npix
 
 
 def nside_of(npix: int, what: str) -> int:
-    """The nside of a full-sky map with `npix` pixels."""
+    """Return the nside of a full-sky map with `npix` pixels."""
     if not is_map_size(npix):
         raise InputError(f"{what} has {npix} pixels, but a full-sky HEALPix map has 12 nside^2")
     return math.isqrt(npix // 12)
 
 
 def pixel_area(nside: int) -> float:
-    """The area of one pixel in steradians."""
+    """Return the area of one pixel in steradians."""
     return math.pi / (3 * nside**2)
 
 
 def angles(nside: int, pixels: Array) -> tuple[Array, Array]:
-    """Colatitude and longitude of RING pixels, in radians."""
+    """Return the colatitude and longitude of RING pixels, in radians."""
     theta, phi = _healpy().pix2ang(nside, pixels)
     return theta, phi
 
 
 def pixels_at(nside: int, longitude: Array, latitude: Array) -> Array:
-    """The RING pixels that hold the given positions, in degrees."""
+    """Return the RING pixels that hold the given positions, in degrees."""
     return np.asarray(_healpy().ang2pix(nside, longitude, latitude, lonlat=True))
 
 
@@ -52,7 +52,7 @@ def nested_to_ring(values: Array) -> Array:
 
 
 def parents(fine: int, coarse: int, pixels: Array) -> Array:
-    """The RING pixel at nside `coarse` that holds each RING pixel at nside `fine`."""
+    """Return the RING pixel at nside `coarse` that holds each RING pixel at nside `fine`."""
     x, y, face = _healpy().pix2xyf(fine, pixels)
     step = fine // coarse
     return np.asarray(_healpy().xyf2pix(coarse, x // step, y // step, face))
@@ -64,7 +64,7 @@ def neighbours(nside: int, pixels: Array) -> Array:
 
 
 def points_within(nside: int, pixels: Array, u: Array, v: Array) -> Array:
-    """Unit vectors (pixel, point, xyz) at the equal-area coordinates 0 < u, v < 1 of each pixel."""
+    """Return unit vectors (pixel, point, xyz) at the equal-area coordinates 0 < u, v < 1 of each pixel."""
     healpy, zoom = _healpy(), 2**20
     x, y, face = (a[:, None].astype(np.int64) for a in healpy.pix2xyf(nside, pixels))
     fine = healpy.xyf2pix(

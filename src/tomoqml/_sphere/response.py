@@ -18,7 +18,7 @@ from .rings import Rings
 
 
 class Response(Protocol):
-    """What the estimator asks of a field's pixels. `Rings` is the response of HEALPix maps."""
+    """The estimator asks this much of a field's pixels. `Rings` is the response of HEALPix maps."""
 
     nside: int
     spin: int

@@ -25,7 +25,7 @@ ORDERS_PER_PRODUCT = 6
 
 
 class Rings:
-    """The `Response` of a map on the sorted RING `pixels`, with harmonics up to `lmax`.
+    """This is the `Response` of a map on the sorted RING `pixels`, with harmonics up to `lmax`.
 
     It is made with no beam and in double precision; `through_beam` and `factored` give the others.
     """

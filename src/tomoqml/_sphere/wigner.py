@@ -38,7 +38,7 @@ def wigner_d(m: Array, n: int, theta: Array, lmax: int) -> Iterator[Array]:
 
 
 def legendre_table(spin: int, theta: Array, lmax: int) -> Array:
-    """The harmonics of a given spin at phi = 0, with axes (m, ell, theta); zero where m > ell."""
+    """Return the harmonics of a given spin at phi = 0, with axes (m, ell, theta); zero where m > ell."""
     table = np.empty((lmax + 1, lmax + 1, theta.size))
     for ell, d in enumerate(wigner_d(np.arange(lmax + 1), -spin, theta, lmax)):
         d[np.abs(d) < 1e-18] = 0  # subnormal products are slow

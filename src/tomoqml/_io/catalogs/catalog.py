@@ -24,7 +24,7 @@ _TELLING_COUNT = 20
 
 
 class Counts(NamedTuple):
-    """RING maps with axes (redshift bin, pixel), for `overdensity`."""
+    """Holds RING maps with axes (redshift bin, pixel), for `overdensity`."""
 
     #: The sum of the weights.
     counts: Array
@@ -72,7 +72,7 @@ def read_catalog(
 
 
 class CatalogColumns(NamedTuple):
-    """The names of the columns to read."""
+    """Names the columns to read."""
 
     lon: str
     lat: str
@@ -88,7 +88,7 @@ def count_catalog(
     unit: str | None,
     cap: int | None = None,
 ) -> tuple[Counts, str | None]:
-    """`read_catalog` within a `cap` on memory. It also returns the frame, if the file states one."""
+    """Do the work of `read_catalog` within a `cap` on memory. Also return the frame, if the file states one."""
     nside = whole_number(nside, "nside", least=1, most=MAX_NSIDE)
     limits = _limits(columns.redshift, edges)
     names = [*columns[:2], *(name for name in columns[2:] if name is not None)]
@@ -133,7 +133,7 @@ def _limits(redshift: str | None, edges: ArrayLike | None) -> Array:
 
 
 def _degrees(rows: Rows, columns: CatalogColumns, unit: str | None) -> list[float | None]:
-    """The size of the unit of each position: as the file states, the user says, or remarks suggest."""
+    """Return the size of the unit of each position: as the file states, the user says, or remarks suggest."""
     given: list[float | None] = [None, None]
     if unit is not None:
         size = degrees_in(unit) if isinstance(unit, str) else None
@@ -141,8 +141,10 @@ def _degrees(rows: Rows, columns: CatalogColumns, unit: str | None) -> list[floa
             raise InputError(f'unit must be "deg", "rad" or "hour", not {unit!r}')
         given = [size, 1.0 if size == degrees_in("hour") else size]
     out = []
-    for name, own, said, hint in zip(columns[:2], rows.units, given, rows.hints, strict=False):
-        stated = rows.header.degrees_in(str(name), own)
+    for name, column_unit, said, hint in zip(
+        columns[:2], rows.units, given, rows.hints, strict=False
+    ):
+        stated = rows.header.degrees_in(str(name), column_unit)
         if stated and said and stated != said:
             raise InputError(
                 f"{rows.header.path} states another unit for {name!r} than {unit!r}: leave unit out"
@@ -174,7 +176,7 @@ def _add(
     good = (np.abs(lon) <= 720) & (np.abs(lat) <= 90 + 1e-5) & (weight >= 0) & (weight < 1e150)
     if np.any(kept & ~good):
         row = np.flatnonzero(kept & ~good)[0]
-        values = {name: float(own[row]) for name, own in chunk.items()}
+        values = {name: float(column[row]) for name, column in chunk.items()}
         raise InputError(
             f"row {done + row + 1} of {path} has {values}: positions must be on the sphere, in "
             "degrees unless a unit is stated, and weights finite and zero or more"
@@ -186,7 +188,7 @@ def _add(
 
 
 def _warn_of_other_units(path: FilePath, least: Array, most: Array) -> None:
-    """From the range of the longitudes and the latitudes."""
+    """Warn if the range of the longitudes and latitudes suggests another unit than degrees."""
     is_radians = np.all(np.maximum(-least, most) <= np.array([2, 0.5]) * np.pi + 1e-5)
     is_hours = least[0] >= 0 and most[0] <= 24 and most[1] - least[1] > 1.5 * (most[0] - least[0])
     if is_radians or is_hours:

@@ -19,7 +19,7 @@ _KIND = "a catalogue"
 
 @contextmanager
 def open_catalog(path: FilePath, names: list[str], chunk: int) -> Iterator[Rows]:
-    """The columns with some `names`, the positions first. Any failure is an `InputError`."""
+    """Yield the columns with some `names`, the positions first. Any failure is an `InputError`."""
     with reading(path, _KIND) as file:
         if format_of(file) == "text":
             with text_rows(file, names, chunk) as rows:
@@ -39,7 +39,7 @@ def open_catalog(path: FilePath, names: list[str], chunk: int) -> Iterator[Rows]
 
 
 def _table_with(file: Path, parts: list[Part], names: list[str]) -> Part:
-    """The first table that has all the columns, or else the one that has most of them."""
+    """Return the first table that has all the columns, or else the one that has most of them."""
     tables = [part for part in parts if part.is_table]
     if not tables:
         raise InputError(
@@ -56,7 +56,7 @@ def _table_with(file: Path, parts: list[Part], names: list[str]) -> Part:
 
 
 def _chunks(columns: list[Column], chunk: int) -> Iterator[Array]:
-    """A row of the table may hold many objects, as when IDL writes it."""
+    """Yield the columns in chunks. A row of the table may hold many objects, as when IDL writes it."""
     rows, *within = columns[0].shape
     step = max(1, chunk // math.prod(within))
     for first in range(0, rows, step):

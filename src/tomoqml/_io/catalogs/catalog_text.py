@@ -24,7 +24,7 @@ Line = tuple[int, str]
 
 
 class Rows(NamedTuple):
-    """The wanted columns of a catalogue."""
+    """Gives the wanted columns of a catalogue."""
 
     header: Header
     #: As the file states them for each column.
@@ -36,14 +36,14 @@ class Rows(NamedTuple):
 
 
 class _Layout(NamedTuple):
-    """One way to read the rows."""
+    """Describes one way to read the rows."""
 
     headings: list[Heading]
     delimiter: str | None
 
 
 def places_of(file: Path, known: Sequence[str], names: Sequence[str]) -> list[int]:
-    """Where some columns are. Capitals count only where they tell two columns apart."""
+    """Return where some columns are. Capitals count only where they tell two columns apart."""
     out = []
     for name in names:
         places = [i for i, each in enumerate(known) if each == name]
@@ -58,7 +58,7 @@ def places_of(file: Path, known: Sequence[str], names: Sequence[str]) -> list[in
 
 @contextmanager
 def text_rows(file: Path, names: list[str], chunk: int) -> Iterator[Rows]:
-    """The columns with some `names`, of which the first two are the positions."""
+    """Yield the columns with some `names`, of which the first two are the positions."""
     with unpacked(file) as stream:
         encoding = encoding_of(stream.read(400))
     with unpacked(file) as stream, io.TextIOWrapper(stream, encoding, "replace") as text:
@@ -86,7 +86,7 @@ def _bare(line: str) -> str:
 
 
 def _readings(line: str, names: Sequence[str]) -> list[_Layout]:
-    """The ways to read a line as a header that names the positions."""
+    """Return the ways to read a line as a header that names the positions."""
     wanted = {name.lower() for name in names[:2]}
     if not all(name in line.lower() for name in wanted):
         return []
@@ -99,7 +99,7 @@ def _readings(line: str, names: Sequence[str]) -> list[_Layout]:
 
 
 def _split_at_first_row(lines: Iterator[Line], names: list[str]) -> tuple[list[str], list[Line]]:
-    """The lines above the data, and the first row if there is one."""
+    """Return the lines above the data, and the first row if there is one."""
     above: list[str] = []
     is_named = False
     for count, line in islice(lines, _MOST_LINES_ABOVE):
@@ -114,7 +114,7 @@ def _split_at_first_row(lines: Iterator[Line], names: list[str]) -> tuple[list[s
 
 
 def _is_units(line: str) -> bool:
-    """Whether a line gives units and no numbers, as that below the header of VizieR's files does."""
+    """Return whether a line gives units and no numbers, as that below the header of VizieR's files does."""
     words = re.split(r"[\s,;]+", _bare(line).strip())
     words = [word.strip("\"'[]()") for word in words]
     return any(len(word) > 1 and degrees_in(word) for word in words) and all(
@@ -123,7 +123,7 @@ def _is_units(line: str) -> bool:
 
 
 def _numbered(above: list[str], names: Sequence[str]) -> list[Heading]:
-    """A header with a line for each column, such as `# 1 ALPHA_J2000 [deg]` or `# Column 1: ra`."""
+    """Read a header that has a line for each column, such as `# 1 ALPHA_J2000 [deg]` or `# Column 1: ra`."""
     pattern = r"\s*#+\s*(?:col(?:umn)?\.?\s*)?(\d{1,3})[\s:.)=-]+([^\s,;]+).*?(?:\[(.*)\])?\s*"
     found = {
         int(m[1]): Heading(m[2], m[3]) for line in above if (m := re.fullmatch(pattern, line, re.I))
@@ -134,7 +134,7 @@ def _numbered(above: list[str], names: Sequence[str]) -> list[Heading]:
 
 
 def _layout(file: Path, above: list[str], row: str | None, names: list[str]) -> _Layout:
-    """The header that fits the first `row`. A line that is no comment outranks the comments."""
+    """Return the header that fits the first `row`. A line that is no comment outranks the comments."""
     for line in reversed(above):
         if not is_comment(line) and (readings := _readings(line, names)):
             fitting = [found for each in readings if (found := _fit(each, row))]
@@ -176,7 +176,7 @@ def _layout(file: Path, above: list[str], row: str | None, names: list[str]) -> 
 
 
 def _fit(reading: _Layout, row: str | None) -> _Layout | None:
-    """The reading with a delimiter that gives a row a cell for each name, and the most numbers."""
+    """Return the reading with a delimiter that gives a row a cell for each name, and the most numbers."""
     if row is None:
         return reading
     numbers, width = {}, len(reading.headings)
@@ -190,7 +190,7 @@ def _fit(reading: _Layout, row: str | None) -> _Layout | None:
 
 
 def _unit_above(above: list[str], layout: _Layout, place: int) -> str | None:
-    """A column's unit from a row of units, or from the metadata of astropy's ECSV."""
+    """Return a column's unit from a row of units, or from the metadata of astropy's ECSV."""
     name, width = layout.headings[place].name, len(layout.headings)
     for line in reversed(above):
         if match := re.search(rf"name: {re.escape(name)},.*?unit: ([^,}}]+)", line):
@@ -205,7 +205,7 @@ def _unit_above(above: list[str], layout: _Layout, place: int) -> str | None:
 
 
 def _hint(above: list[str], name: str) -> float | None:
-    """The degrees in the unit that remarks such as "RA and Dec are in radians" give a column."""
+    """Return the degrees in the unit that remarks such as "RA and Dec are in radians" give a column."""
     subject = rf"\b({re.escape(name)}|angles|positions|coordinates|units?)\b"
     unit = r"(?:\bin|[\[(:=])\s*(?:decimal\s+)?(deg|degrees|rad|radians|hours)\b"
     found = {
@@ -217,7 +217,7 @@ def _hint(above: list[str], name: str) -> float | None:
 
 
 def _cells(line: str, delimiter: str | None, width: int) -> list[str]:
-    """The cells of a row, without a remark or empty cells past the header's `width`."""
+    """Return the cells of a row, without a remark or empty cells past the header's `width`."""
     if '"' not in line:
         row = line.split(delimiter)
     elif delimiter is None:
@@ -253,7 +253,7 @@ def _chunks(
 
 
 def _value(file: Path, count: int, cell: str) -> float:
-    """An empty cell is NaN, which only a redshift may be."""
+    """Return the number in a cell. An empty cell is NaN, which only a redshift may be."""
     try:
         return float(cell)
     except ValueError:

@@ -37,7 +37,7 @@ _FORMATS = {
 
 
 def existing(path: FilePath) -> Path:
-    """`path`, if it is a file."""
+    """Return `path`, if it is a file."""
     try:
         file = Path(path).expanduser()
         if file.is_file():
@@ -72,7 +72,7 @@ def reading(path: FilePath, kind: str) -> Iterator[Path]:
 
 @contextmanager
 def unpacked(file: Path) -> Iterator[Any]:
-    """A file's bytes as a stream, with any gzip, bzip2, xz or zip of a single file undone."""
+    """Yield a file's bytes as a stream, with any gzip, bzip2, xz or zip of a single file undone."""
     with file.open("rb") as stream:
         start = stream.read(8)
         unpack = next((f for magic, f in _UNPACKERS.items() if re.match(magic, start)), None)
@@ -96,7 +96,7 @@ def _zip_members(file: Path) -> list[str]:
 
 
 def format_of(file: Path) -> str:
-    """`"FITS"`, `"NumPy"` or `"text"`, after unpacking; or else what the file is, for a message."""
+    """Return `"FITS"`, `"NumPy"` or `"text"`, after unpacking; or else what the file is, for a message."""
     with unpacked(file) as stream:
         start = stream.read(4096)
     if start.startswith(b"PK") and any(name.endswith(".npy") for name in _zip_members(file)):
@@ -109,7 +109,7 @@ def format_of(file: Path) -> str:
 
 
 def encoding_of(start: bytes) -> str:
-    """The encoding that the first bytes of a text file show; UTF-8 if they show none."""
+    """Return the encoding that the first bytes of a text file show; UTF-8 if they show none."""
     for mark, encoding in _MARKS:
         if start.startswith(mark):
             return encoding
@@ -120,7 +120,7 @@ def encoding_of(start: bytes) -> str:
 
 
 def read_text(path: FilePath, kind: str) -> str:
-    """A text file, with plain line ends. Bytes of an unknown code page become U+FFFD."""
+    """Read a text file, with plain line ends. Bytes of an unknown code page become U+FFFD."""
     with reading(path, kind) as file:
         found, data = format_of(file), bytearray()
         with unpacked(file) as stream:

@@ -34,7 +34,7 @@ _quiet = threading.RLock()
 
 @contextmanager
 def fits_parts(file: Path) -> Iterator[list[Part]]:
-    """The parts of a FITS file that hold data, with astropy's remarks on untidy headers silenced."""
+    """Yield the parts of a FITS file that hold data, with astropy's remarks on untidy headers silenced."""
     from astropy.io import fits
 
     with _quiet, warnings.catch_warnings(), ExitStack() as stack:
@@ -45,23 +45,23 @@ def fits_parts(file: Path) -> Iterator[list[Part]]:
         hdus = stack.enter_context(fits.open(stream, do_not_scale_image_data=True))
         headers: list[Header] = []
         parts = []
-        for index, own in enumerate(cards):
+        for index, keywords in enumerate(cards):
             hdu = hdus[index]
-            if own.get("ZIMAGE") is True:
-                own = _cards(hdu.header)
-            headers.append(Header(file, own, list(headers)))
-            is_table = own.get("XTENSION") in ("TABLE", "BINTABLE")
-            if is_table or (hdu.is_image and own["NAXIS"]):
+            if keywords.get("ZIMAGE") is True:
+                keywords = _cards(hdu.header)
+            headers.append(Header(file, keywords, list(headers)))
+            is_table = keywords.get("XTENSION") in ("TABLE", "BINTABLE")
+            if is_table or (hdu.is_image and keywords["NAXIS"]):
                 remarks = [*map(str, hdu.header.get("COMMENT", ())), *_labels(hdu.header)]
-                columns = (_table_columns if is_table else _image)(hdu, own, headers[-1])
+                columns = (_table_columns if is_table else _image)(hdu, keywords, headers[-1])
                 parts.append(
-                    Part(str(own.get("EXTNAME", "")), headers[-1], columns, is_table, remarks)
+                    Part(str(keywords.get("EXTNAME", "")), headers[-1], columns, is_table, remarks)
                 )
         yield parts
 
 
 def _cards(header: Any) -> dict[str, Any]:
-    """A header's keywords. A value that breaks the standard, such as text with no quotes, is text."""
+    """Return a header's keywords. A value that breaks the standard, such as text with no quotes, is text."""
     from astropy.io import fits
 
     out: dict[str, Any] = {}
@@ -75,12 +75,12 @@ def _cards(header: Any) -> dict[str, Any]:
 
 
 def _labels(header: Any) -> list[str]:
-    """The comments on the columns' names."""
+    """Return the comments on the columns' names."""
     return [card.comment for card in header.cards if card.keyword.startswith("TTYPE")]
 
 
 def _checked_headers(file: Path, stream: Any) -> Iterator[dict[str, Any]]:
-    """The keywords of each header, once the file is known to hold all the data that it promises."""
+    """Yield the keywords of each header, once the file is known to hold all the data that it promises."""
     from astropy.io import fits
 
     while (block := stream.read(_BLOCK)).startswith((b"SIMPLE", b"XTENSION")):
@@ -108,7 +108,7 @@ def _checked_headers(file: Path, stream: Any) -> Iterator[dict[str, Any]]:
 
 
 def _data_size(cards: dict[str, Any], prefix: str = "") -> int:
-    """The bytes of an extension's data, or with the prefix Z those of its unpacked image."""
+    """Return the bytes of an extension's data, or with the prefix Z those of its unpacked image."""
 
     def count(key: str, most: float = math.inf, default: int | None = None) -> int:
         value = cards.get(key, default)
@@ -175,7 +175,7 @@ def _table_columns(hdu: Any, cards: dict[str, Any], header: Header) -> list[Colu
 
 
 def _parsed(cells: Array, null: str) -> Array:
-    """The numbers of a column of an ASCII table. Fortran may write an exponent with a D."""
+    """Return the numbers of a column of an ASCII table. Fortran may write an exponent with a D."""
     text: Array = np.strings.strip(cells)
     missing = (text == null.strip().encode()) | (text == b"")
     return np.where(missing, b"nan", np.strings.replace(text, b"D", b"E")).astype(float)

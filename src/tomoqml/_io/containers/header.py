@@ -47,7 +47,7 @@ _TRUTH |= {"F": False, "FALSE": False, "0": False, "NO": False}
 
 
 class Scaling(NamedTuple):
-    """How stored numbers stand for values: value = zero + scale * stored, and none if it is null."""
+    """Says how stored numbers stand for values: value = zero + scale * stored, and none if it is null."""
 
     scale: float = 1.0
     zero: float = 0.0
@@ -55,7 +55,7 @@ class Scaling(NamedTuple):
 
 
 class Header:
-    """The keywords of one part of a file. Where it says nothing, the `inherited` ones count."""
+    """Holds the keywords of one part of a file. Where it says nothing, the `inherited` ones count."""
 
     def __init__(
         self, path: FilePath, cards: Mapping[str, Any], inherited: Sequence["Header"] = ()
@@ -65,7 +65,7 @@ class Header:
 
     @classmethod
     def of_remarks(cls, path: FilePath, lines: Iterable[str]) -> "Header":
-        """The statements of a text file's remarks, such as `ORDERING = 'NESTED'` or `nside: 64`."""
+        """Return the statements of a text file's remarks, such as `ORDERING = 'NESTED'` or `nside: 64`."""
         pattern = r"""\b([A-Za-z]\w*) *[=:] *['"]?([\w.+-]+)"""
         return cls(path, {key: value for line in lines for key, value in re.findall(pattern, line)})
 
@@ -75,12 +75,12 @@ class Header:
         return Header(self.path, self._cards | stated, self._inherited)
 
     def word(self, key: str) -> str:
-        """One of this header's own values in capitals, and empty if it states none."""
+        """Return one of this header's own values in capitals, and empty if it states none."""
         value = self._cards.get(key)
         return "" if value is None else (stated_unit(str(value)) or "").upper()
 
     def number(self, key: str) -> float | None:
-        """One of this header's own values as a number, if it states one."""
+        """Return one of this header's own values as a number, if it states one."""
         if not (word := self.word(key)):
             return None
         try:
@@ -100,7 +100,7 @@ class Header:
         read: Callable[["Header", str], T | None],
         inherit: int | None = None,
     ) -> T | None:
-        """What `read` makes of the keys of this header, or else of the first `inherit` others."""
+        """Return what `read` makes of the keys of this header, or else of the first `inherit` others."""
         for header in (self, *self._inherited[:inherit]):
             found = {key: read(header, key) for key in keys if header.word(key)}
             found = {key: value for key, value in found.items() if value is not None}
@@ -130,7 +130,7 @@ class Header:
 
     @property
     def nested(self) -> bool | None:
-        """Whether the pixels are NESTED."""
+        """This says whether the pixels are NESTED."""
         return self._stated((*_ORDERING, *_IS_NESTED, "RING"), Header._is_nested)
 
     def _whole_number(self, key: str) -> int | None:
@@ -140,19 +140,19 @@ class Header:
         return int(value)
 
     def whole_number(self, key: str) -> int | None:
-        """A count or an index that this header or the primary one states."""
+        """Return a count or an index that this header or the primary one states."""
         return self._stated([key], Header._whole_number, inherit=1)
 
     @property
     def nside(self) -> int | None:
-        """The resolution. Other extensions may have another, so only the primary header's counts."""
+        """This is the resolution. Other extensions may have another, so only the primary header's counts."""
         return self._stated(
             _NSIDE, lambda header, key: header._whole_number(key) or None, inherit=1
         )
 
     @property
     def nside_by_order(self) -> int | None:
-        """The resolution from keywords for its logarithm, which may also mean something else."""
+        """This is the resolution from keywords for its logarithm, which may also mean something else."""
         order = self._stated(
             _LOG2_NSIDE,
             lambda h, key: int(w) if (w := h.word(key)).isdecimal() else None,
@@ -162,7 +162,7 @@ class Header:
 
     @property
     def first_ell(self) -> int:
-        """The multipole of the first row of a table that has no column for it."""
+        """This is the multipole of the first row of a table that has no column for it."""
         return self._stated(_FIRST_ELL, Header._whole_number, inherit=0) or 0
 
     def _frame(self, key: str) -> str | None:
@@ -172,14 +172,14 @@ class Header:
 
     @property
     def frame(self) -> str | None:
-        """The coordinate frame, in words for a message. One that is not known stands for itself."""
+        """This is the coordinate frame, in words for a message. One that is not known stands for itself."""
         stated, system = (
             self._stated(keys, Header._frame) for keys in (_FRAME, _EQUATORIAL_SYSTEM)
         )
         return (system or stated) if stated in (None, "equatorial") else stated
 
     def frame_of_positions(self, lon: str, lat: str) -> str | None:
-        """The frame of two columns, by their names or else by the header."""
+        """Return the frame of two columns, by their names or else by the header."""
         named = {_matching(_FRAMES_OF_COLUMNS, name.upper()) for name in (lon, lat)} - {None}
         if len(named) > 1:
             raise InputError(
@@ -197,12 +197,12 @@ class Header:
 
     @property
     def iau(self) -> bool:
-        """Whether U has the IAU's sign, which is the opposite of HEALPix's."""
+        """This says whether U has the IAU's sign, which is the opposite of HEALPix's."""
         return bool(self._stated(_POLARISATION, Header._is_iau))
 
     @property
     def polarised(self) -> bool:
-        """Whether the file says that it has HEALPix's layout of T, Q and U."""
+        """This says whether the file says that it has HEALPix's layout of T, Q and U."""
         return bool(self._stated(["POLAR"], Header._truth))
 
     def require_healpix(self) -> None:
@@ -221,7 +221,7 @@ class Header:
         self.nested  # noqa: B018  (which refuses a multi-order map)
 
     def degrees_in(self, column: str, unit: str | None) -> float | None:
-        """The size of the unit of a column of angles, if it or the column's name states one."""
+        """Return the size of the unit of a column of angles, if it or the column's name states one."""
         if unit is None:
             ending = re.search(r"_(deg|rad|hr?|hours)$", column.lower())
             return None if ending is None else degrees_in(ending[1])
@@ -233,7 +233,7 @@ class Header:
         return size
 
     def values(self, stored: Array, scaling: Scaling) -> Array:
-        """Stored numbers as float64 values, with NaN wherever the file marks one as missing."""
+        """Turn stored numbers into float64 values, with NaN wherever the file marks one as missing."""
         if stored.dtype.kind == "i" and (scaling.scale, scaling.zero) == (1, 2**63):
             # FITS's unsigned 64-bit integers, whose digits a sum of floats would lose.
             values = (stored.astype(np.int64).view(np.uint64) ^ np.uint64(2**63)).astype(float)
@@ -251,7 +251,7 @@ class Header:
 
 
 def given_nest(nest: object) -> bool | None:
-    """The user's `nest`. Text goes by its meaning, as Python takes even "RING" to be true."""
+    """Return the user's `nest`. Text goes by its meaning, as Python takes even "RING" to be true."""
     if nest is None:
         return None
     if isinstance(nest, int | np.integer | np.bool) and nest in (0, 1):
@@ -263,7 +263,7 @@ def given_nest(nest: object) -> bool | None:
 
 
 def _equals(values: Array, mark: float) -> Array:
-    """Where values are a mark, which a header may give to more digits than they hold."""
+    """Return where values equal a mark, which a header may give to more digits than they hold."""
     tolerance = 1e-6 * abs(mark) * (values.dtype.kind == "f")
     with np.errstate(invalid="ignore", over="ignore"):
         return np.asarray(

@@ -19,7 +19,7 @@ from .tables import Heading, read_table
 
 @contextmanager
 def open_parts(path: FilePath, kind: str) -> Iterator[list[Part]]:
-    """The parts of a file that should be `kind`. Any failure to read them is an `InputError`."""
+    """Yield the parts of a file that should be `kind`. Any failure to read them is an `InputError`."""
     with reading(path, kind) as file:
         found = format_of(file)
         if found == "FITS":
@@ -44,7 +44,7 @@ def _column(name: str, array: Array, header: Header, unit: str | None = None) ->
 
 
 def _numpy_parts(file: Path) -> list[Part]:
-    """Arrays of one length in an .npz file form a table, and its single values a header."""
+    """Return the parts of a NumPy file. In an .npz, arrays of one length form a table, and single values a header."""
     arrays = _load_arrays(file)
     single = {name: array.item() for name, array in arrays.items() if array.size == 1 and name}
     header = Header(file, {k: v.decode() if isinstance(v, bytes) else v for k, v in single.items()})
@@ -71,7 +71,7 @@ def _load_arrays(file: Path) -> Mapping[str, Any]:
 
 
 def _text_part(file: Path, kind: str) -> Part:
-    """A table if a line names its columns, and else an array."""
+    """Read a text file as a table if a line names its columns, and else as an array."""
     table = read_table(file, kind)
     header, values = Header.of_remarks(file, table.preamble), table.values
     names: list[Heading] = next(iter(table.headers()), [])
@@ -80,13 +80,13 @@ def _text_part(file: Path, kind: str) -> Part:
     if not names:
         return Part("", header, [_column("", values, header)], False, table.preamble)
     columns = [
-        _column(n, own, header, unit) for (n, unit), own in zip(names, values.T, strict=True)
+        _column(n, stored, header, unit) for (n, unit), stored in zip(names, values.T, strict=True)
     ]
     return Part("", header, columns, True, table.preamble)
 
 
 def _counts_pixels(column: Array, header: Header) -> bool:
-    """Whether an unnamed column numbers the pixels: all of them, or some of a stated nside's."""
+    """Return whether an unnamed column numbers the pixels: all of them, or some of a stated nside's."""
     if header.nside is not None and column.size < 12 * header.nside**2:
         return bool(
             np.all(column == np.floor(column)) and np.unique(column).size == column.size > 1

@@ -9,7 +9,7 @@ from .header import Header
 
 @dataclass(frozen=True)
 class Column:
-    """A column of a table, or a whole array."""
+    """Stands for a column of a table, or for a whole array."""
 
     name: str
     #: The first axis counts rows.
@@ -19,14 +19,14 @@ class Column:
     unit: str | None = None
 
     def values(self, rows: slice = slice(None)) -> Array:
-        """The values of a column of numbers."""
+        """Return the values of a column of numbers."""
         assert self.read is not None
         return self.read(rows)
 
 
 @dataclass(frozen=True)
 class Part:
-    """An extension of a FITS file, an array or a table of a NumPy file, or a table in text."""
+    """A part is an extension of a FITS file, an array or a table of a NumPy file, or a table in text."""
 
     name: str
     header: Header

@@ -26,7 +26,7 @@ _SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!|#+[
 
 
 class Heading(NamedTuple):
-    """What a header says of one column."""
+    """Holds what a header says of one column."""
 
     name: str
     unit: str | None = None
@@ -34,7 +34,7 @@ class Heading(NamedTuple):
 
 @dataclass(frozen=True)
 class Table:
-    """The numbers of a file, and the text above them."""
+    """Holds the numbers of a file, and the text above them."""
 
     #: Axes (row, column).
     values: Array
@@ -44,7 +44,7 @@ class Table:
     ends_plain: bool
 
     def headers(self) -> list[list[Heading]]:
-        """The lines of the preamble that could name the columns, the last line first."""
+        """Return the lines of the preamble that could name the columns, the last line first."""
         width, out = self.values.shape[1], []
         for line in reversed(self.preamble):
             readings = [headings(line, delimiter) for delimiter in DELIMITERS]
@@ -65,7 +65,7 @@ def heading(cell: str) -> Heading:
 
 
 def headings(line: str, delimiter: str | None) -> list[Heading]:
-    """A line read as a header, without a label such as `Columns:` before it."""
+    """Read a line as a header, without any label such as `Columns:` before it."""
     line = re.sub(r"^\s*(col(umn)?s?|fields?|header|names?)\s*[:=]\s*", "", line, flags=re.I)
     if delimiter is not None:
         return [heading(cell) for cell in cells(line, delimiter)]
@@ -74,7 +74,7 @@ def headings(line: str, delimiter: str | None) -> list[Heading]:
 
 
 def is_prose(line: list[Heading]) -> bool:
-    """Whether a line that has as many words as there are columns is a remark all the same."""
+    """Return whether a line that has as many words as there are columns is a remark all the same."""
     return any(
         each.name.lower() in _LITTLE_WORDS or re.search(r"^[\d.]+$|[:=]$", each.name)
         for each in line
@@ -82,7 +82,7 @@ def is_prose(line: list[Heading]) -> bool:
 
 
 def cells(line: str, delimiter: str | None) -> list[str]:
-    """The cells of a line, without quotes, spaces or empty ones at the end."""
+    """Return the cells of a line, without quotes, spaces or empty ones at the end."""
     if delimiter is None:
         out = [cell.strip("\"'") for cell in line.split()]
     else:
@@ -99,7 +99,7 @@ def cells(line: str, delimiter: str | None) -> list[str]:
 
 
 def number(cell: str) -> float | None:
-    """The value of a cell, with a decimal point or comma, or None if it is no number."""
+    """Return the value of a cell, with a decimal point or comma, or None if it is no number."""
     text = cell.replace("\u2212", "-").replace(",", ".").lstrip("'")
     match = _NUMBER.fullmatch(text)
     if match is None or (match[2] and "." not in text):
@@ -110,7 +110,7 @@ def number(cell: str) -> float | None:
 
 
 def is_comment(line: str) -> bool:
-    """Whether a line is a remark, and not a row that starts with an error such as #DIV/0!."""
+    """Return whether a line is a remark, and not a row that starts with an error such as #DIV/0!."""
     bare = line.strip().lstrip('"')
     return bare.startswith(tuple(_COMMENT)) and not _SPREADSHEET_ERROR.match(bare)
 
@@ -151,7 +151,7 @@ def _without_notes(path: FilePath, lines: list[str]) -> list[str]:
 
 
 def _row(line: str) -> tuple[str | None, list[str]] | None:
-    """The delimiter and the cells of a line that holds only numbers."""
+    """Return the delimiter and the cells of a line that holds only numbers."""
     for delimiter in (";", "\t", None, ","):
         if delimiter is None or delimiter in line:
             row = cells(line, delimiter)
@@ -230,7 +230,7 @@ def _values(path: FilePath, rows: list[tuple[int, list[str]]]) -> Array:
 
 
 def is_ell(name: str) -> bool:
-    """Whether a column's name means the multipole."""
+    """Return whether a column's name means the multipole."""
     return re.sub(r"^\d+:|[\\$]", "", name.strip().lower()) in (
         "l",
         "ell",
@@ -242,7 +242,7 @@ def is_ell(name: str) -> bool:
 
 
 def has_ell(header: list[Heading]) -> bool:
-    """Whether exactly one column of a header is the multipole."""
+    """Return whether exactly one column of a header is the multipole."""
     return sum(is_ell(each.name) for each in header) == 1
 
 

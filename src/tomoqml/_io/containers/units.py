@@ -22,43 +22,43 @@ _SQUARE = r"(?:\^|\*\*)?2|²"
 
 
 def stated_unit(text: object) -> str | None:
-    """A unit as written, or None for the words that stand for no statement."""
+    """Return a unit as written, or None for the words that stand for no statement."""
     unit = str(text or "").strip()
     return None if unit.lower() in ("", "-", "--", "---", "unknown", "none", "n/a") else unit
 
 
 def degrees_in(unit: str) -> float | None:
-    """The size of an angle's unit, or None if it is none."""
+    """Return the size of an angle's unit, or None if it is none."""
     text = re.sub(r"^decimal |[ ,]*\(?(j2000|icrs)\)?$", "", unit.strip().lower())
     return next((size for word, size in _ANGLES.items() if re.fullmatch(word, text)), None)
 
 
 def kelvin_in(unit: str | None, squared: bool = False) -> float | None:
-    """The size of a unit of CMB temperature, or the root of that of its square; else None."""
+    """Return the size of a unit of CMB temperature, or the root of that of its square; else None."""
     text = re.sub(r"[\s()\[\]{}$\\]|mathrm|rm\b", "", (unit or "").lower())
     match = re.fullmatch(f"{_KELVIN}(?:{_SQUARE})" if squared else _KELVIN, text)
     return None if match is None else _PREFIXES[match[1]]
 
 
 def squared_units_in(text: str) -> set[float]:
-    """The sizes in kelvin of the temperature units whose squares some remarks mention."""
+    """Return the sizes in kelvin of the temperature units whose squares some remarks mention."""
     plain = re.sub(r"[(){}\[\]$\\]", "", text).replace("mu K", "muK").replace("micro K", "microK")
     words = re.findall(rf"(?<![\w*/^])[\wµ-]*?K\w*?(?:{_SQUARE})(?![\w*/])", plain)
     return {size for word in words if (size := kelvin_in(word, squared=True))}
 
 
 def is_unit(text: str) -> bool:
-    """Whether some text is a unit that this module knows."""
+    """Return whether some text is a unit that this module knows."""
     return bool(degrees_in(text) or kelvin_in(text) or kelvin_in(text, squared=True))
 
 
 def is_power_of_a_thousand(number: float) -> bool:
-    """Whether a factor is that of a prefix, to within 1%, as people round the CMB's temperature."""
+    """Return whether a factor is that of a prefix, to within 1%, as people round the CMB's temperature."""
     return 0 < number < math.inf and abs(math.remainder(math.log(number), math.log(1000))) < 0.01
 
 
 def kelvin_after(kelvin: float | None, scale: float) -> float | None:
-    """The size of a unit of temperature after values are multiplied by `scale`, if that is clear."""
+    """Return the size of a unit of temperature after values are multiplied by `scale`, if that is clear."""
     if kelvin is None or not is_power_of_a_thousand(abs(scale)):
         return None
     return float(kelvin / 1000.0 ** round(math.log(abs(scale), 1000)))

@@ -23,7 +23,7 @@ _WORKING_COPIES = 4
 
 
 class MapStack(NamedTuple):
-    """Some maps of a file, and what it says of them."""
+    """Holds some maps of a file, and what it says of them."""
 
     #: Axes (map, RING pixel).
     values: Array
@@ -64,7 +64,7 @@ def read_map(path: FilePath, column: Columns = 0, *, nest: bool | None = None) -
 
 @contextmanager
 def open_maps(path: FilePath) -> Iterator[MapFile]:
-    """The maps of a file. Any failure to read them is an `InputError`."""
+    """Yield the maps of a file. Any failure to read them is an `InputError`."""
     with open_parts(path, "a HEALPix map") as parts:
         maps = [each for part in parts for each in maps_in(part)]
         if not maps:
@@ -75,13 +75,13 @@ def open_maps(path: FilePath) -> Iterator[MapFile]:
 
 
 class MapFile:
-    """An open file with one or more `maps`."""
+    """Reads the one or more `maps` of an open file."""
 
     def __init__(self, path: FilePath, maps: list[StoredMap]) -> None:
         self._path, self.maps = path, maps
 
     def find(self, columns: Columns) -> list[StoredMap]:
-        """The maps with some numbers or names."""
+        """Return the maps with some numbers or names."""
         wanted = (
             list(columns) if np.iterable(columns) and not isinstance(columns, str) else [columns]
         )
@@ -149,7 +149,7 @@ class MapFile:
         return MapStack(values, [each.header for each in chosen], chosen[0].unit)
 
     def _is_odd_in_u(self, stored: StoredMap, values: Array, role: str | None) -> bool:
-        """Whether a map changes sign between the conventions: by its name, its role, or its place."""
+        """Return whether a map changes sign between the conventions: by its name, its role, or its place."""
         if stored.stokes == ("U", "noise"):  # a realisation has both signs, and a level has one
             return bool(np.any(values < 0))
         if role is not None:

@@ -26,7 +26,7 @@ _ROW = 1024
 
 @dataclass(frozen=True)
 class StoredMap:
-    """One map of a file."""
+    """Describes one map of a file."""
 
     name: str
     #: The name of the column that holds it, which may hold others too.
@@ -40,7 +40,7 @@ class StoredMap:
 
 
 def maps_in(part: Part) -> list[StoredMap]:
-    """The maps of a part, in order. Columns that are no maps, and pixel numbers, are left out."""
+    """Return the maps of a part, in order. Columns that are no maps, and pixel numbers, are left out."""
     index = _index_column(part)
     header = part.header if index is None else _with_statements_of(index.name, part.header)
     out = []
@@ -59,7 +59,7 @@ def maps_in(part: Part) -> list[StoredMap]:
 
 
 def holds_maps(part: Part) -> bool:
-    """Whether a part says that it holds maps, and has their size."""
+    """Return whether a part says that it holds maps, and has their size."""
     header = part.header
     sizes = {size for each in part.columns for size in (math.prod(each.shape), *each.shape)}
     if header.nside is not None:
@@ -82,7 +82,7 @@ def _index_column(part: Part) -> Column | None:
 
 
 def _with_statements_of(index: str, header: Header) -> Header:
-    """The header, with what a name such as `hpix_nest_4096` adds to it."""
+    """Return the header, with what a name such as `hpix_nest_4096` adds to it."""
     match = _INDEX.fullmatch(index.upper())
     if match is None:
         return header
@@ -92,7 +92,7 @@ def _with_statements_of(index: str, header: Header) -> Header:
 
 
 def _whole(part: Part, column: Column) -> tuple[int, list[Callable[[], Array]]]:
-    """The maps of a column that lists no pixels."""
+    """Return the maps of a column that lists no pixels."""
     header, shape = part.header, column.shape
     size, stated = math.prod(shape), 12 * (header.nside or 0) ** 2
     first = header.whole_number("FIRSTPIX") or 0
@@ -125,7 +125,7 @@ def _whole(part: Part, column: Column) -> tuple[int, list[Callable[[], Array]]]:
 
 
 def _pixel_axis(part: Part, column: Column, stated: int) -> int | None:
-    """Whether the first or the last axis of a stack runs over pixels, or None if neither does."""
+    """Return whether the first or the last axis of a stack runs over pixels, or None if neither does."""
     first, last = column.shape[0], column.shape[-1]
     if stated in (first, last):
         return -1 if last == stated else 0
@@ -142,7 +142,7 @@ def _pixel_axis(part: Part, column: Column, stated: int) -> int | None:
 
 
 def _is_likely(npix: int) -> bool:
-    """Whether maps are commonly made with this many pixels: nside is 2, 4, 8 and so on."""
+    """Return whether maps are commonly made with this many pixels: nside is 2, 4, 8 and so on."""
     return npix > 12 and (npix // 12).bit_count() == 1
 
 
@@ -158,7 +158,7 @@ def _check_axis(part: Part, column: Column, axis: int, stated: int) -> None:
 
 
 def _listed(header: Header, index: Column, column: Column) -> tuple[int, list[Callable[[], Array]]]:
-    """The maps of a column whose pixels `index` lists. One index may stand for a GRAIN of them."""
+    """Return the maps of a column whose pixels `index` lists. One index may stand for a GRAIN of them."""
     grain = header.whole_number("GRAIN") or 1
     listed, size = grain * math.prod(index.shape), math.prod(column.shape)
     count = 1 if size == listed else size // listed if len(index.shape) == 1 == grain else 0

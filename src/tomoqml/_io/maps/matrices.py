@@ -21,7 +21,7 @@ _KIND = "a covariance matrix"
 
 
 class Axis(NamedTuple):
-    """What one axis of a matrix runs over: one map, or Q and then U, at some or all pixels."""
+    """Says what one axis of a matrix runs over: one map, or Q and then U, at some or all pixels."""
 
     #: True for the RING pixels that the axis has.
     mask: Array
@@ -30,7 +30,7 @@ class Axis(NamedTuple):
 
 
 class StoredMatrix(NamedTuple):
-    """A matrix as its file has it."""
+    """Holds a matrix as its file has it."""
 
     values: Array
     header: Header
@@ -81,7 +81,7 @@ def _full_sky(size: int) -> Axis | None:
 
 
 def in_our_convention(stored: StoredMatrix, axes: Sequence[Axis], nested: bool) -> Array:
-    """The matrix in RING order, and with HEALPix's sign of U. `stored` may be overwritten."""
+    """Return the matrix in RING order, and with HEALPix's sign of U. `stored` may be overwritten."""
     matrix, orders = stored.values, []
     for view, (mask, maps) in zip((matrix, matrix.T), axes, strict=True):
         count = int(mask.sum())
@@ -97,7 +97,7 @@ def in_our_convention(stored: StoredMatrix, axes: Sequence[Axis], nested: bool) 
 def read_matrix(
     path: FilePath, which: int | str | None = None, cap: int | None = None
 ) -> StoredMatrix:
-    """The one matrix of a file, or that with a name or a number, within a `cap` on memory."""
+    """Return the one matrix of a file, or that with a name or a number, within a `cap` on memory."""
     with reading(path, _KIND) as file:
         if file.suffix.lower() == ".bin":
             _require_room(path, file.stat().st_size // 8, cap)
@@ -149,7 +149,7 @@ def _choose(
 
 
 def _square(path: FilePath, values: Array) -> Array:
-    """A matrix, from one or from its entries in a row."""
+    """Return a matrix, which a file may hold as its entries in one row."""
     if values.size == max(values.shape) and math.isqrt(values.size) ** 2 == values.size:
         values = values.reshape(math.isqrt(values.size), -1)
     if values.ndim != 2 or not values.size:

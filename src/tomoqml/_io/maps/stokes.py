@@ -19,7 +19,7 @@ _SYNONYMS = {
 
 
 class Stokes(NamedTuple):
-    """The meaning of a name such as `U_STOKES`, `QU_COV` or `SIGMA_Q`."""
+    """Holds the meaning of a name such as `U_STOKES`, `QU_COV` or `SIGMA_Q`."""
 
     #: One of I, Q and U; two of them in order, for a covariance; or none, if the name does not say.
     letters: str
@@ -28,17 +28,17 @@ class Stokes(NamedTuple):
 
     @property
     def is_unknown(self) -> bool:
-        """Whether this could be a map of any Stokes parameter."""
+        """This says whether this could be a map of any Stokes parameter."""
         return not self.letters and self.kind == "signal"
 
     @property
     def is_odd_in_u(self) -> bool:
-        """Whether it changes sign with U. The variance or the weight of U does not."""
+        """This says whether it changes sign with U. The variance or the weight of U does not."""
         return self.letters.count("U") == 1 and (len(self.letters) == 2 or self.kind == "signal")
 
     @property
     def covariance(self) -> str:
-        """The entry of a covariance that this names, such as `"QQ"`, or empty text."""
+        """This is the entry of a covariance that this names, such as `"QQ"`, or empty text."""
         if self.kind == "variance" and len(self.letters) == 1:
             return 2 * self.letters
         return self.letters if len(self.letters) == 2 else ""

@@ -15,7 +15,7 @@ HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
 def _expected(stream: BinaryIO) -> bytes:
-    """The seal of what follows the block."""
+    """Return the seal of what follows the block."""
     digest = hashlib.sha256()
     stream.seek(SIZE)
     while block := stream.read(2**22):
@@ -32,12 +32,12 @@ def seal(stream: BinaryIO) -> None:
 
 
 def has_room_for_seal(stream: BinaryIO) -> bool:
-    """Whether HDF5's part of a file starts after a user block, whatever that block now holds."""
+    """Return whether HDF5's part of a file starts after a user block, whatever that block now holds."""
     stream.seek(SIZE)
     return stream.read(len(HDF5_SIGNATURE)) == HDF5_SIGNATURE
 
 
 def is_intact(stream: BinaryIO) -> bool:
-    """Whether a file is, byte for byte, what was sealed."""
+    """Return whether a file is, byte for byte, what was sealed."""
     stream.seek(0)
     return stream.read(SIZE) == _expected(stream)

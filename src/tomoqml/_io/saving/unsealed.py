@@ -42,7 +42,7 @@ def check_datasets(file: Any) -> None:
 
 
 def _has_all_chunks(dataset: Any) -> bool:
-    """Whether the index lists each chunk once, with its data. HDF5 may crash on a zeroed entry."""
+    """Return whether the index lists each chunk once, with its data. HDF5 may crash on a zeroed entry."""
     chunks: list[Any] = []
     if hasattr(dataset.id, "chunk_iter"):
         dataset.id.chunk_iter(chunks.append)

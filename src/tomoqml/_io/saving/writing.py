@@ -20,7 +20,7 @@ _ACCESS_LIST = "system.posix_acl_access"
 
 
 def check_writable(path: FilePath) -> Path:
-    """`path`, if a file can be written there. Missing folders do not count against it."""
+    """Return `path`, if a file can be written there. Missing folders do not count against it."""
     try:
         file = Path(path).expanduser()
         target = file.resolve()
@@ -67,7 +67,7 @@ def replacing(path: FilePath) -> Iterator[Path]:
 
 @contextmanager
 def _draft_folder(file: Path) -> Iterator[Path]:
-    """A private folder beside `file`. Its name says which file, machine and process it is for."""
+    """Yield a private folder beside `file`. Its name says which file, machine and process it is for."""
     file.parent.mkdir(parents=True, exist_ok=True)
     prefix = f".tomoqml-{zlib.crc32(os.fsencode(f'{socket.gethostname()} {file.name}')):08x}-"
     for earlier in file.parent.glob(f"{prefix}*"):

@@ -18,7 +18,7 @@ _SQUARED_BEAM = re.compile(r"[BW]_?(l|ell)?(\^2|\*\*2|²|_?sq(uared)?)", re.I)
 
 
 class EllFunction(NamedTuple):
-    """One column of a file, from ell 0."""
+    """Holds one column of a file, from ell 0."""
 
     name: str
     #: The name of its extension or array, if that has one.
@@ -55,7 +55,7 @@ def read_beam(path: FilePath, column: int | str = 0) -> Array:
 
 
 def checked_values(path: FilePath, function: EllFunction) -> Array:
-    """The values of a function, with a warning if it starts late or its scaling is in doubt."""
+    """Return the values of a function, with a warning if it starts late or its scaling is in doubt."""
     if function.first > 2:
         warn(
             f"{path} starts at ell {function.first}, and lower multipoles take its first value: "
@@ -70,7 +70,7 @@ def checked_values(path: FilePath, function: EllFunction) -> Array:
 
 
 def read_functions(path: FilePath) -> list[EllFunction]:
-    """All functions of ell in a file, in order."""
+    """Return all functions of ell in a file, in order."""
     out: list[EllFunction] = []
     for sheet in read_sheets(path, "a function of ell"):
         try:
@@ -84,7 +84,7 @@ def read_functions(path: FilePath) -> list[EllFunction]:
 
 
 def find_function(path: FilePath, functions: list[EllFunction], column: object) -> EllFunction:
-    """The function with a number, or with a name: its own, or else that of its extension."""
+    """Return the function with a number, or with a name: its own, or else that of its extension."""
     if isinstance(column, int | np.integer) and 0 <= column < len(functions):
         return functions[column]
     if isinstance(column, str):
@@ -109,20 +109,20 @@ def _functions(path: FilePath, sheet: Sheet) -> list[EllFunction]:
     for index, (name, unit) in enumerate(headings):
         if index == place:
             continue
-        own, start = table[:, index].copy(), first
+        function, start = table[:, index].copy(), first
         kind = split_kind(name)[0] or remarks.stated or remarks.implied
-        if kind == "Dl" and own.size > 1:
-            own, start = dl_to_cl(own), max(first, 1)
+        if kind == "Dl" and function.size > 1:
+            function, start = dl_to_cl(function), max(first, 1)
         if _SQUARED_BEAM.fullmatch(name):
-            own = np.sqrt(np.maximum(own, 0))
-        own[:start] = own[start]
+            function = np.sqrt(np.maximum(function, 0))
+        function[:start] = function[start]
         is_doubtful = not kind and remarks.mention_scaling
-        out.append(EllFunction(name, sheet.name, own, first, unit, is_doubtful, sheet.is_fits))
+        out.append(EllFunction(name, sheet.name, function, first, unit, is_doubtful, sheet.is_fits))
     return out
 
 
 def _place_of_ell(headings: list[Heading], values: Array) -> int | None:
-    """The column that is named ell, or else a first column that counts like it."""
+    """Return the column that is named ell, or else a first column that counts like it."""
     for place, (name, _) in enumerate(headings):
         if is_ell(name):
             return place

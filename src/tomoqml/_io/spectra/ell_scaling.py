@@ -27,7 +27,7 @@ _WRITERS_OF_DL = r"\b(camb|class|cosmomc|cmbfast|planck|wmap)"
 
 
 class Remarks(NamedTuple):
-    """What the remarks of a table say of its scaling."""
+    """Holds what the remarks of a table say of its scaling."""
 
     #: `"Cl"` or `"Dl"`, if a formula or `kind = ...` states it.
     stated: str | None
@@ -81,7 +81,7 @@ def read_remarks(lines: Sequence[str]) -> Remarks:
 
 
 def _denies_scaling(lines: Sequence[str]) -> bool:
-    """Whether the `lines` that speak of D_ell or its factor say that no column has it.
+    """Return whether the `lines` that speak of D_ell or its factor say that no column has it.
 
     A denial that follows another mention, or stands beside one, may be about some columns only.
     """
@@ -101,7 +101,7 @@ def _plain(line: str) -> str:
 
 
 def _prefix_of(name: str) -> re.Match[str] | None:
-    """The Cl or Dl of a name such as Dl_TT. A name like clxcl, or c_1xc_2, has none."""
+    """Return the Cl or Dl of a name such as Dl_TT. A name like clxcl, or c_1xc_2, has none."""
     match = _PREFIX.match(name)
     if match is None or match[0].lower() in name[match.end() :].lower():
         return None
@@ -110,7 +110,7 @@ def _prefix_of(name: str) -> re.Match[str] | None:
 
 
 def split_kind(name: str) -> tuple[str | None, str]:
-    """The `"Cl"` or `"Dl"` that a column's name starts or ends with, if any, and the rest of it."""
+    """Return the `"Cl"` or `"Dl"` that a column's name starts or ends with, if any, and the rest of it."""
     if match := _prefix_of(name):
         return f"{match[1].upper()}l", name[match.end() :] or name
     match = re.fullmatch(r"(.+)[_ ]([CD])_?(?:ell|l)", name, re.I)
@@ -120,7 +120,7 @@ def split_kind(name: str) -> tuple[str | None, str]:
 
 
 def dl_to_cl(values: Array) -> Array:
-    """From D_ell to C_ell, for rows from ell 0. The monopole, which D_ell does not hold, is zero."""
+    """Convert D_ell to C_ell, for rows from ell 0. The monopole, which D_ell does not hold, is zero."""
     ell = np.arange(1.0, values.size)
     with np.errstate(over="ignore", invalid="ignore"):
         return np.append(0.0, values[1:] * (2 * np.pi / (ell * (ell + 1))))

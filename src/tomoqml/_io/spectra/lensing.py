@@ -34,7 +34,7 @@ _LEAST_SCALED_POTENTIAL = 1e3
 
 
 def meaning_of(name: str, table: SpectraTable) -> str | None:
-    """What a component of a table is, if it is one of the dimensionless kinds that we know."""
+    """Return what a component of a table is, if it is one of the dimensionless kinds that we know."""
     if name == "d" and "for the deflection field" in table.remarks:
         return "deflection"
     return next((what for names, what in _MEANINGS.items() if re.fullmatch(names, name)), None)
@@ -43,7 +43,7 @@ def meaning_of(name: str, table: SpectraTable) -> str | None:
 def lensing_factor(
     table: SpectraTable, name: str, component: str, quantity: str | None, size: int
 ) -> Array:
-    """The factor, from ell 0, that takes the harmonics of a table's `name` to a `component`'s."""
+    """Return the factor, from ell 0, that takes the harmonics of a table's `name` to a `component`'s."""
     meaning, ell = meaning_of(name, table), np.arange(float(size))
     measured = "shear" if component.endswith(".E") else (quantity or "_").split("_")[1]
     is_lensing = measured in ("shear", "convergence")
@@ -80,7 +80,7 @@ def warn_of_potential(table: SpectraTable, name: str, component: str) -> None:
 
 
 def with_known_potential(table: SpectraTable) -> SpectraTable:
-    """A file's columns with those of CAMB's P as C_ell, or with an objection if that is not known."""
+    """Return a file's columns with those of CAMB's P as C_ell, or with an objection if that is not known."""
     spectra = {each.label: each for each in table.spectra}
     if "PxP" in spectra and spectra["PxP"].kind == "Dl":
         return _objecting(
@@ -129,7 +129,7 @@ def _from_scalar_file(spectrum: Spectrum) -> Spectrum:
 
 
 def with_deflection(table: SpectraTable) -> SpectraTable:
-    """CLASS's format "camb" has d for the deflection, but keeps phi in its spectra with densities."""
+    """Bring CLASS's format "camb" to one lensing quantity: it has the deflection d, but phi with densities."""
     if meaning_of("d", table) is None:
         return table
     spectra = []

@@ -6,13 +6,13 @@ _SEPARATORS = ("x", "X", "×", "-", "*", "_", ",", " x ", " × ", "_x_", "")
 
 
 def labels_of(first: str, second: str) -> list[str]:
-    """All labels of a pair, in either order."""
+    """Return all labels of a pair, in either order."""
     orders = dict.fromkeys([(first, second), (second, first)])
     return [a + separator + b for a, b in orders for separator in _SEPARATORS]
 
 
 def names_with_autos(labels: Iterable[str]) -> list[str]:
-    """The names of the components whose auto-spectra are among some labels."""
+    """Return the names of the components whose auto-spectra are among some labels."""
     names = [
         label[:size]
         for label in labels

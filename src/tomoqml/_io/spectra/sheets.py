@@ -18,7 +18,7 @@ from ..maps.map_layouts import holds_maps
 
 @dataclass(frozen=True)
 class Sheet:
-    """One table."""
+    """A sheet is one table of a file."""
 
     #: That of its extension or array, if it has one.
     name: str
@@ -31,7 +31,7 @@ class Sheet:
     is_fits: bool = False
 
     def headers_with_ell(self) -> list[list[Heading]]:
-        """The different candidates that name the multipole. A line of units or kinds is none."""
+        """Return the different candidates that name the multipole. A line of units or kinds is none."""
         found = list(
             {
                 tuple(name for name, _ in each): each for each in self.candidates if has_ell(each)
@@ -40,7 +40,7 @@ class Sheet:
         return [each for each in found if len({name for name, _ in each}) == len(each)] or found[:1]
 
     def headings(self, fix: str) -> list[Heading] | None:
-        """The columns' names, if the table has any. `fix` says what to do if it leaves them open."""
+        """Return the columns' names, if the table has any. `fix` says what to do if it leaves them open."""
         found = self.headers_with_ell()
         if len(found) > 1:
             lines = listing(" ".join(name for name, _ in each) for each in found)
@@ -51,7 +51,7 @@ class Sheet:
 
 
 def read_sheets(path: FilePath, kind: str, width: int | None = None) -> list[Sheet]:
-    """The tables of a file that should be `kind`, without its maps.
+    """Return the tables of a file that should be `kind`, without its maps.
 
     An array has ell on its longer axis, unless only that axis has the `width` that the user gave.
     """

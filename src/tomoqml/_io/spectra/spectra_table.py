@@ -23,7 +23,7 @@ _HEALPIX_LABELS |= {"GT": "ET", "CT": "BT", "CG": "BE"}
 
 
 class Spectrum(NamedTuple):
-    """One column, as its source has it."""
+    """Holds one column, as its source has it."""
 
     label: str
     #: From ell 0.
@@ -38,7 +38,7 @@ class Spectrum(NamedTuple):
 
 
 class SpectraTable(NamedTuple):
-    """The spectra of a file, or of another code's arrays."""
+    """Holds the spectra of a file, or of another code's arrays."""
 
     #: What messages call it.
     source: str
@@ -70,8 +70,8 @@ def read_spectra_table(
     named = [split_kind(headings[i].name)[0] for i in places]
     kinds = _kinds(path, sheet, named, kind, has_plateau)
     spectra = [
-        Spectrum(labels[i], values[:, i], own, headings[i].unit, others.index(i))
-        for i, own in zip(places, kinds, strict=True)
+        Spectrum(labels[i], values[:, i], column_kind, headings[i].unit, others.index(i))
+        for i, column_kind in zip(places, kinds, strict=True)
     ]
     if given is None and _has_healpy_order(sheet):
         spectra = [_doubted(path, each) for each in spectra]
@@ -88,7 +88,7 @@ def _given_names(columns: Sequence[str] | None) -> list[str] | None:
 
 
 def _label(name: str, sheet: Sheet) -> str:
-    """A column's name without its Cl or Dl, in the usual spelling."""
+    """Return a column's name without its Cl or Dl, in the usual spelling."""
     label = split_kind(name)[1]
     if _has_healpix_names(sheet):
         label = _HEALPIX_LABELS.get(label.upper(), label)
@@ -100,7 +100,7 @@ def _has_healpix_names(sheet: Sheet) -> bool:
 
 
 def _sheet_of_spectra(path: FilePath, sheets: list[Sheet], given: list[str] | None) -> Sheet:
-    """The first table that has an auto-spectrum, or the width that the user gave."""
+    """Return the first table that has an auto-spectrum, or the width that the user gave."""
 
     def is_fitting(sheet: Sheet) -> bool:
         if given is not None:
@@ -118,7 +118,7 @@ def _sheet_of_spectra(path: FilePath, sheets: list[Sheet], given: list[str] | No
 
 
 def _own_headings(path: FilePath, sheet: Sheet) -> list[Heading]:
-    """The file's names. HEALPix's FITS files have no column of ell, as their rows count it."""
+    """Return the file's names. HEALPix's FITS files have no column of ell, as their rows count it."""
     headings = sheet.headings(_NAME_THEM)
     if headings is None or not (has_ell(headings) or sheet.is_fits):
         raise InputError(
@@ -131,13 +131,13 @@ def _own_headings(path: FilePath, sheet: Sheet) -> list[Heading]:
 
 
 def _counts(values: Array) -> Array:
-    """Which columns rise by about one or more in every row, as multipoles and band centres do."""
+    """Return which columns rise by about one or more in every row, as multipoles and band centres do."""
     steps = np.diff(np.nan_to_num(values).clip(-1e30, 1e30), axis=0)
     return np.asarray((steps > 0.99).all(axis=0) & (len(values) > 1))
 
 
 def _renamed(path: FilePath, sheet: Sheet, given: list[str]) -> list[Heading]:
-    """The user's names, with the unit and the Cl or Dl that the file states for each column."""
+    """Return the user's names, with the unit and the Cl or Dl that the file states for each column."""
     width, ells = sheet.values.shape[1], sum(map(is_ell, given))
     if len(given) != width or not (ells == 1 or (sheet.is_fits and not ells)):
         raise InputError(
@@ -149,27 +149,29 @@ def _renamed(path: FilePath, sheet: Sheet, given: list[str]) -> list[Heading]:
         return [heading(name) for name in given]
     labels = [_label(each.name, sheet) for each in headers[0]]
     out = []
-    for own, label, (name, unit) in zip(headers[0], labels, map(heading, given), strict=True):
+    for in_file, label, (name, unit) in zip(headers[0], labels, map(heading, given), strict=True):
         wanted = _label(name, sheet)
         is_open = _has_healpy_order(sheet) and {label, wanted} == {"TB", "EB"}
         if name and wanted != label and wanted in labels and not is_open:
             raise InputError(
-                f"the header of {path} has {own.name!r} where columns has {name!r}: leave columns out"
+                f"the header of {path} has {in_file.name!r} where columns has {name!r}: leave columns out"
             )
-        stated, said = split_kind(own.name)[0], split_kind(name)[0]
+        stated, said = split_kind(in_file.name)[0], split_kind(name)[0]
         if stated and said and stated != said:
             raise InputError(
-                f"the header of {path} has {own.name!r} where columns has {name!r}: leave out {said}"
+                f"the header of {path} has {in_file.name!r} where columns has {name!r}: leave out {said}"
             )
         is_plain = name and not is_ell(name) and not said
-        out.append(Heading(f"{stated}_{name}" if stated and is_plain else name, unit or own.unit))
+        out.append(
+            Heading(f"{stated}_{name}" if stated and is_plain else name, unit or in_file.unit)
+        )
     return out
 
 
 def _kinds(
     path: FilePath, sheet: Sheet, named: list[str | None], given: str | None, has_plateau: bool
 ) -> list[str]:
-    """Cl or Dl for each column, of which some are `named` so."""
+    """Return "Cl" or "Dl" for each column, of which some are `named` so."""
     remarks = read_remarks(sheet.remarks)
     in_names = {kind for kind in named if kind}
     if len(in_names) == 2 and (given or all(named)):
@@ -199,13 +201,13 @@ def _kinds(
 
 
 def _is_plateau(tt: Array) -> bool:
-    """Whether TT stays level from ell 2 to 10, as the CMB's D_ell does. Its C_ell falls 20-fold."""
+    """Return whether TT stays level from ell 2 to 10, as the CMB's D_ell does. Its C_ell falls 20-fold."""
     low = tt[2:11]
     return bool(low.size > 3 and low[-1] > low[0] / 2)
 
 
 def _has_healpy_order(sheet: Sheet) -> bool:
-    """healpy's write_cl names its last columns TB and EB, while its anafast returns EB and TB."""
+    """Return whether the last columns may be swapped: healpy's write_cl names them TB, EB, but anafast gives EB, TB."""
     return bool(re.match("HEALPY", sheet.header.word("CREATOR"))) and sheet.values.shape[1] == 6
 
 

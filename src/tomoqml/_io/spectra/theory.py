@@ -70,7 +70,7 @@ def read_spectra(
 def read_theory_table(
     path: FilePath, columns: Sequence[str] | None, kind: str | None
 ) -> SpectraTable:
-    """A file's columns, with the peculiar scalings of CAMB and CLASS undone."""
+    """Return a file's columns, with the peculiar scalings of CAMB and CLASS undone."""
     table = read_spectra_table(path, columns, kind)
     with np.errstate(over="ignore", invalid="ignore"):
         return with_one_temperature_unit(with_deflection(with_known_potential(table)))
@@ -84,7 +84,7 @@ def spectra_of(
     *,
     warn_of_any_potential: bool = False,
 ) -> dict[Pair, Array]:
-    """C_ell of some components, as the quantities that they measure.
+    """Return the C_ell of some components, as the quantities that they measure.
 
     A potential that is left as it is gets a warning if it is that of galaxies, as nobody maps that.
     """
@@ -123,7 +123,7 @@ def spectra_of(
 
 
 def _wanted(table: SpectraTable, components: Mapping[str, str] | None) -> dict[str, str]:
-    """The table's name for each component."""
+    """Return the table's name for each component."""
     labels = [each.label for each in table.spectra]
     autos = names_with_autos(labels)
     if not autos:
@@ -159,17 +159,17 @@ def _maps_text_to_text(value: object) -> bool:
 def _checked_quantities(
     quantities: Mapping[str, str] | None, components: Collection[str]
 ) -> dict[str, str]:
-    """The quantity of each component that has one. That of a spin-2 field goes to its E and B."""
+    """Return the quantity of each component that has one. That of a spin-2 field goes to its E and B."""
     if quantities is not None and not _maps_text_to_text(quantities):
         raise InputError(f'quantities must be like {{"k": "cmb_convergence"}}, not {quantities!r}')
     out: dict[str, str] = {}
     for name, quantity in (quantities or {}).items():
-        own = [each for each in (name, f"{name}.E", f"{name}.B") if each in components]
-        if not own:
+        named = [each for each in (name, f"{name}.E", f"{name}.B") if each in components]
+        if not named:
             raise InputError(
                 f"quantities names {name!r}, which is no component: {suggest(name, components)}"
             )
-        out |= dict.fromkeys(own, one_of(quantity, f"the quantity of {name!r}", QUANTITIES))
+        out |= dict.fromkeys(named, one_of(quantity, f"the quantity of {name!r}", QUANTITIES))
     return out
 
 
@@ -189,12 +189,12 @@ def _as_cl(table: SpectraTable, spectrum: Spectrum, potentials: int) -> Array:
 
 
 def _the_one(table: SpectraTable, found: list[tuple[str, Array]], *autos: Array) -> Array:
-    """The spectrum of a pair, from one or more columns that must agree."""
+    """Return the spectrum of a pair, from one or more columns that must agree."""
     label, cl = found[0]
     for other_label, other in found[1:]:
-        own = slice(2, min(each.size for each in (cl, other, *autos)))
-        largest = np.sqrt(np.abs(autos[0][own])) * np.sqrt(np.abs(autos[1][own]))
-        differs = np.abs(cl[own] / 2 - other[own] / 2) > _ROUNDING / 2 * largest
+        common = slice(2, min(each.size for each in (cl, other, *autos)))
+        largest = np.sqrt(np.abs(autos[0][common])) * np.sqrt(np.abs(autos[1][common]))
+        differs = np.abs(cl[common] / 2 - other[common] / 2) > _ROUNDING / 2 * largest
         if differs.any():
             columns = (
                 "two columns of the same name," if label == other_label else f"{other_label} and"

@@ -14,7 +14,7 @@ _CMB = ("T", "E", "B")
 
 
 def kelvin_of(name: str, table: SpectraTable) -> float | None:
-    """The size of a component's unit of temperature, if the table states it."""
+    """Return the size of a component's unit of temperature, if the table states it."""
     autos = [each for each in table.spectra if each.label in labels_of(name, name)]
     if autos and autos[0].unit:
         return kelvin_in(autos[0].unit, squared=True)
@@ -27,7 +27,7 @@ def kelvin_of(name: str, table: SpectraTable) -> float | None:
 
 
 def with_one_temperature_unit(table: SpectraTable) -> SpectraTable:
-    """CLASS's format "camb" has T in microkelvin, but not in its spectra with galaxies."""
+    """Bring CLASS's format "camb" to one unit: it has T in microkelvin, but not in its spectra with galaxies."""
     if "(units: [microK]^2)" not in table.remarks:
         return table
     spectra = [
@@ -40,7 +40,7 @@ def with_one_temperature_unit(table: SpectraTable) -> SpectraTable:
 
 
 def scaled_names(table: SpectraTable, names: Collection[str], scale: float) -> set[str]:
-    """The `names` that `scale` applies to: a change of the temperature's unit spares lensing and counts."""
+    """Return the `names` that `scale` applies to: a change of the temperature's unit spares lensing and counts."""
     is_temperature = {
         name: name in _CMB or kelvin_of(name, table) is not None
         for name in names_with_autos(each.label for each in table.spectra)

@@ -26,7 +26,7 @@ class DamagedFileError(ValueError):
 
 
 class ArrayFile:
-    """An array in a file that is written once, with the CRC-32 of the file's bytes."""
+    """Holds an array in a file that is written once, with the CRC-32 of the file's bytes."""
 
     def __init__(self, path: Path, checksum: int) -> None:
         self.path, self.checksum = path, checksum
@@ -63,7 +63,7 @@ class ArrayFile:
         self._trusted_stamp = stamp
 
     def read(self, mapped: bool) -> Array:
-        """The array, either in memory or `mapped` from the file."""
+        """Return the array, either in memory or `mapped` from the file."""
         self.verify()
         return np.asarray(np.load(self.path, mmap_mode="r" if mapped else None))
 
@@ -79,7 +79,7 @@ def write_manifest(folder: Path, step: int, files: Mapping[Key, ArrayFile]) -> N
 
 
 def read_manifest(folder: Path) -> tuple[int, dict[Key, ArrayFile]]:
-    """The step and the files of a folder's checkpoint. If any of it is damaged, there is none."""
+    """Return the step and the files of a folder's checkpoint. If any of it is damaged, there is none."""
     with suppress(OSError, ValueError, KeyError, TypeError):
         content = json.loads((folder / MANIFEST).read_text())
         if content["checksum"] == _checksum(content["step"], content["files"]):
@@ -133,7 +133,7 @@ def locked(folder: Path) -> Iterator[None]:
 
 
 def _identity(pid: int) -> str:
-    """A process by number, machine and start, as numbers are used again."""
+    """Name a process by number, machine and start, as numbers are used again."""
     return f"{pid} {socket.gethostname()} {psutil.Process(pid).create_time():.0f}"
 
 

@@ -70,7 +70,7 @@ def _installed_version() -> str:
 
 
 def workers_of(client: Any) -> dict[str, tuple[int, int]]:
-    """The threads and the memory limit (0 for none) of each worker, by address.
+    """Return the threads and the memory limit (0 for none) of each worker, by address.
 
     With none, it waits for one. An adaptive cluster starts workers only for tasks, so it gets one.
     """
@@ -102,7 +102,7 @@ def _lost_cluster(client: Any) -> Iterator[None]:
 
 
 class ClusterRunner:
-    """A `Runner` on a `distributed.Client`."""
+    """This `Runner` works on the cluster of a `distributed.Client`."""
 
     def __init__(self, client: Any) -> None:
         self._client, self._dask = client, optional("distributed", "dask")
@@ -264,7 +264,7 @@ def _call(sealed: _Sealed, *inputs: Array) -> Any:
 
 
 def _fill_strips(sealed: _Sealed, *sources: Array) -> Array:
-    """The strips' arrays, flat and end to end: Dask sends one array without copying it."""
+    """Return the strips' arrays, flat and end to end: Dask sends one array without copying it."""
     strips: list[tuple[Strip, tuple[int, ...]]]
     strips, dtype = sealed.value
     shapes = [(strip.rows.stop - strip.rows.start, *shape[1:]) for strip, shape in strips]

@@ -28,7 +28,7 @@ INTERVAL = 60.0
 
 
 class DiskRunner(LocalRunner):
-    """A `Runner` with its files in `folder`. Within `building`, it resumes and writes checkpoints."""
+    """This `Runner` has its files in `folder`. Within `building`, it resumes and writes checkpoints."""
 
     def __init__(self, folder: Path, resident: bool, base: Runner | None = None) -> None:
         super().__init__(base)

@@ -14,7 +14,7 @@ from ..workspace import release_workspaces, workspace
 
 
 class LocalRunner:
-    """The `Runner` of one process. Arrays that it does not hold are read from `base`."""
+    """This `Runner` works in one process. Arrays that it does not hold are read from `base`."""
 
     def __init__(self, base: Runner | None = None) -> None:
         self._base = base

@@ -35,7 +35,7 @@ class Traces(NamedTuple):
 
 
 class Pass:
-    """A pass over `matrix`. With `windows` it also takes the coupling to every multipole."""
+    """Runs a pass over `matrix`. With `windows` it also takes the coupling to every multipole."""
 
     def __init__(
         self, runner: Runner, problem: Problem, matrix: TiledMatrix, windows: bool
