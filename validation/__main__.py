@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from . import beyond, large_cluster, page, paper, real_data
+from . import beyond, faults, large_cluster, page, paper, real_data
 
 FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
 
@@ -60,6 +60,7 @@ def paper_page():
         paper.wrong_fiducial,
         paper.one_field,
         beyond.namaster,
+        beyond.error_bars,
         paper.two_fields,
         paper.bands,
         paper.iteration,
@@ -85,6 +86,13 @@ def real(data):
 def cluster():
     """Run a job that no one worker could hold."""
     large_cluster.main()
+
+
+@main.command("faults")
+@click.argument("words", nargs=-1)
+def planted_faults(words):
+    """Plant faults in a copy of the source, and check that tests catch each."""
+    faults.main(words)
 
 
 if __name__ == "__main__":

@@ -25,6 +25,49 @@ def namaster():
     return section
 
 
+def error_bars():
+    section = Section(
+        "One sky through both estimators",
+        """One map at nside 16 with C_ell = ell^-2, on 25% of the sky, in bands of 3 that have the
+        spectrum's shape. Both estimators deproject the monopole and the dipole, and hold the
+        signal above the bands at the truth. The mask is not apodised. The errors are exact.""",
+    )
+    mask, pair, cl = footprint(16), ("a", "a"), power(16)
+    fields, bins = fields_on(mask, "a"), tq.Bins.linear(2, 31, 3, shape=cl)
+    maps = {"a": healpy_maps(fields, {pair: cl}, 1, 3)["a"][0]}
+    sky, spectrum = section.axes(2)
+    image = hp.projector.MollweideProj(xsize=600).projmap(
+        np.where(mask, maps["a"], np.nan), lambda x, y, z: hp.vec2pix(16, x, y, z)
+    )
+    sky.imshow(np.where(np.isinf(image), np.nan, 0.1), cmap="Greys", vmin=0, vmax=1, origin="lower")
+    sky.imshow(np.where(np.isinf(image), np.nan, image), cmap="RdBu_r", origin="lower")
+    sky.set_title("a quarter of the sky")
+    sky.set_axis_off()
+    errors = {}
+    for weights, label, shift, colour in (
+        ("uniform", r"pseudo-$C_\ell$", 0.35, "#d1662a"),
+        ("optimal", "QML", -0.35, "#1f4e79"),
+    ):
+        result = tq.Estimator(fields, {pair: cl}, bins, weights=weights).estimate(maps)
+        truth = result.predict({pair: cl})[pair]
+        errors[weights] = result.error(*pair) / truth
+        spectrum.errorbar(
+            bins.ell + shift,
+            result[pair] / truth,
+            errors[weights],
+            fmt="o",
+            ms=4,
+            color=colour,
+            label=label,
+        )
+    spectrum.axhline(1, color="0.6", lw=1, zorder=0)
+    spectrum.set(xlabel=ELL, ylabel=r"measured $C_\ell$ / true $C_\ell$")
+    spectrum.legend(frameon=False)
+    ratio = errors["optimal"] / errors["uniform"]
+    section.check("Error ratio in each band, QML over pseudo-C_ell", "not given", ratio, 0, 1)
+    return section
+
+
 def coverage(count=4000, numbers=(1, 3)):
     section = Section(
         "The low-ell likelihood",

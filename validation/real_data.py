@@ -26,8 +26,8 @@ def run(name, data, dust=False):
     return result
 
 
-def against_table(section, result, published, label):
-    """Draw D_ell beside a table's, and return the differences in our sigmas."""
+def against_table(section, result, published, label, expected, most):
+    """Draw D_ell beside a table's, check the rms difference in our sigmas, and return each one."""
     (pair,), ell = result.pairs, result.ell
     factor, theirs = ell * (ell + 1) / (2 * np.pi), published[: len(ell), 1]
     axes = section.axes()
@@ -49,7 +49,10 @@ def against_table(section, result, published, label):
     axes.plot(ell + 0.25, theirs, "s", ms=3, label=label)
     axes.set(xlabel=ELL, ylabel=r"$D_\ell$ [μK²]")
     axes.legend(ncols=3, fontsize=8)
-    return (result[pair] - theirs / factor) / result.error(*pair)
+    pulls = (result[pair] - theirs / factor) / result.error(*pair)
+    what = f"rms difference from the table, ell 2 to {result.bins.lmax}, in σ"
+    section.check(what, expected, np.sqrt(np.mean(pulls**2)), 0, most)
+    return pulls
 
 
 def planck(data):
@@ -61,13 +64,8 @@ def planck(data):
         and the mask. The table comes from another map and a larger sky.""",
     )
     table = np.loadtxt(data / "cmb/COM_PowerSpect_CMB-TT-full_R3.01.txt")
-    pulls = against_table(section, run("planck_smica", data), table, "Planck 2018 table")
-    section.check(
-        "rms difference from the table, ell 2 to 29, in σ",
-        "0.46",
-        np.sqrt(np.mean(pulls**2)),
-        0,
-        0.55,
+    pulls = against_table(
+        section, run("planck_smica", data), table, "Planck 2018 table", "0.46", 0.55
     )
     section.check("Largest difference, in σ", "1.4", np.abs(pulls).max(), 0, 1.6)
     return section
@@ -82,14 +80,7 @@ def wmap(data):
         developers degraded the maps.""",
     )
     table = np.loadtxt(data / "cmb/wmap_tt_spectrum_9yr_v5.txt")
-    pulls = against_table(section, run("wmap_cross", data), table, "WMAP9 table")
-    section.check(
-        "rms difference from the table, ell 2 to 30, in σ",
-        "0.6",
-        np.sqrt(np.mean(pulls**2)),
-        0,
-        0.75,
-    )
+    against_table(section, run("wmap_cross", data), table, "WMAP9 table", "0.6", 0.75)
     return section
 
 

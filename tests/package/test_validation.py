@@ -16,6 +16,7 @@ EXPERIMENTS = {
     "coverage": lambda: beyond.coverage(count=1000),
     "aliasing": lambda: beyond.aliasing(nside=8, count=2000, shallow=False),
     "NaMaster": beyond.namaster,
+    "error bars": beyond.error_bars,
     "Planck": lambda: real_data.planck(shared("data")),
 }
 
