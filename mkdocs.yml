@@ -6,6 +6,7 @@ nav:
   - index.md
   - tutorial.md
   - method.md
+  - glossary.md
   - inputs.md
   - theory.md
   - inference.md

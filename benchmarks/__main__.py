@@ -17,14 +17,14 @@ import tomoqml as tq
 from .cases import Job, small_patch
 from .measure import finish, measure, start, tables
 
-# By job: the most times its inversion time, and the least speed-ups over qmlfast and QUBE.
-TARGETS = {
-    "4x16": (3, 5, 100),
-    "10x16": (1.6, 7, None),
-    "1x32": (3, 40, 90),
-    "3x32": (1.6, 8, None),
-    "tqu16": (5, None, 80),
-    "1x64": (1.8, None, None),
+# The jobs of the table, and the other codes that finish each in minutes.
+RIVALS = {
+    "4x16": ("qmlfast", "QUBE"),
+    "10x16": ("qmlfast",),
+    "1x32": ("qmlfast", "QUBE"),
+    "3x32": ("qmlfast",),
+    "tqu16": ("QUBE",),
+    "1x64": (),
 }
 STAGES = ("covariance", "inverse", "Fisher", "sandwich", "errors", "bandpowers")
 
@@ -92,27 +92,24 @@ def main():
 def table(jobs, checkout, limit, alone):
     """Each job beside its inversion time, the sketch, qmlfast and QUBE."""
     present = {"qmlfast": checkout, "QUBE": importlib.util.find_spec("qube")}
-    names = ("Job", "Seconds: best (median)", "Of which", "x inversion (target)", "Sketch, s")
-    row(*names, "x faster: qmlfast (target)", "QUBE (target)", "Peak GB (planned)", header=True)
+    names = ("Job", "Seconds: best (median)", "Of which", "x inversion", "Sketch, s")
+    row(*names, "x faster: qmlfast", "QUBE", "Peak GB (planned)", header=True)
     differences = {}
-    for job in jobs or TARGETS:
-        most, *least = TARGETS.get(job, ("-", True, True))
+    for job in jobs or RIVALS:
         sketched = job in ("4x16", "1x32")
         ours, inverse, *sketch = quickest(job, ["ours", "inversion", *["sketch"] * sketched])
         cells = []
-        for name, target in zip(present, least, strict=True):
-            if alone or not target or not present[name]:
+        for name in present:
+            if alone or name not in RIVALS.get(job, present) or not present[name]:
                 cells.append("")
                 continue
             run = measure("rival", job, name=name, limit=limit, checkout=checkout)
             # A rival runs once, so our best run would flatter us.
             ratio = (limit if run is None else run["seconds"]) / ours["median"]
-            cells.append(
-                f"{'over ' * (run is None)}{ratio:.3g}" + f" ({target})" * (job in TARGETS)
-            )
+            cells.append(f"{'over ' * (run is None)}{ratio:.3g}")
             if run is not None:
                 differences[name] = max(differences.get(name, 0), run["difference"])
-        ratio = f"{ours['seconds'] / inverse['seconds']:.2f} ({most})"
+        ratio = f"{ours['seconds'] / inverse['seconds']:.2f}"
         own = f"{sketch[0]['seconds']:.3g}" if sketch else ""
         seconds = f"{ours['seconds']:.3g} ({ours['median']:.3g})"
         row(job, seconds, stages(ours), ratio, own, *cells, gigabytes(ours))
