@@ -10,6 +10,8 @@ from scipy import linalg, stats
 import tomoqml as tq
 from tomoqml._inference import wishart
 
+FIDUCIAL = two_fields()[1]
+
 
 def test_gaussian_with_cuts():
     result = small_result(n=3)
@@ -102,10 +104,7 @@ def test_impossible_theories_and_incomplete_pairs():
 
 
 def model(amplitude, tilt=0.0):
-    return {
-        pair: amplitude * cl * (np.arange(1, 13) / 5) ** tilt
-        for pair, cl in two_fields()[1].items()
-    }
+    return {pair: amplitude * cl * (np.arange(1, 13) / 5) ** tilt for pair, cl in FIDUCIAL.items()}
 
 
 def test_a_linear_fit_is_generalised_least_squares():

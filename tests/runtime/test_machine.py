@@ -35,6 +35,7 @@ def test_limits_of_a_container(version, tmp_path, monkeypatch):
         (tmp_path / name).write_text(text + "\n")
     monkeypatch.setattr(machine, "_CGROUPS", tmp_path)
     monkeypatch.setattr(machine, "_MEMBERSHIP", tmp_path / "membership")
+    monkeypatch.setattr(machine, "_core_quotas", machine._core_quotas.__wrapped__)
     assert (machine.memory_limit(), machine.cpu_limit()) == (123456789, 1)
 
 

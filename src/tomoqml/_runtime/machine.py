@@ -6,6 +6,7 @@ import re
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 import psutil
@@ -68,14 +69,22 @@ def memory_limit() -> int:
     return max(min(limits), 0)
 
 
+@cache
+def _core_quotas() -> tuple[int, ...]:
+    """Return the cores that each control group above this process allows.
+
+    They are read once, as every likelihood call asks, and the files cost more than its arithmetic.
+    """
+    found = [*_settings("", "cpu.max"), *_settings("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us")]
+    quotas = [words for words in found if words and words[0].isdigit()]
+    return tuple(math.ceil(int(quota) / int(period)) for quota, period in quotas)
+
+
 def cpu_limit() -> int:
     """Count the cores that this process may use. Threads may reserve a quarter of a limited address space."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    found = [*_settings("", "cpu.max"), *_settings("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us")]
-    quotas = [words for words in found if words and words[0].isdigit()]
-    limits = [math.ceil(int(quota) / int(period)) for quota, period in quotas]
-    limits += [limit // (4 * _THREAD_ADDRESSES) for limit, _ in _address_limits()]
-    return max(min([cores or 1, *limits]), 1)
+    by_addresses = [limit // (4 * _THREAD_ADDRESSES) for limit, _ in _address_limits()]
+    return max(min([cores or 1, *_core_quotas(), *by_addresses]), 1)
 
 
 def require_memory(size: float, what: str, fix: str, cap: int | None = None) -> None:
