@@ -58,11 +58,9 @@ class Coarsening:
 
     def _turn(self) -> Array:
         """Return the angle by which parallel transport to the large pixel's centre turns a direction."""
-        theta, phi = pixels.angles(self.fine, self._where)
-        centre, meridian = pixels.angles(self.nside, self._parents)
-        across = (phi - meridian + np.pi) % (2 * np.pi) - np.pi
-        ratio = np.cos((theta + centre) / 2) / np.cos((theta - centre) / 2)
-        return np.asarray(2 * np.arctan(np.tan(across / 2) * ratio))
+        return pixels.transport_angle(
+            pixels.angles(self.fine, self._where), pixels.angles(self.nside, self._parents)
+        )
 
     def per_pixel(self, sums: Array, divisor: Array) -> Array:
         """Divide `sums` by `divisor` in the pixels that are kept, and leave NaN in the others."""

@@ -58,6 +58,31 @@ def parents(fine: int, coarse: int, pixels: Array) -> Array:
     return np.asarray(_healpy().xyf2pix(coarse, x // step, y // step, face))
 
 
+def children(fine: int, coarse: int, pixels: Array) -> Array:
+    """Return the RING pixels at nside `fine` within some at nside `coarse`, with axes (pixel, child)."""
+    x, y, face = (each[:, None, None] for each in _healpy().pix2xyf(coarse, pixels))
+    step = fine // coarse
+    within = np.arange(step)
+    found = _healpy().xyf2pix(fine, x * step + within[:, None], y * step + within, face)
+    return np.reshape(found, (len(pixels), step**2))
+
+
+def directions(nside: int, pixels: Array) -> Array:
+    """Return the unit vectors of RING pixels, along a new axis before the last."""
+    return np.stack(_healpy().pix2vec(nside, pixels), axis=-2)
+
+
+def transport_angle(start: tuple[Array, Array], end: tuple[Array, Array]) -> Array:
+    """Return the angle by which parallel transport turns a direction against the local axes.
+
+    Both places are given as (colatitude, longitude). Q + iU is carried from `start` to `end` by the
+    factor exp(2i angle).
+    """
+    across = (start[1] - end[1] + np.pi) % (2 * np.pi) - np.pi
+    ratio = np.cos((start[0] + end[0]) / 2) / np.cos((start[0] - end[0]) / 2)
+    return np.asarray(2 * np.arctan(np.tan(across / 2) * ratio))
+
+
 def neighbours(nside: int, pixels: Array) -> Array:
     """For each RING pixel, one that shares an edge with it."""
     return np.asarray(_healpy().get_all_neighbours(nside, pixels)[0])

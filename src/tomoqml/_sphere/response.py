@@ -34,7 +34,7 @@ class Response(Protocol):
         """This is the same response with no beam. Fields on the same pixels share one."""
 
     def apply_beam(self, values: Array, axis: int) -> Array:
-        """Multiply `values`, whose given `axis` runs over ell from 0 to `lmax`, by the beam."""
+        """Multiply `values`, whose given `axis` runs over ell from 0, by the beam."""
 
     def analyse(self, x: Array, lmax: int) -> Array:
         """Return the coefficients Y x up to `lmax`, for `x` with axes (value, width)."""

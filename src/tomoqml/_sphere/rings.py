@@ -3,9 +3,12 @@
 A real harmonic is Y[(ell, mu), p] = table[m, ell, ring(p)] * trig[mu, p], where mu = 2 m for the
 cosine and 2 m + 1 for the sine. The sine of m = 0 is kept, as zeros, so that every m looks alike.
 
-A spin-2 field is its Q pixels followed by its U pixels, each with rings of their run_edges. The U rings
+A spin-2 field is its Q pixels followed by its U pixels, each with rings of their own. The U rings
 carry the trig functions (sin, -cos), which makes E one more table over all rings. So is B, except
 that its cosine is minus the sum over the sine rows, and its sine the sum over the cosine rows.
+
+A pixel that is the mean over an area takes a sum of a few such terms, which are called the nodes of
+its ring. So the tables run over nodes, and a map of point values has one node for each ring.
 """
 
 from collections.abc import Callable, Iterator
@@ -18,7 +21,7 @@ from numpy.lib.stride_tricks import as_strided
 
 from .._core.types import Array
 from . import pixels as healpix
-from .wigner import legendre_table
+from .wigner import legendre_table, polarised_tables
 
 # This many values of m share one call, at the price of a few products with zeros.
 ORDERS_PER_PRODUCT = 6
@@ -29,6 +32,9 @@ class Rings:
 
     It is made with no beam and in double precision; `through_beam` and `factored` give the others.
     """
+
+    #: The number of nodes of each ring.
+    depth = 1
 
     def __init__(self, nside: int, pixels: Array, spin: int, lmax: int) -> None:
         self.nside, self.pixels, self.spin, self.lmax = nside, pixels, spin, lmax
@@ -46,7 +52,7 @@ class Rings:
         self._known_runs: dict[tuple[int, int], list[tuple[slice, int, int, Array]]] = {}
 
     def __reduce__(self) -> tuple[Callable[..., "Rings"], tuple[Any, ...]]:
-        """Travel without the tables: each process makes its run_edges, once."""
+        """Travel without the tables: each process makes its own, once."""
         beam = None if self._beam is None else self._beam.tobytes()
         where = self.pixels.astype(np.int32).tobytes()
         return _restore, (self.nside, where, self.spin, self.lmax, beam, self.dtype)
@@ -56,8 +62,17 @@ class Rings:
         """These are the same harmonics with no beam, in double precision."""
         return self._bare or self
 
+    @property
+    def nnode(self) -> int:
+        """This is the number of nodes of all rings together."""
+        return self.depth * self.nring
+
+    def nodes_of(self, rings: range) -> slice:
+        """Return the places of some rings' nodes."""
+        return slice(self.depth * rings.start, self.depth * rings.stop)
+
     def through_beam(self, beam: Array) -> "Rings":
-        """Return the bare harmonics times a `beam`, which runs from ell 0 to `lmax`."""
+        """Return the bare harmonics times a `beam`, which runs from ell 0 to `lmax` or further."""
         return self.bare._variant(None if np.all(beam == 1) else beam, "float64")
 
     def factored(self, dtype: str = "float64") -> "Rings":
@@ -70,16 +85,20 @@ class Rings:
             return self
         key = (None if beam is None else beam.tobytes(), dtype)
         if key not in self._variants:
-            other = Rings(self.nside, self.pixels, self.spin, self.lmax)
+            other = self._twin()
             other._bare, other._beam, other.dtype = self, beam, dtype
             self._variants.setdefault(key, other)
         return self._variants[key]
 
+    def _twin(self) -> "Rings":
+        return Rings(self.nside, self.pixels, self.spin, self.lmax)
+
     def apply_beam(self, values: Array, axis: int) -> Array:
-        """Multiply `values`, whose given `axis` runs over ell, by the beam."""
+        """Multiply `values`, whose given `axis` runs over ell from 0, by the beam."""
         if self._beam is None:
             return values
-        return np.asarray((values.swapaxes(axis, -1) * self._beam).swapaxes(axis, -1))
+        beam = self._beam[: values.shape[axis]]
+        return np.asarray((values.swapaxes(axis, -1) * beam).swapaxes(axis, -1))
 
     def identity(self) -> tuple[Any, ...]:
         """Return all that defines this response."""
@@ -89,68 +108,75 @@ class Rings:
     def table_bytes(self) -> int:
         """This is the memory that the tables and the copies of `trig` take."""
         count = (self.lmax + 1) * (6 * self.size + self.ncomp * (self.lmax + 1) * self.nring)
-        return count * np.dtype(self.dtype).itemsize
+        return self.depth * count * np.dtype(self.dtype).itemsize
 
     @cached_property
     def trig(self) -> Array:
-        """These are the cosines and sines along the rings, with axes (mu, pixel)."""
+        """These are the cosines and sines along the rings, with axes (node of a ring, mu, pixel)."""
         if self._bare is not None:
             return self._bare.trig.astype(self.dtype, copy=False)
+        return self._make_trig().reshape(self.depth, -1, self.size)
+
+    def _make_trig(self) -> Array:
         angle = np.arange(self.lmax + 1)[:, None] * self._phi
         trig = np.sqrt(2) * np.stack([np.cos(angle), np.sin(angle)], axis=1)
         trig[0, 0] = 1
-        if self.spin:
-            trig = np.concatenate([trig, np.stack([trig[:, 1], -trig[:, 0]], axis=1)], axis=2)
-        return np.reshape(trig, (-1, self.size))
+        return np.concatenate([trig, -turned(trig)], axis=2) if self.spin else np.asarray(trig)
 
     @cached_property
     def tables(self) -> list[Array]:
-        """These are the Legendre functions times the beam: for each component, (m, ell, ring)."""
+        """These are the Legendre functions times the beam: for each component, (m, ell, node)."""
         if self._bare is not None:
             beamed = (self.apply_beam(table, axis=1) for table in self._bare.tables)
             return [table.astype(self.dtype, order="C", copy=False) for table in beamed]
+        return self._make_tables()
+
+    def _make_tables(self) -> list[Array]:
         if not self.spin:
             return [legendre_table(0, self._theta, self.lmax)]
-        up, down = (legendre_table(spin, self._theta, self.lmax) for spin in (2, -2))
-        w, x = -(up + down) / 2, -(up - down) / 2
+        w, x = polarised_tables(self._theta, self.lmax)
         return [np.concatenate([w, x], axis=2), np.concatenate([x, w], axis=2)]
 
     def fourier(self, x: Array, m: range, out: Array, first_ring: int = 0) -> None:
-        """Sum along rings. `x` is (pixel, width) and `out` (ring, mu, width), from `first_ring`."""
+        """Sum along rings. `x` is (pixel, width) and `out` (node, mu, width), from `first_ring`."""
         (down, across), mu = x.strides, slice(2 * m.start, 2 * m.stop)
         span = ((len(x) - 1) * down + (x.shape[1] - 1) * across) // x.itemsize + 1
         memory = as_strided(x, (span,), (x.itemsize,), writeable=False)
+        out = out.reshape(-1, self.depth, *out.shape[1:])
         for rings, start, step, trig in self._runs(first_ring, len(out)):
-            shape = (len(trig), trig.shape[2], x.shape[1])
-            windows = np.ndarray(shape, x.dtype, memory, start * down, (step * down, down, across))
+            shape, strides = (
+                (len(trig), 1, trig.shape[3], x.shape[1]),
+                (step * down, 0, down, across),
+            )
+            windows = np.ndarray(shape, x.dtype, memory, start * down, strides)
             # With few rows, a product is bound by memory, and BLAS streams these forms fastest.
             if len(m) <= 2:
-                np.matmul(trig[:, mu, None], windows[:, None], out=out[rings, :, None])
+                np.matmul(trig[:, :, mu, None], windows[:, None], out=out[rings, :, :, None])
             elif len(m) <= 8 and down < across:
-                out[rings] = (windows.swapaxes(1, 2) @ trig[:, mu].swapaxes(1, 2)).swapaxes(1, 2)
+                out[rings] = (windows.mT @ trig[:, :, mu].mT).mT
             else:
-                np.matmul(trig[:, mu], windows, out=out[rings])
+                np.matmul(trig[:, :, mu], windows, out=out[rings])
 
     def _runs(self, first: int, count: int) -> list[tuple[slice, int, int, Array]]:
         """Group rings of similar length, so that one call serves each group.
 
         Fewer calls keep threads from queueing for Python's lock. A run is its rings, the start and
         the step of equal windows of pixels that hold one ring each, and the trig functions with
-        axes (ring, mu, pixel of the window), which are zero outside the ring.
+        axes (ring, node, mu, pixel of the window), which are zero outside the ring.
         """
         if (first, count) not in self._known_runs:
             bounds = np.array(self.bounds[first : first + count + 1]) - self.bounds[first]
-            trig, runs = self.trig[:, self.bounds[first] :], []
+            trig, runs = self.trig[..., self.bounds[first] :], []
             for rings, start, step, length in _even_windows(bounds):
-                stack = np.zeros((rings.stop - rings.start, len(trig), length), self.dtype)
+                stack = np.zeros((rings.stop - rings.start, *trig.shape[:2], length), self.dtype)
                 for i, (lo, hi) in enumerate(pairwise(bounds[rings.start : rings.stop + 1])):
-                    stack[i, :, lo - start - i * step : hi - start - i * step] = trig[:, lo:hi]
+                    stack[i, ..., lo - start - i * step : hi - start - i * step] = trig[..., lo:hi]
                 runs.append((rings, start, step, stack))
             self._known_runs[first, count] = runs
         return self._known_runs[first, count]
 
     def legendre(self, sums: Array, m: range, ell: range, component: int, out: Array) -> None:
-        """Sum over rings, from `sums` (ring, mu, width) to `out` (ell, mu, width).
+        """Sum over nodes, from `sums` (node, mu, width) to `out` (ell, mu, width).
 
         The last axis of `out` may be split in two. Entries are left untouched where ell is below
         the first m of their batch.
@@ -159,7 +185,7 @@ class Rings:
         direct = out.ndim == 3 or out.strides[2] == out.shape[3] * out.itemsize
         if direct:
             out = out.reshape(*out.shape[:2], width)
-        source = sums.reshape(self.nring, -1, 2, width).transpose(1, 2, 0, 3)
+        source = sums.reshape(self.nnode, -1, 2, width).transpose(1, 2, 0, 3)
         target = out.reshape(len(out), -1, 2, *out.shape[2:]).swapaxes(0, 1).swapaxes(1, 2)
         if component:
             source = source[:, ::-1]
@@ -179,7 +205,7 @@ class Rings:
     def analyse(self, x: Array, lmax: int) -> Array:
         """Return Y x, from axes (pixel, width) to (component, ell, mu, width)."""
         every = range(lmax + 1)
-        sums = np.empty((self.nring, 2 * len(every), x.shape[1]), self.dtype)
+        sums = np.empty((self.nnode, 2 * len(every), x.shape[1]), self.dtype)
         self.fourier(x, every, sums)
         out = np.zeros((self.ncomp, len(every), *sums.shape[1:]), self.dtype)
         for component in range(self.ncomp):
@@ -189,7 +215,7 @@ class Rings:
     def synthesise(self, alm: Array) -> Array:
         """Return Y^T alm, from axes (component, ell, mu, width) to (pixel, width)."""
         _, nell, nmu, width = alm.shape
-        sums = np.zeros((nell, self.nring, 2, width))
+        sums = np.zeros((nell, self.nnode, 2, width))
         for component, table in enumerate(self.tables):
             part = alm[component].reshape(nell, nell, 2, width)
             if component:
@@ -197,15 +223,18 @@ class Rings:
             by_m = part.reshape(nell, nell, -1).transpose(1, 0, 2)
             sums += (table[:nell, :nell].transpose(0, 2, 1) @ by_m).reshape(sums.shape)
         out = np.empty((self.size, width))
-        for ring, (lo, hi) in enumerate(pairwise(self.bounds)):
-            out[lo:hi] = self.trig[:nmu, lo:hi].T @ sums[:, ring].reshape(nmu, width)
+        by_ring = sums.reshape(nell, self.nring, self.depth, 2, width).transpose(1, 2, 0, 3, 4)
+        for of_ring, (lo, hi) in zip(by_ring, pairwise(self.bounds), strict=True):
+            trig = self.trig[:, :nmu, lo:hi].reshape(-1, hi - lo)
+            out[lo:hi] = trig.T @ of_ring.reshape(-1, width)
         return out
 
     def harmonics(self, ell: int, component: int) -> Array:
         """Return the 2 ell + 1 harmonics of one multipole, with axes (mode, pixel)."""
-        rows = np.repeat(self.tables[component][: ell + 1, ell], np.diff(self.bounds), axis=1)
-        trig = self.trig[: 2 * ell + 2].reshape(ell + 1, 2, -1)
-        modes = rows[:, None] * (turned(trig) if component else trig)
+        table = self.tables[component][: ell + 1, ell].reshape(ell + 1, self.nring, self.depth)
+        rows = np.repeat(table, np.diff(self.bounds), axis=1)
+        trig = self.trig[:, : 2 * ell + 2].reshape(self.depth, ell + 1, 2, -1)
+        modes = np.einsum("mpk,kmcp->mcp", rows, turned(trig) if component else trig)
         return np.asarray(np.delete(modes.reshape(-1, self.size), 1, axis=0))
 
 
@@ -228,8 +257,8 @@ def _even_windows(bounds: Array) -> Iterator[tuple[slice, int, int, int]]:
 
 
 def turned(trig: Array) -> Array:
-    """Return the trig functions (m, cosine or sine, pixel) as B modes see them."""
-    return np.stack([-trig[:, 1], trig[:, 0]], axis=1)
+    """Return the trig functions (..., cosine or sine, pixel) as B modes see them."""
+    return np.stack([-trig[..., 1, :], trig[..., 0, :]], axis=-2)
 
 
 @lru_cache(maxsize=64)

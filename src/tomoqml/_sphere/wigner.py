@@ -44,3 +44,9 @@ def legendre_table(spin: int, theta: Array, lmax: int) -> Array:
         d[np.abs(d) < 1e-18] = 0  # subnormal products are slow
         table[:, ell] = np.sqrt((2 * ell + 1) / (4 * np.pi)) * d
     return table
+
+
+def polarised_tables(theta: Array, lmax: int) -> tuple[Array, Array]:
+    """Return the tables W and X, through which an E mode gives Q and U, with axes (m, ell, theta)."""
+    up, down = (legendre_table(spin, theta, lmax) for spin in (2, -2))
+    return -(up + down) / 2, -(up - down) / 2

@@ -71,7 +71,7 @@ class PassCosts:
         for rings, count, _ in self.shapes.sectors:
             first = rings.size * (2 * stop * rings.size / rings.ncomp + modes.sum() * rings.nring)
             second = modes @ (nmu * rings.size + others * rings.nring * rings.ncomp)
-            total += 2 * count * (first + second)
+            total += 2 * count * rings.depth * (first + second)
         for i, j in self.columns.by_product:
             total += (1 if i == j else 2) * bundles[i].width * bundles[j].width * (modes @ others)
         return float(total)
@@ -155,7 +155,7 @@ class Costs:
         """Return, by stage, the double-precision operations of a large product that takes as long."""
         problem, precision = self.problem, self.item / 8
         sizes = np.array(self.sizes(problem.groups), float)
-        per_entry = 4.0 * (problem.sky.lmax + 1) + 150
+        per_entry = max(4.0 * (r.lmax + 1) * r.depth for r in problem.sky.rings) + 150
         n = [len(p) * len(problem.bands) for p, _ in user_blocks(self.first.columns)]
         out = {
             "covariance": precision * per_entry * (sizes**2).sum() / 2,
@@ -166,7 +166,7 @@ class Costs:
             out["sandwich"] = 0.0
             # Of the covariance of two fields times one column.
             per_column = max(
-                4.0 * (r.lmax + 1) * (2 * r.size + r.nring**2) for r in problem.sky.rings
+                4.0 * (r.lmax + 1) * (2 * r.size * r.depth + r.nnode**2) for r in problem.sky.rings
             )
             for joined in problem.joined_groups:
                 inside = [group[0] in joined for group in problem.groups]

@@ -4,8 +4,11 @@ Its isotropic part has the same value for all pixels of two rings at one differe
 
     C[p, q] = sum over mu of trig[mu, p] K[m, ring(p), ring(q)] trig[mu, q],
 
-where K is the sum over ell of C_ell times the two rings' Legendre functions.
+where K is the sum over ell of C_ell times the two rings' Legendre functions. For rings with several
+nodes, the sum also runs over the nodes on both sides.
 """
+
+from itertools import pairwise
 
 import numpy as np
 
@@ -16,6 +19,9 @@ from ..._runtime.tasks import Key, Task
 from ..._runtime.workspace import workspace
 from ..._sphere.rings import Rings, turned
 from .tiles import Segment
+
+# Rings with several nodes are taken a few at a time, so that K times trig has about this many numbers.
+_WEIGHTED_NUMBERS = 2**22
 
 
 def tile_task(
@@ -50,7 +56,8 @@ def _fill(
     dense: tuple[float, Array | None],
 ) -> None:
     if cl.any():
-        _isotropic(out, *rows, *columns, trimmed(cl))
+        has_one_node = rows[0].depth == columns[0].depth == 1
+        (_isotropic if has_one_node else _isotropic_by_nodes)(out, *rows, *columns, trimmed(cl))
     else:
         out.fill(0)
     out[local[0], local[1]] += local[2]
@@ -66,7 +73,7 @@ def trimmed(cl: Array) -> Array:
 def ring_covariances(
     a: Rings, rows: range, b: Rings, columns: range, cl: Array, m: range, dtype: str
 ) -> dict[bool, Array]:
-    """Return K between some rings of two fields, with axes (m, ring, ring).
+    """Return K between some rings of two fields, with axes (m, node, node).
 
     Where just one of the two components is a B mode, cosines pair with sines. That part is kept
     apart, under the key True.
@@ -74,8 +81,8 @@ def ring_covariances(
     modes = slice(m.start, m.stop), slice(m.start, cl.shape[2])
     between_rings: dict[bool, Array] = {}
     for i, j in zip(*np.nonzero(cl.any(axis=2)), strict=True):
-        left = a.tables[i][*modes, rows.start : rows.stop] * cl[i, j, m.start :, None]
-        covariances = left.transpose(0, 2, 1) @ b.tables[j][*modes, columns.start : columns.stop]
+        left = a.tables[i][*modes, a.nodes_of(rows)] * cl[i, j, m.start :, None]
+        covariances = left.transpose(0, 2, 1) @ b.tables[j][*modes, b.nodes_of(columns)]
         between_rings[i != j] = between_rings.get(i != j, 0) + (
             -covariances if i > j else covariances
         )
@@ -87,8 +94,8 @@ def ring_covariances(
 def _isotropic(out: Array, a: Rings, rows: Segment, b: Rings, columns: Segment, cl: Array) -> None:
     nell, dtype = cl.shape[2], out.dtype.name
     between_rings = ring_covariances(a, rows.rings, b, columns.rings, cl, range(nell), dtype)
-    row_trig = a.factored(dtype).trig[: 2 * nell]
-    trig = np.ascontiguousarray(b.factored(dtype).trig[: 2 * nell, columns.within_field])
+    row_trig = a.factored(dtype).trig[0, : 2 * nell]
+    trig = np.ascontiguousarray(b.factored(dtype).trig[0, : 2 * nell, columns.within_field])
     trig = trig.reshape(nell, 2, -1)
     terms = [
         (covariances, turned(trig) if odd else trig) for odd, covariances in between_rings.items()
@@ -106,3 +113,40 @@ def _isotropic(out: Array, a: Rings, rows: Segment, b: Rings, columns: Segment, 
             lo, hi = a.bounds[ring : ring + 2]
             target = out[lo - rows.within_field.start : hi - rows.within_field.start]
             np.matmul(row_trig[:, lo:hi].T, weighted.reshape(2 * nell, -1), out=target)
+
+
+def _isotropic_by_nodes(
+    out: Array, a: Rings, rows: Segment, b: Rings, columns: Segment, cl: Array
+) -> None:
+    """Do the work of `_isotropic` with small matrix products, which sum over the nodes of a ring."""
+    nell, dtype = cl.shape[2], out.dtype.name
+    row_trig = a.factored(dtype).trig[:, : 2 * nell]
+    trig = b.factored(dtype).trig[:, : 2 * nell, columns.within_field]
+    trig = trig.reshape(b.depth, nell, 2, -1)
+    waves = {False: trig, True: turned(trig)}
+    bounds = np.array(b.bounds[columns.rings.start : columns.rings.stop + 1])
+    step = max(1, _WEIGHTED_NUMBERS // (2 * nell * a.depth * max(columns.size, b.nnode)))
+    for first in range(0, len(rows.rings), step):
+        rings = rows.rings[first : first + step]
+        between_rings = ring_covariances(a, rings, b, columns.rings, cl, range(nell), dtype)
+        with workspace() as space:
+            weighted = space.array("weighted", (a.depth * len(rings), *trig.shape[1:]), dtype)
+            for place, (lo, hi) in enumerate(pairwise(bounds - bounds[0])):
+                nodes = b.nodes_of(range(place, place + 1))
+                target = weighted[..., lo:hi].transpose(1, 2, 0, 3)
+                for term, (odd, covariances) in enumerate(between_rings.items()):
+                    factors = (
+                        covariances[:, None, :, nodes],
+                        waves[odd][..., lo:hi].transpose(1, 2, 0, 3),
+                    )
+                    if term:
+                        target += np.matmul(*factors)
+                    else:
+                        np.matmul(*factors, out=target)
+            for ring, of_ring in zip(rings, np.split(weighted, len(rings)), strict=True):
+                lo, hi = a.bounds[ring : ring + 2]
+                np.matmul(
+                    row_trig[..., lo:hi].reshape(-1, hi - lo).T,
+                    of_ring.reshape(-1, columns.size),
+                    out=out[lo - rows.within_field.start : hi - rows.within_field.start],
+                )

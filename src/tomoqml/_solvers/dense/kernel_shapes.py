@@ -103,9 +103,9 @@ class KernelShapes:
         return Buffer("gathered", (nmu, len(run), sector.count, sector.length))
 
     def ring_sums(self, i: int, j: int, run: range, nmu: int) -> Buffer:
-        """Describe those rows of sector j of bundle i, summed along rings: (ring, mu', the rest)."""
+        """Describe those rows of sector j of bundle i, summed along rings: (node, mu', the rest)."""
         sector, stop = self.bundles[i].sectors[j], self.spans(run[-1])[-1].stop
-        shape = (sector.rings.nring, 2 * stop, nmu * len(run) * sector.count)
+        shape = (sector.rings.nnode, 2 * stop, nmu * len(run) * sector.count)
         return Buffer(("sums", i, j), shape, is_padded=True)
 
     def transformed(self, i: int, span: range, run: range, nmu: int) -> Buffer:

@@ -87,7 +87,7 @@ def worker_memory(costs: Costs, layout: Layout, resources: Resources) -> int:
     for each, modes in ((costs.first, layout.modes), (costs.second, layout.sandwich_modes)):
         if each is not None:
             # The ring sums of this slab and the next wait beside the buffer, and the total is copied.
-            one_order = 2 * max(rings.nring for rings in problem.sky.rings) * each.mode_bytes
+            one_order = 2 * max(rings.nnode for rings in problem.sky.rings) * each.mode_bytes
             waiting = 3 * max(each.slab_bytes(modes), one_order) + each.total_bytes
             stages.append(_pass_bytes(each, modes, layout.tile, threads) + waiting)
     if costs.second is not None:

@@ -69,7 +69,7 @@ def _times(out: Array, a: Rings, links: list[_Link], tiles: list[list[tuple[Arra
             for segment, x in zip(link.segments, parts, strict=True):
                 out += factor * (dense[:, segment.within_field] @ x)
         nell = link.cl.shape[2]
-        step = _orders_per_step(max(a.nring, link.rings.nring), nell)
+        step = _orders_per_step(max(a.nnode, link.rings.nnode), nell)
         for first in range(0, nell, step):
             _add_isotropic(out, a, link, parts, range(first, min(first + step, nell)))
 
@@ -82,8 +82,9 @@ def _add_isotropic(out: Array, a: Rings, link: _Link, parts: list[Array], m: ran
     """Add the terms of some m: sum along rings, apply K, and spread along rings."""
     b, dtype = link.rings, out.dtype.name
     between_rings = ring_covariances(a, range(a.nring), b, range(b.nring), link.cl, m, dtype)
-    trig, source = a.factored(dtype).trig[2 * m.start : 2 * m.stop], b.factored(dtype)
-    waves = {False: trig, True: -turned(trig.reshape(len(m), 2, -1)).reshape(trig.shape)}
+    trig, source = a.factored(dtype).trig[:, 2 * m.start : 2 * m.stop], b.factored(dtype)
+    trig = trig.reshape(a.depth, len(m), 2, a.size)
+    waves = {odd: (-turned(trig) if odd else trig).reshape(-1, a.size) for odd in between_rings}
     with workspace() as space:
         for columns in _column_runs(out):
             width = out[:, columns].shape[1]
@@ -91,38 +92,39 @@ def _add_isotropic(out: Array, a: Rings, link: _Link, parts: list[Array], m: ran
             sums, mixed, result = (space.take(buffer, dtype) for buffer in buffers)
             for segment, x in zip(link.segments, parts, strict=True):
                 rings = segment.rings
-                source.fourier(x[:, columns], m, sums[rings.start : rings.stop], rings.start)
-            by_m = sums.reshape(b.nring, len(m), -1).swapaxes(0, 1)
+                source.fourier(x[:, columns], m, sums[b.nodes_of(rings)], rings.start)
+            by_m = sums.reshape(b.nnode, len(m), -1).swapaxes(0, 1)
             for odd, covariances in between_rings.items():
                 np.matmul(covariances, by_m, out=mixed.swapaxes(0, 1))
                 for ring, (lo, hi) in enumerate(pairwise(a.bounds)):
-                    rows = waves[odd][:, lo:hi].T
-                    np.matmul(rows, mixed[ring].reshape(-1, width), out=result[lo:hi])
+                    of_ring = mixed[a.nodes_of(range(ring, ring + 1))].reshape(-1, width)
+                    np.matmul(waves[odd][:, lo:hi].T, of_ring, out=result[lo:hi])
                 out[:, columns] += result
 
 
-def _orders_per_step(nring: int, nell: int) -> int:
-    return max(1, _RING_NUMBERS // (nring * max(nring, nell)))
+def _orders_per_step(nnode: int, nell: int) -> int:
+    return max(1, _RING_NUMBERS // (nnode * max(nnode, nell)))
 
 
 def _buffers(a: Rings, b: Rings, orders: int, width: int) -> list[Buffer]:
     """Describe the sums along the rings of `b`, those sums on the rings of `a`, and their spread."""
     return [
-        Buffer("source", (b.nring, 2 * orders, width), is_padded=True),
-        Buffer("mixed", (a.nring, orders, 2 * width), is_padded=True),
+        Buffer("source", (b.nnode, 2 * orders, width), is_padded=True),
+        Buffer("mixed", (a.nnode, orders, 2 * width), is_padded=True),
         Buffer("result", (a.size, width)),
     ]
 
 
 def product_bytes(sky: Sky, item: int) -> int:
     """Count the most that one task of `product_tasks` holds."""
-    nring, size = max(rings.nring for rings in sky.rings), max(rings.size for rings in sky.rings)
-    nell = sky.lmax + 1
-    orders = min(nell, _orders_per_step(nring, nell))
+    nnode, size = max(rings.nnode for rings in sky.rings), max(rings.size for rings in sky.rings)
+    nell, depth = sky.rings[0].lmax + 1, max(rings.depth for rings in sky.rings)
+    orders = min(nell, _orders_per_step(nnode, nell))
     buffers = [
         each for rings in set(sky.rings) for each in _buffers(rings, rings, orders, _COLUMNS)
     ]
     # Beside them: four doubles' worth of ring covariances, two turned copies of the trig
     # functions, and the columns of M on their way through the sparse noise.
-    passing = 32 * orders * nring * max(nring, nell) + item * size * (4 * orders + 2 * _COLUMNS)
+    passing = 32 * orders * nnode * max(nnode, nell)
+    passing += item * size * (4 * orders * depth + 2 * _COLUMNS)
     return workspace_bytes(buffers, item) + passing

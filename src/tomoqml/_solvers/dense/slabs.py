@@ -102,9 +102,9 @@ def _store(
 
 
 def first_side_sums(rings: Rings, orders: int, columns: int) -> Buffer:
-    """Describe some columns of M, summed along the rings of its rows: (ring, mu, column)."""
+    """Describe some columns of M, summed along the rings of its rows: (node, mu, column)."""
     # The second side's first sector reuses this memory, under the same name.
-    return Buffer(("sums", 0, 0), (rings.nring, 2 * orders, columns), is_padded=True)
+    return Buffer(("sums", 0, 0), (rings.nnode, 2 * orders, columns), is_padded=True)
 
 
 def pieces(columns: GramColumns, matrix: TiledMatrix, slab: Slab) -> Iterator[Piece]:
@@ -118,7 +118,7 @@ def pieces(columns: GramColumns, matrix: TiledMatrix, slab: Slab) -> Iterator[Pi
             strips = [
                 Strip(
                     matrix.key(i, j),
-                    slice(segments[i].rings.start, segments[i].rings.stop),
+                    rings.nodes_of(segments[i].rings),
                     _sum_rows,
                     (rings, slab.m, segments[i].rings.start, i < j),
                 )
