@@ -48,7 +48,11 @@ def nested_to_ring(values: Array) -> Array:
     nside = nside_of(values.shape[-1], "the map")
     if nside & (nside - 1):
         raise InputError(f"a NESTED map needs an nside that is a power of 2, not {nside}")
-    return values[..., _healpy().ring2nest(nside, np.arange(values.shape[-1]))]
+    out, npix = np.empty_like(values), values.shape[-1]
+    for first in range(0, npix, 2**20):  # all the indices of a fine map would take gigabytes
+        ring = np.arange(first, min(first + 2**20, npix))
+        out[..., first : first + ring.size] = values[..., _healpy().ring2nest(nside, ring)]
+    return out
 
 
 def parents(fine: int, coarse: int, pixels: Array) -> Array:

@@ -41,19 +41,20 @@ class Rings:
         self.dtype = "float64"
         self.ncomp = 2 if spin else 1
         self.size = self.ncomp * pixels.size
-        theta, self._phi = healpix.angles(nside, pixels)
-        self._theta, count = np.unique(theta, return_counts=True)
+        #: `phi` is the longitude of each pixel, and `theta` the colatitude of each ring.
+        theta, self.phi = healpix.angles(nside, pixels)
+        self.theta, count = np.unique(theta, return_counts=True)
         #: Ring r holds the values from bounds[r] up to bounds[r + 1].
         self.bounds: list[int] = [0, *np.cumsum(np.tile(count, self.ncomp)).tolist()]
         self.nring = len(self.bounds) - 1
-        self._beam: Array | None = None
+        self.beam: Array | None = None
         self._bare: Rings | None = None
         self._variants: dict[tuple[bytes | None, str], Rings] = {}
         self._known_runs: dict[tuple[int, int], list[tuple[slice, int, int, Array]]] = {}
 
     def __reduce__(self) -> tuple[Callable[..., "Rings"], tuple[Any, ...]]:
         """Travel without the tables: each process makes its own, once."""
-        beam = None if self._beam is None else self._beam.tobytes()
+        beam = None if self.beam is None else self.beam.tobytes()
         where = self.pixels.astype(np.int32).tobytes()
         return _restore, (self.nside, where, self.spin, self.lmax, beam, self.dtype)
 
@@ -77,7 +78,7 @@ class Rings:
 
     def factored(self, dtype: str = "float64") -> "Rings":
         """Return this response with its tables in a given precision."""
-        return self.bare._variant(self._beam, dtype)
+        return self.bare._variant(self.beam, dtype)
 
     def _variant(self, beam: Array | None, dtype: str) -> "Rings":
         """Equal requests get the same object, so that fields with one beam share their tables."""
@@ -86,7 +87,7 @@ class Rings:
         key = (None if beam is None else beam.tobytes(), dtype)
         if key not in self._variants:
             other = self._twin()
-            other._bare, other._beam, other.dtype = self, beam, dtype
+            other._bare, other.beam, other.dtype = self, beam, dtype
             self._variants.setdefault(key, other)
         return self._variants[key]
 
@@ -95,14 +96,14 @@ class Rings:
 
     def apply_beam(self, values: Array, axis: int) -> Array:
         """Multiply `values`, whose given `axis` runs over ell from 0, by the beam."""
-        if self._beam is None:
+        if self.beam is None:
             return values
-        beam = self._beam[: values.shape[axis]]
+        beam = self.beam[: values.shape[axis]]
         return np.asarray((values.swapaxes(axis, -1) * beam).swapaxes(axis, -1))
 
     def identity(self) -> tuple[Any, ...]:
         """Return all that defines this response."""
-        return self.nside, self.spin, self.lmax, self.pixels, self._beam
+        return self.nside, self.spin, self.lmax, self.pixels, self.beam
 
     @property
     def table_bytes(self) -> int:
@@ -118,7 +119,7 @@ class Rings:
         return self._make_trig().reshape(self.depth, -1, self.size)
 
     def _make_trig(self) -> Array:
-        angle = np.arange(self.lmax + 1)[:, None] * self._phi
+        angle = np.arange(self.lmax + 1)[:, None] * self.phi
         trig = np.sqrt(2) * np.stack([np.cos(angle), np.sin(angle)], axis=1)
         trig[0, 0] = 1
         return np.concatenate([trig, -turned(trig)], axis=2) if self.spin else np.asarray(trig)
@@ -133,8 +134,8 @@ class Rings:
 
     def _make_tables(self) -> list[Array]:
         if not self.spin:
-            return [legendre_table(0, self._theta, self.lmax)]
-        w, x = polarised_tables(self._theta, self.lmax)
+            return [legendre_table(0, self.theta, self.lmax)]
+        w, x = polarised_tables(self.theta, self.lmax)
         return [np.concatenate([w, x], axis=2), np.concatenate([x, w], axis=2)]
 
     def fourier(self, x: Array, m: range, out: Array, first_ring: int = 0) -> None:

@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from .._core.checks import whole_number
+from .._core.checks import frozen, whole_number
 from .._core.errors import InputError
 from .._core.types import Array
 from . import pixels
@@ -55,6 +55,12 @@ def pixel_window(nside: int, lmax: int, spin: int = 0) -> Array:
     beyond = np.arange(resolved.size, lmax + 1) + 0.5
     tail = 2 * _PERIMETER / nside / pixels.pixel_area(nside) ** 2 / beyond**3
     return np.sqrt(np.concatenate([resolved, tail]))
+
+
+@lru_cache(maxsize=16)
+def window_of_counts(nside: int) -> Array:
+    """Return the read-only window of counts in pixels at `nside`, as far as their signal goes."""
+    return frozen(pixel_window(nside, 8 * nside))
 
 
 @lru_cache(maxsize=16)

@@ -1,0 +1,136 @@
+"""The response of weighted means, as a ring transform with the nodes of `quadrature`.
+
+For spin 2, the turn to the centre of a large pixel mixes the Q and U of its subpixels. So each ring
+has its nodes twice: first for the Q of the subpixels, and then for their U.
+"""
+
+import math
+import pickle
+from collections.abc import Callable
+from functools import cached_property, lru_cache
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from .._core.types import Array
+from .._sphere.rings import Rings, turned
+from .._sphere.wigner import legendre_table, polarised_tables
+from .means import Means
+from .quadrature import RingRule, ring_rules
+
+# With this many more nodes, a multipole that is deprojected is exact to rounding in the map.
+_NODES_FOR_DEPROJECTION = 5
+
+# Rules outlive an estimator, as the next round of an iteration needs the same ones.
+_known_rules: WeakKeyDictionary[Means, dict[tuple[int, int, int], list[RingRule]]] = (
+    WeakKeyDictionary()
+)
+
+
+class MeanRings(Rings):
+    """This is the `Response` of the means in some large `pixels`, with harmonics up to `lmax`.
+
+    Args:
+        order: The number of latitudes in each ring.
+        rules: Returns the rule of each ring. It is called only once a transform needs them.
+        means: What the rules were made from. It stays in the process that made them.
+    """
+
+    def __init__(
+        self,
+        nside: int,
+        pixels: Array,
+        spin: int,
+        lmax: int,
+        order: int,
+        rules: Callable[[], list[RingRule]],
+        means: Means | None = None,
+    ) -> None:
+        super().__init__(nside, pixels, spin, lmax)
+        self.depth, self.means = order * self.ncomp, means
+        self._order, self._rules = order, rules
+        self._precise: MeanRings | None = None
+
+    def _twin(self) -> "MeanRings":
+        where = self.nside, self.pixels, self.spin, self.lmax
+        return MeanRings(*where, self._order, self._rules, self.means)
+
+    @cached_property
+    def _packed(self) -> bytes:
+        where = self.nside, self.pixels, self.spin, self.lmax
+        return pickle.dumps((*where, self._order, self._rules()))
+
+    def __reduce__(self) -> tuple[Callable[..., Rings], tuple[Any, ...]]:
+        """Travel as the rules alone, with neither the tables nor the subpixels."""
+        beam = None if self.beam is None else self.beam.tobytes()
+        assert isinstance(self.bare, MeanRings)
+        return _restore, (self.bare._packed, beam, self.dtype)
+
+    def identity(self) -> tuple[Any, ...]:
+        """Return all that defines this response."""
+        return *super().identity(), self._order, self.means and self.means.digest
+
+    def _make_trig(self) -> Array:
+        longitudes = np.split(self.phi, self.bounds[1 : len(self.theta)])
+        rings = zip(self._rules(), longitudes, strict=True)
+        waves = np.concatenate([rule.waves(phi, self.lmax) for rule, phi in rings], axis=3)
+        waves[:, :, 1:] *= np.sqrt(2)
+        trig = np.stack([waves.real, waves.imag], axis=3)
+        if not self.spin:
+            return np.asarray(trig[0])
+        cosine, sine = trig
+        from_q = np.concatenate([cosine, sine], axis=3)
+        from_u = np.concatenate([turned(sine), -turned(cosine)], axis=3)
+        return np.concatenate([from_q, from_u])
+
+    def _make_tables(self) -> list[Array]:
+        theta = np.concatenate([rule.nodes for rule in self._rules()])
+        if not self.spin:
+            return [legendre_table(0, theta, self.lmax)]
+        by_ring = (self.lmax + 1, self.lmax + 1, -1, self._order)
+        w, x = (table.reshape(by_ring) for table in polarised_tables(theta, self.lmax))
+        return [
+            np.tile(np.concatenate(pair, axis=3).reshape(*by_ring[:3]), 2)
+            for pair in ((w, x), (x, w))
+        ]
+
+    def harmonics(self, ell: int, component: int) -> Array:
+        """Return the harmonics of one multipole, from more nodes than the transforms use.
+
+        They are what is deprojected, and a dipole can be a thousand times the signal.
+        """
+        if self.means is None:
+            return super().harmonics(ell, component)
+        if self._precise is None or self._precise.lmax < ell:
+            order = self._order + _NODES_FOR_DEPROJECTION
+            self._precise = _of_order(self.means, self.spin, max(7, 2 * ell), order)
+        beam = 1.0 if self.beam is None else self.beam[ell]
+        return beam * Rings.harmonics(self._precise, ell, component)
+
+
+def mean_rings(means: Means, spin: int, lmax: int) -> MeanRings:
+    """Return the response of some means, with as many nodes as its last multipole needs."""
+    order = math.ceil(0.5 + 0.5 * max(lmax / means.nside, 5))
+    return _of_order(means, spin, lmax, order)
+
+
+def _of_order(means: Means, spin: int, lmax: int, order: int) -> MeanRings:
+    order = min(order, 2 * (means.fine // means.nside) - 1)  # the fine rings within a large one
+
+    def rules() -> list[RingRule]:
+        known = _known_rules.setdefault(means, {})
+        if (spin, lmax, order) not in known:
+            known[spin, lmax, order] = ring_rules(means, spin, lmax, order)
+        return known[spin, lmax, order]
+
+    return MeanRings(means.nside, means.pixels, spin, lmax, order, rules, means)
+
+
+@lru_cache(maxsize=64)
+def _restore(packed: bytes, beam: bytes | None, dtype: str) -> Rings:
+    if beam is None and dtype == "float64":
+        nside, pixels, spin, lmax, order, rules = pickle.loads(packed)
+        return MeanRings(nside, pixels, spin, lmax, order, lambda: rules)
+    rings = _restore(packed, None, "float64")
+    return (rings if beam is None else rings.through_beam(np.frombuffer(beam))).factored(dtype)

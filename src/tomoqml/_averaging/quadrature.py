@@ -1,0 +1,119 @@
+"""The response of a mean to a harmonic, from a few latitudes in each ring of large pixels.
+
+Across one such ring, a Legendre function Lambda(theta) is nearly a polynomial. So it is interpolated
+between a few nodes theta_k, with Lagrange's polynomials L_k:
+
+    sum over i of share[i] Lambda(theta_i) exp(i m phi_i) = sum over k of Lambda(theta_k) wave[k, m],
+
+    wave[k, m] = sum over i of share[i] L_k(theta_i) exp(i m phi_i).
+
+The nodes are those of Gauss's rule for the shares of the whole ring, where the interpolation errs
+least. No sum over subpixels is taken for each m. Instead exp(i m phi) is expanded in Chebyshev
+polynomials across the pixel, whose few moments give every wave.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from scipy.special import jv
+
+from .._core.types import Array
+from .._runtime.threads import in_order
+from .._sphere import pixels as healpix
+from .means import Means
+
+# This many subpixels go through the polynomials together.
+_BATCH = 2**15
+
+
+class RingRule(NamedTuple):
+    """A rule holds all that the response needs to know of one ring of large pixels."""
+
+    #: The colatitudes of its nodes.
+    nodes: Array
+    #: No subpixel lies further in longitude from the centre of its pixel.
+    half_width: float
+    #: Axes (pixel, part, node, Chebyshev polynomial). For spin 2, the two parts hold the cosine and
+    #: the sine of the turn to the pixel's centre.
+    moments: Array
+
+    def waves(self, longitudes: Array, lmax: int) -> Array:
+        """Return the waves of pixels centred on `longitudes`, with axes (part, node, m, pixel)."""
+        m, degree = np.arange(lmax + 1), np.arange(self.moments.shape[3])[:, None]
+        # The expansion of Jacobi and Anger.
+        expansion = np.where(degree, 2, 1) * 1j**degree * jv(degree, m * self.half_width)
+        waves = (self.moments @ expansion).transpose(1, 2, 3, 0)
+        return np.asarray(waves * np.exp(1j * m[:, None] * longitudes))
+
+
+def ring_rules(means: Means, spin: int, lmax: int, order: int) -> list[RingRule]:
+    """Return the rule of each ring that has pixels, with `order` nodes and for m up to `lmax`."""
+    _, firsts = np.unique(means.centres[0], return_index=True)
+    rings = np.split(np.arange(means.pixels.size), firsts[1:])
+    return list(in_order(lambda rows: _rule(means, rows, spin, lmax, order), rings))
+
+
+class _Batch(NamedTuple):
+    """Holds the subpixels of some pixels of a ring. All but `rows` have axes (pixel, subpixel)."""
+
+    rows: Array
+    subpixels: Array
+    shares: Array
+    theta: Array
+    #: The longitude from the centre of the large pixel.
+    across: Array
+
+
+def _batches(means: Means, ring: Array) -> Iterator[_Batch]:
+    step = max(1, _BATCH // means.counts[ring].max())
+    for first in range(0, len(ring), step):
+        rows = ring[first : first + step]
+        subpixels, shares = means.padded(rows)
+        theta, phi = healpix.angles(means.fine, subpixels)
+        across = (phi - means.centres[1][rows, None] + np.pi) % (2 * np.pi) - np.pi
+        yield _Batch(rows, subpixels, shares, theta, across)
+
+
+def _rule(means: Means, ring: Array, spin: int, lmax: int, order: int) -> RingRule:
+    batches = list(_batches(means, ring))
+    nodes = _gauss_nodes(batches, order)
+    half_width = max(1e-12, *(np.abs(batch.across).max() for batch in batches))
+    # Past this degree, the Bessel functions of the expansion are below 1e-8.
+    degree = int(lmax * half_width + 6 * np.cbrt(lmax * half_width) + 4)
+    moments = np.zeros((len(ring), 2 if spin else 1, order, degree + 1))
+    for batch in batches:
+        factors = (_lagrange(nodes, batch.theta) * batch.shares[:, None])[:, None]
+        if spin:
+            turn = means.turn(batch.subpixels, batch.rows[:, None])[:, None, None]
+            factors = np.concatenate([factors * turn.real, factors * turn.imag], axis=1)
+        polynomials = chebyshev.chebvander(batch.across / half_width, degree)
+        moments[batch.rows - ring[0], :, : len(nodes)] = factors @ polynomials[:, None]
+    return RingRule(np.resize(nodes, order), half_width, moments)
+
+
+def _gauss_nodes(batches: list[_Batch], order: int) -> Array:
+    """Return the nodes of Gauss's rule for the shares, or fewer if there are fewer fine rings."""
+    by_batch = [_by_latitude(each.theta.ravel(), each.shares.ravel()) for each in batches]
+    theta, weight = _by_latitude(*map(np.concatenate, zip(*by_batch, strict=True)))
+    if theta.size <= order:
+        return theta
+    # By Golub and Welsch, they are the eigenvalues of theta between orthonormal polynomials.
+    x = np.interp(theta, theta[[0, -1]], [-1, 1])
+    polynomials = np.linalg.qr(np.sqrt(weight)[:, None] * chebyshev.chebvander(x, order - 1))[0]
+    return np.linalg.eigvalsh(polynomials.T * theta @ polynomials)
+
+
+def _by_latitude(theta: Array, weight: Array) -> tuple[Array, Array]:
+    distinct, place = np.unique(theta, return_inverse=True)
+    return distinct, np.bincount(place, weight)
+
+
+def _lagrange(nodes: Array, theta: Array) -> Array:
+    """Return Lagrange's polynomials at `theta` (pixel, subpixel), with axes (pixel, node, subpixel)."""
+    out = np.ones((len(theta), len(nodes), theta.shape[1]))
+    for k, node in enumerate(nodes):
+        for other in np.delete(nodes, k):
+            out[:, k] *= (theta - other) / (node - other)
+    return out
