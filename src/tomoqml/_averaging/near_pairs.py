@@ -1,0 +1,172 @@
+"""The covariance that each bump of a `TailBasis` gives to the means of near pixels.
+
+A bump links points only a few pixels apart, where the sky is nearly flat. So for each pixel p, the
+subpixels of p and of each neighbour q are projected on the plane at p and transformed, and
+`integrand` does the rest. No subpixels are merged, so edges and holes count at their true size.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import pairwise
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from .._core.types import Array
+from .._runtime.threads import for_each
+from .._sphere import pixels as healpix
+from .flat_sky import WaveGrid
+from .integrand import Integrand
+from .levels import AveragedField, Level, levels_of
+from .means import Means
+from .tail_basis import TailBasis
+
+# The transforms of one batch of pairs hold about this many numbers.
+_BATCH_NUMBERS = 2**18
+#: The directions of about this many subpixels, and of their neighbours, are held at a time.
+BLOCK = 2**22
+
+
+# These matrices outlive an estimator, as they do not depend on the fiducial.
+_known: WeakKeyDictionary[Means, dict[tuple[object, ...], list[sparse.csr_array]]] = (
+    WeakKeyDictionary()
+)
+
+
+def bump_covariances(
+    a: AveragedField,
+    b: AveragedField,
+    basis: TailBasis,
+    done: Callable[[float], None] = lambda share: None,
+) -> list[sparse.csr_array]:
+    """Return, for each bump, the covariance (value of a, value of b) of the two E modes or scalars.
+
+    If they are not known yet, `done` is called with the share of the work that is finished.
+    """
+    known, key = _known.setdefault(a.means, {}), (a.spin, b.means.digest, b.spin, basis)
+    if key not in known:
+        mirrored = _known.get(b.means, {}).get((b.spin, a.means.digest, a.spin, basis))
+        if mirrored is None:
+            levels, matrices = levels_of(a, b, basis), list[sparse.csr_array]()
+            for count, level in enumerate(levels, 1):
+                matrices += _matrices(a, b, basis, level)
+                done(count / len(levels))
+            known[key] = matrices
+        else:
+            known[key] = [each.T for each in mirrored]
+    return known[key]
+
+
+def _matrices(
+    a: AveragedField, b: AveragedField, basis: TailBasis, level: Level
+) -> Iterator[sparse.csr_array]:
+    """Yield a level's matrices. Of two pixels, the one further north has the tangent plane."""
+    p, q = near_pixels(a.means, b.means, level.distance)
+    (theta_p, phi_p), (theta_q, phi_q) = _centres(a.means, p), _centres(b.means, q)
+    p_leads = (theta_p < theta_q) | ((theta_p == theta_q) & (phi_p <= phi_q))
+    values = np.empty((len(p), len(basis.widths[level.bumps]), a.ncomp, b.ncomp))
+    values[p_leads] = _integrals(a, b, p[p_leads], q[p_leads], basis, level)
+    others = np.flatnonzero(~p_leads)
+    others = others[np.lexsort((p[others], q[others]))]
+    if a == b:
+        values[others] = values[p_leads & (p != q)].mT
+    else:
+        values[others] = _integrals(b, a, q[others], p[others], basis, level).mT
+
+    rows = p[:, None, None] + a.means.pixels.size * np.arange(a.ncomp)[:, None]
+    columns = q[:, None, None] + b.means.pixels.size * np.arange(b.ncomp)
+    places = tuple(each.ravel().astype(np.int32) for each in np.broadcast_arrays(rows, columns))
+    shape = (a.ncomp * a.means.pixels.size, b.ncomp * b.means.pixels.size)
+    order = sparse.csr_array((np.arange(places[0].size), places), shape=shape)
+    for of_bump in values.swapaxes(0, 1):
+        yield sparse.csr_array((of_bump.ravel()[order.data], order.indices, order.indptr), shape)
+
+
+def near_pixels(a: Means, b: Means, distance: float) -> tuple[Array, Array]:
+    """Return the places of all pairs of large pixels within some `distance`, in ascending order."""
+    trees = [KDTree(healpix.directions(each.nside, each.pixels).T) for each in (a, b)]
+    chord = 2 * np.sin(min(distance, np.pi) / 2)
+    found = trees[0].sparse_distance_matrix(trees[1], chord, output_type="ndarray")
+    order = np.lexsort((found["j"], found["i"]))
+    return found["i"][order], found["j"][order]
+
+
+def _centres(means: Means, rows: Array) -> tuple[Array, Array]:
+    return means.centres[0][rows], means.centres[1][rows]
+
+
+class _Shapes:
+    """Holds the directions and shares of the subpixels of some large pixels, in single precision."""
+
+    def __init__(self, means: Means, rows: Array) -> None:
+        self._means, self._rows = means, np.unique(rows)
+        most = means.counts[self._rows].max()
+        self._directions = np.zeros((len(self._rows), 3, most), np.float32)
+        self._shares = np.zeros((len(self._rows), most), np.float32)
+        step = max(1, _BATCH_NUMBERS // most)
+        for_each(self._load, [slice(i, i + step) for i in range(0, len(self._rows), step)])
+
+    def _load(self, places: slice) -> None:
+        subpixels, shares = self._means.padded(self._rows[places])
+        count = shares.shape[1]
+        self._directions[places, :, :count] = healpix.directions(self._means.fine, subpixels)
+        self._shares[places, :count] = shares
+
+    def transform(self, rows: Array, axes: Array, grid: WaveGrid) -> Array:
+        """Return F for some pixels, each on the plane whose `axes` point south, east and up."""
+        places, count = np.searchsorted(self._rows, rows), self._means.counts[rows].max()
+        local = axes @ self._directions[places, :, :count]
+        # To fourth order, 3 / (2 + cos t) is t / sin t, which keeps distances from the centre.
+        points = local[:, :2] * (3 / (2 + local[:, 2:]))
+        return grid.transform(points, self._shares[places, :count])
+
+
+def _integrals(
+    a: AveragedField, b: AveragedField, p: Array, q: Array, basis: TailBasis, level: Level
+) -> Array:
+    """Return S with axes (pair, bump, Q or U of p, Q or U of q), on the planes of the ascending `p`."""
+    grid, integrand = level.grid, Integrand((a.spin, b.spin), basis, level)
+    out = np.empty((len(p), *integrand.shape))
+    most = max(a.means.counts.max(), b.means.counts.max())
+    step = max(1, _BATCH_NUMBERS // (grid.vectors.size + most * min(grid.count, 8)))
+    neighbours = healpix.directions(b.means.nside, b.means.pixels).T[:, :, None]
+
+    def integrate(first: _Shapes, second: _Shapes, pairs: slice) -> None:
+        centres, place = np.unique(p[pairs], return_inverse=True)
+        axes = _local_axes(*_centres(a.means, centres))
+        own = first.transform(centres, axes, grid)
+        for start in range(0, len(place), step):
+            some = place[start : start + step]
+            batch = slice(pairs.start + start, pairs.start + start + len(some))
+            products = second.transform(q[batch], axes[some], grid)
+            np.conjugate(products, out=products)
+            products *= own[some]
+            out[batch] = integrand(products, (axes[some] @ neighbours[q[batch]])[:, :2, 0])
+
+    pairs_per_pixel = len(p) // max(np.unique(p).size, 1) + 1
+    for block in _whole_pixels(p, 0, len(p), max(1, BLOCK // most) * pairs_per_pixel):
+        shapes = _Shapes(a.means, p[block]), _Shapes(b.means, q[block])
+        for_each(partial(integrate, *shapes), _whole_pixels(p, block.start, block.stop, step))
+        del shapes
+    if not b.spin:
+        return out
+    # So far, the Q and U of q are measured on the axes of p.
+    turn = np.exp(2j * healpix.transport_angle(_centres(a.means, p), _centres(b.means, q)))
+    stokes = (out[..., 0] + 1j * out[..., 1]) * turn[:, None, None]
+    return np.stack([stokes.real, stokes.imag], axis=3)
+
+
+def _whole_pixels(p: Array, first: int, stop: int, step: int) -> list[slice]:
+    """Cut some pairs into runs of about `step`, each of which has all pairs of its pixels `p`."""
+    cuts = np.unique([*np.searchsorted(p, p[first:stop:step]), stop]).tolist()
+    return [slice(*ends) for ends in pairwise(cuts)]
+
+
+def _local_axes(theta: Array, phi: Array) -> Array:
+    """Return the unit vectors to the south, the east and the zenith, with axes (place, which, xyz)."""
+    south = [np.cos(theta) * np.cos(phi), np.cos(theta) * np.sin(phi), -np.sin(theta)]
+    east = [-np.sin(phi), np.cos(phi), np.zeros_like(phi)]
+    up = [np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)]
+    return np.array([south, east, up], np.float32).transpose(2, 0, 1)
