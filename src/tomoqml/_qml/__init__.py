@@ -4,6 +4,7 @@ Numbers of equations and sections are the paper's. In order of reading:
 
     sky            Y, from the sky's harmonics to the data
     covariance     C = S + N                                    equation 1
+    tails          the highest multipoles of averaged fields
     bands          bandpowers and their shape                   equations 22 and 39
     amplitudes     the index A of all that is estimated
     derivatives    P_A                                          equation 2

@@ -7,10 +7,13 @@ It is never formed whole, but kept as three terms that are each cheap to apply:
     C = Y_bare^T cl Y_bare + local + dense.
 
 Here cl is the signal's spectra through the beams plus any isotropic noise, local is the noise that
-links no two different pixels, and dense is any noise that was given as a full matrix.
+links no two different pixels, and dense is any noise that was given as a full matrix. For averaged
+fields, `tails` turns the highest multipoles of cl into a sparse matrix too.
 """
 
 import dataclasses
+from itertools import combinations_with_replacement
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +21,17 @@ from scipy import sparse
 from .._core.types import Array
 from .groups import Groups, same_group
 from .sky import Sky
+
+
+class Between(NamedTuple):
+    """This is the covariance of one field with another, in the three forms that a solver applies."""
+
+    #: Axes (component, component, ell), up to the last multipole of the responses.
+    cl: Array
+    #: Sparse, axes (value, value): all that links only near pixels.
+    near: sparse.csr_array
+    #: A factor, and the matrix that it multiplies, if there is one.
+    dense: tuple[float, Array | None]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,6 +56,16 @@ class Covariance:
             links[pair] = links[pair[::-1]] = True
         return links
 
+    def between(self, sky: Sky, a: int, b: int) -> Between:
+        """Return the covariance of field `a` with field `b`."""
+        cl = self.cl[sky.components[a], sky.components[b]]
+        near = self.local[sky.values[a], sky.values[b]]
+        if sky.tails is not None:
+            cl, tail = sky.tails.split(a, b, cl)
+            near = near if tail is None else near + tail
+        factor, dense = self.dense.get((max(a, b), min(a, b)), (0.0, None))
+        return Between(cl, near, (factor, dense if dense is None or a >= b else dense.T))
+
     def within(self, sky: Sky, groups: Groups) -> "Covariance":
         """Return this covariance without its terms between groups, as in the paper's section 2.4."""
         kept = same_group(groups, sky.nfield)
@@ -55,6 +79,8 @@ class Covariance:
         """Return each field's typical variance in a pixel."""
         per_ell = (2 * np.arange(sky.lmax + 1) + 1) / (4 * np.pi)
         power, diagonal = np.einsum("aal,l->a", self.cl, per_ell), self.local.diagonal()
+        if sky.tails is not None:
+            power = np.einsum("aal,al->a", self.cl, per_ell * sky.tails.damping())
         out = np.empty(sky.nfield)
         for a, values in enumerate(sky.values):
             factor, matrix = self.dense.get((a, a), (0.0, np.zeros((1, 1))))
@@ -65,11 +91,11 @@ class Covariance:
     def times(self, sky: Sky, x: Array) -> Array:
         """Return C x in double precision, for `x` with axes (value, width)."""
         out: Array = self.local @ x
-        step = sky.vectors_per_transform(sky.lmax)
-        for first in range(0, x.shape[1] if self.cl.any() else 0, step):
-            alm = sky.bare.analyse(x[:, first : first + step], sky.lmax)
+        cl, step = self._add_tails(sky, x, out), sky.vectors_per_transform(sky.last_harmonic)
+        for first in range(0, x.shape[1] if cl.any() else 0, step):
+            alm = sky.bare.analyse(x[:, first : first + step], sky.last_harmonic)
             by_ell = alm.reshape(*alm.shape[:2], -1).transpose(1, 0, 2)
-            correlated = np.ascontiguousarray(self.cl.transpose(2, 0, 1)) @ by_ell
+            correlated = np.ascontiguousarray(cl.transpose(2, 0, 1)) @ by_ell
             out[:, first : first + step] += sky.bare.synthesise(
                 correlated.transpose(1, 0, 2).reshape(alm.shape)
             )
@@ -78,6 +104,21 @@ class Covariance:
             if a != b:
                 out[sky.values[b]] += factor * (matrix.T @ x[sky.values[a]])
         return out
+
+    def _add_tails(self, sky: Sky, x: Array, out: Array) -> Array:
+        """Add to `out` what the bumps of any tails make of `x`, and return the rest of the spectra."""
+        if sky.tails is None:
+            return self.cl
+        cl = np.empty((sky.ncomp, sky.ncomp, sky.last_harmonic + 1))
+        for a, b in combinations_with_replacement(range(sky.nfield), 2):
+            first, second = sky.components[a], sky.components[b]
+            rest, near = sky.tails.split(a, b, self.cl[first, second])
+            cl[first, second], cl[second, first] = rest, rest.swapaxes(0, 1)
+            if near is not None:
+                out[sky.values[a]] += near @ x[sky.values[b]]
+            if near is not None and a != b:
+                out[sky.values[b]] += near.T @ x[sky.values[a]]
+        return cl
 
 
 def observed_covariance(sky: Sky, signal: Array, noise: Covariance, below: int) -> Covariance:

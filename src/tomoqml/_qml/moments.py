@@ -37,6 +37,7 @@ from .._runtime.sweep import NotPositiveDefiniteError
 from .._runtime.threads import product, serial_blas
 from .amplitudes import AmplitudeIndex
 from .blocks import Block, BlockDiagonal
+from .tails import TailWindows
 
 
 class Coupling(NamedTuple):
@@ -44,7 +45,7 @@ class Coupling(NamedTuple):
 
     #: Those spectra, as ascending values of `pair_index`.
     sources: Array
-    #: Axes (amplitude of the block, source, ell).
+    #: Axes (amplitude of the block, source, column). A column is a multipole, or a bump of the tails.
     matrix: Array
 
 
@@ -61,6 +62,8 @@ class Moments:
     q_covariance: BlockDiagonal | None
     #: The fiducial spectra, with axes (all pairs, ell).
     fiducial: Array
+    #: What the columns of R stand for, or None if each is one multipole.
+    tails: TailWindows | None = None
 
     @cached_property
     def inverse_fisher(self) -> BlockDiagonal | None:
@@ -108,9 +111,10 @@ class Moments:
         """Return R times `spectra`, which have axes (all pairs, ell)."""
         out = np.empty(len(self.index))
         with serial_blas():
+            columns = spectra if self.tails is None else self.tails.columns(spectra)
             for block, (sources, matrix) in zip(self.fisher.blocks, self.coupling, strict=True):
                 out[block.indices] = product(
-                    matrix.reshape(len(matrix), -1), spectra[sources].ravel()
+                    matrix.reshape(len(matrix), -1), columns[sources].ravel()
                 )
         return out
 
@@ -134,7 +138,8 @@ class Moments:
         if source not in sources:
             return np.zeros((len(indices), self.fiducial.shape[1]))
         rows = inverse.blocks[place].matrix[inverse.row_of[indices]]
-        return product(rows, matrix[:, np.searchsorted(sources, source)])
+        window = product(rows, matrix[:, np.searchsorted(sources, source)])
+        return window if self.tails is None else self.tails.by_multipole(window, source)
 
     def propagate(self, q_covariance: BlockDiagonal) -> BlockDiagonal:
         """Return F^-1 G F^-1, the covariance of the estimates if that of q is G."""
@@ -147,16 +152,16 @@ class Moments:
 
 
 def moments_bytes(
-    blocks: Sequence[tuple[int, int]], nell: int, q_blocks: Sequence[int]
+    blocks: Sequence[tuple[int, int]], ncolumn: int, q_blocks: Sequence[int]
 ) -> tuple[int, int]:
     """Count the bytes that `Moments` keeps, and those that forming its covariance holds beside them.
 
     Args:
         blocks: For each block of F, its numbers of amplitudes and of sources.
-        nell: The number of multipoles of the fiducial.
+        ncolumn: The number of columns of R for each source.
         q_blocks: The size of each block of G; none if that equals F.
     """
-    kept = sum(size * (sources * nell + 2 * size) for size, sources in blocks)
+    kept = sum(size * (sources * ncolumn + 2 * size) for size, sources in blocks)
     kept += 2 * sum(size**2 for size in q_blocks)
     passing = 3 * max(q_blocks) ** 2 if q_blocks else max(size for size, _ in blocks) ** 2
     return 8 * kept, 8 * passing

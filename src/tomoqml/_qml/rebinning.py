@@ -61,6 +61,7 @@ class Rebinning:
             self.vectors(moments.q_mean),
             moments.q_covariance and self.matrix(moments.q_covariance),
             moments.fiducial,
+            moments.tails,
         )
 
     def _columns(self, values: Array, npair: int) -> Array:

@@ -15,14 +15,22 @@ import numpy as np
 from .._core.types import Array
 from .._sphere.response import Response
 from .._sphere.rings import Rings
+from .tails import Tails
 
 
 class Sky:
-    """Holds the responses of all fields, and where each field lies among values and components."""
+    """Holds the responses of all fields, and where each field lies among values and components.
 
-    def __init__(self, responses: Sequence[Response]) -> None:
-        self.responses = list(responses)
-        self.nfield, self.lmax = len(responses), responses[0].lmax
+    If the signal of averaged fields goes further than the responses, `tails` holds the rest.
+    """
+
+    def __init__(self, responses: Sequence[Response], tails: Tails | None = None) -> None:
+        self.responses, self.nfield, self.tails = list(responses), len(responses), tails
+        #: The last multipole of the responses, and that of the spectra.
+        self.last_harmonic = responses[0].lmax
+        self.lmax = self.last_harmonic if tails is None else tails.lmax
+        #: The number of bumps in the tails.
+        self.nbump = 0 if tails is None else tails.nbump
         #: For each field, its entries of a data vector.
         self.values = _end_to_end([each.size for each in responses])
         #: For each field, its components.
@@ -32,12 +40,12 @@ class Sky:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Travel to other processes without the cached arrays."""
-        return Sky, (self.responses,)
+        return Sky, (self.responses, self.tails)
 
     @cached_property
     def bare(self) -> "Sky":
         """This is the same sky with no beams."""
-        return Sky([response.bare for response in self.responses])
+        return Sky([response.bare for response in self.responses], self.tails)
 
     @cached_property
     def rings(self) -> list[Rings]:

@@ -95,7 +95,7 @@ def fisher_and_coupling(
     """Return F and R, from the total of a kernel that took M and has windows."""
     problem, blocks, coupling = columns.problem, [], []
     estimated = problem.index.spectra
-    binning = problem.bands.matrix(problem.sky.lmax + 1).T
+    binning = problem.bands.matrix(problem.sky.last_harmonic + 1 + problem.sky.nbump).T
     for pairs, sources, table in _tables(columns, kernel, entries, total):
         places = np.searchsorted(sources, estimated[pairs])
         fisher = np.empty((len(pairs), len(problem.bands), len(pairs), len(problem.bands)))

@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..._averaging.costs import NearCosts, near_costs
 from ..._qml.groups import Groups
 from ..._qml.moments import moments_bytes
 from ..._qml.problem import Problem
@@ -24,6 +25,8 @@ from .tiles import tiled_numbers
 
 # The Fisher kernel's small products run at about this share of the speed of large ones.
 _KERNEL_EFFICIENCY = 0.55
+# One value's way through a bump's sparse covariance takes as long as this many of those operations.
+_PER_BUMP = 250
 
 
 class PassCosts:
@@ -72,6 +75,9 @@ class PassCosts:
             first = rings.size * (2 * stop * rings.size / rings.ncomp + modes.sum() * rings.nring)
             second = modes @ (nmu * rings.size + others * rings.nring * rings.ncomp)
             total += 2 * count * rings.depth * (first + second)
+        if self.shapes.nbump:
+            values = sum(s.count * s.rings.ncomp**2 * s.rings.size for s in self.shapes.sectors)
+            total += _PER_BUMP * self.shapes.nbump * values * modes.sum()
         for i, j in self.columns.by_product:
             total += (1 if i == j else 2) * bundles[i].width * bundles[j].width * (modes @ others)
         return float(total)
@@ -136,12 +142,33 @@ class Costs:
             for response in (*sky.responses, *sky.bare.responses)
             for dtype in ("float64", problem.dtype)
         }
-        transforms: int = 8 * 16 * sky.ncomp * (sky.lmax + 1) ** 2
+        transforms: int = 8 * 16 * sky.ncomp * (sky.last_harmonic + 1) ** 2
         return (
             sum(rings.table_bytes for rings in every)
             + problem.deprojection.kept_bytes()
             + transforms
+            + self._tail_bytes
         )
+
+    @cached_property
+    def near(self) -> list[NearCosts]:
+        """These price each set of bump covariances that the averaged fields need."""
+        tails = self.problem.sky.tails
+        return [] if tails is None else [near_costs(*each) for each in tails.distinct()]
+
+    @property
+    def _tail_bytes(self) -> int:
+        """Count the bump covariances, with the kernel's copy of them, and the fits of the spectra."""
+        sky = self.problem.sky
+        per_entry = 12 if self.item == 8 else 20
+        fits = 8 * 3 * sky.nbump * (sky.lmax + 1) * len(self.near)
+        return fits + per_entry * sum(each.entries for each in self.near)
+
+    def near_bytes(self, groups: Groups) -> int:
+        """Count the sparse terms that the tasks for the covariance within some `groups` hold."""
+        widest = max((each.widest for each in self.near), default=0)
+        nfield = self.problem.sky.nfield
+        return widest * (sum(8 * len(group) ** 2 for group in groups) + 12 * nfield + 60)
 
     @cached_property
     def result_bytes(self) -> tuple[int, int]:
@@ -149,7 +176,8 @@ class Costs:
         nband = len(self.problem.bands)
         blocks = [(len(p) * nband, len(sources)) for p, sources in user_blocks(self.first.columns)]
         joined = [] if self.second is None else user_blocks(self.second.columns)
-        return moments_bytes(blocks, self.problem.sky.lmax + 1, [len(p) * nband for p, _ in joined])
+        ncolumn = self.problem.sky.last_harmonic + 1 + self.problem.sky.nbump
+        return moments_bytes(blocks, ncolumn, [len(p) * nband for p, _ in joined])
 
     def work(self) -> dict[str, float]:
         """Return, by stage, the double-precision operations of a large product that takes as long."""
@@ -157,7 +185,8 @@ class Costs:
         sizes = np.array(self.sizes(problem.groups), float)
         per_entry = max(4.0 * (r.lmax + 1) * r.depth for r in problem.sky.rings) + 150
         n = [len(p) * len(problem.bands) for p, _ in user_blocks(self.first.columns)]
-        out = {
+        out = {"pixels": sum(each.operations for each in self.near)} if self.near else {}
+        out |= {
             "covariance": precision * per_entry * (sizes**2).sum() / 2,
             "inverse": precision * (sizes**3).sum() / 0.9,
             "Fisher": precision * self.first.operations / _KERNEL_EFFICIENCY,

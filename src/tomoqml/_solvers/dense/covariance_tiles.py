@@ -8,12 +8,14 @@ where K is the sum over ell of C_ell times the two rings' Legendre functions. Fo
 nodes, the sum also runs over the nodes on both sides.
 """
 
+from collections.abc import Callable
+from functools import lru_cache, partial
 from itertools import pairwise
 
 import numpy as np
 
 from ..._core.types import Array
-from ..._qml.covariance import Covariance
+from ..._qml.covariance import Between, Covariance
 from ..._qml.sky import Sky
 from ..._runtime.tasks import Key, Task
 from ..._runtime.workspace import workspace
@@ -24,23 +26,28 @@ from .tiles import Segment
 _WEIGHTED_NUMBERS = 2**22
 
 
+def by_fields(sky: Sky, covariance: Covariance) -> Callable[[int, int], Between]:
+    """Return `covariance.between` as a function that remembers enough for one row of tiles."""
+    return lru_cache(sky.nfield)(partial(covariance.between, sky))
+
+
 def tile_task(
     key: Key,
     sky: Sky,
-    covariance: Covariance,
+    between: Callable[[int, int], Between],
     rows: Segment,
     columns: Segment,
     sign: int,
     dtype: str,
 ) -> Task:
-    """Return the task that stores `sign` times one tile of the covariance; rows.field >= columns.field."""
+    """Return the task that stores `sign` times one tile of the covariance `between` fields."""
     a, b = rows.field, columns.field
-    local = covariance.local[rows.values, columns.values].tocoo()
-    factor, dense = covariance.dense.get((a, b), (0.0, None))
+    cl, near, (factor, dense) = between(a, b)
+    local = near[rows.within_field, columns.within_field].tocoo()
     arguments = (
         (sky.rings[a], rows),
         (sky.rings[b], columns),
-        sign * covariance.cl[sky.components[a], sky.components[b]],
+        sign * cl,
         (local.row, local.col, sign * local.data),
         (sign * factor, None if dense is None else dense[rows.within_field, columns.within_field]),
     )

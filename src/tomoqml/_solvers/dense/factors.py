@@ -12,6 +12,8 @@ import numpy as np
 from ..._core.types import Array
 from ..._qml.amplitudes import pair_factors
 from ..._qml.problem import Problem
+from ..._qml.sky import Sky
+from ..._qml.tails import by_component
 from ..._runtime.tasks import Runner
 from .assemble import by_amplitude
 from .tiles import TiledMatrix
@@ -27,7 +29,7 @@ class FactorSums(NamedTuple):
 
     #: Axes (amplitude, amplitude).
     fisher: Array
-    #: Axes (amplitude, all pairs, ell).
+    #: Axes (amplitude, all pairs, column).
     coupling: Array
     q_mean: Array
 
@@ -35,7 +37,8 @@ class FactorSums(NamedTuple):
 def factor_shapes(problem: Problem) -> list[tuple[int, ...]]:
     """Return the shapes of the arrays of `FactorSums`."""
     size, sky = len(problem.index), problem.sky
-    return [(size, size), (size, sky.ncomp * (sky.ncomp + 1) // 2, sky.lmax + 1), (size,)]
+    ncolumn = sky.last_harmonic + 1 + sky.nbump
+    return [(size, size), (size, sky.ncomp * (sky.ncomp + 1) // 2, ncolumn), (size,)]
 
 
 def factor_sums(
@@ -56,7 +59,7 @@ def factor_sums(
         out.coupling.reshape(*by_band, len(every), -1),
     )
     trace = np.zeros((len(basis), n, n))
-    step = max(1, _NUMBERS // (n * max(sky.size, 2 * n * (sky.lmax + 1) ** 2)))
+    step = max(1, _NUMBERS // (n * max(sky.size, 2 * n * (sky.last_harmonic + 1) ** 2)))
     for band, factors in enumerate(basis):
         for first in range(0, len(factors[0]), step):
             modes = slice(first, first + step)
@@ -70,10 +73,12 @@ def factor_sums(
                 if other == band:
                     trace[band] += np.einsum("arrb->ab", h[:, modes])
             if windows:
-                alm = sky.analyse(half, sky.lmax)
-                for ell in range(problem.deprojection.below, sky.lmax + 1):
+                alm = sky.analyse(half, sky.last_harmonic)
+                for ell in range(problem.deprojection.below, sky.last_harmonic + 1):
                     h = alm[:, ell, : 2 * ell + 2].reshape(n, -1, x.shape[1], n)
                     coupling[:, band, :, ell] += _entries(h, problem.index.pairs, every)
+                for column, t in enumerate(_bump_sums(sky, half), sky.last_harmonic + 1):
+                    coupling[:, band, :, column] += _between_pairs(t, problem.index.pairs, every)
         fisher[:, :band, :, band] = fisher[:, band, :, :band].transpose(1, 2, 0)
         done((band + 1) / len(basis))
     return out._replace(q_mean=by_amplitude(problem, trace))
@@ -83,6 +88,31 @@ def _entries(h: Array, first: Array, second: Array) -> Array:
     """Return F between two lists of pairs, from H with axes (second's component, mode, mode, first's)."""
     n = len(h)
     columns = h.transpose(3, 0, 1, 2).reshape(n * n, -1)
-    t = (columns @ columns.T).reshape(n, n, n, n)
+    return _between_pairs((columns @ columns.T).reshape(n, n, n, n), first, second)
+
+
+def _bump_sums(sky: Sky, half: Array) -> Array:
+    """Return the tensor T of `bump_products` for each bump, from M V^T (value; row and component)."""
+    n = sky.ncomp
+    out = np.zeros((sky.nbump, n, n, n, n))
+    if sky.tails is None:
+        return out
+    sides = [
+        by_component(half[values].reshape(response.size, -1, n), response.spin)
+        for values, response in zip(sky.values, sky.responses, strict=True)
+    ]
+    for b, d in np.ndindex(sky.nfield, sky.nfield):
+        left, right = (
+            side.reshape(len(side), side.shape[1], -1, n) for side in (sides[b], sides[d])
+        )
+        for t, covariance in zip(out, sky.tails.covariances(b, d), strict=False):
+            spread = (covariance @ right.reshape(len(right), -1)).reshape(-1, *right.shape[1:])
+            products = np.tensordot(left, spread, axes=([0, 1], [0, 1]))
+            t[:, sky.components[b], :, sky.components[d]] = products.transpose(1, 0, 3, 2)
+    return out
+
+
+def _between_pairs(t: Array, first: Array, second: Array) -> Array:
+    """Return F between two lists of pairs, from the tensor T[a, b, c, d] of `gram`."""
     (a, c), (b, d) = first.T[:, :, None], second.T
     return np.asarray(pair_factors(a, c) * pair_factors(b, d) * (t[a, b, c, d] + t[a, d, c, b]))

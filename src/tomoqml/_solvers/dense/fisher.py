@@ -25,6 +25,7 @@ from ..._runtime.tasks import Key, Runner, Summand, zeros
 from ..._runtime.threads import for_each
 from ..._runtime.workspace import Workspace, workspace
 from ..._sphere.rings import ORDERS_PER_PRODUCT
+from .bump_products import BumpProducts
 from .gram import Gram, GramColumns, Product
 from .kernel_shapes import KernelShapes
 from .slabs import Slab, first_sides, pieces, slabs
@@ -37,6 +38,7 @@ class Kernel:
 
     gram: Gram
     shapes: KernelShapes
+    bumps: BumpProducts | None = None
 
     @property
     def bands(self) -> Bands:
@@ -102,7 +104,22 @@ class Kernel:
                         space.take(buffer, values.dtype), product, h, span, target, fresh=lo == 0
                     )
                 row += len(span)
+        if self.bumps is not None:
+            self._bump_entries(self.bumps, sides, slab, run, values[row:])
         return values, traces
+
+    def _bump_entries(
+        self, bumps: BumpProducts, sides: list[list[Array]], slab: Slab, run: range, out: Array
+    ) -> None:
+        """Set `out` (bump, ell, entry) to the entries of the slab's modes in a run."""
+        for place, ell in enumerate(run):
+            modes = ell - slab.ell.start, slice(2 * slab.orders(ell))
+            rows = [[side[modes] for side in of_bundle] for of_bundle in sides]
+            for product in self.gram.products:
+                flat = bumps.between(product.left, product.right, rows).reshape(len(out), -1)
+                target = out[:, place, product.entries]
+                target[...] = flat[:, product.direct]
+                target[:, : product.crossed.size] += flat[:, product.crossed]
 
     def _ring_sums(
         self, space: Workspace, sides: list[list[Array]], slab: Slab, run: range, mu: range
@@ -146,7 +163,8 @@ class Kernel:
     def _commit(self, total: Array, ell: int, values: Array, trace: Array) -> None:
         """Add the entries of (ell, ell') to the band of ell, and their mirror to that of ell'.
 
-        The rows of `values` run past ell to the end of its run, and then above the bands.
+        The rows of `values` run past ell to the end of its run, then above the bands, and then
+        over any bumps.
         """
         sums, traces = self.split(total)
         bands, band = self.bands, self.bands.of(ell)

@@ -12,7 +12,7 @@ from ..._qml.problem import Problem
 from ..._runtime.progress import Tracker
 from ..._runtime.sweep import BorderedMatrix, NotPositiveDefiniteError, sweep
 from ..._runtime.tasks import Key, Runner, Task, zeros
-from .covariance_tiles import tile_task
+from .covariance_tiles import by_fields, tile_task
 from .tiles import TiledMatrix
 
 
@@ -21,13 +21,12 @@ def invert(runner: Runner, matrix: TiledMatrix, problem: Problem, tracker: Track
 
     Returns the keys of numbers whose sum is ln det C + ln det Z^T C^-1 Z.
     """
-    sky, covariance, segments = problem.sky, problem.inverted, matrix.segments
+    sky, segments = problem.sky, matrix.segments
+    between = by_fields(sky, problem.inverted)
     done = tracker.start("covariance")
     runner.run(
         [
-            tile_task(
-                key, sky, covariance, segments[key.row], segments[key.column], -1, matrix.dtype
-            )
+            tile_task(key, sky, between, segments[key.row], segments[key.column], -1, matrix.dtype)
             for key in matrix.tiles()
         ]
     )

@@ -11,6 +11,7 @@ from typing import Self
 
 from ..._qml.bands import Bands
 from ..._runtime.workspace import Buffer, workspace_bytes
+from .bump_products import bump_bytes
 from .gram import Bundle, GramColumns, Sector
 from .slabs import first_side_sums, leading_slabs
 
@@ -34,14 +35,17 @@ class KernelShapes:
     bands: Bands
     #: With windows, the multipoles ell' that the total keeps apart. Without, it keeps bands.
     window: range | None
+    #: With windows, the number of bumps that follow those multipoles.
+    nbump: int
 
     @classmethod
     def of(cls, columns: GramColumns, windows: bool) -> Self:
         """Return the shapes of a pass over the given columns."""
         problem = columns.problem
         nentry = sum(columns.block_size(*block) ** 2 for block in columns.blocks)
-        window = range(problem.deprojection.below, problem.sky.lmax + 1)
-        return cls(columns.bundles, nentry, problem.bands, window if windows else None)
+        window = range(problem.deprojection.below, problem.sky.last_harmonic + 1)
+        nbump = problem.sky.nbump if windows else 0
+        return cls(columns.bundles, nentry, problem.bands, window if windows else None, nbump)
 
     @cached_property
     def width(self) -> int:
@@ -55,8 +59,8 @@ class KernelShapes:
 
     @property
     def nsecond(self) -> int:
-        """This is the number of multipoles ell', or of bands, that the total keeps apart."""
-        return len(self.bands if self.window is None else self.window)
+        """This is the number of multipoles ell' and bumps, or of bands, that the total keeps apart."""
+        return len(self.bands if self.window is None else self.window) + self.nbump
 
     @property
     def total(self) -> tuple[int, int]:
@@ -95,8 +99,9 @@ class KernelShapes:
         ]
 
     def values(self, run: range) -> Buffer:
-        """Describe the sums of one run, with axes (ell', ell, entry)."""
-        return Buffer("values", (sum(map(len, self.spans(run[-1]))), len(run), self.nentry))
+        """Describe the sums of one run, with axes (ell' or bump, ell, entry)."""
+        nrow = sum(map(len, self.spans(run[-1]))) + self.nbump
+        return Buffer("values", (nrow, len(run), self.nentry))
 
     def gathered(self, sector: Sector, run: range, nmu: int) -> Buffer:
         """Describe the rows of Y M of a run of several ell, with axes (mu, ell, place, pixel)."""
@@ -132,6 +137,7 @@ class KernelShapes:
             buffers += self._buffers(self.bands.ell[-length:], nmu)
         # Entries are copied out of the products, and thrice by band on their way to the total.
         copies = 2 * max(buffer.size(item) for buffer in buffers if buffer.name == "products")
+        copies += bump_bytes(self.bundles, self.nbump, item) if self.nbump else 0
         return workspace_bytes(buffers, item) + copies + 3 * item * len(self.bands) * self.nentry
 
     def _buffers(self, run: range, nmu: int) -> Iterator[Buffer]:

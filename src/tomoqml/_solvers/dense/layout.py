@@ -39,12 +39,19 @@ def peak_memory(costs: Costs, layout: Layout, resources: Resources) -> int:
     totals = sum(each.total_bytes for each in (costs.first, costs.second) if each is not None)
     kept, passing = costs.result_bytes
     finish = kept + max(totals, passing, batch_bytes(problem))
-    before_tiles = base + max(map(problem.deprojection.working_bytes, range(problem.sky.nfield)))
+    preparing = [each.passing_bytes for each in costs.near]
+    preparing += map(problem.deprojection.working_bytes, range(problem.sky.nfield))
+    before_tiles = base + max(preparing)
+    finish += costs.near_bytes([])
+    filling = costs.near_bytes(problem.groups)
     if resources.workers:
-        return max(before_tiles, base + max(finish, 2 * totals))
+        return max(
+            before_tiles,
+            base + max(finish, 2 * totals, 3 * costs.near_bytes(problem.joined_groups)),
+        )
 
     tile = layout.tile**2 * costs.item
-    stages = [finish, _pass_bytes(costs.first, layout.modes, layout.tile, threads)]
+    stages = [finish, filling, _pass_bytes(costs.first, layout.modes, layout.tile, threads)]
     if layout.resident:
         base += costs.tile_bytes(problem.groups, layout.tile)
         stages.append(costs.sweep_bytes(layout.tile))
@@ -54,7 +61,7 @@ def peak_memory(costs: Costs, layout: Layout, resources: Resources) -> int:
         stages.append(threads * tile)
     if costs.second is not None:
         second = _pass_bytes(costs.second, layout.sandwich_modes, layout.tile, threads)
-        forming = threads * costs.product_bytes
+        forming = threads * costs.product_bytes + 2 * costs.near_bytes(problem.joined_groups)
         if layout.resident:
             second = max(second, forming + costs.sandwich_bytes())
             second += costs.tile_bytes(problem.joined_groups, layout.tile)

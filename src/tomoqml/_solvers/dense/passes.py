@@ -16,6 +16,7 @@ from ..._qml.moments import Coupling
 from ..._qml.problem import Problem
 from ..._runtime.tasks import Key, Runner
 from . import assemble
+from .bump_products import BumpProducts
 from .factors import FactorSums, factor_shapes, factor_sums
 from .fisher import Kernel, accumulate
 from .gram import GramColumns
@@ -51,7 +52,8 @@ class Pass:
         runner, problem, basis = self._runner, self._problem, self._problem.derivatives.basis
         if basis is None:
             gram, self._entries = self._columns.entries()
-            self._kernel = Kernel(gram, KernelShapes.of(self._columns, self._windows))
+            bumps = BumpProducts.of(self._columns) if self._windows else None
+            self._kernel = Kernel(gram, KernelShapes.of(self._columns, self._windows), bumps)
             accumulate(runner, self._key, self._matrix, self._columns, self._kernel, modes, done)
             return
 

@@ -133,7 +133,7 @@ def _advice(site: Site, nside: int, needed: float, item: int) -> str:
         smaller, size = nside, needed
         while size > room and smaller > 1:
             smaller, size = smaller // 2, size / 16
-        ways.append(f"nside {smaller} would fit (see degrade)")
+        ways.append(f"nside {smaller} would fit (give it to Field as nside)")
         if item == 8 and needed / 2 < room:
             ways.append('so would precision="single"')
     ways.append("wider bands or fewer pairs need less")

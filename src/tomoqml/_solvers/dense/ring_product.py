@@ -36,15 +36,9 @@ def product_tasks(
     """Store the rows of field `a` of C times `matrix`, as Key(name, a, j) for each j of a group."""
     links, of_field = [], [matrix.indices([b]) for b in group]
     for b, indices in zip(group, of_field, strict=True):
-        factor, dense = covariance.dense.get((max(a, b), min(a, b)), (0.0, None))
-        link = _Link(
-            sky.rings[b],
-            [matrix.segments[k] for k in indices],
-            trimmed(covariance.cl[sky.components[a], sky.components[b]]),
-            covariance.local[sky.values[a], sky.values[b]].astype(matrix.dtype),
-            (factor, dense if dense is None or a >= b else dense.T),
-        )
-        links.append(link)
+        cl, near, dense = covariance.between(sky, a, b)
+        segments = [matrix.segments[k] for k in indices]
+        links.append(_Link(sky.rings[b], segments, trimmed(cl), near.astype(matrix.dtype), dense))
     return [
         Task(
             Key(name, a, j),
@@ -118,7 +112,7 @@ def _buffers(a: Rings, b: Rings, orders: int, width: int) -> list[Buffer]:
 def product_bytes(sky: Sky, item: int) -> int:
     """Count the most that one task of `product_tasks` holds."""
     nnode, size = max(rings.nnode for rings in sky.rings), max(rings.size for rings in sky.rings)
-    nell, depth = sky.rings[0].lmax + 1, max(rings.depth for rings in sky.rings)
+    nell, depth = sky.last_harmonic + 1, max(rings.depth for rings in sky.rings)
     orders = min(nell, _orders_per_step(nnode, nell))
     buffers = [
         each for rings in set(sky.rings) for each in _buffers(rings, rings, orders, _COLUMNS)

@@ -15,9 +15,9 @@ from ..._core.types import Array
 from ..._qml.problem import Problem
 from ..._runtime import blas
 from ..._runtime.tasks import Key, Runner, Task
-from .covariance_tiles import tile_task
+from .covariance_tiles import by_fields, tile_task
 from .ring_product import product_tasks
-from .tiles import Segment, TiledMatrix
+from .tiles import TiledMatrix
 
 # Blocks of M C M are formed together until their covariance has this many entries.
 _BATCH = 2**24
@@ -32,7 +32,7 @@ def form_sandwich(
 ) -> list[Key]:
     """Store M C M as `out`. Returns the keys of pairs of numbers that sum to tr(M C), tr(M C M C)."""
     batches, segments = list(_batches(weights, out)), weights.segments
-    traces = []
+    traces, between = [], by_fields(problem.sky, problem.truth)
     for count, batch in enumerate(batches, 1):
         cov, half, whole, sums = [], [], [], []
         for first, second in batch:
@@ -42,7 +42,8 @@ def form_sandwich(
                 if first is second and i < j:
                     continue
                 key, total = _lower("cov", i, j), _lower(f"{out.name} traces", i, j)
-                cov.append(_covariance_task(key, problem, segments))
+                rows, columns = segments[key.row], segments[key.column]
+                cov.append(tile_task(key, problem.sky, between, rows, columns, 1, problem.dtype))
                 whole.append(_sandwich_task(weights, out, first, i, j))
                 diagonal = Key("half", segments[i].field, j) if i == j else None
                 arguments = (key, out.key(i, j), diagonal, segments[i].within_field)
@@ -81,11 +82,6 @@ def _batches(weights: TiledMatrix, out: TiledMatrix) -> Iterator[list[tuple[list
                     batch, entries = [], 0
     if batch:
         yield batch
-
-
-def _covariance_task(key: Key, problem: Problem, segments: list[Segment]) -> Task:
-    rows, columns = segments[key.row], segments[key.column]
-    return tile_task(key, problem.sky, problem.truth, rows, columns, 1, problem.dtype)
 
 
 def _sandwich_task(

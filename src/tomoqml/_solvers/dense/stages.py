@@ -1,6 +1,6 @@
 """The stages of a build, in order. The names in quotes are those that progress shows.
 
-1. "covariance" and "inverse" make M.
+1. "covariance" and "inverse" make M. For averaged fields, "pixels" first finds their bumps' covariances.
 2. "Fisher" is the pass over M, for F and R.
 3. "sandwich" forms M C M, and "errors" is the pass over it. Optimal weights need neither.
 4. "bandpowers" sorts the sums into `Moments`, and inverts F.
@@ -46,7 +46,20 @@ def run_stages(
     q_covariance = None
     if second is not None:
         q_covariance, _, q_mean = second.collect()
-    moments = Moments(problem.index, fisher, coupling, q_mean, q_covariance, problem.fiducial)
+    windows = None
+    if (tails := problem.sky.tails) is not None:
+        windows = tails.windows
+        for sources, matrix in coupling:
+            tails.remove_overlap(matrix, sources)
+    moments = Moments(
+        problem.index,
+        fisher,
+        coupling,
+        q_mean,
+        q_covariance,
+        problem.fiducial,
+        windows,
+    )
     if moments.inverse_fisher is not None:
         moments.covariance  # noqa: B018  (formed now, within the planned memory)
     done(1.0)
@@ -57,6 +70,8 @@ def make_weights(
     problem: Problem, layout: Layout, runner: Runner, tracker: Tracker
 ) -> tuple[TiledWeights, list[Key], float]:
     """Return M, the keys of the log determinants that `invert` leaves, and the rounding of M."""
+    if problem.sky.tails is not None:
+        problem.sky.tails.prepare(tracker.start("pixels"))
     matrix = TiledMatrix("weights", split(problem.sky, layout.tile), problem.groups, problem.dtype)
     determinants = invert(runner, matrix, problem, tracker)
     weights = TiledWeights(problem, matrix, runner)

@@ -1,11 +1,12 @@
 """The weight matrix M as tiles in a runner's store, and the two things that it does to vectors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..._core.types import Array
 from ..._qml.problem import Problem
+from ..._qml.sky import Sky
 from ..._runtime.tasks import Key, Runner, Task
 from .tiles import TiledMatrix
 
@@ -27,6 +28,8 @@ class TiledWeights:
         derivatives = self.problem.derivatives
         if derivatives.basis is not None:
             return derivatives.quadratic_forms(x)
+        # The tails hold every subpixel, and are of no use to the workers.
+        derivatives = replace(derivatives, sky=Sky(derivatives.sky.responses))
         step = self.problem.sky.vectors_per_transform(self.problem.bands.ell.stop)
         parts = (np.ascontiguousarray(x[:, i : i + step]) for i in range(0, x.shape[1], step))
         tasks = (
