@@ -64,8 +64,15 @@ def real_array(values: Any, what: str) -> Array:
 def float_array(values: Any, what: str) -> Array:
     """Return a native float64 copy of `values`, with NaN in every blank or masked entry."""
     array = np.array(real_array(values, what), dtype=float, order="C")
-    array[(array > UNSEEN * (1 + 1e-5)) & (array < UNSEEN * (1 - 1e-5))] = np.nan
+    for part in _parts(array.size):
+        some = array.reshape(-1)[part]
+        some[(some > UNSEEN * (1 + 1e-5)) & (some < UNSEEN * (1 - 1e-5))] = np.nan
     return array
+
+
+def _parts(size: int) -> list[slice]:
+    """Cut up a map, so that checking a large one makes no further arrays of its size."""
+    return [slice(first, first + 2**20) for first in range(0, size, 2**20)]
 
 
 def frozen(array: Array) -> Array:
@@ -81,12 +88,12 @@ def binary_mask(values: Any, what: str) -> Array:
         raise InputError(f"{what} must be one HEALPix map, not an array of shape {array.shape}")
     if array.dtype == bool:
         return array.copy()
-    array = float_array(array, what)
-    other = ~np.isnan(array) & (array != 0) & (array != 1)
-    if other.any():
+    parts = (float_array(array[part], what) for part in _parts(array.size))
+    other = np.concatenate([[], *(x[~np.isnan(x) & (x != 0) & (x != 1)] for x in parts)])
+    if other.size:
         raise InputError(
-            f"{what} has {other.sum()} pixels that are neither 0 nor 1 (from "
-            f"{array[other].min():.7g} to {array[other].max():.7g}): apply a threshold, as in "
+            f"{what} has {other.size} pixels that are neither 0 nor 1 (from "
+            f"{other.min():.7g} to {other.max():.7g}): apply a threshold, as in "
             "mask > 0.5 or mask_threshold in a job file, or give it as completeness"
         )
     return np.asarray(array == 1)

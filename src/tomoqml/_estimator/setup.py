@@ -24,8 +24,8 @@ from .._qml.derivatives import Derivatives
 from .._qml.groups import Groups, same_group
 from .._qml.mixing import alike_fields, decoupling, mixed, rescaling
 from .._qml.problem import Problem
-from .._sphere.wigner import MAX_ELL
 from .options import DECIDING, NAMED_WEIGHTS, Basis, Options
+from .responses import highest_lmax, last_multipole
 from .survey import Survey
 
 # How many arrays with axes (component, component, ell) are alive at once, at the most; and the same
@@ -39,12 +39,10 @@ def setup_bytes(fields: Sequence[Field], fiducial: Spectra, options: Options) ->
     tables = fiducial.values() if isinstance(fiducial, Mapping) else []
     lengths = [operator.length_hint(table) for table in tables if np.iterable(table)]
     if options.lmax is None:
-        nell = max(
-            3 * f.nside if f.beam is None else min(f.beam.size, 8 * f.nside + 1) for f in fields
-        )
+        nell = 1 + max(map(last_multipole, fields))
         nell = min(nell, max(lengths, default=nell))
     else:
-        nell = whole_number(options.lmax, "lmax", least=0, most=MAX_ELL) + 1
+        nell = whole_number(options.lmax, "lmax", least=0, most=highest_lmax(fields)) + 1
     ncomp = sum(len(field.components) for field in fields)
     numbers = (
         sum(lengths) + _SPECTRA_COPIES * ncomp**2 * nell + 3 * max(f.mask.size for f in fields)
@@ -65,7 +63,7 @@ def setup_bytes(fields: Sequence[Field], fiducial: Spectra, options: Options) ->
 class Setup:
     """Checks what is to be estimated, and holds it both by name and as a `Problem`.
 
-    A saved estimator passes the `mixing` that its weights were made for.
+    A saved estimator passes the `mixing` and the `last_band` that its weights were made for.
     """
 
     def __init__(
@@ -75,6 +73,7 @@ class Setup:
         bins: Bins,
         options: Options,
         mixing: Array | None = None,
+        last_band: int | None = None,
     ) -> None:
         self.bins, below = check_bins(bins), options.deproject_below
         below = bins.lmin if below is None else whole_number(below, "deproject_below", least=0)
@@ -83,7 +82,10 @@ class Setup:
                 f"deproject_below = {below} would remove the first band, which starts at ell "
                 f"{bins.lmin}: lower it, or start the bands at {below}"
             )
-        self.survey = survey = Survey(fields, fiducial, options.lmax, "the fiducial", below)
+        self.last_band = bins.lmax if last_band is None else last_band
+        self.survey = survey = Survey(
+            fields, fiducial, options.lmax, "the fiducial", below, self.last_band
+        )
         self.groups = self._cross_groups(options.cross_only)
         pairs = self._pairs(options.pairs)
         self.pairs = tuple((survey.components[a], survey.components[b]) for a, b in pairs)
@@ -232,6 +234,10 @@ class Setup:
         if weights == "uniform":
             variance = truth.variances(sky)
             diagonal = np.where(variance > 0, variance, 1)[sky.field_of_value]
+            # So that every observed subpixel counts alike, as in a pseudo-C_ell of the fine maps.
+            for footprint, values in zip(self.survey.footprints, sky.values, strict=True):
+                if footprint.means is not None:
+                    diagonal[values] /= np.tile(footprint.means.coverage, footprint.ncomp)
             weighting = Covariance(
                 np.zeros_like(truth.cl), sparse.diags_array(diagonal, format="csr")
             )

@@ -9,23 +9,30 @@ from scipy import sparse
 from .._core.checks import whole_number
 from .._core.errors import InputError, suggest
 from .._core.types import Array, Spectra
-from .._model.field import Field, check_fields, footprint_of, template_values
+from .._model.field import Field, beam_of, check_fields, footprint_of, template_values
 from .._model.noise import Noise, Terms, check_noise, terms_of
 from .._model.spectra import Tables, as_array, possible, require_finite, tables_of
 from .._model.weights import NoiseModel
 from .._qml.covariance import Covariance, observed_covariance
 from .._qml.deprojection import Deprojection
 from .._qml.roots import root, sparse_root
-from .._qml.sky import Sky
-from .._sphere.rings import Rings
-from .._sphere.wigner import MAX_ELL
+from .responses import default_limit, highest_lmax, sky_of
 
 
 class Survey:
-    """Holds some fields as arrays. The signal of each goes as far as `lmax`, or by default as `spectra` go."""
+    """Holds some fields as arrays. The signal of each goes as far as `lmax`, or by default as `spectra` go.
+
+    `below` is the first multipole that is not deprojected, and `last_band` the last that is estimated.
+    """
 
     def __init__(
-        self, fields: Sequence[Field], spectra: Spectra, lmax: int | None, what: str, below: int = 0
+        self,
+        fields: Sequence[Field],
+        spectra: Spectra,
+        lmax: int | None,
+        what: str,
+        below: int = 0,
+        last_band: int = 0,
     ) -> None:
         self.fields = check_fields(fields)
         self.footprints = [footprint_of(field) for field in self.fields]
@@ -34,22 +41,11 @@ class Survey:
         self.tables = tables_of(spectra, self.components, what)
         self.below = below
         if lmax is not None:
-            lmax = whole_number(lmax, "lmax", least=0, most=MAX_ELL)
+            lmax = whole_number(lmax, "lmax", least=0, most=highest_lmax(self.fields))
         #: By field: the last multipole of its signal, and what sets it.
         self.limits = [self._limit(field, lmax, what) for field in self.fields]
-        top = max(2, *(limit for limit, _ in self.limits))
-
-        shared: dict[tuple[bytes, int], Rings] = {}
-        keys = [(field.mask.tobytes(), field.spin) for field in self.fields]
-        for field, key in zip(self.fields, keys, strict=True):
-            if key not in shared:
-                shared[key] = Rings(field.nside, np.flatnonzero(field.mask), field.spin, top)
-        responses = []
-        for key, field, (limit, _) in zip(keys, self.fields, self.limits, strict=True):
-            beam = np.zeros(top + 1)  # a field sees no signal past its limit
-            beam[: limit + 1] = 1 if field.beam is None else field.beam[: limit + 1]
-            responses.append(shared[key].through_beam(beam))
-        self.sky = Sky(responses)
+        self.sky = sky_of(self.fields, [limit for limit, _ in self.limits], last_band)
+        top = self.sky.lmax
         #: Axes (component, ell): where a spectrum has any effect.
         self.used = np.array(
             [
@@ -66,8 +62,8 @@ class Survey:
         limits = []
         if lengths:
             limits.append((max(lengths) - 1, f"{what} has {max(lengths)} values"))
-        if field.beam is not None:
-            limits.append((field.beam.size - 1, f"its beam has {field.beam.size} values"))
+        if (beam := beam_of(field)) is not None:
+            limits.append((beam.size - 1, f"its beam has {beam.size} values"))
         if lmax is not None:
             if limits and min(limits)[0] < lmax:
                 raise InputError(
@@ -75,11 +71,7 @@ class Survey:
                     f"{min(limits)[1]}: extend it, or lower lmax"
                 )
             return lmax, f"lmax is {lmax}"
-        if field.beam is None:
-            return min(
-                [*limits, (3 * field.nside - 1, "with no beam and no lmax it ends at 3 nside - 1")]
-            )
-        return min([*limits, (min(8 * field.nside, MAX_ELL), "with no lmax it ends at 8 nside")])
+        return min([*limits, default_limit(field)])
 
     def index(self, name: Any, what: str) -> int:
         """Return the place of a field."""
@@ -107,7 +99,7 @@ class Survey:
         cl = np.zeros((sky.ncomp, sky.ncomp, sky.lmax + 1))
         entries = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
         dense: dict[tuple[int, int], tuple[float, Array]] = {}
-        for (a, b), noise in self._noise_by_pair(changes).items():
+        for (a, b), noise in self.noise_by_pair(changes).items():
             for terms in terms_of(noise, self.footprints[a], self.footprints[b]):
                 if terms.local is not None:
                     block = terms.local.tocoo()
@@ -142,7 +134,8 @@ class Survey:
         if a != b:
             cl[of_field[b], of_field[a], : part.shape[2]] += part.transpose(1, 0, 2)
 
-    def _noise_by_pair(self, changes: NoiseModel | None) -> dict[tuple[int, int], Noise]:
+    def noise_by_pair(self, changes: NoiseModel | None = None) -> dict[tuple[int, int], Noise]:
+        """Return the noise of and between fields, with some replaced. Each pair stands in one order."""
         out: dict[tuple[int, int], Noise | None] = {}
         for a, field in enumerate(self.fields):
             out[a, a] = field.noise

@@ -77,7 +77,7 @@ class PixelLikelihood:
         what = "the theory"
         site = Site()
         site.admit_setup(setup_bytes(self._fields, spectra, Options(lmax=self._lmax)))
-        survey = Survey(self._fields, spectra, self._lmax, what, self._below)
+        survey = Survey(self._fields, spectra, self._lmax, what, self._below, self._below)
         if self._below > survey.sky.lmax:
             raise InputError(
                 f"deproject_below = {self._below} removes every multipole, as the signal ends at "
@@ -90,8 +90,8 @@ class PixelLikelihood:
             return np.full(self._data.shape[1], -np.inf) if self._stacked else -np.inf
         covariance = survey.covariance(signal, survey.noise())
         mixing = rescaling(sky, covariance)
-        # The solver checks its rounding by band: one band holds all multipoles.
-        band = Bands(np.array([self._below, sky.lmax + 1]), np.ones(sky.lmax + 1))
+        # The solver checks its rounding by band: one band holds all multipoles of the responses.
+        band = Bands(np.array([self._below, sky.last_harmonic + 1]), np.ones(sky.last_harmonic + 1))
         problem = Problem(
             sky,
             mixed(sky, mixing, covariance),

@@ -9,13 +9,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.checks import binary_mask, float_array, frozen, real_array
-from .._core.errors import InputError
+from .._averaging.means import Means
+from .._core.checks import binary_mask, float_array, frozen, real_array, whole_number
+from .._core.errors import InputError, warn
 from .._core.types import Array
+from .._sphere.pixels import nside_of
+from .._sphere.window import window_of_counts
+from .averaging import MIN_COVERAGE
 from .footprint import Footprint
-from .noise import Noise, check_noise, terms_of
+from .noise import Noise, check_noise, covariance_at, origin_of, terms_of
 
 MAX_NSIDE = 1024
+MAX_FINE_NSIDE = 4096
 MAX_FIELDS = 256
 
 
@@ -24,6 +29,10 @@ class Field:
 
     A field holds no data map, so one serves for any number of maps. It cannot be changed. With
     npix = 12 nside^2, its maps have shape (npix,) for spin 0, and (2, npix) for spin 2.
+
+    With `nside`, everything describes the map as it is, and the estimator works on its means in larger
+    pixels. Each is taken over the observed part of its pixel, with weights that follow the inverse of
+    any white and pixel noise, and is modelled as just that. No observed sky is left out.
 
     Args:
         name: Any text. A spin-2 field `"s"` has the components `"s.E"` and `"s.B"`.
@@ -35,6 +44,7 @@ class Field:
         cross_noise: By the name of another field, the covariance of this field's noise with that
             one's. State it on one of the two.
         unit: The unit of the maps. It labels results, and converts nothing.
+        nside: The resolution of the analysis, which must divide the mask's; by default the mask's.
 
     Examples:
         >>> import numpy as np, tomoqml as tq
@@ -43,6 +53,8 @@ class Field:
         <Field 's': spin 2, nside 8, 50.0% of the sky, PixelNoise(0.01), no beam>
         >>> shear.components
         ('s.E', 's.B')
+        >>> tq.Field("g", np.arange(49152) % 10 > 0, nside=8)
+        <Field 'g': spin 0, nside 8 from 64, 90.0% of the sky, no noise, no beam>
     """
 
     def __init__(
@@ -56,19 +68,30 @@ class Field:
         templates: Sequence[ArrayLike] | Array | None = None,
         cross_noise: Mapping[str, Noise] | None = None,
         unit: str | None = None,
+        nside: int | None = None,
     ) -> None:
-        self._name = _text(name, "a field's name")
+        name = checked_name(name)
         if spin not in (0, 2):
             raise InputError(f"the spin of field {name!r} must be 0 or 2, not {spin!r}")
-        observed = frozen(binary_mask(mask, f"the mask of field {name!r}"))
-        self._footprint = Footprint(self._name, observed, int(spin))
-        if self.nside > MAX_NSIDE:
-            raise InputError(
-                f"field {name!r} has nside {self.nside}, above the limit of {MAX_NSIDE}: "
-                "bring it down with degrade (most analyses use nside 16 to 64)"
-            )
-        if not self.mask.any():
-            raise InputError(f"the mask of field {name!r} is empty: it must be true where observed")
+        observed = binary_mask(mask, f"the mask of field {name!r}")
+        means = means_within(name, observed, nside)
+        noise = None if noise is None else check_noise(noise, f"the noise of field {name!r}")
+        footprint = _of_same_counts(name, observed, spin, noise, beam) if nside is None else None
+        footprint = footprint or Footprint.of_means(
+            name, weighted_by_noise(means, noise, spin), int(spin)
+        )
+        self._describe(footprint, noise, beam, templates, cross_noise, unit)
+
+    def _describe(
+        self,
+        footprint: Footprint,
+        noise: Noise | None,
+        beam: ArrayLike | None,
+        templates: Sequence[ArrayLike] | Array | None,
+        cross_noise: Mapping[str, Noise] | None,
+        unit: str | None,
+    ) -> None:
+        self._footprint, self._name = footprint, (name := footprint.name)
         self._beam = None if beam is None else frozen(self._checked_beam(beam))
         self._templates = frozen(self._checked_templates(templates))
         self._unit = _text(unit, f"the unit of field {name!r}") if unit else None
@@ -78,11 +101,9 @@ class Field:
             other: check_noise(kind, f"the noise between {name!r} and {other!r}")
             for other, kind in (cross_noise or {}).items()
         }
-        self._noise = None if noise is None else check_noise(noise, f"the noise of field {name!r}")
+        self._noise = noise
         if self._noise is not None:
-            terms_of(
-                self._noise, self._footprint, self._footprint
-            )  # this checks it against the mask
+            terms_of(self._noise, footprint, footprint)  # this checks it against the mask
 
     def _checked_beam(self, beam: ArrayLike) -> Array:
         values = float_array(beam, f"the beam of field {self.name!r}")
@@ -95,6 +116,11 @@ class Field:
 
     def _checked_templates(self, templates: Any) -> Array:
         what = f"the templates of field {self.name!r}"
+        if self._footprint.means and isinstance(templates, list | tuple) and templates:
+            # Fine maps are not stacked, which would copy them. Means may stand among them.
+            maps = [real_array(each, what) for each in templates]
+            if all(each.ndim == self._footprint.ncomp for each in maps):
+                return np.concatenate([self._footprint.values_of(each, what) for each in maps])
         array = real_array([] if templates is None else templates, what)
         if not array.size:
             return np.zeros((0, self._footprint.size))
@@ -107,12 +133,12 @@ class Field:
 
     @property
     def mask(self) -> Array:
-        """A boolean map of shape (npix,), true where the field is observed."""
+        """A boolean map of shape (npix,), true in each pixel at `nside` that has an observed part."""
         return self._footprint.mask
 
     @property
     def nside(self) -> int:
-        """The HEALPix resolution."""
+        """The HEALPix resolution of the analysis."""
         return self._footprint.nside
 
     @property
@@ -137,12 +163,15 @@ class Field:
 
     @property
     def beam(self) -> Array | None:
-        """The amplitude B_ell from ell 0, or None for no beam."""
+        """The amplitude B_ell from ell 0, or None for no beam.
+
+        For a field from `overdensity`, it is the window that its pixels would have if all were whole.
+        """
         return self._beam
 
     @property
     def templates(self) -> Array:
-        """The deprojected maps along the first axis, with zeros outside the mask."""
+        """The deprojected maps at `nside`, along the first axis, with zeros outside the mask."""
         return self._footprint.maps_of(self._templates)
 
     @property
@@ -151,10 +180,11 @@ class Field:
         return self._unit
 
     def __repr__(self) -> str:
+        footprint = self._footprint
         parts = [
             f"spin {self.spin}",
-            f"nside {self.nside}",
-            f"{self.mask.mean():.1%} of the sky",
+            f"nside {self.nside}" + (f" from {footprint.fine}" if footprint.means else ""),
+            f"{footprint.used_sky:.1%} of the sky",
         ]
         parts.append("no noise" if self._noise is None else repr(self._noise))
         parts.append("no beam" if self._beam is None else f"beam to ell {self._beam.size - 1}")
@@ -163,9 +193,90 @@ class Field:
         return f"<Field {self._name!r}: {', '.join(parts)}>"
 
 
+def require_divisor(name: str, fine: int, nside: int) -> int:
+    """Return the `nside` of a field's analysis, if its maps at nside `fine` can be averaged to it."""
+    nside = whole_number(nside, f"nside of field {name!r}", least=1)
+    if fine % nside:
+        raise InputError(
+            f"field {name!r} is at nside {fine}, and cannot be degraded to {nside}: choose a divisor"
+        )
+    return nside
+
+
+def means_within(name: str, observed: Array, nside: int | None) -> Means:
+    """Check a field's boolean mask and its `nside`, and return the plain means over that mask."""
+    fine = nside_of(observed.size, f"the mask of field {name!r}")
+    nside = fine if nside is None else require_divisor(name, fine, nside)
+    if nside > MAX_NSIDE:
+        raise InputError(
+            f"field {name!r} has nside {nside}, above the limit of {MAX_NSIDE}: give it a lower "
+            "nside to be averaged to (most analyses use 16 to 64)"
+        )
+    if fine > MAX_FINE_NSIDE:
+        raise InputError(
+            f"field {name!r} is at nside {fine}, above the limit of {MAX_FINE_NSIDE} for maps that "
+            "are averaged: bring it down to that with degrade"
+        )
+    if not observed.any():
+        raise InputError(f"the mask of field {name!r} is empty: it must be true where observed")
+    return Means.within(observed, nside)
+
+
+def weighted_by_noise(means: Means, noise: Noise | None, spin: int) -> Means:
+    """Divide the weights of some means by the variance of the fine map, if that is positive throughout."""
+
+    def inverse(subpixels: Array) -> Array:
+        with np.errstate(all="ignore"):
+            covariance = covariance_at(noise, means.fine, subpixels, 2 if spin else 1)
+            return np.asarray(1 / np.einsum("pii->p", covariance))
+
+    return means.weighted(inverse) if noise and means.fine > means.nside else means
+
+
+def _of_same_counts(
+    name: str, mask: Array, spin: int, noise: Noise | None, beam: ArrayLike | None
+) -> Footprint | None:
+    """Return the means of an `overdensity`, if a field is made from its mask, noise and beam.
+
+    That is how users add cross-noise or a unit to one, and its pixels are no more whole for it.
+    """
+    origin = origin_of(noise)
+    if origin is None or origin.mask.shape != mask.shape or spin:
+        return None
+    nominal = window_of_counts(origin.nside)
+    if beam is not None and np.array_equal(beam, nominal) and origin.mask[mask].all():
+        return origin.within(name, mask)
+    if partial := np.count_nonzero(origin.as_means().coverage[mask[origin.mask]] < MIN_COVERAGE):
+        warn(
+            f"field {name!r} takes as whole {partial} pixels that its counts cover only in part, "
+            "which biases its spectra: keep the beam that overdensity gave it, or give "
+            f"overdensity min_coverage={MIN_COVERAGE}"
+        )
+    return None
+
+
+def field_on(
+    footprint: Footprint,
+    noise: Noise | None = None,
+    beam: ArrayLike | None = None,
+    templates: Sequence[ArrayLike] | Array | None = None,
+    cross_noise: Mapping[str, Noise] | None = None,
+    unit: str | None = None,
+) -> Field:
+    """Return a field whose footprint is already made, with weights of its own."""
+    field = Field.__new__(Field)
+    field._describe(footprint, noise, beam, templates, cross_noise, unit)
+    return field
+
+
 def footprint_of(field: Field) -> Footprint:
     """Return the pixels that a field observes."""
     return field._footprint
+
+
+def beam_of(field: Field) -> Array | None:
+    """Return the beam of the map that a field describes, which for an averaged field is the fine map."""
+    return field.beam if field._footprint.window is None else field._footprint.window
 
 
 def template_values(field: Field) -> Array:
@@ -175,13 +286,18 @@ def template_values(field: Field) -> Array:
 
 def changed(field: Field, **changes: Any) -> Field:
     """Return a copy of a field in which some keyword arguments are replaced."""
-    names = ("spin", "noise", "beam", "templates", "cross_noise", "unit")
-    return Field(field.name, field.mask, **({key: getattr(field, key) for key in names} | changes))
+    names = ("noise", "beam", "templates", "cross_noise", "unit")
+    return field_on(field._footprint, **({key: getattr(field, key) for key in names} | changes))
 
 
 def component_names(name: str, spin: int) -> tuple[str, ...]:
     """Return the names that spectra use for a field: its own, or those of its E and B modes."""
     return (f"{name}.E", f"{name}.B") if spin else (name,)
+
+
+def checked_name(name: object) -> str:
+    """Return a field's name, if it is text that can be saved."""
+    return _text(name, "a field's name")
 
 
 def _text(value: object, what: str) -> str:

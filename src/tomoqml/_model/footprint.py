@@ -1,39 +1,104 @@
 """Where a field is observed, and the step between its maps and its observed values.
 
 A map covers the whole sky. The estimator sees only the observed values: the pixels inside the mask
-in RING order, and for spin 2 all of Q followed by all of U.
+in RING order, and for spin 2 all of Q followed by all of U. For an averaged field those pixels are
+the means of a finer map.
 """
+
+from typing import Self
 
 import numpy as np
 
-from .._core.checks import float_array
+from .._averaging.means import Means
+from .._core.checks import float_array, frozen
 from .._core.errors import InputError
 from .._core.types import Array
 from .._sphere.pixels import nside_of
 
 
 class Footprint:
-    """Holds the observed pixels of the field called `name`, given its checked boolean `mask`."""
+    """Holds the observed pixels of the field called `name`, given its checked boolean `mask`.
 
-    def __init__(self, name: str, mask: Array, spin: int) -> None:
-        self.name, self.mask, self.spin = name, mask, spin
+    Args:
+        means: How the pixels are averaged from a finer map, if they are.
+        observed_sky: The fraction of the sky that was observed, if some of that was left out.
+        used_sky: The fraction that is used, if that is less than the pixels cover.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        mask: Array,
+        spin: int,
+        means: Means | None = None,
+        observed_sky: float | None = None,
+        used_sky: float | None = None,
+    ) -> None:
+        self.name, self.mask, self.spin, self.means = name, frozen(mask), spin, means
         self.nside = nside_of(mask.size, f"the mask of field {name!r}")
+        #: The nside of the maps that the field describes.
+        self.fine = self.nside if means is None else means.fine
         #: One map for spin 0, and two for spin 2. The field has as many components.
         self.ncomp = 2 if spin else 1
         #: The number of observed values.
         self.size = int(mask.sum()) * self.ncomp
+        covered = int(mask.sum()) if means is None else means.subpixels.size
+        self.used_sky = covered / (12 * self.fine**2) if used_sky is None else used_sky
+        self.observed_sky = self.used_sky if observed_sky is None else observed_sky
+        #: For averaged counts, the window of the subpixels. It stands in the model for the field's
+        #: `beam`, which is the window that whole pixels at `nside` would have.
+        self.window: Array | None = None
+
+    @classmethod
+    def of_means(
+        cls,
+        name: str,
+        means: Means,
+        spin: int,
+        observed_sky: float | None = None,
+        used_sky: float | None = None,
+    ) -> Self:
+        """Return the footprint of some means. Those of one subpixel each need no averaging."""
+        mask = np.zeros(12 * means.nside**2, bool)
+        mask[means.pixels] = True
+        averaging = means if means.fine > means.nside else None
+        return cls(name, mask, spin, averaging, observed_sky, used_sky)
+
+    def within(self, name: str, mask: Array) -> "Footprint":
+        """Return these means for another field, in those of their pixels that a `mask` keeps."""
+        means = self.as_means()
+        out = Footprint.of_means(name, means.only(mask[means.pixels]), self.spin)
+        out.window = self.window
+        return out
+
+    def as_means(self) -> Means:
+        """Return its means. A pixel that is not averaged is its own one subpixel."""
+        return self.means or Means.within(self.mask, self.nside)
 
     def values_of(self, maps: Array, what: str) -> Array:
         """Return the observed values of one map or of a stack, with axes (map, value)."""
         self.count_maps(maps, what)
-        values = float_array(maps.compress(self.mask, axis=-1), what).reshape(-1, self.size)
-        if not np.isfinite(values).all():
-            bad = ~np.isfinite(values).reshape(-1, self.size // self.ncomp).all(axis=0)
+        blanks = 0
+
+        def checked(values: Array) -> Array:
+            nonlocal blanks
+            values = float_array(values, what)
+            is_finite = np.isfinite(values)
+            if is_finite.all():
+                return values
+            blanks += int(np.sum(~is_finite.reshape(-1, values.shape[-1]).all(axis=0)))
+            return np.zeros_like(values)
+
+        if self.means is None or maps.shape[-1] == self.mask.size:
+            values = checked(maps.compress(self.mask, axis=-1))
+        else:
+            values = self.means.mean(lambda subpixels: checked(maps[..., subpixels]), self.spin)
+        if blanks:
             raise InputError(
-                f"{what}: {bad.sum()} pixels inside the mask are blank or infinite; "
+                f"{what}: {blanks} pixels inside the mask are blank or infinite; "
                 "leave them out of the mask"
             )
-        return values
+        return values.reshape(-1, self.size)
 
     def maps_of(self, values: Array) -> Array:
         """Spread values with axes (map, value) into full-sky maps that are zero outside the mask."""
@@ -43,13 +108,21 @@ class Footprint:
 
     def count_maps(self, maps: Array, what: str) -> int | None:
         """Return the number of maps in a stack, or None for one map with no leading axis."""
-        shape = (2, self.mask.size) if self.spin else (self.mask.size,)
-        if maps.shape == shape:
+        fine, means = (
+            (2, 12 * nside**2) if self.spin else (12 * nside**2,)
+            for nside in (self.fine, self.nside)
+        )
+        if maps.shape in (fine, means):
             return None
-        if maps.shape[1:] == shape and len(maps):
+        if maps.shape[1:] in (fine, means) and len(maps):
             return len(maps)
         kind = "(Q, U) " if self.spin else ""
+        advice = (
+            "degrade finer maps first, or give the field their mask and an nside to average them to"
+            if self.means is None
+            else f"their means at nside {self.nside} are taken too"
+        )
         raise InputError(
-            f"{what}: the shape is {maps.shape}, but full-sky {kind}maps at nside {self.nside} "
-            f"have shape {shape}, after an optional leading axis; degrade finer maps first"
+            f"{what}: the shape is {maps.shape}, but full-sky {kind}maps at nside {self.fine} "
+            f"have shape {fine}, after an optional leading axis; {advice}"
         )

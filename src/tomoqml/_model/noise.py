@@ -16,9 +16,12 @@ from .._core.errors import InputError
 from .._core.types import Array
 from .._sphere.pixels import pixel_area
 from .footprint import Footprint
+from .local_noise import pixel_noise, require_everywhere, white_noise
 
 # A dense matrix is compared with its transpose this many rows at a time.
 _SYMMETRY_ROWS = 512
+# A map of variances with more pixels than this is only ever averaged, and would take gigabytes.
+_LARGEST_DOUBLE = 12 * 1024**2
 
 
 class Terms(NamedTuple):
@@ -87,48 +90,6 @@ class _Kind(Noise):
         place = f"of field {a.name!r}" if a is b else f"between {a.name!r} and {b.name!r}"
         return f"the {type(self).__name__} {place}"
 
-    def _local(self, a: Footprint, b: Footprint, variance: Array) -> list[Terms]:
-        """Return the terms of a `variance` in each pixel: a number, a map, or maps of QQ, UU and QU."""
-        where, npix = self._where(a, b), a.mask.size
-        if (a.nside, a.spin) != (b.nside, b.spin):
-            raise InputError(
-                f"{where} needs fields of one nside and spin: give it as SpectrumNoise or DenseNoise"
-            )
-        if variance.shape not in [(), (npix,), *([(3, npix)] if a.spin else [])]:
-            stokes = ", or three such maps (QQ, UU, QU)" if a.spin else ""
-            raise InputError(
-                f"{where} has shape {variance.shape}: give a number or a map of {npix} pixels{stokes}"
-            )
-        shared = np.flatnonzero(a.mask & b.mask)
-        values = np.atleast_2d(
-            variance[..., shared] if variance.ndim else np.full(shared.size, variance)
-        )
-        _require_everywhere(np.isfinite(values).all(axis=0), f"{where} is blank or infinite")
-        if a is b:
-            _require_everywhere((values[:2] >= 0).all(axis=0), f"{where} is negative")
-            if len(values) == 3:
-                possible = values[2] ** 2 <= values[0] * values[1] * (1 + 1e-6)
-                _require_everywhere(
-                    possible, f"{where}, read as (QQ, UU, QU), has QU^2 above QQ UU"
-                )
-
-        # Each entry is (map of a, map of b, row of the values).
-        entries = [(0, 0, 0), (1, 1, 0)][: a.ncomp]
-        if len(values) == 3:
-            entries = [(0, 0, 0), (1, 1, 1), (0, 1, 2), (1, 0, 2)]
-        first, second, source = np.array(entries).T
-        rows, columns = (
-            (maps[:, None] * field.mask.sum() + np.cumsum(field.mask)[shared] - 1).ravel()
-            for maps, field in ((first, a), (second, b))
-        )
-        matrix = sparse.csr_array((values[source].ravel(), (rows, columns)), shape=(a.size, b.size))
-        return [Terms(local=matrix)]
-
-
-def _require_everywhere(good: Array | np.bool, complaint: str) -> None:
-    if not good.all():
-        raise InputError(f"{complaint} in {(~good).sum()} observed pixels: correct or mask them")
-
 
 class WhiteNoise(_Kind):
     """Noise with a flat spectrum.
@@ -153,7 +114,7 @@ class WhiteNoise(_Kind):
             )
 
     def _terms(self, a: Footprint, b: Footprint) -> list[Terms]:
-        return self._local(a, b, np.asarray(self._values / pixel_area(a.nside)))
+        return [Terms(local=white_noise(self._values, a, b, self._where(a, b)))]
 
 
 class PixelNoise(_Kind):
@@ -162,6 +123,8 @@ class PixelNoise(_Kind):
     Args:
         variance: A number or a RING map of shape (npix,), in the maps' unit squared. For spin 2
             that holds for Q and for U; or give shape (3, npix), for the covariances QQ, UU and QU.
+            For an averaged field it describes the fine map, unless it is a map at the nside of the
+            means.
 
     Examples:
         >>> import numpy as np, tomoqml as tq
@@ -171,10 +134,26 @@ class PixelNoise(_Kind):
     """
 
     def __init__(self, variance: ArrayLike) -> None:
-        self._values = frozen(float_array(variance, "the variance of PixelNoise"))
+        self._values = frozen(_compact_copy(variance, "the variance of PixelNoise"))
+        self._origin: Footprint | None = None
 
     def _terms(self, a: Footprint, b: Footprint) -> list[Terms]:
-        return self._local(a, b, self._values)
+        return [Terms(local=pixel_noise(self._values, a, b, self._where(a, b)))]
+
+
+def _compact_copy(values: ArrayLike, what: str) -> Array:
+    """Return a `float_array`, but in single precision for a very large map whose values fit in that."""
+    array, single = real_array(values, what), np.finfo(np.float32)
+    if array.ndim == 0 or array.shape[-1] <= _LARGEST_DOUBLE:
+        return float_array(array, what)
+    out = np.empty(array.shape, np.float32)
+    for first in range(0, array.shape[-1], 2**20):
+        part = float_array(array[..., first : first + 2**20], what)
+        sizes = np.abs(part[np.isfinite(part) & (part != 0)])
+        if sizes.size and not single.tiny < sizes.min() <= sizes.max() < single.max:
+            return float_array(array, what)
+        out[..., first : first + 2**20] = part
+    return out
 
 
 class SpectrumNoise(_Kind):
@@ -215,7 +194,8 @@ class DenseNoise(_Kind):
     Args:
         covariance: A matrix in the maps' unit squared. Each axis runs over a field's RING pixels:
             the whole sky, or the observed ones only. For spin 2, all of Q comes before all of U.
-            It is not copied, so leave it unchanged while it is in use.
+            For an averaged field, the pixels may be the fine ones or the means. It is not copied,
+            so leave it unchanged while it is in use.
 
     Examples:
         >>> import numpy as np, tomoqml as tq
@@ -232,25 +212,39 @@ class DenseNoise(_Kind):
         where, matrix = self._where(a, b), self._values
         for axis, field in enumerate((a, b)):
             observed = np.tile(field.mask, field.ncomp)
+            if field.means is not None and matrix.shape[axis] in _fine_sizes(field):
+                averaging = field.means.matrix(field.spin)
+                if matrix.shape[axis] != averaging.shape[1]:
+                    averaging = averaging[:, np.tile(field.means.fine_mask(), field.ncomp)]
+                matrix = (averaging @ matrix.swapaxes(0, axis)).swapaxes(0, axis)
             if matrix.shape[axis] == field.size:
                 continue
             if matrix.shape[axis] != observed.size:
+                fine = [_fine_sizes(field)] if field.means else []
                 raise InputError(
                     f"{where} has shape {self._values.shape}, but {field.name!r} has "
-                    f"{observed.size} values on the whole sky and {field.size} within its mask: "
-                    "use one of those sizes"
+                    f"{observed.size} values on the whole sky and {field.size} within its mask"
+                    + "".join(f", or {whole} and {part} before averaging" for whole, part in fine)
+                    + ": use one of those sizes"
                 )
             matrix = matrix.compress(observed, axis=axis)
         matrix = np.asarray(matrix, dtype=float)
-        _require_everywhere(np.isfinite(matrix).all(axis=1), f"{where} is blank or infinite")
+        require_everywhere(np.isfinite(matrix).all(axis=1), f"{where} is blank or infinite")
         if a is b:
-            _require_everywhere(matrix.diagonal() >= 0, f"{where} has a negative variance")
+            require_everywhere(matrix.diagonal() >= 0, f"{where} has a negative variance")
             limit = 1e-6 * matrix.diagonal().max()
             for first in range(0, len(matrix), _SYMMETRY_ROWS):
                 rows = slice(first, first + _SYMMETRY_ROWS)
                 if np.abs(matrix[rows] - matrix[:, rows].T).max() > limit:
                     raise InputError(f"{where} is not symmetric: give the whole covariance matrix")
         return [Terms(dense=matrix)]
+
+
+def _fine_sizes(field: Footprint) -> tuple[int, ...]:
+    """Return the numbers of values of an averaged field's fine map: on the whole sky, and observed."""
+    if field.means is None:
+        return ()
+    return field.ncomp * 12 * field.fine**2, field.ncomp * field.means.subpixels.size
 
 
 #: The kinds of noise, by the names under which saved estimators hold them.
@@ -275,6 +269,38 @@ def check_noise(noise: object, what: str) -> Noise:
 def terms_of(noise: Noise, a: Footprint, b: Footprint) -> list[Terms]:
     """Check a noise against two fields, or one field twice, and return what it adds to N."""
     return noise._terms(a, b)
+
+
+def shot_noise(variance: Array, footprint: Footprint) -> PixelNoise:
+    """Return the noise of the counts in a footprint. It remembers any means that it belongs to."""
+    noise = PixelNoise(variance)
+    noise._origin = footprint if footprint.means else None
+    return noise
+
+
+def origin_of(noise: Noise | None) -> Footprint | None:
+    """Return the averaged counts whose `shot_noise` is a part of `noise`, if there are any."""
+    parts = () if noise is None else noise._parts()
+    return next(
+        (each._origin for each in parts if isinstance(each, PixelNoise) and each._origin), None
+    )
+
+
+def covariance_at(noise: Noise | None, nside: int, places: Array, ncomp: int) -> Array:
+    """Return the covariance (pixel, map, map) that white and pixel noise give to pixels at `nside`.
+
+    Noise that describes other maps counts as zero.
+    """
+    total, npix = np.zeros((places.size, ncomp, ncomp)), 12 * nside**2
+    for name, values in noise_as_arrays(noise):
+        if name == "white":
+            values = np.asarray(values / pixel_area(nside))
+        if name in ("white", "pixel") and values.shape in [(), (npix,)]:
+            for i in range(ncomp):
+                total[:, i, i] += values[places] if values.ndim else values
+        elif name == "pixel" and ncomp == 2 and values.shape == (3, npix):
+            total += values[:, places].T[:, [[0, 2], [2, 1]]]
+    return total
 
 
 def noise_as_arrays(noise: Noise | None) -> list[tuple[str, Array]]:

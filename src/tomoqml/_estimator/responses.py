@@ -1,0 +1,87 @@
+"""From fields to their responses: how far each signal goes, and which transform serves it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._averaging.levels import AveragedField
+from .._averaging.mean_rings import mean_rings
+from .._averaging.means import Means
+from .._averaging.tail_basis import last_harmonic, scale_for
+from .._core.types import Array
+from .._model.field import MAX_FINE_NSIDE, Field, beam_of, footprint_of
+from .._qml.sky import Sky
+from .._qml.tails import Tails
+from .._sphere.rings import Rings
+from .._sphere.wigner import MAX_ELL
+
+# `Tails.remove_overlap` divides by the beam, which is therefore held above this share of its peak.
+_LEAST_BEAM = 1e-7
+
+
+def highest_lmax(fields: Sequence[Field]) -> int:
+    """Return the most that `lmax` may be. Only averaged fields can go past the tables of harmonics."""
+    return 8 * MAX_FINE_NSIDE if all(footprint_of(f).means for f in fields) else MAX_ELL
+
+
+def default_limit(field: Field) -> tuple[int, str]:
+    """Return where a field's signal ends if nothing ends it sooner, and the rule that says so."""
+    fine = footprint_of(field).fine
+    if field.beam is None:
+        return 3 * fine - 1, "with no beam and no lmax it ends at 3 nside - 1"
+    return min(8 * fine, highest_lmax([field])), "with no lmax it ends at 8 nside"
+
+
+def last_multipole(field: Field) -> int:
+    """Return where a field's signal ends by default, under spectra of any length."""
+    beam, limit = beam_of(field), default_limit(field)[0]
+    return limit if beam is None else min(limit, beam.size - 1)
+
+
+def beams_of(fields: Sequence[Field], limits: Sequence[int]) -> Array:
+    """Return the beams with axes (field, ell). A field sees no signal past its limit."""
+    beams = np.zeros((len(fields), max(2, *limits) + 1))
+    for beam, field, limit in zip(beams, fields, limits, strict=True):
+        beam[: limit + 1] = 1 if (given := beam_of(field)) is None else given[: limit + 1]
+    return beams
+
+
+def sky_of(fields: Sequence[Field], limits: Sequence[int], last_band: int) -> Sky:
+    """Return the responses of some fields, given the last multipole of each and of the bands."""
+    beams, sides = beams_of(fields, limits), _sides(fields)
+    top, tails = beams.shape[1] - 1, None
+    scale = scale_for(max((side.means.nside for side in sides if side), default=0), last_band)
+    # A field that is not averaged has no tail, so the transforms hold all of its signal.
+    plain = [limit for side, limit in zip(sides, limits, strict=True) if side is None]
+    reach = min(top, max([last_harmonic(scale), *plain]))
+    if reach < top:
+        for beam in (beam for beam, limit in zip(beams, limits, strict=True) if limit > reach):
+            least = _LEAST_BEAM * np.abs(beam).max()
+            beam[: reach + 1][np.abs(beam[: reach + 1]) < least] = least
+        ncomps = [len(field.components) for field in fields]
+        tails = Tails(sides, beams, limits, ncomps, scale, reach)
+
+    shared: dict[object, Rings] = {}
+    responses = []
+    for field, side, beam in zip(fields, sides, beams, strict=True):
+        key = side or (field.mask.tobytes(), field.spin)
+        if key not in shared and side is None:
+            shared[key] = Rings(field.nside, np.flatnonzero(field.mask), field.spin, reach)
+        elif key not in shared and side is not None:
+            shared[key] = mean_rings(side.means, side.spin, reach)
+        responses.append(shared[key].through_beam(beam))
+    return Sky(responses, tails)
+
+
+def _sides(fields: Sequence[Field]) -> list[AveragedField | None]:
+    """Return each averaged field's means and spin. Fields that are averaged alike get the same means."""
+    distinct: list[Means] = []
+    sides: list[AveragedField | None] = []
+    for field in fields:
+        means = footprint_of(field).means
+        if means is not None:
+            like = next((each for each in distinct if each.is_like(means)), None)
+            distinct += [] if like else [means]
+            means = like or means
+        sides.append(None if means is None else AveragedField(means, field.spin))
+    return sides
