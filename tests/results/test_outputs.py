@@ -82,6 +82,21 @@ def test_every_format_version_still_opens(version):
         assert result.chi2 == pytest.approx(expected["chi2"])
 
 
+def test_files_of_averaged_fields_still_open():
+    """They hold the bumps of the tails. An estimator's response must also be made again as it was."""
+    expected = json.loads((FORMATS / "averaged_v3.json").read_text("utf-8"))
+    stored, qml = (tq.load(FORMATS / f"averaged_{kind}_v3.h5") for kind in ("result", "estimator"))
+    maps = {"g": np.sin(np.arange(3072.0)), "s": np.cos(np.arange(6144.0)).reshape(2, -1)}
+    with pytest.warns(tq.AnalysisWarning, match="far from the maps"):
+        again = qml.estimate(maps)
+    for result in (stored, again):
+        flat = dict.fromkeys(result.pairs, np.ones(129))
+        np.testing.assert_allclose(table(result), expected["estimates"], rtol=1e-8)
+        np.testing.assert_allclose(errors(result), expected["errors"], rtol=1e-8)
+        np.testing.assert_allclose(predicted(result, flat), expected["predicted"], rtol=1e-8)
+        assert result.provenance["sky"] == expected["sky"]
+
+
 def test_files_that_cannot_be_loaded(tmp_path):
     path = tmp_path / "result.h5"
     result = small_result()

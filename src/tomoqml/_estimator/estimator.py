@@ -25,6 +25,7 @@ from .._runtime.threads import serial_blas
 from .._solvers.plan import Plan
 from .._solvers.protocol import Solver
 from . import diagnostics
+from .aliasing import aliasing_warnings
 from .building import build, price
 from .estimator_file import write_estimator
 from .options import Options, shows_options
@@ -49,7 +50,8 @@ class Estimator:
         deproject_below (int): Multipoles below this are removed; by default those below the first
             band.
         lmax (int): The covariance holds the signal up to here. By default that is as far as the
-            fiducial and a field's beam go: at most 8 nside, or 3 nside - 1 with no beam.
+            fiducial and a field's beam go: at most 8 nside, or 3 nside - 1 with no beam. For an
+            averaged field, that is the nside of its fine map.
         cross_only (bool | list): True, or groups of field names. The weights then link no two
             groups, so spectra between groups use no auto-power. Those are the default `pairs`.
         weights (str | dict | Weights): `"optimal"`, `"decoupled"`, `"uniform"` (pseudo-C_ell),
@@ -91,6 +93,11 @@ class Estimator:
         self._refusal = trouble[0] if trouble and trouble[1] else None
         if trouble:
             warn(trouble[0])
+            return
+        for message in aliasing_warnings(
+            setup.survey, solver.moments, setup.options.lmax is not None
+        ):
+            warn(message)
 
     @property
     def fields(self) -> tuple[Field, ...]:
@@ -113,6 +120,7 @@ class Estimator:
         Args:
             maps: Full-sky RING maps by field name, of shape (npix,) or for spin 2 (2, npix). All may
                 have a leading axis of realisations. Values outside a field's mask are never used.
+                An averaged field takes its fine maps, or their means as `overdensity` returns them.
 
         Returns:
             The bandpowers, with their covariance and windows. They have the axis of realisations if
@@ -152,9 +160,14 @@ class Estimator:
         return Result(measurement)
 
     def _summaries(self) -> tuple[FieldSummary, ...]:
+        survey = self._setup.survey
         return tuple(
-            FieldSummary(f.name, f.spin, f.nside, float(f.mask.mean()), lmax, f.unit or "")
-            for f, (lmax, _) in zip(self.fields, self._setup.survey.limits, strict=True)
+            FieldSummary(
+                f.name, f.spin, f.nside, where.used_sky, lmax, f.unit or "", where.observed_sky
+            )
+            for f, where, (lmax, _) in zip(
+                self.fields, survey.footprints, survey.limits, strict=True
+            )
         )
 
     def _provenance(self) -> dict[str, Any]:
@@ -163,6 +176,10 @@ class Estimator:
             "created": datetime.now(UTC).isoformat(timespec="seconds"),
             **self._setup.resolved_options(),
             "observations": [repr(field) for field in self.fields],
+            "sky": {
+                each.name: {"observed": each.observed_sky, "used": each.used_sky}
+                for each in self._setup.survey.footprints
+            },
         }
 
     def covariance(self, spectra: Spectra | None = None, noise: NoiseModel | None = None) -> Array:

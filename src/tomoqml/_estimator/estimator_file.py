@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from .._averaging.means import Means
 from .._core.types import Array, FilePath, Pair, Spectra
 from .._io.saving import hdf5
 from .._model.bins import Bins
-from .._model.field import Field, footprint_of
+from .._model.field import Field, field_on, footprint_of
+from .._model.footprint import Footprint
 from .._model.noise import Noise, noise_as_arrays, noise_from_arrays
 from .._model.weights import Weights
 from .._qml.statistics import Quality
@@ -17,6 +19,7 @@ from .._results.moments_file import read_bands, read_moments, write_moments
 from .._runtime import interrupts
 from .._solvers.choice import chosen_solver
 from .._solvers.protocol import Solver, Stored
+from .._sphere.pixels import nside_of
 from .options import DECIDING, Options
 from .setup import Setup
 
@@ -44,6 +47,7 @@ def write_estimator(setup: Setup, solver: Solver, bins: Bins, path: FilePath) ->
             ),
             "weights": chosen,
             "basis": [[store.put(factor) for factor in band] for band in basis],
+            "last_band": setup.last_band,
             "quality": solver.quality._asdict(),
         } | {name: getattr(options, name) for name in _PLAIN_OPTIONS}
         write_moments(file, setup.pairs, bins, solver.moments)
@@ -73,9 +77,8 @@ def read_estimator(file: Any, path: Path) -> tuple[Setup, Solver]:
     # A file from before an option existed stands for its default.
     plain = {name: described[name] for name in _PLAIN_OPTIONS if name in described}
     options = Options(pairs=pairs, weights=weights, basis=basis, **plain)
-    setup = Setup(
-        fields, store.get_spectra(described["fiducial"]), bins, options, file["mixing"][()]
-    )
+    fiducial = store.get_spectra(described["fiducial"])
+    setup = Setup(fields, fiducial, bins, options, file["mixing"][()], described.get("last_band"))
 
     moments, quality = read_moments(file, setup.survey.components), Quality(**described["quality"])
     return setup, chosen_solver().restore(
@@ -108,12 +111,39 @@ class _Arrays:
     def get_noise(self, entries: list[Any]) -> Any:
         return noise_from_arrays([(name, self.get(number)) for name, number in entries])
 
+    def _put_footprint(self, footprint: Footprint) -> dict[str, Any]:
+        entry = {
+            "name": footprint.name,
+            "spin": footprint.spin,
+            "mask": self.put(footprint.mask),
+            "sky": [footprint.observed_sky, footprint.used_sky],
+        }
+        if (means := footprint.means) is None:
+            return entry
+        arrays = {
+            "starts": means.starts,
+            "subpixels": means.subpixels,
+            "weights": means.weights,
+            "window": footprint.window,
+        }
+        stored = {name: self.put(array) for name, array in arrays.items() if array is not None}
+        return entry | {"fine": means.fine, "means": stored}
+
+    def _get_footprint(self, entry: dict[str, Any]) -> Footprint:
+        mask, means = self.get(entry["mask"]), None
+        arrays = {name: self.get(number) for name, number in entry.get("means", {}).items()}
+        window = arrays.pop("window", None)
+        if arrays:
+            means = Means(
+                nside_of(mask.size, "the mask"), entry["fine"], np.flatnonzero(mask), **arrays
+            )
+        footprint = Footprint(entry["name"], mask, entry["spin"], means, *entry.get("sky", ()))
+        footprint.window = window
+        return footprint
+
     def put_field(self, field: Field) -> dict[str, Any]:
-        return {
-            "name": field.name,
-            "spin": field.spin,
+        return self._put_footprint(footprint_of(field)) | {
             "unit": field.unit,
-            "mask": self.put(field.mask),
             "beam": None if field.beam is None else self.put(field.beam),
             "templates": self.put(field.templates),
             "noise": self.put_noise(field.noise),
@@ -121,10 +151,8 @@ class _Arrays:
         }
 
     def get_field(self, entry: dict[str, Any]) -> Field:
-        return Field(
-            entry["name"],
-            self.get(entry["mask"]),
-            spin=entry["spin"],
+        return field_on(
+            self._get_footprint(entry),
             unit=entry["unit"],
             beam=None if entry["beam"] is None else self.get(entry["beam"]),
             templates=self.get(entry["templates"]),

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -15,6 +18,7 @@ from .._qml.groups import linked_sets
 from .._qml.roots import root, sparse_root
 from .._qml.sky import Sky
 from .._runtime.machine import format_size, memory_limit
+from .fine_maps import add_noise, add_signal
 from .survey import Survey
 
 Draw = Callable[[np.random.Generator, int], Array]
@@ -39,7 +43,8 @@ def simulate(
 
     Returns:
         RING maps by field name, of shape (n, npix) or for spin 2 (n, 2, npix), which are zero
-        outside the mask. Their unit is the one in which spectra and noise are given.
+        outside the mask. Their unit is the one in which spectra and noise are given. An averaged
+        field gets maps at its fine nside, in which any dense noise is the same across a large pixel.
 
     Examples:
         >>> import numpy as np, tomoqml as tq
@@ -51,44 +56,78 @@ def simulate(
     count = 1 if n is None else whole_number(n, "the number of realisations", least=1)
     generator = random_generator(rng)
     survey = Survey(fields, spectra, lmax, "the spectra")
-    sky = survey.sky
-    size = 8 * count * sum(field.mask.size * len(field.components) for field in survey.fields)
-    size += sum(rings.table_bytes for rings in set(sky.rings))
+    is_averaged = any(footprint.means for footprint in survey.footprints)
+    shapes = [(count, f.ncomp, 12 * f.fine**2) for f in survey.footprints]
+    size = 8 * sum(map(math.prod, shapes))
+    if is_averaged:  # one more map of each field, and the coefficients of one sky
+        size += size // count + 8 * survey.sky.ncomp * (survey.sky.lmax + 1) ** 2
+    else:
+        size += sum(rings.table_bytes for rings in set(survey.sky.rings))
     if size > memory_limit():
         raise InputError(
             f"these maps need {format_size(size)}, more than the memory: make fewer at a time, "
             "or lower nside"
         )
     covariance = survey.covariance(survey.signal(survey.tables, "the spectra"), survey.noise())
-    draws = _by_kind(sky, covariance) or _whole(sky, covariance)
+    maps = [np.zeros(shape) for shape in shapes]
+    (_fill_fine if is_averaged else _fill)(survey, covariance, maps, generator)
+    which = 0 if n is None else slice(None)
+    return {
+        field.name: each[which, slice(None) if field.spin else 0]
+        for field, each in zip(survey.fields, maps, strict=True)
+    }
 
-    maps = {f.name: np.zeros((count, len(f.components), f.mask.size)) for f in survey.fields}
+
+def _fill(
+    survey: Survey, covariance: Covariance, maps: list[Array], rng: np.random.Generator
+) -> None:
+    """Draw the observed values of fields that are not averaged, into `maps` (realisation, map, pixel)."""
+    sky, count = survey.sky, len(maps[0])
+    roots, noise = root(covariance.cl.transpose(2, 0, 1)), _noise_by_kind(sky, covariance)
+    draws: list[Draw] = []
+    if roots is not None and noise is not None:
+        draws = [partial(_isotropic, sky, roots), *noise]
+    draws = draws or _whole(sky, covariance)
     step = 4 * sky.vectors_per_transform(sky.lmax)
     for first in range(0, count, step):
-        values = np.sum([draw(generator, min(step, count - first)) for draw in draws], axis=0)
-        for field, where in zip(survey.fields, sky.values, strict=True):
-            target = maps[field.name][first : first + step]
+        values = np.sum([draw(rng, min(step, count - first)) for draw in draws], axis=0)
+        for field, where, out in zip(survey.fields, sky.values, maps, strict=True):
+            target = out[first : first + step]
             target[..., field.mask] = values[where].T.reshape(*target.shape[:2], -1)
-    which = 0 if n is None else slice(None)
-    return {f.name: maps[f.name][which, slice(None) if f.spin else 0] for f in survey.fields}
 
 
-def _by_kind(sky: Sky, covariance: Covariance) -> list[Draw] | None:
-    """Return a draw for each kind of term, if each is a covariance by itself."""
-    harmonic, local = root(covariance.cl.transpose(2, 0, 1)), sparse_root(covariance.local)
+def _fill_fine(
+    survey: Survey, covariance: Covariance, maps: list[Array], rng: np.random.Generator
+) -> None:
+    """Do the same where some fields are averaged, with whole skies at each field's fine nside."""
+    sky, roots = survey.sky, root(covariance.cl.transpose(2, 0, 1))
+    if roots is None:
+        raise InputError(
+            "the signal and the SpectrumNoise are no covariance without the other kinds of noise, "
+            "so no fine maps have them: give each field the part of that noise that it shares"
+        )
+    rest = replace(covariance, cl=0 * covariance.cl)
+    draws = _noise_by_kind(sky, rest) or _whole(sky, rest)
+    add_noise(survey, np.sum([draw(rng, len(maps[0])) for draw in draws], axis=0), maps, rng)
+    add_signal(survey, roots, maps, rng)
+
+
+def _isotropic(sky: Sky, roots: Array, rng: np.random.Generator, count: int) -> Array:
+    alm = np.zeros((sky.ncomp, sky.lmax + 1, 2 * sky.lmax + 2, count))
+    for ell, factor in enumerate(roots):
+        unit = rng.standard_normal((sky.ncomp, (2 * ell + 2) * count))
+        alm[:, ell, : 2 * ell + 2] = (factor @ unit).reshape(sky.ncomp, -1, count)
+    return sky.bare.synthesise(alm)
+
+
+def _noise_by_kind(sky: Sky, covariance: Covariance) -> list[Draw] | None:
+    """Return draws for the local and the dense terms, if each is a covariance by itself."""
+    local = sparse_root(covariance.local)
     only_dense = Covariance(0 * covariance.cl, 0 * covariance.local, covariance.dense)
     dense = _explicit(sky, only_dense, sorted({f for pair in covariance.dense for f in pair}))
-    if harmonic is None or local is None or dense is None:
+    if local is None or dense is None:
         return None
-
-    def isotropic(rng: np.random.Generator, count: int) -> Array:
-        alm = np.zeros((sky.ncomp, sky.lmax + 1, 2 * sky.lmax + 2, count))
-        for ell, factor in enumerate(harmonic):
-            unit = rng.standard_normal((sky.ncomp, (2 * ell + 2) * count))
-            alm[:, ell, : 2 * ell + 2] = (factor @ unit).reshape(sky.ncomp, -1, count)
-        return sky.bare.synthesise(alm)
-
-    return [isotropic, lambda rng, count: local @ rng.standard_normal((sky.size, count)), *dense]
+    return [lambda rng, count: local @ rng.standard_normal((sky.size, count)), *dense]
 
 
 def _whole(sky: Sky, covariance: Covariance) -> list[Draw]:

@@ -3,6 +3,7 @@
 `Result` is the public face of a `Measurement`. Writers, figures and likelihoods work on this.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -28,9 +29,12 @@ class FieldSummary(NamedTuple):
     name: str
     spin: int
     nside: int
+    #: The fraction of the sky that was used.
     sky_fraction: float
     lmax: int
     unit: str
+    #: The fraction that was observed. Files from before version 3 do not hold it.
+    observed_fraction: float | None = None
 
     @property
     def components(self) -> tuple[str, ...]:
@@ -187,10 +191,17 @@ class Measurement:
         )
 
     def summary(self) -> str:
-        """Say in one line what was measured, and how well the model fits the maps."""
+        """Say in one line what was measured, how well the model fits, and how much sky was used."""
         count = f"{len(self.amplitudes)} realisations, " if self.is_stacked else ""
         return (
             f"{len(self.pairs)} spectra in {len(self.bins)} bands from ell {self.bins.lmin} to "
             f"{self.bins.lmax}; {count}d^T M d = {self.chi2.mean():.1f} for {self.dof:.1f} "
-            "degrees of freedom"
+            f"degrees of freedom{self._sky_used()}"
         )
+
+    def _sky_used(self) -> str:
+        shares = [f.sky_fraction / f.observed_fraction for f in self.fields if f.observed_fraction]
+        # Rounding down keeps 100% for when nothing was left out.
+        ends = [math.floor(1000 * pick(shares) + 1e-6) / 10 for pick in (min, max) if shares]
+        span = " to ".join(f"{end:g}%" for end in dict.fromkeys(ends))
+        return f"; {span} of the observed sky used" if span else ""

@@ -16,6 +16,7 @@ from .._qml.amplitudes import AmplitudeIndex
 from .._qml.bands import Bands
 from .._qml.blocks import Block, BlockDiagonal
 from .._qml.moments import Coupling, Moments
+from .._qml.tails import TailWindows
 
 
 def write_moments(file: Any, pairs: Sequence[Pair], bins: Bins, moments: Moments) -> None:
@@ -39,10 +40,24 @@ def write_moments(file: Any, pairs: Sequence[Pair], bins: Bins, moments: Moments
     for group, (sources, matrix) in zip(groups, moments.coupling, strict=True):
         group["sources"] = sources
         hdf5.write_array(group, "response", matrix.reshape(-1, len(bins), *matrix.shape[1:]))
+    if moments.tails is not None:
+        _write_tails(file.create_group("tails"), moments.tails)
     if moments.q_covariance is not None:
         write_blocks("spread", moments.q_covariance)
     if moments.inverse_fisher is not None:
         write_blocks("covariance", moments.covariance)
+
+
+def _write_tails(group: Any, tails: TailWindows) -> None:
+    group["multipoles"], group["ends"] = tails.nell, tails.ends
+    hdf5.write_array(group, "beams", tails.beams)
+    for end, fit in tails.fits.items():
+        hdf5.write_array(group, f"fits/{end}", fit)
+
+
+def _read_tails(group: Any) -> TailWindows:
+    fits = {int(end): fit[()] for end, fit in group["fits"].items()}
+    return TailWindows(int(group["multipoles"][()]), group["beams"][()], group["ends"][()], fits)
 
 
 def read_bands(file: Any) -> tuple[tuple[Pair, ...], Bins]:
@@ -76,5 +91,6 @@ def read_moments(file: Any, components: Sequence[str]) -> Moments:
         file["trace"][()].ravel(),
         read_blocks("spread") if "spread" in file else None,
         file["fiducial"][()],
+        _read_tails(file["tails"]) if "tails" in file else None,
     )
     return moments.knowing(read_blocks("covariance")) if "covariance" in file else moments

@@ -94,7 +94,10 @@ class Result:
 
     @property
     def provenance(self) -> dict[str, Any]:
-        """What produced the result: the version, the time, the resolved options and any job file."""
+        """What produced the result: the version, the time, the resolved options and any job file.
+
+        Under `"sky"`, each field has the fractions of the sphere that were `"observed"` and `"used"`.
+        """
         return copy.deepcopy(self._measurement.provenance)
 
     def __getitem__(self, pair: Pair) -> Array:

@@ -81,5 +81,6 @@ def write_sacc(measurement: Measurement, path: FilePath, quantities: Mapping[str
         out.add_ell_cl(data_type, *tracers, measurement.bins.ell, values, window=bandpowers)
     out.add_covariance(measurement.covariance())
     out.metadata["creator"] = f"tomoqml {measurement.provenance['tomoqml']}"
+    out.metadata["summary"] = measurement.summary()
     with replacing(path) as draft:
         out.save_fits(str(draft))

@@ -16,7 +16,7 @@ from . import seal, unsealed
 from .writing import replacing
 
 #: The version that each format is written in; they rise together. Every earlier one must stay readable.
-VERSIONS = {"tomoqml result": 2, "tomoqml estimator": 2}
+VERSIONS = {"tomoqml result": 3, "tomoqml estimator": 3}
 
 
 @contextmanager
