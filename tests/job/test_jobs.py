@@ -269,27 +269,28 @@ def test_a_theory_table_needs_no_b_modes(folder):
     assert list(Job(folder / "job.toml").fiducial) == [("s.E", "s.E")]
 
 
-def test_finer_maps_are_degraded_with_their_noise_and_window(folder):
+@pytest.mark.parametrize("least", [None, 0.8])
+def test_finer_maps_are_averaged_with_their_noise_and_window(folder, least):
     rng = np.random.default_rng(1)
     mask, fiducial = cap(16, 0.7) & (rng.random(3072) < 0.95), {("g", "g"): red(47, 2.5)}
     fine = tq.simulate([tq.Field("g", mask, noise=tq.WhiteNoise(1e-3))], fiducial, None, 1)["g"]
     write(folder / "maps/mask.fits", 1.0 * mask)
     write(folder / "g.fits", fine)
     write_theory(folder, fiducial)
-    job = (
-        JOB.split("[[field]]")[0]
-        + '[[field]]\nmap = "g.fits"\nnside = 4\nwhite_noise = 1e-3\nmin_coverage = 0.8'
-    )
-    coarse = tq.degrade(fine, 4, mask, variance=1e-3 / hp.nside2pixarea(16), min_coverage=0.8)
-    field = tq.Field(
-        "g", coarse.mask, noise=tq.PixelNoise(coarse.variance), beam=tq.pixel_window(4, 32)
-    )
-    assert (
-        distance(
-            run(folder, job), tq.Estimator([field], fiducial, BINS).estimate({"g": coarse.map})
+    write(folder / "variance.fits", variance := np.linspace(0.1, 1, 3072))
+    job = JOB.split("[[field]]")[0] + '[[field]]\nmap = "g.fits"\nnside = 4\nwhite_noise = 1e-3\n'
+    job += 'pixel_noise = "variance.fits"\n' + (f"min_coverage = {least}" if least else "")
+    kept = mask & hp.ud_grade(hp.ud_grade(1.0 * mask, 4) >= (least or 0), 16).astype(bool)
+    noise = tq.WhiteNoise(1e-3) + tq.PixelNoise(variance)
+    field = tq.Field("g", kept, noise=noise, beam=tq.pixel_window(16, 128), nside=4)
+    with warnings.catch_warnings(action="ignore"):  # the map has less noise than this model
+        result, expected = (
+            run(folder, job),
+            tq.Estimator([field], fiducial, BINS).estimate({"g": fine}),
         )
-        < 1e-10
-    )
+    assert distance(result, expected) < 1e-10
+    assert result.provenance["sky"] == {"g": {"observed": mask.mean(), "used": kept.mean()}}
+    assert f"{'92.1' if least else 100}% of the observed sky used" in repr(result)
 
 
 def test_a_catalogue_with_no_theory_table(folder):

@@ -3,7 +3,7 @@
 import healpy as hp
 import numpy as np
 import pytest
-from helpers import assert_follows, cap, red
+from helpers import assert_follows, cap, distance, red
 
 import tomoqml as tq
 from tomoqml._model.field import changed
@@ -85,3 +85,48 @@ def test_counts_that_are_not_counts():
         tq.overdensity("g", MAPS[2], SEEN, 8)
     with pytest.raises(tq.InputError, match="completeness"):
         tq.overdensity("g", np.ones(NPIX), MAPS[2] / 3, 8)
+
+
+def test_a_mask_finer_than_the_counts_is_a_weight():
+    """Counts that are just what the mask leads one to expect have no contrast, in any pixel."""
+    mask = cap(64, 0.6) & (np.random.default_rng(0).random(12 * 64**2) > 0.3)
+    field, delta = tq.overdensity("g", 160 * hp.ud_grade(1.0 * mask, NSIDE), mask, 4)
+    area = hp.ud_grade(1.0 * mask, 4)
+    np.testing.assert_array_equal(field.mask, area > 0)
+    np.testing.assert_allclose(delta[field.mask], 0, atol=1e-12)
+    np.testing.assert_allclose(
+        noise_as_arrays(field.noise)[0][1][area > 0], 1 / (2560 * area[area > 0])
+    )
+    assert "from 64" in repr(field)
+
+    stated = tq.overdensity("g", 160 * hp.ud_grade(1.0 * mask, NSIDE), mask, 4, min_coverage=0.7)[0]
+    np.testing.assert_array_equal(stated.mask, area >= 0.7)
+
+
+@pytest.mark.parametrize("nside", [4, NSIDE, 32])
+def test_templates_get_the_weights_of_the_counts(nside):
+    completeness = np.random.default_rng(0).uniform(0, 1, 12 * 32**2)
+    template = np.random.default_rng(1).normal(size=12 * nside**2)
+    counts = hp.ud_grade(completeness * (1 + 0.1 * hp.ud_grade(template, 32)), NSIDE)
+    field, delta = tq.overdensity(
+        "g", counts, None, 4, completeness=completeness, squares=counts, templates=[template]
+    )
+    assert np.corrcoef(delta, field.templates[0])[0, 1] == pytest.approx(1, abs=1e-12)
+
+
+def test_a_field_that_is_rebuilt_from_an_overdensity_stays_averaged():
+    """Rebuilding a field from its attributes is how programs give it cross-noise or a unit."""
+    mask = SEEN & (np.random.default_rng(0).random(NPIX) > 0.2)
+    field, delta = tq.overdensity(
+        "g", np.random.default_rng(1).poisson(9, NPIX), mask, 4, templates=[X * Y]
+    )
+    parts = {"noise": field.noise, "beam": field.beam, "templates": field.templates}
+    results = [
+        tq.Estimator([each], {("g", "g"): 1e-4 * red(47)}, tq.Bins.linear(2, 9, 4)).estimate(
+            {"g": delta}
+        )
+        for each in (field, tq.Field("g", field.mask, unit="1", **parts))
+    ]
+    assert distance(*results) < 1e-12
+    with pytest.warns(tq.AnalysisWarning, match="cover only in part"):
+        tq.Field("g", field.mask, noise=field.noise, beam=0.9 * field.beam)

@@ -7,6 +7,8 @@ import pytest
 from surface import surface
 
 RELEASES = sorted(Path(__file__).parent.glob("released/*.json"))
+# Released defaults that gave wrong results, with what stands in their place.
+CORRECTED = {"overdensity": {"keyword_only min_coverage=0.9": "keyword_only min_coverage=0.0"}}
 
 
 @pytest.fixture(params=RELEASES, ids=lambda path: path.stem)
@@ -28,7 +30,11 @@ def accepts_the_same_calls(old, new):
 def test_names_and_signatures(released):
     today = surface()["python"]
     assert [name for name in released["python"] if name not in today] == []
-    signatures = {name: old for name, old in released["python"].items() if old is not None}
+    signatures = {
+        name: [CORRECTED.get(name, {}).get(each, each) for each in old]
+        for name, old in released["python"].items()
+        if old is not None
+    }
     assert [
         name for name, old in signatures.items() if not accepts_the_same_calls(old, today[name])
     ] == []

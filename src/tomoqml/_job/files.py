@@ -14,13 +14,14 @@ from .._io.containers.units import kelvin_after, kelvin_in
 from .._io.maps.healpix_maps import MapFile, open_maps
 from .._io.maps.map_layouts import StoredMap
 from .._io.maps.matrices import Axis, in_our_convention, read_matrix
+from .._model.footprint import Footprint
 from .columns import data_columns, variance_columns
 from .entries import Folder
 from .schema import Catalog, File
 
 log = logging.getLogger("tomoqml")
-# Maps that many fields may share are kept, while they are this few.
-_MOST_KEPT = 8
+# Maps that many fields may share are kept, while they are this few and none has more bytes than this.
+_MOST_KEPT, _LARGEST_KEPT = 8, 2**29
 
 
 class ReadMaps(NamedTuple):
@@ -39,8 +40,10 @@ class Side(NamedTuple):
     nest: bool | None
     #: The size of its unit, if that is known to be a temperature.
     kelvin: float | None
+    #: That of its map.
+    nside: int
     #: Its observed pixels at the resolution of the analysis, once those are known.
-    mask: Array | None = None
+    footprint: Footprint | None = None
 
 
 class JobFiles:
@@ -87,7 +90,7 @@ class JobFiles:
             unit if source.scale == 1 else None,
             kelvin_after(kelvin_in(unit), source.scale),
         )
-        if keep_as and len(self._kept) < _MOST_KEPT:
+        if keep_as and len(self._kept) < _MOST_KEPT and values.nbytes <= _LARGEST_KEPT:
             self._kept[key] = maps
         return maps
 
@@ -125,13 +128,15 @@ class JobFiles:
                 f"{path} does not state its ordering, and is read as RING, though maps of this job "
                 "are NESTED. Set nest to say which it is"
             )
-        axes = [_axis(side, size) for side, size in zip((a, b), stored.values.shape, strict=True)]
-        # DenseNoise refuses a matrix of another size, and gives those that would do.
-        known = [axis for axis in axes if axis is not None]
-        matrix = (
-            in_our_convention(stored, known, bool(nested)) if len(known) == 2 else stored.values
-        )
+        axes = [
+            _axis(path, side, size) for side, size in zip((a, b), stored.values.shape, strict=True)
+        ]
+        matrix = in_our_convention(stored, axes, bool(nested))
         matrix *= source.scale * unit_factor(source, stored.unit, a, b)
+        for axis, footprint in enumerate((a.footprint, b.footprint)):
+            # A matrix of the whole sky could otherwise pass for one of the fine pixels.
+            if footprint and footprint.means and matrix.shape[axis] > footprint.size:
+                matrix = matrix.compress(np.tile(footprint.mask, footprint.ncomp), axis=axis)
         return matrix
 
     def counts(self, catalog: Catalog, nside: int) -> Counts:
@@ -157,12 +162,18 @@ def _shared_nest(source: File, a: Side, b: Side) -> bool | None:
     return given.pop() if given else None
 
 
-def _axis(side: Side, size: int) -> Axis | None:
-    """Return what a matrix's axis of some size runs over."""
-    assert side.mask is not None
-    maps = "QU" if side.spin else "I"
-    masks = (side.mask, np.ones_like(side.mask))
-    return next((Axis(mask, maps) for mask in masks if mask.sum() * len(maps) == size), None)
+def _axis(path: Path, side: Side, size: int) -> Axis:
+    """Return what an axis of some size runs over, in the matrix of a file."""
+    footprint, maps = side.footprint, "QU" if side.spin else "I"
+    assert footprint is not None
+    for mask in (footprint.mask, np.ones_like(footprint.mask)):
+        if mask.sum() * len(maps) == size:
+            return Axis(mask, maps)
+    raise InputError(
+        f"the dense noise in {path} has an axis of {size}, but at nside {footprint.nside} field "
+        f"{footprint.name!r} has {footprint.mask.size * len(maps)} values on the whole sky and "
+        f"{footprint.size} within its mask: use one of those sizes"
+    )
 
 
 def unit_factor(source: File, unit: str | None, a: Side, b: Side) -> float:

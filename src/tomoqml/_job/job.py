@@ -13,7 +13,6 @@ from .._inference.rounds_plan import plan_iteration
 from .._io.containers.files import existing
 from .._model.bins import Bins
 from .._model.field import Field, changed, check_fields
-from .._model.noise import NoiseSum
 from .._model.quantities import check_quantities
 from .._results.result import Result, with_notes
 from .._runtime.machine import parse_size
@@ -51,7 +50,11 @@ class Job:
 
         files = JobFiles(self._folder, cap)
         observer = Observer(files, int(self.bins.edges[0]), self._options["lmax"], keys.seed)
-        observations = [observer.observe(entry) for entry in listed]
+        dense = {name for each in keys.cross_noise if each.dense_noise for name in each.fields}
+        observations = [
+            observer.observe(entry, bool(entry.keys.dense_noise) or entry.name in dense)
+            for entry in listed
+        ]
         check_fields([each.field for each in observations])
         self.fields = self._with_cross_noise(observer, {o.field.name: o for o in observations})
         self.maps = {each.field.name: each.values for each in observations}
@@ -96,14 +99,12 @@ class Job:
                     )
             first, second = keys.fields
             a, b, field = observations[first], observations[second], fields[first]
-            parts = observer.noise(keys, keys.white_noise, (a.side, b.side), (a.coarse, b.coarse))
-            if not parts or second in field.cross_noise:
+            noise = observer.cross_noise(keys, (a.side, b.side))
+            if noise is None or second in field.cross_noise:
                 raise InputError(
                     f"give one [[cross_noise]] for {keys.fields}, with at least one kind of noise"
                 )
-            fields[first] = changed(
-                field, cross_noise={**field.cross_noise, second: NoiseSum(tuple(parts))}
-            )
+            fields[first] = changed(field, cross_noise={**field.cross_noise, second: noise})
         return list(fields.values())
 
     def _keywords(self, client: Any) -> dict[str, Any]:

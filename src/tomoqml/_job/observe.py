@@ -10,16 +10,26 @@ from .._core.errors import InputError
 from .._core.types import Array
 from .._io.containers.units import kelvin_after, kelvin_in
 from .._io.spectra.ell_functions import EllFunction, checked_values, read_functions
-from .._model.averaging import MIN_COVERAGE, Coarsening, resampled
-from .._model.counts import counts_to_density, selection
-from .._model.field import Field
-from .._model.noise import DenseNoise, Noise, NoiseSum, PixelNoise, SpectrumNoise, WhiteNoise
+from .._model.averaging import MIN_COVERAGE, reader, resampled, whole_sky
+from .._model.counts import density_of
+from .._model.field import MAX_FINE_NSIDE, Field, field_on, require_divisor, weighted_by_noise
+from .._model.footprint import Footprint
+from .._model.noise import (
+    DenseNoise,
+    Noise,
+    NoiseSum,
+    PixelNoise,
+    SpectrumNoise,
+    WhiteNoise,
+    noise_as_arrays,
+)
+from .._model.selection import Selection, finest_nside
 from .._sphere import pixels
 from .._sphere.wigner import MAX_ELL
 from .._sphere.window import pixel_window
 from .columns import beam_function, noise_spectra
 from .entries import Entry
-from .files import JobFiles, Side, unit_factor
+from .files import JobFiles, ReadMaps, Side, unit_factor
 from .schema import FieldKeys, File, NoiseKeys
 
 log = logging.getLogger("tomoqml")
@@ -27,11 +37,10 @@ log = logging.getLogger("tomoqml")
 
 @dataclass(frozen=True)
 class Observation:
-    """Holds a field and its map, and how they were read and degraded."""
+    """Holds a field and its map, and how they were read."""
 
     field: Field
     values: Array
-    coarse: Coarsening
     side: Side
 
 
@@ -53,70 +62,80 @@ class Observer:
             values = values > keys.mask_threshold
         return binary_mask(values, f"the mask {keys.mask.file}")
 
-    def observe(self, entry: Entry) -> Observation:
-        """Read and prepare one field."""
+    def observe(self, entry: Entry, has_dense_noise: bool) -> Observation:
+        """Read and prepare one field. `has_dense_noise` includes any that it shares with others."""
         keys, name = entry.keys, entry.name
-        least = MIN_COVERAGE if keys.min_coverage is None else keys.min_coverage
-        mask, unit, kelvin = self._mask(keys), None, None
-        completeness = self._map(keys.completeness, keys)
-        if entry.source is None:
-            sizes = [each.shape[-1] for each in (mask, completeness) if each is not None]
-            if not sizes or keys.nside is None or keys.catalog is None:
-                raise InputError(
-                    f"the catalogue of field {name!r} needs nside, and a mask or completeness"
-                )
-            nside = max(pixels.nside_of(max(sizes), "the mask"), keys.nside)
-            values, squares = (
-                each[entry.index] for each in self._files.counts(keys.catalog, nside)
-            )
-        else:
-            values, unit, kelvin = self._files.maps(entry.source, keys.nest, keys.spin, keep=False)
-            squares = self._map(keys.squares, keys, keep=False)
-        unit = keys.unit or (unit if keys.map is not None and keys.scale == 1 else None)
-        kelvin = kelvin_in(keys.unit) if keys.unit else kelvin_after(kelvin, keys.scale)
-        side = Side(keys.spin, keys.nest, kelvin)
-        fine = pixels.nside_of(values.shape[-1], f"the map of field {name!r}")
-        observed, found = selection(fine, mask, completeness, max(least, 1e-9))
+        mask, completeness = self._mask(keys), self._map(keys.completeness, keys)
+        read, squares = self._data(entry, mask, completeness)
+        values, is_counts = read.values, keys.map is None
+        unit = keys.unit or (read.unit if not is_counts and keys.scale == 1 else None)
+        kelvin = kelvin_in(keys.unit) if keys.unit else kelvin_after(read.kelvin, keys.scale)
+        given = pixels.nside_of(values.shape[-1], f"the map of field {name!r}")
+        side, nside = (
+            Side(keys.spin, keys.nest, kelvin, given),
+            require_divisor(name, given, keys.nside or given),
+        )
+        fine = finest_nside(given, mask, completeness) if is_counts else given
+        selection = Selection(name, fine, _is_finite(values), mask, completeness)
 
         templates = [
-            resampled(
-                self._files.maps(each, keys.nest, keys.spin).values, fine, each.file, keys.spin
-            )
+            (self._files.maps(each, keys.nest, keys.spin).values, each.file)
             for each in keys.templates
         ]
-        variance = self._variance(keys, fine, side, side)
-        usable = observed.copy()
-        for array in (values, squares, variance, *templates):
-            if array is not None and array.ndim:
-                usable &= np.isfinite(np.atleast_2d(resampled(array, fine, "a map"))).all(axis=0)
-        if dropped := int((observed & ~usable).sum()):
-            log.warning(f"field {name!r}: dropped {dropped} pixels that are blank inside the mask")
-        coarse = Coarsening(usable, keys.nside or fine, least)
-        if not coarse.mask.any():
-            raise InputError(
-                f"no pixel of field {name!r} is left: check its mask, or lower min_coverage"
-            )
+        noise = self._local_noise(keys, entry.white_noise, (side, side), fine)
+        others = [
+            squares,
+            *(each for each, _ in templates),
+            *(v for _, v in noise_as_arrays(_sum(noise))),
+        ]
+        _leave_out_blanks(selection, others)
 
-        side = side._replace(mask=coarse.mask)
-        noise = self.noise(keys, entry.white_noise, (side, side), (coarse, coarse))
-        if keys.map is None:
-            values, shot = counts_to_density(name, values, squares, found, coarse)
+        # Dense noise describes the pixels as its maker degraded them: plain means, and nearly whole.
+        stays_whole = has_dense_noise or nside == fine
+        least = (
+            (MIN_COVERAGE if stays_whole else 0.0)
+            if keys.min_coverage is None
+            else keys.min_coverage
+        )
+        selection.leave_out_partial(least)
+        means = selection.means(nside, least)
+        if is_counts:
+            means, values, shot = density_of(values, squares, selection, means)
             noise.append(PixelNoise(shot))
         else:
-            values = coarse.mean(values * keys.scale, keys.spin)
+            if not has_dense_noise:
+                means = weighted_by_noise(selection.by_coverage(means), _sum(noise), keys.spin)
+            values = keys.scale * whole_sky(
+                means, means.mean(reader(values, fine, "the map"), keys.spin)
+            )
+        footprint = selection.footprint(means, keys.spin)
+        side = side._replace(footprint=footprint)
+        noise += self._other_noise(keys, (side, side))
         if keys.add_noise is not None:
             values = values + keys.add_noise * self._rng.standard_normal(values.shape)
-            noise.append(PixelNoise(keys.add_noise**2))
-        field = Field(
-            name,
-            coarse.mask,
-            spin=keys.spin,
-            noise=NoiseSum(tuple(noise)) if noise else None,
-            beam=self._beam(keys, coarse),
-            templates=[coarse.mean(template, keys.spin) for template in templates],
-            unit=unit,
-        )
-        return Observation(field, values, coarse, side)
+            noise.append(PixelNoise(np.full(footprint.mask.size, keys.add_noise**2)))
+        removed = [
+            whole_sky(means, means.mean(reader(each, fine, file, keys.spin), keys.spin))
+            for each, file in templates
+        ]
+        field = field_on(footprint, _sum(noise), self._beam(keys, footprint), removed, unit=unit)
+        return Observation(field, values, side)
+
+    def _data(
+        self, entry: Entry, mask: Array | None, completeness: Array | None
+    ) -> tuple[ReadMaps, Array | None]:
+        """Return a field's map or counts, and any sums of squared weights."""
+        keys = entry.keys
+        if entry.source is not None:
+            read = self._files.maps(entry.source, keys.nest, keys.spin, keep=False)
+            return read, self._map(keys.squares, keys, keep=False)
+        if (mask is None and completeness is None) or keys.nside is None or keys.catalog is None:
+            raise InputError(
+                f"the catalogue of field {entry.name!r} needs nside, and a mask or completeness"
+            )
+        counts = self._files.counts(keys.catalog, finest_nside(keys.nside, mask, completeness))
+        values, squares = (each[entry.index] for each in counts)
+        return ReadMaps(values, None, None), squares
 
     def _variance(self, keys: NoiseKeys, nside: int, a: Side, b: Side) -> Array | None:
         if not isinstance(keys.pixel_noise, File):
@@ -131,30 +150,33 @@ class Observer:
             np.stack([*values, np.zeros_like(values[0])]) if values.shape[:-1] == (2,) else values
         )
 
-    def noise(
-        self,
-        keys: NoiseKeys,
-        white: float | None,
-        sides: tuple[Side, Side],
-        coarsenings: tuple[Coarsening, Coarsening],
+    def cross_noise(self, keys: NoiseKeys, sides: tuple[Side, Side]) -> Noise | None:
+        """Return the noise between two fields that are already observed."""
+        a, b = (side.footprint for side in sides)
+        assert a is not None and b is not None
+        if keys.pixel_noise is not None and (sides[0].nside, a.fine) != (sides[1].nside, b.fine):
+            raise InputError("pixel noise between two fields needs maps of one nside")
+        local = self._local_noise(keys, keys.white_noise, sides, a.fine)
+        return _sum(local + self._other_noise(keys, sides))
+
+    def _local_noise(
+        self, keys: NoiseKeys, white: float | None, sides: tuple[Side, Side], fine: int
     ) -> list[Noise]:
-        """Return the noise of a field, or between two, after degrading."""
+        """Return the white and pixel noise of a field, or between two, on pixels at nside `fine`."""
+        out: list[Noise] = [] if white is None else [WhiteNoise(white)]
+        given = sides[0].nside
+        if (variance := self._variance(keys, given, *sides)) is not None:
+            if fine > given:  # counts are modelled on the pixels of a finer mask
+                variance = (fine // given) ** 2 * (
+                    resampled(variance, fine, "the variance") if variance.ndim else variance
+                )
+            out.append(PixelNoise(variance))
+        return out
+
+    def _other_noise(self, keys: NoiseKeys, sides: tuple[Side, Side]) -> list[Noise]:
         out: list[Noise] = []
-        a, b = coarsenings
-        variance, degraded = self._variance(keys, a.fine, *sides), a.fine != a.nside
-        if (white is not None or variance is not None) and (a.fine, a.nside) != (b.fine, b.nside):
-            raise InputError("white or pixel noise between two fields needs maps of one nside")
-        if white is not None:
-            per_pixel = np.array(white / pixels.pixel_area(a.fine))
-            out.append(PixelNoise(a.covariance(per_pixel, b)) if degraded else WhiteNoise(white))
-        if variance is not None:
-            out.append(PixelNoise(a.covariance(variance, b) if degraded else variance))
         if source := keys.spectrum_noise:
             rows = self._noise_spectra(source, *sides)
-            for side, coarse in zip(sides, coarsenings, strict=True):
-                if coarse.fine != coarse.nside:
-                    rows = rows[:, : self._reach(coarse.nside) + 1]
-                    rows = rows * pixel_window(coarse.nside, rows.shape[1] - 1, side.spin)
             out.append(SpectrumNoise(rows[0] if len(rows) == 1 else rows))
         if source := keys.dense_noise:
             out.append(DenseNoise(self._files.covariance(source, *sides)))
@@ -180,11 +202,12 @@ class Observer:
             )
         return source.scale * checked_values(path, function)
 
-    def _reach(self, nside: int) -> int:
-        return min(max(8 * nside, self._lmax or 0), MAX_ELL)
-
-    def _beam(self, keys: FieldKeys, coarse: Coarsening) -> Array | None:
-        ell, factors = np.arange(self._reach(coarse.nside) + 1), []
+    def _beam(self, keys: FieldKeys, footprint: Footprint) -> Array | None:
+        reach = max(8 * footprint.fine, self._lmax or 0)
+        ell, factors = (
+            np.arange(min(reach, 8 * MAX_FINE_NSIDE if footprint.means else MAX_ELL) + 1),
+            [],
+        )
         if keys.beam is not None:
             path = self._files.folder.path(keys.beam.file)
             chosen = beam_function(path, read_functions(path), keys.beam, keys.spin)
@@ -192,8 +215,36 @@ class Observer:
         if keys.fwhm_arcmin is not None:
             sigma = np.radians(keys.fwhm_arcmin / 60) / np.sqrt(8 * np.log(2))
             factors.append(np.exp(-np.maximum(ell * (ell + 1) - keys.spin**2, 0) * sigma**2 / 2))
-        averaged = keys.map is None or coarse.fine != coarse.nside
+        averaged = keys.map is None or footprint.means is not None
         if averaged if keys.pixel_window is None else keys.pixel_window:
-            factors.append(pixel_window(coarse.nside, ell[-1], keys.spin))
+            factors.append(pixel_window(footprint.fine, ell[-1], keys.spin))
+        elif footprint.means is not None and keys.beam is not None:
+            log.warning(
+                f"field {footprint.name!r}: the averaging to nside {footprint.nside} is modelled, so "
+                f"{keys.beam.file} must not hold the window of those pixels"
+            )
         length = min((factor.size for factor in factors), default=0)
         return np.prod([factor[:length] for factor in factors], axis=0) if factors else None
+
+
+def _sum(parts: list[Noise]) -> Noise | None:
+    return NoiseSum(tuple(parts)) if parts else None
+
+
+def _is_finite(maps: Array) -> Array:
+    """Return where one map, or each of a stack, has a value."""
+    return np.asarray(np.isfinite(np.atleast_2d(maps)).all(axis=0))
+
+
+def _leave_out_blanks(selection: Selection, maps: list[Array | None]) -> None:
+    """Leave out the pixels in which other maps of a field are blank, and say how many are lost."""
+    dropped = selection.blanks
+    for each in maps:
+        if each is not None and each.ndim:
+            dropped += selection.leave_out(
+                resampled(_is_finite(each), selection.fine, "a map") == 1
+            )
+    if dropped:
+        log.warning(
+            f"field {selection.name!r}: dropped {dropped} pixels that are blank inside the mask"
+        )

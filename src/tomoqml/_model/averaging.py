@@ -1,18 +1,24 @@
-"""Averaging fine maps, and their noise, into the larger pixels of an analysis."""
+"""Bringing maps, and their noise, from one nside to another."""
 
 from __future__ import annotations
 
+import numbers
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._averaging.means import Means
 from .._core.checks import binary_mask, float_array, whole_number
 from .._core.errors import InputError
 from .._core.types import Array
 from .._sphere import pixels
 
+#: A pixel that is modelled as whole needs this observed fraction, unless the user says otherwise.
 MIN_COVERAGE = 0.9
+# A map is copied to a higher nside this many pixels at a time.
+_RUN = 2**20
 
 
 class Degraded(NamedTuple):
@@ -28,83 +34,62 @@ class Degraded(NamedTuple):
     variance: Array | None
 
 
-class Coarsening:
-    """Sums and averages over the `observed` subpixels of each pixel at a lower `nside`."""
+def checked_coverage(min_coverage: float) -> float:
+    """Return the least observed fraction that a pixel needs, less a margin for rounding."""
+    if not isinstance(min_coverage, numbers.Real) or not 0 <= min_coverage <= 1:
+        raise InputError(f"min_coverage must be from 0 to 1, not {min_coverage!r}")
+    return float(min_coverage) - 1e-12
 
-    def __init__(self, observed: Array, nside: int, min_coverage: float) -> None:
-        self.fine = pixels.nside_of(observed.size, "the map")
-        self.nside = whole_number(nside, "nside", least=1)
-        if self.fine % self.nside:
-            raise InputError(
-                f"a map at nside {self.fine} cannot be degraded to {nside}: choose a divisor"
-            )
-        if not 0 <= min_coverage <= 1:
-            raise InputError(f"min_coverage must be from 0 to 1, not {min_coverage!r}")
-        self.observed, self._where = observed, np.flatnonzero(observed)
-        self._parents = pixels.parents(self.fine, self.nside, self._where)
-        self.count = np.bincount(self._parents, minlength=12 * self.nside**2)
-        self.coverage = self.count / (self.fine // self.nside) ** 2
-        self.mask = (self.coverage >= min_coverage - 1e-12) & (self.count > 0)
 
-    def sum(self, values: Array, spin: int = 0) -> Array:
-        """Sum a map over subpixels. With a spin, first turn its two maps to the large pixel's axes."""
-        seen = values[..., self._where]
-        if not spin:
-            return np.bincount(self._parents, seen, self.count.size)
-        turned = (seen[0] + 1j * seen[1]) * np.exp(1j * spin * self._turn())
-        return np.stack(
-            [np.bincount(self._parents, p, self.count.size) for p in (turned.real, turned.imag)]
-        )
-
-    def _turn(self) -> Array:
-        """Return the angle by which parallel transport to the large pixel's centre turns a direction."""
-        return pixels.transport_angle(
-            pixels.angles(self.fine, self._where), pixels.angles(self.nside, self._parents)
-        )
-
-    def per_pixel(self, sums: Array, divisor: Array) -> Array:
-        """Divide `sums` by `divisor` in the pixels that are kept, and leave NaN in the others."""
-        out = np.full(sums.shape, np.nan)
-        np.divide(sums, divisor, out=out, where=self.mask)
-        return out
-
-    def mean(self, values: Array, spin: int = 0) -> Array:
-        """Average a map over the observed subpixels, turned as in `sum`."""
-        return self.per_pixel(self.sum(values, spin), self.count)
-
-    def covariance(self, variance: Array, other: Coarsening) -> Array:
-        """Return the covariance of this mean with the mean of `other`, pixel by pixel.
-
-        The `variance` of the subpixels is a number, a map, or three maps of QQ, UU and QU. Of those, the
-        mean of QQ and UU has spin 0 and the rest has spin 4.
-        """
-        if variance.shape not in [(), self.observed.shape, (3, *self.observed.shape)]:
-            raise InputError(
-                f"the variance has shape {variance.shape}: give a number, or maps like the data"
-            )
-        shared = np.where(other.observed, variance, 0)
-        if shared.ndim == 1:
-            sums = self.sum(shared)
-        else:
-            mean = self.sum((shared[0] + shared[1]) / 2)
-            excess, qu = self.sum(np.stack([(shared[0] - shared[1]) / 2, shared[2]]), spin=4)
-            sums = np.stack([mean + excess, mean - excess, qu])
-        return self.per_pixel(sums, self.count * np.maximum(other.count, 1))
+def reader(values: Array, nside: int, what: str, spin: int = 0) -> Callable[[Array], Array]:
+    """Return a function that gives maps of any nside at some pixels of `nside`, as `resampled` would."""
+    given = _nesting_nside(values, nside, what)
+    if given < nside:
+        return lambda places: values[..., pixels.parents(nside, given, places)]
+    means = resampled(values, nside, what, spin)
+    return lambda places: means[..., places]
 
 
 def resampled(values: Array, nside: int, what: str, spin: int = 0) -> Array:
     """Bring maps to another nside, by copying coarser pixels or averaging finer ones."""
-    given = pixels.nside_of(values.shape[-1], what)
+    given = _nesting_nside(values, nside, what)
     if given == nside:
         return values
+    if given > nside:
+        means = Means.within(np.ones(values.shape[-1], bool), nside)
+        return means.mean(lambda subpixels: values[..., subpixels], spin)
+    out, copy = (
+        np.empty((*values.shape[:-1], 12 * nside**2), values.dtype),
+        reader(values, nside, what),
+    )
+    for first in range(0, out.shape[-1], _RUN):
+        out[..., first : first + _RUN] = copy(np.arange(first, min(first + _RUN, out.shape[-1])))
+    return out
+
+
+def _nesting_nside(values: Array, nside: int, what: str) -> int:
+    given = pixels.nside_of(values.shape[-1], what)
     if max(given, nside) % min(given, nside):
         raise InputError(f"{what} has nside {given}, which does not nest with the map's {nside}")
-    if given < nside:
-        return values[..., pixels.parents(nside, given, np.arange(12 * nside**2))]
-    means = Coarsening(np.ones(values.shape[-1], bool), nside, 1)
-    if spin or values.ndim == 1:
-        return means.mean(values.astype(float), spin)
-    return np.stack([means.mean(row) for row in values])
+    return given
+
+
+def whole_sky(means: Means, values: Array) -> Array:
+    """Return `values`, whose last axis runs over the pixels of some means, as maps with NaN elsewhere."""
+    out = np.full((*values.shape[:-1], 12 * means.nside**2), np.nan)
+    out[..., means.pixels] = values
+    return out
+
+
+def _variance_of(means: Means, variance: Array) -> Array:
+    """Return the variance of plain means. The mean of QQ and UU has spin 0, and the rest spin 4."""
+    if variance.ndim < 2:
+        whole = np.broadcast_to(variance, 12 * means.fine**2)
+        return np.asarray(means.mean(whole.__getitem__) / means.counts)
+    mean = means.mean(lambda places: variance[:2, places].mean(axis=0))
+    rest = np.array([[0.5, -0.5, 0], [0, 0, 1]])
+    excess, qu = means.mean(lambda places: rest @ variance[:, places], spin=4)
+    return np.asarray(np.stack([mean + excess, mean - excess, qu]) / means.counts)
 
 
 def degrade(
@@ -119,7 +104,8 @@ def degrade(
     """Average a RING map over the observed subpixels of larger pixels.
 
     The signal then has the window `pixel_window(nside, ...)`, which belongs in the field's beam.
-    The noise has none.
+    The noise has none. That model takes every pixel as whole, so those with too little coverage must
+    go. `Field(..., nside=)` needs no degraded map, and keeps them all.
 
     Args:
         values: A map of shape (npix,), or (Q, U) of shape (2, npix). Blank pixels are unobserved.
@@ -143,16 +129,21 @@ def degrade(
     array = float_array(values, "the map")
     if spin not in (0, 2) or array.shape[:-1] != ((2,) if spin else ()) or not array.ndim:
         raise InputError(f"degrade takes one map, or (Q, U) with spin=2, not shape {array.shape}")
-    observed = np.isfinite(np.atleast_2d(array)).all(axis=0)
+    observed, least = np.isfinite(np.atleast_2d(array)).all(axis=0), checked_coverage(min_coverage)
+    fine, nside = pixels.nside_of(observed.size, "the map"), whole_number(nside, "nside", least=1)
+    if fine % nside:
+        raise InputError(f"a map at nside {fine} cannot be degraded to {nside}: choose a divisor")
     if mask is not None:
-        fine = pixels.nside_of(observed.size, "the map")
-        observed &= resampled(binary_mask(mask, "the mask"), fine, "the mask") >= max(
-            min_coverage, 1e-9
-        )
-    coarse = Coarsening(observed, nside, min_coverage)
-    noise = (
-        None
-        if variance is None
-        else coarse.covariance(float_array(variance, "the variance"), coarse)
-    )
-    return Degraded(coarse.mean(array, spin), coarse.mask, coarse.coverage, noise)
+        observed &= resampled(binary_mask(mask, "the mask"), fine, "the mask") >= max(least, 1e-9)
+    means = Means.within(observed, nside)
+    coverage = np.nan_to_num(whole_sky(means, means.coverage))
+    means, noise = means.only(means.coverage >= least), None
+    if variance is not None:
+        noise = float_array(variance, "the variance")
+        if noise.shape not in [(), observed.shape, (3, *observed.shape)]:
+            raise InputError(
+                f"the variance has shape {noise.shape}: give a number, or maps like the data"
+            )
+        noise = whole_sky(means, _variance_of(means, noise))
+    mean = whole_sky(means, means.mean(lambda subpixels: array[..., subpixels], spin))
+    return Degraded(mean, (coverage >= least) & (coverage > 0), coverage, noise)

@@ -3,47 +3,71 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._averaging.means import Means
 from .._core.checks import binary_mask, float_array
 from .._core.errors import InputError
 from .._core.types import Array
 from .._sphere import pixels
-from .._sphere.window import pixel_window
-from .averaging import MIN_COVERAGE, Coarsening, resampled
-from .field import Field
-from .noise import PixelNoise
+from .._sphere.window import window_of_counts
+from .averaging import reader, whole_sky
+from .field import Field, checked_name, field_on, require_divisor
+from .noise import shot_noise
+from .selection import Selection, finest_nside
 
 
-def counts_to_density(
-    name: str, counts: Array, squares: Array | None, completeness: Array, coarse: Coarsening
-) -> tuple[Array, Array]:
-    """Return the overdensity of the large pixels, and the variance of its shot noise.
+class Density(NamedTuple):
+    """Holds the overdensity of some counts, as maps at the nside of the analysis."""
 
-    With n objects where nbar are expected, they are n / nbar - 1 and w / nbar. The factor w is the sum
-    of the squared weights over the sum of the weights.
+    #: Its weights are the share of objects found in each subpixel.
+    means: Means
+    delta: Array
+    #: The variance of its shot noise.
+    variance: Array
+
+
+def density_of(counts: Array, squares: Array | None, selection: Selection, means: Means) -> Density:
+    """Return the overdensity in the pixels of some plain `means` of a `selection`.
+
+    With n objects where nbar are expected, it is n / nbar - 1, with the variance w / nbar. The factor w
+    is the sum of the squared weights over the sum of the weights.
     """
-    if np.any(counts[coarse.observed] < 0):
-        raise InputError(
-            f"the counts of field {name!r} are negative in places: are they overdensities?"
-        )
-    if squares is None and np.any(np.abs((counts[coarse.observed] + 0.5) % 1 - 0.5) > 1e-4):
-        raise InputError(
-            f"the counts of field {name!r} are not whole numbers, so their shot noise is unknown: "
-            "give the sums of squared weights as squares"
-        )
-    total, area = coarse.sum(counts), coarse.sum(completeness)
-    if not total[coarse.mask].any():
+    name, given = selection.name, pixels.nside_of(counts.size, "the counts")
+    counted = means
+    if given < means.fine:
+        touched = np.zeros(counts.size, bool)
+        for run in means.runs():
+            touched[pixels.parents(means.fine, given, run.subpixels)] = True
+        counted = Means.within(touched, means.nside)
+
+    def checked(places: Array) -> Array:
+        values = counts[places].astype(float)
+        if np.any(values < 0):
+            raise InputError(
+                f"the counts of field {name!r} are negative in places: are they overdensities?"
+            )
+        if squares is None and np.any(np.abs((values + 0.5) % 1 - 0.5) > 1e-4):
+            raise InputError(
+                f"the counts of field {name!r} are not whole numbers, so their shot noise is "
+                "unknown: give the sums of squared weights as squares"
+            )
+        return values
+
+    total, area = counted.mean(checked) * counted.counts, means.mean(selection.found) * means.counts
+    if not total.any():
         raise InputError(
             f"field {name!r} has no objects in the pixels that are kept: check the mask"
         )
-    expected = area * total[coarse.mask].sum() / area[coarse.mask].sum()
-    squared = total if squares is None else coarse.sum(squares)
-    weight = squared[coarse.mask].sum() / total[coarse.mask].sum()
-    return coarse.per_pixel(total, expected) - 1, coarse.per_pixel(
-        np.full(area.size, weight), expected
+    expected = area * total.sum() / area.sum()
+    squared = total if squares is None else counted.mean(squares.__getitem__) * counted.counts
+    return Density(
+        means.weighted(selection.found),
+        whole_sky(means, total / expected - 1),
+        whole_sky(means, squared.sum() / total.sum() / expected),
     )
 
 
@@ -56,24 +80,28 @@ def overdensity(
     completeness: ArrayLike | None = None,
     squares: ArrayLike | None = None,
     templates: Sequence[ArrayLike] = (),
-    min_coverage: float = MIN_COVERAGE,
+    min_coverage: float = 0.0,
 ) -> tuple[Field, Array]:
     """Turn galaxy counts into an overdensity map, and the field that describes it.
 
-    The mean density comes from the counts, so deproject at least the monopole.
+    Each pixel at `nside` is modelled as the mean over its observed part, weighted by the completeness,
+    at the finest resolution of the counts, the mask and the completeness. So the fiducial should go
+    to three times that nside. The mean density comes from the counts, so deproject at least the
+    monopole.
 
     Args:
         name: The field's name.
         counts: A RING map of shape (npix,): the number of objects, or the sum of their weights.
-        mask: True where observed, at any nside; None if `completeness` says it all.
+        mask: True where observed, at any nside; None if `completeness` says it all. Where it is finer
+            than the counts, those must hold only objects inside it.
         nside: The resolution of the analysis.
         completeness: The expected share of objects found, at any nside. Zero is unobserved.
         squares: For weighted objects, the map of the sum of their squared weights.
         templates: Maps to deproject, at any nside.
-        min_coverage: The observed fraction that a pixel needs to be kept.
+        min_coverage: The observed fraction that a pixel needs to be kept; by default any.
 
     Returns:
-        The field, with its shot noise and its pixel window to ell 8 nside; and the map of
+        The field, with its shot noise and its pixel window; and the map of
         n / mean - 1, of shape (12 nside^2,), with NaN outside the field's mask.
 
     Examples:
@@ -89,30 +117,24 @@ def overdensity(
         raise InputError(
             f"the counts of field {name!r}, and any squares, must be one map of one size"
         )
-    fine = pixels.nside_of(number.size, f"the counts of field {name!r}")
-    observed, found = selection(
-        fine,
-        None if mask is None else binary_mask(mask, f"the mask of field {name!r}"),
-        None if completeness is None else float_array(completeness, "the completeness"),
-        min_coverage,
+    given = pixels.nside_of(number.size, f"the counts of field {name!r}")
+    inside = None if mask is None else binary_mask(mask, f"the mask of field {name!r}")
+    share = None if completeness is None else float_array(completeness, "the completeness")
+    require_divisor(checked_name(name), given, nside)
+    selection = Selection(
+        name, finest_nside(given, inside, share), np.isfinite(number), inside, share
     )
-    coarse = Coarsening(observed & np.isfinite(number), nside, min_coverage)
-    delta, variance = counts_to_density(name, number, squared, found, coarse)
+    means, delta, variance = density_of(
+        number, squared, selection, selection.means(nside, min_coverage)
+    )
     maps = [
-        coarse.mean(resampled(float_array(t, "a template"), fine, "a template")) for t in templates
+        whole_sky(
+            means, means.mean(reader(float_array(each, "a template"), means.fine, "a template"))
+        )
+        for each in templates
     ]
-    beam = pixel_window(nside, 8 * nside)
-    return Field(name, coarse.mask, noise=PixelNoise(variance), beam=beam, templates=maps), delta
-
-
-def selection(
-    nside: int, mask: Array | None, completeness: Array | None, min_coverage: float
-) -> tuple[Array, Array]:
-    """Return which pixels of a map at `nside` are observed, and the share of objects found in each."""
-    covered = np.ones(12 * nside**2) if mask is None else resampled(mask, nside, "the mask") * 1.0
-    found = covered
-    if completeness is not None:
-        if completeness.ndim != 1 or np.any(completeness < 0) or np.isinf(completeness).any():
-            raise InputError("the completeness must be one map of finite values, zero or more")
-        found = covered * resampled(np.nan_to_num(completeness), nside, "the completeness")
-    return (covered >= min_coverage) & (found > 0), found
+    footprint = selection.footprint(means, 0)
+    if footprint.means is not None:
+        footprint.window = window_of_counts(means.fine)
+    beam = window_of_counts(means.nside)
+    return field_on(footprint, shot_noise(variance, footprint), beam, maps), delta
