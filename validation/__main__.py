@@ -1,11 +1,11 @@
-"""Long checks. Each fails if a number is off; the first two write pages of the manual."""
+"""Long checks. Each fails if a number is off; the first three write pages of the manual."""
 
 from functools import partial, update_wrapper
 from pathlib import Path
 
 import click
 
-from . import beyond, faults, large_cluster, page, paper, real_data
+from . import beyond, faults, large_cluster, masks, page, paper, real_data
 
 FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
 
@@ -38,7 +38,22 @@ tomoqml run examples/planck_smica.toml --data DATA --output output
 | WMAP maps and mask | healpy/healpy, `test/data/` |
 | WMAP9 spectrum | sievers/phys512-2020, `problem_sets/` |
 | WISE × SuperCOSMOS counts and mask | sheabrown/WHIM_Filament |
+| DES footprint | syasini/cmb-x-galaxy-overlaps, `masks/` |
 | Dust template, `tmp.fits` | LSSTDESC/NaMaster, `test/benchmarks/` |
+"""
+MASKS = """
+# Validation on real masks
+
+`python -m validation masks DATA` writes this page in about half an hour, from the files of
+[Real data](real-data.md). It holds [averaged fields](method.md#averaged-fields) to the true covariance
+of their means, which is found by brute force with transforms at the fine resolution. Biases and scatters
+are exact expectations under that covariance: no sky is simulated.
+
+Each mask is taken at its own nside, as it is and with a random 7% and 15% of its pixels removed. The
+signal goes to three times that nside, and five bands run from ell 2 to 2.5 times the nside of the
+analysis. An error bar's error is the true scatter over the stated one, less one. The masks are the DES
+footprint of S. Yasini and contributors, the Planck Collaboration's common mask as degraded by Herold et
+al. (arXiv:2509.03720), and the WISE × SuperCOSMOS mask of Bilicki et al. (2016).
 """
 
 
@@ -75,11 +90,22 @@ def paper_page():
 def real(data):
     """Run the examples on real maps, for docs/real-data.md."""
     experiments = [
+        given(masks.des_errors, data),
         given(real_data.planck, data),
         given(real_data.wmap, data),
         given(real_data.wise, data),
     ]
     page.write("real-data", REAL, "A separate calculation", experiments)
+
+
+@main.command("masks")
+@click.argument("data", type=FOLDER)
+def real_masks(data):
+    """Hold averaged fields to the brute-force truth, for docs/real-masks.md."""
+    experiments = [
+        given(each, data) for each in (masks.scalars, masks.two_fields, masks.polarisation)
+    ]
+    page.write("real-masks", MASKS, "Ideal", experiments)
 
 
 @main.command()
