@@ -4,6 +4,7 @@ import os
 import signal
 import time
 
+import numpy as np
 import psutil
 import pytest
 from helpers import cap, distance, matrix_distance, mixed_spins, red
@@ -39,6 +40,22 @@ def build(job, **keywords):
 @pytest.mark.parametrize("job", JOBS)
 def test_the_cluster_equals_one_machine(job, client):
     assert distance(build(job, client=client).estimate(MAPS), build(job).estimate(MAPS)) < 1e-9
+
+
+def test_averaged_fields_on_the_cluster(client):
+    mask = cap(16, 0.6) & (np.arange(3072) % 7 > 0)
+    fields = [
+        tq.Field(n, mask, spin=s, noise=tq.WhiteNoise(2e-3), nside=4)
+        for n, s in (("a", 0), ("s", 2))
+    ]
+    fiducial = {("a", "a"): red(47), ("a", "s.E"): red(47) / 2, ("s.E", "s.E"): red(47)}
+    fiducial["s.B", "s.B"] = red(47)
+    maps = tq.simulate(fields, fiducial, 2, 1)
+    there, here = (
+        tq.Estimator(fields, fiducial, BINS, cross_only=True, client=each).estimate(maps)
+        for each in (client, None)
+    )
+    assert distance(there, here) < 1e-9
 
 
 @pytest.mark.parametrize(

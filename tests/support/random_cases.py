@@ -13,12 +13,12 @@ from tomoqml._model.field import changed
 class Case:
     """Random masks, nsides, spins, beams, templates, noise, spectra, bands and pairs."""
 
-    def __init__(self, seed, spins=(0, 2), alike=False):
+    def __init__(self, seed, spins=(0, 2), alike=False, nsides=(3, 4)):
         self.rng = rng = np.random.default_rng(seed)
         self.fields = []
         for i in range(rng.integers(2 if alike else 1, 4)):
             copy = self.fields[-1] if self.fields and (alike or rng.random() < 0.3) else None
-            self.fields.append(self._field(f"f{i}", copy, spins))
+            self.fields.append(self._field(f"f{i}", copy, spins, nsides))
         self.components = [c for field in self.fields for c in field.components]
         self.lmax = int(rng.integers(8, 14))
         lmaxes = [
@@ -28,6 +28,8 @@ class Case:
         self.model = textbook.Model(self.fields, lmaxes)
         self.fiducial = self.spectra(groups=rng.integers(1 if alike else 2, size=len(self.fields)))
         self.noise = np.zeros((self.model.size, self.model.size))
+        #: By field, the variance that white and pixel noise give to each pixel.
+        self.pixel_variance = [0.0] * len(self.fields)
         self._add_noise(alike)
 
         lmin = int(rng.integers(2 if any(f.spin for f in self.fields) else 0, 4))
@@ -40,13 +42,13 @@ class Case:
         self.pairs = [self.every[i][:: rng.choice([1, -1])] for i in order]
         self.maps = tq.simulate(self.fields, self.fiducial, 2, rng)
 
-    def _field(self, name, copy, spins):
+    def _field(self, name, copy, spins, nsides):
         rng = self.rng
         if copy is not None:
             return tq.Field(
                 name, copy.mask, spin=copy.spin, beam=copy.beam, templates=copy.templates
             )
-        nside, spin = int(rng.choice([3, 4])), int(rng.choice(spins))
+        nside, spin = int(rng.choice(nsides)), int(rng.choice(spins))
         mask = cap(nside, rng.uniform(0.6, 1), rng.normal(size=3)) & (
             rng.random(12 * nside**2) < 0.9
         )
@@ -129,6 +131,8 @@ class Case:
                 whole = whole @ whole.T / level + level * np.eye(len(whole))
             cut = whole[model.kept[i]][:, model.kept[j]]
             noise = tq.DenseNoise(whole if rng.random() < 0.5 else cut)
+        if i == j and kind != "dense":
+            self.pixel_variance[i] += whole.diagonal().reshape(nmap, npix).mean(axis=0)
         block = whole[model.kept[i]][:, model.kept[j]]
         self.noise[model.slices[i], model.slices[j]] += block
         if i != j:

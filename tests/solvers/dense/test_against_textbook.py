@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from averaged_cases import AveragedCase
 from helpers import matrix_distance, predicted, table
 from random_cases import Case
 from scipy import linalg
@@ -9,6 +10,8 @@ from scipy import linalg
 import tomoqml as tq
 from tomoqml._solvers.dense import kernel_shapes, ring_product
 
+# The spectra of the random cases end early on purpose.
+pytestmark = pytest.mark.filterwarnings("ignore:the signal of field .* stops at")
 TOLERANCE = 1e-8
 
 
@@ -59,6 +62,17 @@ def test_optimal_weights(seed):
     assert_same_fit(case, assert_equal(case, case.estimator(), reference), reference)
 
 
+@pytest.mark.parametrize("seed", range(900, 912))
+def test_averaged_fields(seed):
+    case = AveragedCase(seed)
+    reference, qml = case.reference(), case.estimator()
+    assert_same_fit(case, assert_equal(case, qml, reference), reference)
+    if seed % 3 == 1:
+        truth = case.spectra()
+        expected = reference.covariance(case.model.signal(truth) + case.noise)
+        assert matrix_distance(qml.covariance(truth), expected) < TOLERANCE
+
+
 @pytest.mark.parametrize("seed", range(100, 106))
 def test_uniform_weights(seed):
     case = Case(seed)
@@ -78,17 +92,17 @@ def test_weights_from_other_spectra_and_noise(seed):
     assert_same_fit(case, assert_equal(case, case.estimator(weights=weights), reference), reference)
 
 
-@pytest.mark.parametrize("seed", range(300, 304))
+@pytest.mark.parametrize("seed", range(300, 305))
 def test_cross_only(seed):
-    case = Case(seed, alike=True)
+    case = (Case if seed < 304 else AveragedCase)(seed, alike=True)
     groups = [0] * (len(case.fields) - 1) + [1]
     qml = case.estimator(cross_only=[[field.name for field in case.fields[:-1]]])
     assert_equal(case, qml, case.reference(by_field(case, case.covariance(), groups)))
 
 
-@pytest.mark.parametrize("seed", range(400, 410))
+@pytest.mark.parametrize("seed", range(398, 410))
 def test_decoupled_weights(seed):
-    case = Case(seed, alike=seed < 406)
+    case = (AveragedCase if seed < 400 else Case)(seed, alike=seed < 406)
     qml = case.estimator(weights="decoupled")
     # The rotation is the estimator's choice: any invertible one must give an exact result.
     mixing, sizes = qml._setup.problem.mixing, [own.stop - own.start for own in case.model.slices]
