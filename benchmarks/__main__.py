@@ -26,7 +26,8 @@ RIVALS = {
     "tqu16": ("QUBE",),
     "1x64": (),
 }
-STAGES = ("covariance", "inverse", "Fisher", "sandwich", "errors", "bandpowers")
+SURVEYS = ("4x16", "1x32", "3+3x16", "1+1x32", "10x16")
+STAGES = ("set-up", "pixels", "covariance", "inverse", "Fisher", "sandwich", "errors", "bandpowers")
 
 
 def row(*cells, header=False):
@@ -115,6 +116,32 @@ def table(jobs, checkout, limit, alone):
         row(job, seconds, stages(ours), ratio, own, *cells, gigabytes(ours))
     for name, difference in differences.items():
         print(f"\n{name} agrees to {difference:.1e} sigma.")
+
+
+@main.command()
+@click.argument("jobs", nargs=-1)
+def survey(jobs):
+    """Jobs from fine maps with a ragged mask, beside their inversion time. 3+3x16 has 3 of shear."""
+    row("Job", "Seconds (planned)", "Of which", "x inversion", "Peak GB (planned)", header=True)
+    for job in jobs or SURVEYS:
+        ours, inverse = quickest(f"survey{job}", ["ours", "inversion"])
+        seconds = f"{ours['seconds']:.3g} ({ours['plan']['seconds']:.2g})"
+        row(
+            job,
+            seconds,
+            stages(ours),
+            f"{ours['seconds'] / inverse['seconds']:.1f}",
+            gigabytes(ours),
+        )
+
+
+@main.command()
+def finest():
+    """One field from nside 4096 to 32, with a noise map and the signal to ell 12,287."""
+    run = measure("finest", "1x32")
+    row("Sky", "Seconds (planned)", "Peak GB (planned)", "GB before the field is made", header=True)
+    seconds = f"{run['seconds']:.0f} ({run['plan']['seconds']:.0f})"
+    row(f"{run['sky']:.1%}", seconds, gigabytes(run), f"{run['inputs'] / 1e9:.2f}")
 
 
 @main.command()

@@ -23,6 +23,16 @@ def footprint(nside, fsky=0.25):
     return mask
 
 
+def ragged(nside, holes=0.12):
+    """The footprint, less a random share of its pixels."""
+    return footprint(nside) & (np.random.default_rng(0).random(12 * nside**2) > holes)
+
+
+def depth(x):
+    """A pattern of noise variance over the pixels' x, of mean about 1, that changes sevenfold."""
+    return np.exp(x) / np.sinh(1)
+
+
 def small_patch(nside, fsky=0.055):
     """One cap that holds `fsky` of the pixels."""
     height = hp.ang2vec(40, 25, lonlat=True) @ hp.pix2vec(nside, np.arange(12 * nside**2))
@@ -92,3 +102,58 @@ class Job:
         """Simulated maps, the same in every process."""
         (fields, fiducial, _), _ = self.arguments()
         return tq.simulate(fields, fiducial, n, 2510)
+
+
+class SurveyJob(Job):
+    """A job from fine maps: "survey4x16" is 4 fields at nside 16, and "survey3+3x16" adds 3 of shear.
+
+    The maps have 8 times that nside, their pixel window, a ragged mask and uneven noise.
+    """
+
+    def __post_init__(self):
+        counts, nside = self.name.removeprefix("survey").split("x")
+        scalars, shears = map(int, [*counts.split("+"), 0][:2])
+        self.nside, self.spins, fine = int(nside), [0] * scalars + [2] * shears, 8 * int(nside)
+        self.cl, self.noise = tomography(len(self.spins), 3 * fine - 1)
+        self.mask = ragged(fine)
+        self.variance = depth(hp.pix2vec(fine, np.arange(self.mask.size))[0])
+        self.variance /= hp.nside2pixarea(fine)
+        self.windows = {spin: tq.pixel_window(fine, 3 * fine - 1, spin) for spin in set(self.spins)}
+        pixels = np.count_nonzero(hp.ud_grade(1.0 * self.mask, self.nside))
+        self.groups = [pixels * (scalars + 2 * shears)]
+
+    def arguments(self):
+        fields = [
+            tq.Field(
+                f"f{i}",
+                self.mask,
+                spin=spin,
+                noise=tq.PixelNoise(level * self.variance),
+                beam=self.windows[spin],
+                nside=self.nside,
+            )
+            for i, (spin, level) in enumerate(zip(self.spins, self.noise, strict=True))
+        ]
+        names = [field.components[0] for field in fields]
+        fiducial = {
+            (names[a], names[b]): self.cl[a, b]
+            for a, b in zip(*np.triu_indices(len(names)), strict=True)
+        }
+        return (fields, fiducial, tq.Bins.linear(2, 2 * self.nside + 1, 4)), {}
+
+
+def job_named(name):
+    return (SurveyJob if name.startswith("survey") else Job)(name)
+
+
+def finest_maps(nside=4096):
+    """A ragged mask, a noise variance and a map of that noise, made without further large arrays."""
+    npix, coarse, rng = 12 * nside**2, footprint(256), np.random.default_rng(0)
+    mask, variance, values = np.empty(npix, bool), np.empty(npix), np.empty(npix)
+    for first in range(0, npix, 2**20):
+        some = np.arange(first, min(first + 2**20, npix))
+        vectors = hp.pix2vec(nside, some)
+        mask[some] = coarse[hp.vec2pix(256, *vectors)] & (rng.random(some.size) > 0.05)
+        variance[some] = 1e-3 / hp.nside2pixarea(nside) * depth(vectors[0])
+        values[some] = np.sqrt(variance[some]) * rng.standard_normal(some.size)
+    return mask, variance, values

@@ -19,7 +19,7 @@ import tomoqml as tq
 from tomoqml._job.clusters import local_cluster
 
 from . import rivals
-from .cases import Job
+from .cases import Job, finest_maps, job_named
 
 
 def start(what, job, threads=None, **options):
@@ -102,6 +102,24 @@ def ours(job, more=0, workers=0, answer=False, **keywords):
     return out
 
 
+def finest(job):
+    """One field from nside 4096, whose double-precision inputs stay in memory throughout."""
+    mask, variance, values = finest_maps()
+    inputs, begin = peak_memory(), time.perf_counter()
+    fields = [tq.Field("g", mask, noise=tq.PixelNoise(variance), nside=job.nside)]
+    fiducial = {("g", "g"): 1e-4 / np.arange(1.0, 3 * 4096 + 1)}
+    arguments = fields, fiducial, tq.Bins.linear(2, 2 * job.nside + 1, 4)
+    plan = tq.plan(*arguments)
+    result = tq.Estimator(*arguments, progress=False).estimate({"g": values})
+    return {
+        "seconds": time.perf_counter() - begin,
+        "inputs": inputs,
+        "memory": peak_memory(),
+        "plan": vars(plan),
+        "sky": result.provenance["sky"]["g"]["used"],
+    }
+
+
 def inversion(job):
     """LAPACK's dpotrf and dpotri on the job's groups, scaled as n^3 from 12,000 for larger ones."""
     n = min(job.groups[0], 12_000)
@@ -154,5 +172,5 @@ def rival(job, name, limit, checkout=None):
 
 if __name__ == "__main__":
     kind, job_name, settings = json.loads(sys.argv[1])
-    function = {"ours": ours, "inversion": inversion, "sketch": sketch, "rival": rival}[kind]
-    print(json.dumps(function(Job(job_name), **settings)))
+    function = {each.__name__: each for each in (ours, finest, inversion, sketch, rival)}[kind]
+    print(json.dumps(function(job_named(job_name), **settings)))
