@@ -293,6 +293,44 @@ def test_finer_maps_are_averaged_with_their_noise_and_window(folder, least):
     assert f"{'92.1' if least else 100}% of the observed sky used" in repr(result)
 
 
+def test_counts_under_a_finer_mask_keep_all_the_sky(folder):
+    rng = np.random.default_rng(1)
+    mask, fiducial = cap(16, 0.7) & (rng.random(3072) < 0.8), {("g", "g"): red(47) / 1e5}
+    counts, dust = rng.poisson(90 * hp.ud_grade(1.0 * mask, 4)), rng.normal(size=768)
+    for name, values in (("maps/mask", 1.0 * mask), ("g", counts), ("dust", dust)):
+        write(folder / f"{name}.fits", values)
+    write_theory(folder, fiducial)
+    result = run(
+        folder, JOB.split("[[field]]")[0] + '[[field]]\ncounts = "g.fits"\ntemplates = "dust.fits"'
+    )
+    field, delta = tq.overdensity("g", counts, mask, 4, templates=[dust])
+    assert distance(result, tq.Estimator([field], fiducial, BINS).estimate({"g": delta})) < 1e-10
+    assert result.provenance["sky"] == {"g": {"observed": mask.mean(), "used": mask.mean()}}
+
+
+def test_dense_noise_keeps_the_pixels_that_degrade_would(folder):
+    """A matrix over the observed pixels was made for those, and a whole-sky one is not of the fine map."""
+    mask = cap(8, 0.6) & (np.arange(768) % 11 > 0)
+    kept = tq.degrade(np.ones(768), 4, mask).mask
+    write(folder / "maps/mask.fits", 1.0 * mask)
+    write(folder / "g.fits", np.sin(np.arange(768.0)))
+    write_theory(folder, {("g", "g"): red(23)})
+    job = JOB.split("[[field]]")[0] + '[[field]]\nmap = "g.fits"\nnside = 4\ndense_noise = "n.npy"'
+    fields, noise = [], np.diag(np.linspace(1, 2, 192))
+    for matrix in (noise, noise[kept][:, kept]):
+        np.save(folder / "n.npy", matrix)
+        (folder / "job.toml").write_text(job, "utf-8")
+        fields += Job(folder / "job.toml").fields
+        np.testing.assert_array_equal(fields[-1].mask, kept)
+    whole, cut = (
+        tq.Estimator([field], {("g", "g"): red(23)}, BINS).covariance() for field in fields
+    )
+    np.testing.assert_allclose(whole, cut, rtol=1e-10)
+    np.save(folder / "n.npy", np.eye(768))
+    with pytest.raises(tq.InputError, match="use one of those sizes"):
+        Job(folder / "job.toml")
+
+
 def test_a_catalogue_with_no_theory_table(folder):
     rng, completeness = np.random.default_rng(1), np.linspace(0.4, 1, 768)
     delta = tq.simulate([tq.Field("g", np.ones(768))], {("g", "g"): red(23, 2) / 30}, 2, 1)["g"]

@@ -6,6 +6,7 @@ import pytest
 from helpers import assert_follows, cap, distance, red
 
 import tomoqml as tq
+from tomoqml._estimator.survey import Survey
 from tomoqml._model.field import changed
 from tomoqml._model.noise import noise_as_arrays
 
@@ -21,7 +22,7 @@ def test_degrading_integers_does_not_overflow():
     assert coarse.mask.all()
 
 
-def test_degrading_takes_the_mean_of_observed_subpixels():
+def test_degrading_takes_the_mean_of_observed_subpixels(caplog):
     mask = np.random.default_rng(1).random(NPIX) < 0.7
     coarse = tq.degrade(np.where(mask, MAPS[0], 1e9), 4, mask, variance=3.0, min_coverage=0.75)
     coverage = hp.ud_grade(1.0 * mask, 4)
@@ -31,6 +32,7 @@ def test_degrading_takes_the_mean_of_observed_subpixels():
     np.testing.assert_allclose(coarse.map[kept], (hp.ud_grade(MAPS[0] * mask, 4) / coverage)[kept])
     np.testing.assert_allclose(coarse.variance[kept], 3 / (16 * coverage[kept]))
     assert np.isnan(coarse.map[~kept]).all()
+    assert f"leaves out {100 * coverage[~kept].sum() / coverage.sum():.2g}%" in caplog.text
 
 
 def test_degrading_polarisation_transports_it():
@@ -128,5 +130,15 @@ def test_a_field_that_is_rebuilt_from_an_overdensity_stays_averaged():
         for each in (field, tq.Field("g", field.mask, unit="1", **parts))
     ]
     assert distance(*results) < 1e-12
+    by_number, by_map = (
+        Survey(
+            [tq.Field("g", field.mask, **parts | {"noise": field.noise + tq.PixelNoise(extra)})],
+            {},
+            9,
+            "",
+        )
+        for extra in (0.5, np.full(192, 0.5))
+    )
+    np.testing.assert_array_equal(*(each.noise().local.diagonal() for each in (by_number, by_map)))
     with pytest.warns(tq.AnalysisWarning, match="cover only in part"):
         tq.Field("g", field.mask, noise=field.noise, beam=0.9 * field.beam)

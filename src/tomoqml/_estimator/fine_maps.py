@@ -81,7 +81,9 @@ def _sharing_noise(survey: Survey) -> list[list[int]]:
 def _lies_in_subpixels(survey: Survey, group: list[int]) -> bool:
     """Return whether some fields have no noise but spectra and what their own subpixels share."""
     return not any(
-        name == "dense" or not {a, b} <= set(group) or describes_means(values, survey.footprints[a])
+        name == "dense"
+        or not {a, b} <= set(group)
+        or (name == "pixel" and describes_means(values, survey.footprints[a]))
         for (a, b), noise in survey.noise_by_pair().items()
         for name, values in noise_as_arrays(noise)
         if name != "spectrum" and {a, b} & set(group)
@@ -128,7 +130,8 @@ def _add_implied_scatter(
     means = footprint.as_means()
     for name, variance in noise_as_arrays(noise):
         if name == "pixel" and describes_means(variance, footprint):
-            of_means = np.atleast_2d(variance)[:2, footprint.mask].mean(axis=0)
+            whole = np.atleast_2d(variance * np.ones(footprint.mask.size))
+            of_means = whole[:2, footprint.mask].mean(axis=0)
             for run in means.runs():
                 sigma = np.sqrt(of_means[run.rows][run.owners] / run.shares)
                 maps[..., run.subpixels] += sigma * rng.standard_normal(

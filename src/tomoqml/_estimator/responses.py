@@ -9,7 +9,8 @@ from .._averaging.mean_rings import mean_rings
 from .._averaging.means import Means
 from .._averaging.tail_basis import last_harmonic, scale_for
 from .._core.types import Array
-from .._model.field import MAX_FINE_NSIDE, Field, beam_of, footprint_of
+from .._model.analysis_pixels import MAX_FINE_NSIDE
+from .._model.field import Field, beam_of, footprint_of
 from .._qml.sky import Sky
 from .._qml.tails import Tails
 from .._sphere.rings import Rings

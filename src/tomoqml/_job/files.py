@@ -14,6 +14,7 @@ from .._io.containers.units import kelvin_after, kelvin_in
 from .._io.maps.healpix_maps import MapFile, open_maps
 from .._io.maps.map_layouts import StoredMap
 from .._io.maps.matrices import Axis, in_our_convention, read_matrix
+from .._io.spectra.ell_functions import EllFunction, checked_values
 from .._model.footprint import Footprint
 from .columns import data_columns, variance_columns
 from .entries import Folder
@@ -138,6 +139,16 @@ class JobFiles:
             if footprint and footprint.means and matrix.shape[axis] > footprint.size:
                 matrix = matrix.compress(np.tile(footprint.mask, footprint.ncomp), axis=axis)
         return matrix
+
+    def function_values(self, source: File, function: EllFunction, lmin: int) -> Array:
+        """Return a beam or a noise spectrum from ell 0, if its table covers bands that start at `lmin`."""
+        path = self.folder.path(source.file)
+        if function.first > max(lmin, 2):
+            raise InputError(
+                f"{path} starts at ell {function.first}, but the bands at {lmin}: extend the "
+                "table, or raise lmin"
+            )
+        return source.scale * checked_values(path, function)
 
     def counts(self, catalog: Catalog, nside: int) -> Counts:
         """Return all bins of a catalogue."""

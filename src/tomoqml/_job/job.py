@@ -19,6 +19,7 @@ from .._runtime.machine import parse_size
 from .._solvers.plan import Plan
 from .entries import Entry, Folder, entries, named_files
 from .files import JobFiles
+from .job_noise import NoiseReader
 from .observe import Observation, Observer
 from .outputs import output_paths, write_outputs
 from .schema import BinKeys, parse
@@ -48,15 +49,17 @@ class Job:
         self._quantities = _quantities(listed)
         theory = self._theory(listed)
 
-        files = JobFiles(self._folder, cap)
-        observer = Observer(files, int(self.bins.edges[0]), self._options["lmax"], keys.seed)
+        files, lmin = JobFiles(self._folder, cap), int(self.bins.edges[0])
+        observer = Observer(files, lmin, self._options["lmax"], keys.seed)
         dense = {name for each in keys.cross_noise if each.dense_noise for name in each.fields}
         observations = [
             observer.observe(entry, bool(entry.keys.dense_noise) or entry.name in dense)
             for entry in listed
         ]
         check_fields([each.field for each in observations])
-        self.fields = self._with_cross_noise(observer, {o.field.name: o for o in observations})
+        self.fields = self._with_cross_noise(
+            NoiseReader(files, lmin), {o.field.name: o for o in observations}
+        )
         self.maps = {each.field.name: each.values for each in observations}
         self.fiducial = None if theory is None else theory.fiducial(observations)
 
@@ -88,7 +91,7 @@ class Job:
         )
 
     def _with_cross_noise(
-        self, observer: Observer, observations: dict[str, Observation]
+        self, reader: NoiseReader, observations: dict[str, Observation]
     ) -> list[Field]:
         fields = {name: each.field for name, each in observations.items()}
         for keys in self._keys.cross_noise:
@@ -99,7 +102,7 @@ class Job:
                     )
             first, second = keys.fields
             a, b, field = observations[first], observations[second], fields[first]
-            noise = observer.cross_noise(keys, (a.side, b.side))
+            noise = reader.between(keys, (a.side, b.side))
             if noise is None or second in field.cross_noise:
                 raise InputError(
                     f"give one [[cross_noise]] for {keys.fields}, with at least one kind of noise"

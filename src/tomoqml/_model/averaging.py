@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import numbers
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from .._core.errors import InputError
 from .._core.types import Array
 from .._sphere import pixels
 
+log = logging.getLogger("tomoqml")
 #: A pixel that is modelled as whole needs this observed fraction, unless the user says otherwise.
 MIN_COVERAGE = 0.9
 # A map is copied to a higher nside this many pixels at a time.
@@ -138,6 +140,11 @@ def degrade(
     means = Means.within(observed, nside)
     coverage = np.nan_to_num(whole_sky(means, means.coverage))
     means, noise = means.only(means.coverage >= least), None
+    if lost := np.count_nonzero(observed) - means.subpixels.size:
+        log.warning(
+            f"degrade leaves out {100 * lost / observed.sum():.2g}% of the observed sky, in pixels "
+            f"that are less than {min_coverage:.0%} observed: Field(..., nside={nside}) keeps it all"
+        )
     if variance is not None:
         noise = float_array(variance, "the variance")
         if noise.shape not in [(), observed.shape, (3, *observed.shape)]:

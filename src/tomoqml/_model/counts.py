@@ -14,10 +14,11 @@ from .._core.errors import InputError
 from .._core.types import Array
 from .._sphere import pixels
 from .._sphere.window import window_of_counts
+from .analysis_pixels import require_divisor
 from .averaging import reader, whole_sky
-from .field import Field, checked_name, field_on, require_divisor
+from .field import Field, checked_name, field_on
 from .noise import shot_noise
-from .selection import Selection, finest_nside
+from .selection import SelectionFunction, finest_nside
 
 
 class Density(NamedTuple):
@@ -30,7 +31,9 @@ class Density(NamedTuple):
     variance: Array
 
 
-def density_of(counts: Array, squares: Array | None, selection: Selection, means: Means) -> Density:
+def density_of(
+    counts: Array, squares: Array | None, selection: SelectionFunction, means: Means
+) -> Density:
     """Return the overdensity in the pixels of some plain `means` of a `selection`.
 
     With n objects where nbar are expected, it is n / nbar - 1, with the variance w / nbar. The factor w
@@ -121,7 +124,7 @@ def overdensity(
     inside = None if mask is None else binary_mask(mask, f"the mask of field {name!r}")
     share = None if completeness is None else float_array(completeness, "the completeness")
     require_divisor(checked_name(name), given, nside)
-    selection = Selection(
+    selection = SelectionFunction(
         name, finest_nside(given, inside, share), np.isfinite(number), inside, share
     )
     means, delta, variance = density_of(

@@ -9,18 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._averaging.means import Means
-from .._core.checks import binary_mask, float_array, frozen, real_array, whole_number
-from .._core.errors import InputError, warn
+from .._core.checks import binary_mask, float_array, frozen, real_array
+from .._core.errors import InputError
 from .._core.types import Array
-from .._sphere.pixels import nside_of
-from .._sphere.window import window_of_counts
-from .averaging import MIN_COVERAGE
+from .analysis_pixels import means_within, of_same_counts, weighted_by_noise
 from .footprint import Footprint
-from .noise import Noise, check_noise, covariance_at, origin_of, terms_of
+from .noise import Noise, check_noise, terms_of
 
-MAX_NSIDE = 1024
-MAX_FINE_NSIDE = 4096
 MAX_FIELDS = 256
 
 
@@ -74,12 +69,13 @@ class Field:
         if spin not in (0, 2):
             raise InputError(f"the spin of field {name!r} must be 0 or 2, not {spin!r}")
         observed = binary_mask(mask, f"the mask of field {name!r}")
-        means = means_within(name, observed, nside)
-        noise = None if noise is None else check_noise(noise, f"the noise of field {name!r}")
-        footprint = _of_same_counts(name, observed, spin, noise, beam) if nside is None else None
-        footprint = footprint or Footprint.of_means(
-            name, weighted_by_noise(means, noise, spin), int(spin)
-        )
+        noise, shared = _checked_noise(name, noise, cross_noise)
+        footprint = None
+        if nside is None and not spin:
+            footprint = of_same_counts(name, observed, noise, shared.values(), beam)
+        if footprint is None:
+            means = weighted_by_noise(means_within(name, observed, nside), noise, spin)
+            footprint = Footprint.of_means(name, means, int(spin))
         self._describe(footprint, noise, beam, templates, cross_noise, unit)
 
     def _describe(
@@ -95,13 +91,7 @@ class Field:
         self._beam = None if beam is None else frozen(self._checked_beam(beam))
         self._templates = frozen(self._checked_templates(templates))
         self._unit = _text(unit, f"the unit of field {name!r}") if unit else None
-        if not isinstance(cross_noise, Mapping | None):
-            raise InputError(f"cross_noise of field {name!r} must map other fields' names to noise")
-        self._cross_noise = {
-            other: check_noise(kind, f"the noise between {name!r} and {other!r}")
-            for other, kind in (cross_noise or {}).items()
-        }
-        self._noise = noise
+        self._noise, self._cross_noise = _checked_noise(name, noise, cross_noise)
         if self._noise is not None:
             terms_of(self._noise, footprint, footprint)  # this checks it against the mask
 
@@ -193,66 +183,16 @@ class Field:
         return f"<Field {self._name!r}: {', '.join(parts)}>"
 
 
-def require_divisor(name: str, fine: int, nside: int) -> int:
-    """Return the `nside` of a field's analysis, if its maps at nside `fine` can be averaged to it."""
-    nside = whole_number(nside, f"nside of field {name!r}", least=1)
-    if fine % nside:
-        raise InputError(
-            f"field {name!r} is at nside {fine}, and cannot be degraded to {nside}: choose a divisor"
-        )
-    return nside
-
-
-def means_within(name: str, observed: Array, nside: int | None) -> Means:
-    """Check a field's boolean mask and its `nside`, and return the plain means over that mask."""
-    fine = nside_of(observed.size, f"the mask of field {name!r}")
-    nside = fine if nside is None else require_divisor(name, fine, nside)
-    if nside > MAX_NSIDE:
-        raise InputError(
-            f"field {name!r} has nside {nside}, above the limit of {MAX_NSIDE}: give it a lower "
-            "nside to be averaged to (most analyses use 16 to 64)"
-        )
-    if fine > MAX_FINE_NSIDE:
-        raise InputError(
-            f"field {name!r} is at nside {fine}, above the limit of {MAX_FINE_NSIDE} for maps that "
-            "are averaged: bring it down to that with degrade"
-        )
-    if not observed.any():
-        raise InputError(f"the mask of field {name!r} is empty: it must be true where observed")
-    return Means.within(observed, nside)
-
-
-def weighted_by_noise(means: Means, noise: Noise | None, spin: int) -> Means:
-    """Divide the weights of some means by the variance of the fine map, if that is positive throughout."""
-
-    def inverse(subpixels: Array) -> Array:
-        with np.errstate(all="ignore"):
-            covariance = covariance_at(noise, means.fine, subpixels, 2 if spin else 1)
-            return np.asarray(1 / np.einsum("pii->p", covariance))
-
-    return means.weighted(inverse) if noise and means.fine > means.nside else means
-
-
-def _of_same_counts(
-    name: str, mask: Array, spin: int, noise: Noise | None, beam: ArrayLike | None
-) -> Footprint | None:
-    """Return the means of an `overdensity`, if a field is made from its mask, noise and beam.
-
-    That is how users add cross-noise or a unit to one, and its pixels are no more whole for it.
-    """
-    origin = origin_of(noise)
-    if origin is None or origin.mask.shape != mask.shape or spin:
-        return None
-    nominal = window_of_counts(origin.nside)
-    if beam is not None and np.array_equal(beam, nominal) and origin.mask[mask].all():
-        return origin.within(name, mask)
-    if partial := np.count_nonzero(origin.as_means().coverage[mask[origin.mask]] < MIN_COVERAGE):
-        warn(
-            f"field {name!r} takes as whole {partial} pixels that its counts cover only in part, "
-            "which biases its spectra: keep the beam that overdensity gave it, or give "
-            f"overdensity min_coverage={MIN_COVERAGE}"
-        )
-    return None
+def _checked_noise(
+    name: str, noise: Noise | None, cross_noise: Mapping[str, Noise] | None
+) -> tuple[Noise | None, dict[str, Noise]]:
+    if not isinstance(cross_noise, Mapping | None):
+        raise InputError(f"cross_noise of field {name!r} must map other fields' names to noise")
+    shared = {
+        other: check_noise(kind, f"the noise between {name!r} and {other!r}")
+        for other, kind in (cross_noise or {}).items()
+    }
+    return None if noise is None else check_noise(noise, f"the noise of field {name!r}"), shared
 
 
 def field_on(

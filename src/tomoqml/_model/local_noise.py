@@ -27,17 +27,20 @@ def _refuse(count: int | np.integer, complaint: str) -> None:
 
 
 def describes_means(variance: Array, footprint: Footprint) -> bool:
-    """Return whether a variance is a map at the nside of an averaged field's means."""
-    return footprint.means is not None and variance.shape[-1:] == footprint.mask.shape
+    """Return whether a variance is that of a field's observed values, and not of a finer map.
+
+    A number belongs to the map that the user holds. For an `overdensity`, that is the map of means.
+    """
+    if variance.ndim:
+        return bool(variance.shape[-1:] == footprint.mask.shape)
+    return footprint.means is None or footprint.window is not None
 
 
 def pixel_noise(variance: Array, a: Footprint, b: Footprint, where: str) -> sparse.csr_array:
     """Return the covariance of two fields' values, given that of the pixels of their maps."""
-    of_values = a.nside == b.nside and variance.shape[-1:] == a.mask.shape
+    of_values = a.nside == b.nside and all(describes_means(variance, each) for each in (a, b))
     if a.spin != b.spin or (a.fine != b.fine and not of_values):
-        raise InputError(
-            f"{where} needs fields of one nside and spin: give it as SpectrumNoise or DenseNoise"
-        )
+        raise _unlike_fields(where)
     npix = 12 * a.fine**2
     leading = [(), (3,)] if a.spin else [()]
     if variance.ndim and not (
@@ -47,7 +50,7 @@ def pixel_noise(variance: Array, a: Footprint, b: Footprint, where: str) -> spar
         raise InputError(
             f"{where} has shape {variance.shape}: give a number or a map of {npix} pixels{stokes}"
         )
-    if of_values or (a.means is None and b.means is None):
+    if of_values:
         return _within_pixels(variance, a, b, where)
     return _between_means(variance, a, b, where)
 
@@ -56,11 +59,19 @@ def white_noise(level: Array, a: Footprint, b: Footprint, where: str) -> sparse.
     """Return the covariance of two fields' values for a flat spectrum. Averaged maps may differ in nside."""
     coarser, finer = sorted((a.fine, b.fine))
     variance = np.asarray(level / pixels.pixel_area(coarser))
-    if a.spin == b.spin and (a.means or b.means) and finer % coarser == 0:
-        if a.fine < b.fine:
-            return sparse.csr_array(_between_means(variance, b, a, where).T)
-        return _between_means(variance, a, b, where)
-    return pixel_noise(variance, a, b, where)
+    if a.means is None and b.means is None:
+        return pixel_noise(variance, a, b, where)
+    if a.spin != b.spin or finer % coarser:
+        raise _unlike_fields(where)
+    if a.fine < b.fine:
+        return sparse.csr_array(_between_means(variance, b, a, where).T)
+    return _between_means(variance, a, b, where)
+
+
+def _unlike_fields(where: str) -> InputError:
+    return InputError(
+        f"{where} needs fields of one nside and spin: give it as SpectrumNoise or DenseNoise"
+    )
 
 
 class _Faults:

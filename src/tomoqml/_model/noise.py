@@ -124,7 +124,7 @@ class PixelNoise(_Kind):
         variance: A number or a RING map of shape (npix,), in the maps' unit squared. For spin 2
             that holds for Q and for U; or give shape (3, npix), for the covariances QQ, UU and QU.
             For an averaged field it describes the fine map, unless it is a map at the nside of the
-            means.
+            means. For a field from `overdensity`, a number describes the means too.
 
     Examples:
         >>> import numpy as np, tomoqml as tq

@@ -8,12 +8,12 @@ from .._averaging.means import Means
 from .._core.errors import InputError
 from .._core.types import Array
 from .._sphere import pixels
+from .analysis_pixels import means_within
 from .averaging import checked_coverage, reader, resampled
-from .field import MAX_FINE_NSIDE, means_within
 from .footprint import Footprint
 
 
-class Selection:
+class SelectionFunction:
     """Holds where the field called `name` is observed, on pixels at nside `fine`.
 
     Args:
@@ -96,10 +96,6 @@ class Selection:
 
 
 def finest_nside(least: int, *maps: Array | None) -> int:
-    """Return the largest of an nside and those of some maps, as far as fields can be that fine."""
-    given = [
-        pixels.nside_of(each.shape[-1], "a mask or completeness")
-        for each in maps
-        if each is not None
-    ]
-    return max([least, *(min(nside, MAX_FINE_NSIDE) for nside in given)])
+    """Return the largest of an nside and those of a mask and a completeness, if they are given."""
+    sizes = [each.shape[-1] for each in maps if each is not None]
+    return max([least, *(pixels.nside_of(size, "the mask or completeness") for size in sizes)])

@@ -53,7 +53,8 @@ def _windows(measurement: Measurement) -> list[Array]:
             f"bandpowers are off by up to {missed:.2g} sigma: use narrower bands or a band shape "
             "closer to the spectra, or fit with tomoqml's own likelihoods"
         )
-    return windows
+    # The bumps of averaged fields would only add thousands of zeros.
+    return [window[:, : moments.tails.nell] for window in windows] if moments.tails else windows
 
 
 def write_sacc(measurement: Measurement, path: FilePath, quantities: Mapping[str, str]) -> None:

@@ -1,0 +1,84 @@
+"""From a field's mask and noise to the pixels of its analysis, and their weights."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._averaging.means import Means
+from .._core.checks import whole_number
+from .._core.errors import InputError, warn
+from .._core.types import Array
+from .._sphere.pixels import nside_of
+from .._sphere.window import window_of_counts
+from .averaging import MIN_COVERAGE
+from .footprint import Footprint
+from .noise import Noise, covariance_at, noise_as_arrays, origin_of
+
+MAX_NSIDE = 1024
+MAX_FINE_NSIDE = 8192
+
+
+def require_divisor(name: str, fine: int, nside: int) -> int:
+    """Return the `nside` of a field's analysis, if its maps at nside `fine` can be averaged to it."""
+    nside = whole_number(nside, f"nside of field {name!r}", least=1)
+    if fine % nside:
+        raise InputError(
+            f"field {name!r} is at nside {fine}, and cannot be degraded to {nside}: choose a divisor"
+        )
+    return nside
+
+
+def means_within(name: str, observed: Array, nside: int | None) -> Means:
+    """Check a field's boolean mask and its `nside`, and return the plain means over that mask."""
+    fine = nside_of(observed.size, f"the mask of field {name!r}")
+    nside = fine if nside is None else require_divisor(name, fine, nside)
+    if nside > MAX_NSIDE:
+        raise InputError(
+            f"field {name!r} has nside {nside}, above the limit of {MAX_NSIDE}: give it a lower "
+            "nside to be averaged to (most analyses use 16 to 64)"
+        )
+    if fine > MAX_FINE_NSIDE:
+        raise InputError(
+            f"field {name!r} is at nside {fine}, above the limit of {MAX_FINE_NSIDE} for maps that "
+            "are averaged: bring it down to that with degrade"
+        )
+    if not observed.any():
+        raise InputError(f"the mask of field {name!r} is empty: it must be true where observed")
+    return Means.within(observed, nside)
+
+
+def weighted_by_noise(means: Means, noise: Noise | None, spin: int) -> Means:
+    """Divide the weights of some means by the variance of the fine map, if that is positive throughout."""
+
+    def inverse(subpixels: Array) -> Array:
+        with np.errstate(all="ignore"):
+            covariance = covariance_at(noise, means.fine, subpixels, 2 if spin else 1)
+            return np.asarray(1 / np.einsum("pii->p", covariance))
+
+    return means.weighted(inverse) if noise and means.fine > means.nside else means
+
+
+def of_same_counts(
+    name: str, mask: Array, noise: Noise | None, shared: Iterable[Noise], beam: ArrayLike | None
+) -> Footprint | None:
+    """Return the means of an `overdensity`, if a field is made from its mask, noise and beam.
+
+    That is how users add cross-noise or a unit to one, and its pixels are no more whole for it.
+    """
+    origin = origin_of(noise)
+    if origin is None or origin.mask.shape != mask.shape or not mask.any():
+        return None
+    nominal = window_of_counts(origin.nside)
+    has_its_beam = beam is not None and np.array_equal(beam, nominal)
+    # A spectrum that is given at the nside of the means must not be averaged again.
+    kinds = {kind for each in (noise, *shared) for kind, _ in noise_as_arrays(each)}
+    if has_its_beam and origin.mask[mask].all() and "spectrum" not in kinds:
+        return origin.within(name, mask)
+    if partial := np.count_nonzero(origin.as_means().coverage[mask[origin.mask]] < MIN_COVERAGE):
+        warn(
+            f"field {name!r} takes as whole {partial} pixels that its counts cover only in part, "
+            "which biases its spectra: keep the beam that overdensity gave it and add no "
+            f"SpectrumNoise, or give overdensity min_coverage={MIN_COVERAGE}"
+        )
+    return None
