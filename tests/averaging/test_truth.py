@@ -46,6 +46,18 @@ def test_two_fields_with_their_own_masks_and_fine_nsides():
     assert_right(masks.two_masks(both, 8).values())
 
 
+def test_two_fields_that_share_no_sky():
+    both = [ragged(16, 0.15), ragged(16, 0.15, towards=(0, 0, -1))]
+    fields = [
+        tq.Field(name, mask, noise=tq.WhiteNoise(1e-6), cross_noise=shared, nside=8)
+        for name, mask, shared in zip("ab", both, ({"b": tq.WhiteNoise(1e-6)}, {}), strict=True)
+    ]
+    spectra = dict.fromkeys([("a", "a"), ("a", "b"), ("b", "b")], masks.galaxies(47, 1))
+    truth, qml = Truth(fields, both), tq.Estimator(fields, spectra, BINS, pairs=[("a", "a")])
+    covariance = truth.signal(spectra) + truth.noise(2 * [1e-6 / hp.nside2pixarea(16)])
+    assert np.abs(truth.biases(qml, spectra, covariance)).max() < MOST_BIAS
+
+
 def test_whole_pixels_would_fail_these_limits():
     mask, spectra = ragged(32, 0.3), {("g", "g"): masks.galaxies(95, 0)}
     averaged = tq.Field("g", mask, nside=8)

@@ -107,10 +107,8 @@ def _add_scatter(
         seen = observed[:, places - first]
         blocks = np.zeros((places.size, len(group), ncomp, len(group), ncomp))
         for i, j in np.ndindex(len(group), len(group)):
-            both, kind = (
-                seen[i] & seen[j],
-                noise.get((group[i], group[j])) or noise.get((group[j], group[i])),
-            )
+            kind = noise.get((group[i], group[j])) or noise.get((group[j], group[i]))
+            both = seen[i] & seen[j]
             blocks[both, i, :, j] = covariance_at(kind, fine, places[both], ncomp)
         covariance = blocks.reshape(-1, size, size)
         factor = root(covariance) if size > 1 else None

@@ -87,7 +87,8 @@ class Field:
         cross_noise: Mapping[str, Noise] | None,
         unit: str | None,
     ) -> None:
-        self._footprint, self._name = footprint, (name := footprint.name)
+        name = footprint.name
+        self._footprint, self._name = footprint, name
         self._beam = None if beam is None else frozen(self._checked_beam(beam))
         self._templates = frozen(self._checked_templates(templates))
         self._unit = _text(unit, f"the unit of field {name!r}") if unit else None

@@ -50,11 +50,8 @@ class SelectionFunction:
         )
 
     def _area(self, observed: Array) -> float:
-        return float(
-            np.mean(observed)
-            if self._covered is None
-            else self._covered(observed).sum() / observed.size
-        )
+        covered = observed if self._covered is None else self._covered(observed)
+        return float(covered.sum() / observed.size)
 
     def leave_out(self, is_usable: Array) -> int:
         """Leave out the pixels where a boolean map at `fine` is false, and return how many were observed."""
@@ -68,23 +65,20 @@ class SelectionFunction:
             self.observed[self.observed] = self._covered(self.observed) >= least - 1e-12
 
     def found(self, subpixels: Array) -> Array:
-        """Return the share of objects that is found in some observed pixels at `fine`."""
-        share = np.ones(subpixels.size) if self._covered is None else self._covered(subpixels)
-        return share if self._complete is None else share * self._complete(subpixels)
+        """Return the share of objects that is found in some observed pixels, for a mask no finer than they."""
+        return np.ones(subpixels.size) if self._complete is None else self._complete(subpixels)
 
     def means(self, nside: int, min_coverage: float) -> Means:
         """Return the plain means in the pixels at `nside` of which at least `min_coverage` is observed."""
         least = checked_coverage(min_coverage)
-        is_left = self.observed.any()
-        if is_left:
+        if self.observed.any():
             means = means_within(self.name, self.observed, nside)
             coverage = means.coverage * (1 if self._covered is None else means.mean(self._covered))
-            is_left = coverage.max() >= least
-        if not is_left:
-            raise InputError(
-                f"no pixel of field {self.name!r} is left: check its mask, or lower min_coverage"
-            )
-        return means.only(coverage >= least)
+            if coverage.max() >= least:
+                return means.only(coverage >= least)
+        raise InputError(
+            f"no pixel of field {self.name!r} is left: check its mask, or lower min_coverage"
+        )
 
     def by_coverage(self, means: Means) -> Means:
         """Weight each subpixel of some means by the share of it that a finer mask covers."""
