@@ -17,6 +17,7 @@ nav:
   - migrating.md
   - performance.md
   - validation.md
+  - real-masks.md
   - real-data.md
   - api.md
   - development.md

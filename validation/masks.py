@@ -152,8 +152,8 @@ def des_errors(data):
         """Errors over the least that any estimator can reach, which are those of QML at the mask's own
         nside 64. The sky has C_ell = 1e-4 / (1 + ell / 3)^1.2 and white noise of 2e-7. Pseudo-C_ell is
         `weights="uniform"` at nside 64. The other rows are `Field(..., nside=)`, beside a dense
-        calculation with the true pixels. At nside 16 it needs a thirteenth of the pixels, and is within
-        2%. The approximate footprint is by S. Yasini and contributors.""",
+        calculation with the true pixels. Above ell of about 1.3 nside, aliased power costs more than the
+        weights gain. The approximate footprint is by S. Yasini and contributors.""",
     )
     whole = read_mask(data, "DES")
     known = {

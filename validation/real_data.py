@@ -1,7 +1,6 @@
 """The example jobs on real maps, against published spectra."""
 
 import tempfile
-from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -14,14 +13,14 @@ from .paper import ELL
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
-@cache
-def run(name, data, dust=False):
-    """Run an example with all its outputs, in a temporary folder."""
+def run(name, data, key="", fiducial=None):
+    """Run an example with all its outputs, in a temporary folder. Its fields may get one more `key`."""
     text = (EXAMPLES / f"{name}.toml").read_text("utf-8")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "job.toml"
-        path.write_text(text.replace("# templates", "templates") if dust else text, "utf-8")
+        path.write_text(text.replace("[[field]]", f"[[field]]\n{key}"), "utf-8")
         job = Job(path, data)
+        job.fiducial = fiducial or job.fiducial
         job.write(result := job.run())
     return result
 
@@ -87,32 +86,38 @@ def wmap(data):
 def wise(data):
     section = Section(
         "WISE × SuperCOSMOS",
-        """`examples/wise.toml`: two count maps at nside 256 to spectra at nside 32, on wholly unmasked
-        pixels, with no theory table. NaMaster 3.0.1 ran on the same sky at nside 256. The catalogue
-        and mask are by Bilicki et al. (2016), the maps by Brown, Kaaret and Zajczyk (2017), and the
-        dust template by Schlegel, Finkbeiner and Davis (1998).""",
+        """`examples/wise.toml`: two count maps at nside 256 to spectra at nside 32, on all of the unmasked
+        sky, with no theory table. NaMaster 3.0.1 ran at nside 256 within the wholly unmasked pixels of
+        nside 32. So it is compared with the same job under `min_coverage = 1`. That job and the one
+        with a dust template take the fiducial that the first one found. The catalogue and mask are by
+        Bilicki et al. (2016), the maps by Brown, Kaaret and Zajczyk (2017), and the dust template by
+        Schlegel, Finkbeiner and Davis (1998).""",
     )
-    result, clean, theirs = (
-        run("wise", data),
-        run("wise", data, dust=True),
-        np.loadtxt(REFERENCE / "namaster_wise.txt")[:7, 2:].T,
+    result = run("wise", data)
+    whole, clean = (
+        run("wise", data, key, result.fiducial)
+        for key in ("min_coverage = 1.0", 'templates = ["masks/tmp.fits"]')
     )
-    ell = result.ell
+    ell, theirs = result.ell, np.loadtxt(REFERENCE / "namaster_wise.txt")[:7, 2:].T
     for pair, other, axes in zip(result.pairs, theirs, section.axes(3), strict=True):
         name, sigma = " × ".join(pair), result.error(*pair)
-        known = "0.7" if pair == result.pairs[0] else "not given"
         section.check(
-            f"{name}: largest difference from NaMaster, in σ",
-            known,
-            np.abs((result[pair] - other) / sigma).max(),
+            f"{name} in whole pixels: largest difference from NaMaster, in σ",
+            "0.7" if pair == result.pairs[0] else "not given",
+            np.abs((whole[pair] - other) / whole.error(*pair)).max(),
             0,
             1.5,
         )
+        print(name, "errors:", sigma, "and in whole pixels:", whole.error(*pair), flush=True)
         axes.errorbar(ell, ell * result[pair], ell * sigma, fmt="o", ms=4, label="tomoqml")
-        axes.plot(ell + 1, ell * other, "s", ms=4, label="NaMaster")
+        axes.plot(ell + 1, ell * other, "s", ms=4, label="NaMaster, whole pixels")
         axes.plot(ell - 1, ell * clean[pair], "^", ms=4, label="dust deprojected")
         axes.set(xlabel=ELL, ylabel=r"$\ell\,C_\ell$", title=name)
-    axes.legend()
+    section.figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3)
+    used = [sky["used"] / sky["observed"] for sky in result.provenance["sky"].values()]
+    section.check("Share of the unmasked sky that is used", "1", used, 1, 1)
+    ratios = [result.error(*pair) / whole.error(*pair) for pair in result.pairs]
+    section.check("Errors over those in whole pixels", "not given", np.ravel(ratios), 0, 1)
     section.check("Modes that the dust template removes", "not given", result.dof - clean.dof, 2, 2)
     section.check("d^T M d per degree of freedom", "not given", result.chi2 / result.dof, 0.9, 1.1)
     return section
