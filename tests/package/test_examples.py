@@ -32,4 +32,5 @@ def test_the_real_data_jobs_are_ready_to_run(tmp_path):
         for path in ROOT.glob("examples/*.toml")
     }
     # With no theory table, the fitted fiducial links the two WISE bins into one group.
-    assert sizes == {"planck_smica": (1981,), "wmap_cross": (7602, 7602), "wise": (2 * 7956,)}
+    # Its mask touches 8,763 pixels of nside 32.
+    assert sizes == {"planck_smica": (1981,), "wmap_cross": (7602, 7602), "wise": (2 * 8763,)}

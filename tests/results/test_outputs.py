@@ -8,7 +8,16 @@ from urllib.parse import unquote
 import h5py
 import numpy as np
 import pytest
-from helpers import ROOT, distance, errors, mixed_spins, predicted, small_result, table
+from helpers import (
+    FORMATS,
+    distance,
+    errors,
+    mixed_spins,
+    predicted,
+    saved_maps,
+    small_result,
+    table,
+)
 from random_cases import Case
 
 import tomoqml as tq
@@ -16,7 +25,6 @@ from tomoqml._io.saving import hdf5
 from tomoqml._runtime.site import Site
 
 NAMES = ("=z/1 é", '$b$, "two"')
-FORMATS = ROOT / "tests/results/formats"
 
 
 @pytest.mark.parametrize("n", [None, 3])
@@ -71,7 +79,7 @@ def test_every_format_version_still_opens(version):
     """The files hold one job, and were written once, by the release that introduced each version."""
     expected = json.loads((FORMATS / "v1.json").read_text("utf-8"))
     stored, qml = (tq.load(FORMATS / f"{kind}_v{version}.h5") for kind in ("result", "estimator"))
-    for result in (stored, qml.estimate(expected["maps"])):
+    for result in (stored, qml.estimate(saved_maps(f"estimator_v{version}.h5"))):
         assert [list(pair) for pair in result.pairs] == expected["pairs"]
         assert result.unit(*result.pairs[0]) == "μK^2"
         np.testing.assert_allclose(table(result), expected["estimates"], rtol=1e-8)
@@ -86,9 +94,8 @@ def test_files_of_averaged_fields_still_open():
     """They hold the bumps of the tails. An estimator's response must also be made again as it was."""
     expected = json.loads((FORMATS / "averaged_v3.json").read_text("utf-8"))
     stored, qml = (tq.load(FORMATS / f"averaged_{kind}_v3.h5") for kind in ("result", "estimator"))
-    maps = {"g": np.sin(np.arange(3072.0)), "s": np.cos(np.arange(6144.0)).reshape(2, -1)}
     with pytest.warns(tq.AnalysisWarning, match="far from the maps"):
-        again = qml.estimate(maps)
+        again = qml.estimate(saved_maps("averaged_estimator_v3.h5"))
     for result in (stored, again):
         flat = dict.fromkeys(result.pairs, np.ones(129))
         np.testing.assert_allclose(table(result), expected["estimates"], rtol=1e-8)

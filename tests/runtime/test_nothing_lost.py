@@ -16,13 +16,21 @@ from concurrent.futures import ThreadPoolExecutor
 import h5py
 import numpy as np
 import pytest
-from helpers import ROOT, distance, matrix_distance, small_result, two_fields, zero_a_sector
+from helpers import (
+    FORMATS,
+    ROOT,
+    distance,
+    matrix_distance,
+    saved_maps,
+    small_result,
+    two_fields,
+    zero_a_sector,
+)
 
 import tomoqml as tq
 
 FIELDS, FIDUCIAL = two_fields()
 BINS, MAPS = tq.Bins.linear(2, 9, 4), tq.simulate(FIELDS, FIDUCIAL, None, 1)
-FORMATS = ROOT / "tests/results/formats"
 
 
 def signalled(work, signal, folder, trials):
@@ -57,12 +65,10 @@ def test_an_estimator_is_whole_after_an_interrupt(tmp_path):
     assert signalled("use", "SIGINT", tmp_path, 10) == {"interrupted, right"}
 
 
+@pytest.mark.filterwarnings("ignore:.*far from the maps")
 @pytest.mark.parametrize("name", sorted(path.name for path in FORMATS.glob("*.h5")))
 def test_a_lost_sector_of_a_saved_file_is_refused_or_harmless(name, tmp_path):
-    maps, rng = (
-        json.loads((FORMATS / "v1.json").read_text("utf-8"))["maps"],
-        np.random.default_rng(1),
-    )
+    maps, rng = saved_maps(name), np.random.default_rng(1)
 
     def answer(path):
         saved = tq.load(path)

@@ -1,5 +1,6 @@
 """Small inputs, and comparisons in units of an error bar."""
 
+import json
 from pathlib import Path
 
 import healpy as hp
@@ -12,6 +13,7 @@ from tomoqml._estimator.setup import Setup
 
 ROOT = Path(__file__).parents[2]
 SHARED = ROOT.parent / "shared"
+FORMATS = ROOT / "tests/results/formats"
 
 
 def shared(name):
@@ -54,6 +56,13 @@ def small_result(names=("a", "b"), n=None):
     fields, fiducial = two_fields(names=names)
     qml = tq.Estimator(fields, fiducial, tq.Bins.linear(2, 9, 2))
     return qml.estimate(tq.simulate(fields, fiducial, n, 1))
+
+
+def saved_maps(name):
+    """The maps that go with a file in FORMATS."""
+    if name.startswith("averaged"):
+        return {"g": np.sin(np.arange(3072.0)), "s": np.cos(np.arange(6144.0)).reshape(2, -1)}
+    return json.loads((FORMATS / "v1.json").read_text("utf-8"))["maps"]
 
 
 def table(result):
