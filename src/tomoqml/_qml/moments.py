@@ -128,7 +128,8 @@ class Moments:
 
     def predict(self, spectra: Array) -> Array:
         """Return the mean of the estimates for a sky whose `spectra` have axes (all pairs, ell)."""
-        return self.solve(self.couple(spectra - self.fiducial * ~self.covered))
+        with serial_blas():  # set once, as a chain calls this many times
+            return self.solve(self.couple(spectra - self.fiducial * ~self.covered))
 
     def window(self, indices: Array, source: int) -> Array:
         """Return F^-1 R from one spectrum to some amplitudes of one block, with axes (amplitude, ell)."""
