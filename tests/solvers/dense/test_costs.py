@@ -1,6 +1,7 @@
 """The planner's count of a thread's buffers, against what the Fisher kernel asks for."""
 
 import math
+import weakref
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 import tomoqml as tq
 from tomoqml._runtime.workspace import Workspace
-from tomoqml._solvers.dense.costs import PassCosts
+from tomoqml._solvers.dense.costs import Costs, PassCosts
 
 
 @pytest.mark.parametrize(("nside", "spins"), [(32, [0]), (16, [0]), (8, [0, 2]), (8, [0, 0, 0])])
@@ -34,3 +35,49 @@ def test_the_plan_counts_every_buffer_of_a_thread(nside, spins, monkeypatch):
     with threadpool_limits(1):
         tq.Estimator(fields, fiducial, tq.Bins.linear(2, 3 * nside - 1, 11), progress=False)
     assert counted[-1] / 2 < sum(asked.values()) <= counted[-1]
+
+
+def build_averaged():
+    mask = np.arange(12 * 32**2) < 3 * 32**2
+    fields = [tq.Field(name, mask, noise=tq.WhiteNoise(1), nside=8) for name in "abc"]
+    fiducial = {(a, b): np.full(96, 1.0 if a == b else 0.1) for a in "abc" for b in "abc"}
+    with threadpool_limits(1):
+        tq.Estimator(fields, fiducial, tq.Bins.linear(2, 17, 4), progress=False)
+
+
+@pytest.mark.filterwarnings("ignore::tomoqml.AnalysisWarning")
+def test_the_plan_counts_the_buffer_for_the_covariance_of_averaged_fields(monkeypatch):
+    asked, counted = [], []
+    array, fill_bytes = Workspace.array, Costs.fill_bytes
+
+    def asking(self, name, shape, dtype):
+        if name == "weighted":
+            asked.append(math.prod(shape) * np.dtype(dtype).itemsize)
+        return array(self, name, shape, dtype)
+
+    def counting(self, tile):
+        counted.append(fill_bytes(self, tile))
+        return counted[-1]
+
+    monkeypatch.setattr(Workspace, "array", asking)
+    monkeypatch.setattr(Costs, "fill_bytes", counting)
+    build_averaged()
+    assert counted[-1][0] / 2 < max(asked) <= counted[-1][0]
+
+
+@pytest.mark.filterwarnings("ignore::tomoqml.AnalysisWarning")
+def test_a_buffer_is_freed_when_a_larger_one_replaces_it(monkeypatch):
+    """The plan counts only the largest of each name."""
+    latest, replaced, array = {}, [], Workspace.array
+
+    def asking(self, name, shape, dtype):
+        out, before = array(self, name, shape, dtype), latest.get((id(self), name))
+        if before is not None and before() is not out.base:
+            replaced.append((name, before() is None))
+        latest[id(self), name] = weakref.ref(out.base)
+        return out
+
+    monkeypatch.setattr(Workspace, "array", asking)
+    build_averaged()
+    assert replaced
+    assert [name for name, is_freed in replaced if not is_freed] == []

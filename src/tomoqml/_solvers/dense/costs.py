@@ -16,6 +16,7 @@ from ..._qml.moments import moments_bytes
 from ..._qml.problem import Problem
 from ..._runtime.sweep import sweep_numbers
 from .assemble import user_blocks
+from .covariance_tiles import fill_bytes
 from .factors import FACTOR_THREAD_BYTES, factor_shapes
 from .gram import GramColumns
 from .kernel_shapes import KernelShapes
@@ -122,6 +123,10 @@ class Costs:
             k = sum(problem.deprojection.largest_rank(field) for field in group)
             total += sweep_numbers(n, k, tile)
         return total * self.item
+
+    def fill_bytes(self, tile: int) -> tuple[int, int]:
+        """Count one thread's buffer for tiles of C, which outlasts them, and its passing arrays."""
+        return fill_bytes(self.problem.sky, tile, self.item)
 
     @cached_property
     def product_bytes(self) -> int:

@@ -132,7 +132,7 @@ def _isotropic_by_nodes(
     trig = trig.reshape(b.depth, nell, 2, -1)
     waves = {False: trig, True: turned(trig)}
     bounds = np.array(b.bounds[columns.rings.start : columns.rings.stop + 1])
-    step = max(1, _WEIGHTED_NUMBERS // (2 * nell * a.depth * max(columns.size, b.nnode)))
+    step = _rings_per_step(nell, a.depth, max(columns.size, b.nnode))
     for first in range(0, len(rows.rings), step):
         rings = rows.rings[first : first + step]
         between_rings = ring_covariances(a, rings, b, columns.rings, cl, range(nell), dtype)
@@ -157,3 +157,26 @@ def _isotropic_by_nodes(
                     of_ring.reshape(-1, columns.size),
                     out=out[lo - rows.within_field.start : hi - rows.within_field.start],
                 )
+
+
+def _rings_per_step(nell: int, depth: int, columns: int) -> int:
+    return max(1, _WEIGHTED_NUMBERS // (2 * nell * depth * columns))
+
+
+def fill_bytes(sky: Sky, tile: int, item: int) -> tuple[int, int]:
+    """Count what `_isotropic_by_nodes` leaves in a thread's workspace, and what else it holds.
+
+    Both are zero where every ring has one node, as the buffers of `_isotropic` are small.
+    """
+    nell, depth = sky.last_harmonic + 1, max(rings.depth for rings in sky.rings)
+    if depth == 1:
+        return 0, 0
+    # A segment can exceed `tile` by a ring.
+    columns = max(min(rings.size, tile + 4 * rings.nside) for rings in sky.rings)
+    nring, one_ring = max(rings.nring for rings in sky.rings), 2 * nell * depth * columns
+    weighted = min(max(_WEIGHTED_NUMBERS, one_ring), nring * one_ring)
+    # K has one number for each node where that buffer has two for each pixel. It is held up to
+    # six times in double precision while it is made, and the trig functions are held twice.
+    nodes_per_pixel = max(rings.nnode / rings.size for rings in sky.rings)
+    covariances = int(weighted * min(nodes_per_pixel, 1) / 2)
+    return item * weighted, 6 * 8 * covariances + 2 * item * one_ring

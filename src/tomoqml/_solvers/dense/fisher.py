@@ -95,8 +95,8 @@ class Kernel:
                 ]
                 for place, ell in enumerate(run if run[-1] in span else ()):
                     same_mu = slice(2 * slab.m.start + lo, min(2 * slab.m.start + hi, 2 * ell + 2))
-                    diagonals = [each[ell - span.start, same_mu, :, place] for each in h]
-                    traces[place] += np.concatenate([each.trace(dtype=float) for each in diagonals])
+                    diagonal = ell - span.start, same_mu, slice(None), place
+                    traces[place] += np.hstack([each[diagonal].trace(dtype=float) for each in h])
                 for product in self.gram.products:
                     buffer = shapes.products(product.left, product.right, span, run)
                     target = values[row : row + len(span), :, product.entries]
@@ -104,6 +104,9 @@ class Kernel:
                         space.take(buffer, values.dtype), product, h, span, target, fresh=lo == 0
                     )
                 row += len(span)
+                # A view would keep its buffer alive beside a larger one that replaces it.
+                del h
+            del sums
         if self.bumps is not None:
             self._bump_entries(self.bumps, sides, slab, run, values[row:])
         return values, traces

@@ -43,7 +43,6 @@ def peak_memory(costs: Costs, layout: Layout, resources: Resources) -> int:
     preparing += map(problem.deprojection.working_bytes, range(problem.sky.nfield))
     before_tiles = base + max(preparing)
     finish += costs.near_bytes([])
-    filling = costs.near_bytes(problem.groups)
     if resources.workers:
         return max(
             before_tiles,
@@ -51,17 +50,20 @@ def peak_memory(costs: Costs, layout: Layout, resources: Resources) -> int:
         )
 
     tile = layout.tile**2 * costs.item
+    buffers, scratch = (threads * each for each in costs.fill_bytes(layout.tile))
+    filling = costs.near_bytes(problem.groups) + buffers + scratch
     stages = [finish, filling, _pass_bytes(costs.first, layout.modes, layout.tile, threads)]
     if layout.resident:
         base += costs.tile_bytes(problem.groups, layout.tile)
-        stages.append(costs.sweep_bytes(layout.tile))
+        stages.append(buffers + costs.sweep_bytes(layout.tile))
     else:
         # A thread maps one tile, and the allocator may keep two that it freed. A product needs four.
         base += 3 * threads * tile
-        stages.append(threads * tile)
+        stages.append(buffers + threads * tile)
     if costs.second is not None:
         second = _pass_bytes(costs.second, layout.sandwich_modes, layout.tile, threads)
-        forming = threads * costs.product_bytes + 2 * costs.near_bytes(problem.joined_groups)
+        forming = buffers + max(scratch, threads * costs.product_bytes)
+        forming += 2 * costs.near_bytes(problem.joined_groups)
         if layout.resident:
             second = max(second, forming + costs.sandwich_bytes())
             second += costs.tile_bytes(problem.joined_groups, layout.tile)
@@ -100,7 +102,7 @@ def worker_memory(costs: Costs, layout: Layout, resources: Resources) -> int:
     if costs.second is not None:
         sandwich = costs.tile_bytes(problem.joined_groups, layout.tile)
         stages[-1] += (sandwich + costs.sandwich_bytes()) // resources.workers
-    tiles = 3 * threads * layout.tile**2 * costs.item
+    tiles = threads * (3 * layout.tile**2 * costs.item + sum(costs.fill_bytes(layout.tile)))
     return _WORKER + costs.model_bytes + its_tiles + tiles + max(stages)
 
 
