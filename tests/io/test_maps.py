@@ -10,6 +10,7 @@ from helpers import cap
 
 import tomoqml as tq
 from tomoqml._io.catalogs import catalog
+from tomoqml._io.maps import map_layouts
 
 NSIDE, NPIX = 16, 3072
 X, Y, Z = hp.pix2vec(NSIDE, np.arange(NPIX))
@@ -84,6 +85,14 @@ def test_every_fits_form_gives_the_same_map(form, tmp_path):
     first = tq.read_map(tmp_path / "map.fits")
     assert first.dtype == np.dtype(float)
     np.testing.assert_array_equal(first, expected[0])
+    np.testing.assert_array_equal(tq.read_map(tmp_path / "map.fits", [2, 1]), expected[[2, 1]])
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_map_that_is_read_in_runs_is_the_same(form, tmp_path, monkeypatch):
+    write, expected = FORMS[form]
+    write(tmp_path / "map.fits")
+    monkeypatch.setattr(map_layouts, "_RUN", 500)
     np.testing.assert_array_equal(tq.read_map(tmp_path / "map.fits", [2, 1]), expected[[2, 1]])
 
 

@@ -110,7 +110,8 @@ class JobFiles:
         read = self._read(
             source, nest, lambda file: variance_columns(file, source, a.spin), f"variance {a.spin}"
         )
-        return read.values * unit_factor(source, read.unit, a, b)
+        factor = unit_factor(source, read.unit, a, b)
+        return read.values if factor == 1 else factor * read.values
 
     def covariance(self, source: File, a: Side, b: Side) -> Array:
         """Return the dense covariance of two fields' pixels, in RING order."""

@@ -45,14 +45,20 @@ def pixels_at(nside: int, longitude: Array, latitude: Array) -> Array:
 
 def nested_to_ring(values: Array) -> Array:
     """Reorder NESTED maps, on the last axis, to RING."""
-    nside = nside_of(values.shape[-1], "the map")
+    out = np.empty_like(values)
+    place_nested(out, 0, values)
+    return out
+
+
+def place_nested(out: Array, first: int, values: Array) -> None:
+    """Write the `values` of the NESTED pixels from `first` on into the RING maps `out`."""
+    nside = nside_of(out.shape[-1], "the map")
     if nside & (nside - 1):
         raise InputError(f"a NESTED map needs an nside that is a power of 2, not {nside}")
-    out, npix = np.empty_like(values), values.shape[-1]
-    for first in range(0, npix, 2**20):  # all the indices of a fine map would take gigabytes
-        ring = np.arange(first, min(first + 2**20, npix))
-        out[..., first : first + ring.size] = values[..., _healpy().ring2nest(nside, ring)]
-    return out
+    # All the indices of a fine map would take gigabytes.
+    for start in range(0, values.shape[-1], 2**20):
+        some = values[..., start : start + 2**20]
+        out[..., _healpy().nest2ring(nside, first + start + np.arange(some.shape[-1]))] = some
 
 
 def parents(fine: int, coarse: int, pixels: Array) -> Array:

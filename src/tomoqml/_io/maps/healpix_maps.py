@@ -18,7 +18,7 @@ from .map_layouts import StoredMap, maps_in
 
 MAX_NSIDE = 8192
 Columns = int | str | Sequence[int | str]
-# Beside the maps themselves, reading holds this many arrays of their size.
+# Beside the maps themselves, reading holds at most this many arrays of their size.
 _WORKING_COPIES = 4
 
 
@@ -138,11 +138,9 @@ class MapFile:
         require_memory(size, f"reading {self._path}", "degrade it first, or allow more memory", cap)
         values = np.empty((len(chosen), npix))
         for place, (out, each) in enumerate(zip(values, chosen, strict=True)):
-            out[:] = each.load()
+            _fill(out, each, bool(nest if each.header.nested is None else each.header.nested))
             if each.header.iau and self._is_odd_in_u(each, out, roles[place] if roles else None):
                 out *= -1
-            if nest if each.header.nested is None else each.header.nested:
-                out[:] = pixels.nested_to_ring(out)
         unstated = [place for place, each in enumerate(chosen) if each.header.nested is None]
         if unstated and nest is None:
             _warn_of_unknown_ordering(self._path, values[unstated[0]])
@@ -165,6 +163,17 @@ class MapFile:
                 "columns, as with U_STOKES"
             )
         return is_usual
+
+
+def _fill(out: Array, stored: StoredMap, is_nested: bool) -> None:
+    """Set `out` to a stored map in RING order, one run of its pixels at a time."""
+    first = 0
+    for run in stored.load():
+        if is_nested:
+            pixels.place_nested(out, first, run)
+        else:
+            out[first : first + run.size] = run
+        first += run.size
 
 
 def _warn_of_unknown_ordering(path: FilePath, values: Array) -> None:

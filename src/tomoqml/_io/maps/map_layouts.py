@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 
@@ -22,6 +22,12 @@ _INDEX = re.compile(
 )
 # HEALPix writes this many pixels of a map to each row of a table.
 _ROW = 1024
+# A column that is one whole map is read in runs of about this many pixels.
+_RUN = 2**20
+
+#: Returns the whole sky in the file's ordering, as one or more runs of pixels that follow each
+#: other, with NaN in the pixels that the file leaves out.
+Loader = Callable[[], Iterable[Array]]
 
 
 @dataclass(frozen=True)
@@ -35,8 +41,7 @@ class StoredMap:
     unit: str | None
     header: Header
     npix: int
-    #: Returns the whole sky in the file's ordering, with NaN in the pixels that it leaves out.
-    load: Callable[[], Array]
+    load: Loader
 
 
 def maps_in(part: Part) -> list[StoredMap]:
@@ -91,13 +96,13 @@ def _with_statements_of(index: str, header: Header) -> Header:
     return header.with_cards(HPXSCHEME=match["ordering"], HPNSIDE=nside)
 
 
-def _whole(part: Part, column: Column) -> tuple[int, list[Callable[[], Array]]]:
+def _whole(part: Part, column: Column) -> tuple[int, list[Loader]]:
     """Return the maps of a column that lists no pixels."""
     header, shape = part.header, column.shape
     size, stated = math.prod(shape), 12 * (header.nside or 0) ** 2
     first = header.whole_number("FIRSTPIX") or 0
     if size < stated and header.word("LASTPIX") == str(first + size - 1):
-        return stated, [lambda: _placed(header, stated, first + np.arange(size), column.values())]
+        return stated, [lambda: [_placed(header, stated, first + np.arange(size), column.values())]]
     is_flat = (
         size == stated
         or size == max(shape)
@@ -108,18 +113,19 @@ def _whole(part: Part, column: Column) -> tuple[int, list[Callable[[], Array]]]:
     if not is_map_size(npix) or (axis is None and not is_flat and not part.is_table):
         return 0, []
 
-    def load(count: int) -> Array:
+    def load(count: int) -> Iterable[Array]:
         if stated not in (0, npix):
             raise InputError(
                 f"{header.path} states nside {header.nside} but has {npix} pixels: correct its header"
             )
         if axis is None:
-            return column.values().ravel()
+            step = max(1, _RUN * shape[0] // size)
+            return (column.values(slice(i, i + step)).ravel() for i in range(0, shape[0], step))
         _check_axis(part, column, axis, stated)
         if axis == 0:
-            return np.ascontiguousarray(column.values().reshape(npix, -1)[:, count])
+            return [column.values().reshape(npix, -1)[:, count]]
         row, within = divmod(count, size // npix // shape[0])
-        return np.asarray(column.values(slice(row, row + 1)).reshape(-1, npix)[within])
+        return [column.values(slice(row, row + 1)).reshape(-1, npix)[within]]
 
     return npix, [partial(load, count) for count in range(size // npix)]
 
@@ -157,7 +163,7 @@ def _check_axis(part: Part, column: Column, axis: int, stated: int) -> None:
         )
 
 
-def _listed(header: Header, index: Column, column: Column) -> tuple[int, list[Callable[[], Array]]]:
+def _listed(header: Header, index: Column, column: Column) -> tuple[int, list[Loader]]:
     """Return the maps of a column whose pixels `index` lists. One index may stand for a GRAIN of them."""
     grain = header.whole_number("GRAIN") or 1
     listed, size = grain * math.prod(index.shape), math.prod(column.shape)
@@ -165,7 +171,7 @@ def _listed(header: Header, index: Column, column: Column) -> tuple[int, list[Ca
     nside = header.nside or header.nside_by_order
     npix = 12 * nside**2 if nside else listed
 
-    def load(place: int) -> Array:
+    def load(place: int) -> Iterable[Array]:
         where = (index.values().reshape(-1, 1) + np.arange(grain)).ravel()
         if not nside and not (
             is_map_size(npix) and np.array_equal(np.sort(where), np.arange(npix))
@@ -173,7 +179,7 @@ def _listed(header: Header, index: Column, column: Column) -> tuple[int, list[Ca
             raise InputError(
                 f"{header.path} lists pixels but states no NSIDE: add it to the header"
             )
-        return _placed(header, npix, where, column.values().reshape(listed, count)[:, place])
+        return [_placed(header, npix, where, column.values().reshape(listed, count)[:, place])]
 
     return npix, [partial(load, place) for place in range(count)]
 
