@@ -15,7 +15,7 @@ from .._model.analysis_pixels import MAX_FINE_NSIDE, require_divisor, weighted_b
 from .._model.averaging import MIN_COVERAGE, reader, resampled, whole_sky
 from .._model.counts import density_of
 from .._model.field import Field, field_on
-from .._model.footprint import Footprint
+from .._model.footprint import Footprint, as_percent
 from .._model.noise import (
     PixelNoise,
     noise_as_arrays,
@@ -93,7 +93,7 @@ class Observer:
         footprint = selection.footprint(means, keys.spin)
         if footprint.used_sky < footprint.observed_sky:
             share = footprint.used_sky / footprint.observed_sky
-            log.info(f"field {entry.name!r} uses {share:.1%} of its observed sky")
+            log.info(f"field {entry.name!r} uses {as_percent(share)} of its observed sky")
         side = side._replace(footprint=footprint)
         noise += self._noise.other(keys, (side, side))
         if keys.add_noise is not None:

@@ -5,6 +5,7 @@ in RING order, and for spin 2 all of Q followed by all of U. For an averaged fie
 the means of a finer map.
 """
 
+import math
 from typing import Self
 
 import numpy as np
@@ -126,3 +127,8 @@ class Footprint:
             f"{what}: the shape is {maps.shape}, but full-sky {kind}maps at nside {self.fine} "
             f"have shape {fine}, after an optional leading axis; {advice}"
         )
+
+
+def as_percent(share: float) -> str:
+    """Write a share of the observed sky. It is rounded down, so 100% means that nothing was left out."""
+    return f"{math.floor(1000 * share + 1e-6) / 10:g}%"

@@ -3,7 +3,6 @@
 `Result` is the public face of a `Measurement`. Writers, figures and likelihoods work on this.
 """
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -16,6 +15,7 @@ from .._core.errors import InputError, listing, warn
 from .._core.types import Array, Pair, Spectra
 from .._model.bins import Bins, check_coarser
 from .._model.field import component_names
+from .._model.footprint import as_percent
 from .._model.spectra import as_array, pair_of, require_length, tables_of
 from .._qml.amplitudes import pair_index
 from .._qml.bands import Bands
@@ -201,7 +201,5 @@ class Measurement:
 
     def _sky_used(self) -> str:
         shares = [f.sky_fraction / f.observed_fraction for f in self.fields if f.observed_fraction]
-        # Rounding down keeps 100% for when nothing was left out.
-        ends = [math.floor(1000 * pick(shares) + 1e-6) / 10 for pick in (min, max) if shares]
-        span = " to ".join(f"{end:g}%" for end in dict.fromkeys(ends))
+        span = " to ".join(dict.fromkeys(as_percent(pick(shares)) for pick in (min, max) if shares))
         return f"; {span} of the observed sky used" if span else ""
