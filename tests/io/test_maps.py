@@ -79,20 +79,14 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_every_fits_form_gives_the_same_map(form, tmp_path):
+@pytest.mark.parametrize("run", [map_layouts._RUN, 500], ids=["whole", "in runs"])
+def test_every_fits_form_gives_the_same_map(form, run, tmp_path, monkeypatch):
+    monkeypatch.setattr(map_layouts, "_RUN", run)
     write, expected = FORMS[form]
     write(tmp_path / "map.fits")
     first = tq.read_map(tmp_path / "map.fits")
     assert first.dtype == np.dtype(float)
     np.testing.assert_array_equal(first, expected[0])
-    np.testing.assert_array_equal(tq.read_map(tmp_path / "map.fits", [2, 1]), expected[[2, 1]])
-
-
-@pytest.mark.parametrize("form", FORMS)
-def test_a_map_that_is_read_in_runs_is_the_same(form, tmp_path, monkeypatch):
-    write, expected = FORMS[form]
-    write(tmp_path / "map.fits")
-    monkeypatch.setattr(map_layouts, "_RUN", 500)
     np.testing.assert_array_equal(tq.read_map(tmp_path / "map.fits", [2, 1]), expected[[2, 1]])
 
 

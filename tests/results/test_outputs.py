@@ -79,7 +79,7 @@ def test_every_format_version_still_opens(version):
     """The files hold one job, and were written once, by the release that introduced each version."""
     expected = json.loads((FORMATS / "v1.json").read_text("utf-8"))
     stored, qml = (tq.load(FORMATS / f"{kind}_v{version}.h5") for kind in ("result", "estimator"))
-    for result in (stored, qml.estimate(saved_maps(f"estimator_v{version}.h5"))):
+    for result in (stored, qml.estimate(expected["maps"])):
         assert [list(pair) for pair in result.pairs] == expected["pairs"]
         assert result.unit(*result.pairs[0]) == "μK^2"
         np.testing.assert_allclose(table(result), expected["estimates"], rtol=1e-8)

@@ -64,14 +64,14 @@ def real_array(values: Any, what: str) -> Array:
 def float_array(values: Any, what: str) -> Array:
     """Return a native float64 copy of `values`, with NaN in every blank or masked entry."""
     array = np.array(real_array(values, what), dtype=float, order="C")
-    for part in _parts(array.size):
+    for part in slices_of(array.size):
         some = array.reshape(-1)[part]
         some[(some > UNSEEN * (1 + 1e-5)) & (some < UNSEEN * (1 - 1e-5))] = np.nan
     return array
 
 
-def _parts(size: int) -> list[slice]:
-    """Cut up a map, so that checking a large one makes no further arrays of its size."""
+def slices_of(size: int) -> list[slice]:
+    """Cut up a map, so that work on a large one makes no further arrays of its size."""
     return [slice(first, first + 2**20) for first in range(0, size, 2**20)]
 
 
@@ -88,7 +88,7 @@ def binary_mask(values: Any, what: str) -> Array:
         raise InputError(f"{what} must be one HEALPix map, not an array of shape {array.shape}")
     if array.dtype == bool:
         return array.copy()
-    parts = (float_array(array[part], what) for part in _parts(array.size))
+    parts = (float_array(array[part], what) for part in slices_of(array.size))
     other = np.concatenate([[], *(x[~np.isnan(x) & (x != 0) & (x != 1)] for x in parts)])
     if other.size:
         raise InputError(

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from .._core.checks import float_array, frozen, real_array
+from .._core.checks import float_array, frozen, real_array, slices_of
 from .._core.errors import InputError
 from .._core.types import Array
 from .._sphere.pixels import pixel_area
@@ -147,12 +147,12 @@ def _compact_copy(values: ArrayLike, what: str) -> Array:
     if array.ndim == 0 or array.shape[-1] <= _LARGEST_DOUBLE:
         return float_array(array, what)
     out = np.empty(array.shape, np.float32)
-    for first in range(0, array.shape[-1], 2**20):
-        part = float_array(array[..., first : first + 2**20], what)
+    for where in slices_of(array.shape[-1]):
+        part = float_array(array[..., where], what)
         sizes = np.abs(part[np.isfinite(part) & (part != 0)])
         if sizes.size and not single.tiny < sizes.min() <= sizes.max() < single.max:
             return float_array(array, what)
-        out[..., first : first + 2**20] = part
+        out[..., where] = part
     return out
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._core.checks import slices_of
 from .._core.errors import InputError
 from .._core.types import Array
 
@@ -55,10 +56,9 @@ def place_nested(out: Array, first: int, values: Array) -> None:
     nside = nside_of(out.shape[-1], "the map")
     if nside & (nside - 1):
         raise InputError(f"a NESTED map needs an nside that is a power of 2, not {nside}")
-    # All the indices of a fine map would take gigabytes.
-    for start in range(0, values.shape[-1], 2**20):
-        some = values[..., start : start + 2**20]
-        out[..., _healpy().nest2ring(nside, first + start + np.arange(some.shape[-1]))] = some
+    for part in slices_of(values.shape[-1]):  # all the indices of a fine map would take gigabytes
+        some = values[..., part]
+        out[..., _healpy().nest2ring(nside, first + part.start + np.arange(some.shape[-1]))] = some
 
 
 def parents(fine: int, coarse: int, pixels: Array) -> Array:

@@ -20,7 +20,7 @@ from ..._qml.sky import Sky
 from ..._runtime.tasks import Key, Task
 from ..._runtime.workspace import workspace
 from ..._sphere.rings import Rings, turned
-from .tiles import Segment
+from .tiles import Segment, longest_segment
 
 # Rings with several nodes are taken a few at a time, so that K times trig has about this many numbers.
 _WEIGHTED_NUMBERS = 2**22
@@ -132,7 +132,7 @@ def _isotropic_by_nodes(
     trig = trig.reshape(b.depth, nell, 2, -1)
     waves = {False: trig, True: turned(trig)}
     bounds = np.array(b.bounds[columns.rings.start : columns.rings.stop + 1])
-    step = _rings_per_step(nell, a.depth, max(columns.size, b.nnode))
+    step = max(1, _WEIGHTED_NUMBERS // (2 * nell * a.depth * max(columns.size, b.nnode)))
     for first in range(0, len(rows.rings), step):
         rings = rows.rings[first : first + step]
         between_rings = ring_covariances(a, rings, b, columns.rings, cl, range(nell), dtype)
@@ -159,10 +159,6 @@ def _isotropic_by_nodes(
                 )
 
 
-def _rings_per_step(nell: int, depth: int, columns: int) -> int:
-    return max(1, _WEIGHTED_NUMBERS // (2 * nell * depth * columns))
-
-
 def fill_bytes(sky: Sky, tile: int, item: int) -> tuple[int, int]:
     """Count what `_isotropic_by_nodes` leaves in a thread's workspace, and what else it holds.
 
@@ -171,8 +167,7 @@ def fill_bytes(sky: Sky, tile: int, item: int) -> tuple[int, int]:
     nell, depth = sky.last_harmonic + 1, max(rings.depth for rings in sky.rings)
     if depth == 1:
         return 0, 0
-    # A segment can exceed `tile` by a ring.
-    columns = max(min(rings.size, tile + 4 * rings.nside) for rings in sky.rings)
+    columns = max(min(rings.size, longest_segment(rings.nside, tile)) for rings in sky.rings)
     nring, one_ring = max(rings.nring for rings in sky.rings), 2 * nell * depth * columns
     weighted = min(max(_WEIGHTED_NUMBERS, one_ring), nring * one_ring)
     # K has one number for each node where that buffer has two for each pixel. It is held up to

@@ -14,6 +14,7 @@ from ..._runtime.workspace import Buffer, workspace_bytes
 from .bump_products import bump_bytes
 from .gram import Bundle, GramColumns, Sector
 from .slabs import first_side_sums, leading_slabs
+from .tiles import longest_segment
 
 # Numbers in the part of H that one call of the second transform makes.
 _TRANSFORMED = 2**23
@@ -126,8 +127,10 @@ class KernelShapes:
     def thread_bytes(self, modes: int, tile: int, item: int) -> int:
         """Count the most that one thread holds, for slabs of `modes` modes and tiles of side `tile`."""
         orders = max(len(slab.m) for slab in leading_slabs(self.bands, modes))
-        # A segment can exceed `tile` by a ring.
-        buffers = [first_side_sums(s.rings, orders, tile + 4 * s.rings.nside) for s in self.sectors]
+        buffers = [
+            first_side_sums(s.rings, orders, longest_segment(s.rings.nside, tile))
+            for s in self.sectors
+        ]
         # Runs are shorter the more orders they have, so each length has one largest nmu.
         most_nmu = {
             self.multipoles_per_call(n): 2 * min(n, self.orders_per_call)

@@ -107,3 +107,8 @@ def _both_ways(
     tile: Array, right: Array, left: Array, diagonal: bool
 ) -> tuple[Array, Array | None]:
     return tile @ right, None if diagonal else tile.T @ left
+
+
+def longest_segment(nside: int, tile: int) -> int:
+    """Return the most values in a segment of a field at `nside`, which can exceed `tile` by a ring."""
+    return tile + 4 * nside
