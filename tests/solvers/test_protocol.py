@@ -80,7 +80,7 @@ def test_the_variance_of_chi2_is_that_of_its_weights(solver):
 
 def test_the_covariance_of_q_under_the_model_is_that_of_the_moments(solver):
     stated = whole(solver.moments.q_covariance or solver.moments.fisher)
-    assert matrix_distance(whole(solver.q_covariance(solver.problem.truth)), stated) < 1e-10
+    assert matrix_distance(whole(solver.q_moments(solver.problem.truth).covariance), stated) < 1e-10
 
 
 def test_it_reports_progress_up_to_one(kind):

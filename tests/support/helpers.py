@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import tomoqml as tq
+from tomoqml._core.errors import collected_warnings
 from tomoqml._estimator.options import Options
 from tomoqml._estimator.setup import Setup
 
@@ -95,6 +96,22 @@ def distance(result, reference):
         ).max(),
         matrix_distance(result.covariance(), reference.covariance()),
     )
+
+
+def exact_mean(qml, model, covariance):
+    """The mean result for data of some covariance over the values of a textbook `model`.
+
+    An estimate is linear in d d^T, so it is the mean over the scaled columns of a root.
+    """
+    values, vectors = np.linalg.eigh(covariance)
+    root = (vectors * np.sqrt(np.maximum(values, 0) * len(values))).T
+    maps = {}
+    for field, own in zip(qml.fields, model.slices, strict=True):
+        whole = np.zeros((len(root), len(field.components), field.mask.size))
+        whole[..., field.mask] = root[:, own].reshape(*whole.shape[:2], -1)
+        maps[field.name] = whole if field.spin else whole[:, 0]
+    with collected_warnings():  # such maps are not meant to fit the model
+        return qml.estimate(maps)
 
 
 def assert_follows(result, spectra, sigmas=4.5):

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from tomoqml._qml.blocks import Block, BlockDiagonal
-from tomoqml._qml.moments import Coupling, Moments
+from tomoqml._qml.moments import Coupling, Moments, QMoments
 from tomoqml._qml.problem import Problem
 from tomoqml._qml.rebinning import Rebinning
 from tomoqml._qml.statistics import Quality, statistics_of
@@ -103,10 +103,14 @@ class PlainSolver:
             self.problem, self.weigh, self.problem.derivatives.quadratic_forms, data
         )
 
-    def q_covariance(self, truth):
+    def q_moments(self, truth):
         weighted = self.m @ derivative_matrices(self.problem) @ self.m
         c = as_matrix(truth, self.problem.sky)
-        return one_block(half_traces(weighted, c @ weighted @ c))
+        mean = half_traces(weighted, c[None])[:, 0]
+        return QMoments(mean, one_block(half_traces(weighted, c @ weighted @ c)))
+
+    def with_moments(self, moments):
+        return replace(self, moments=moments)
 
     def rebinned(self, bands):
         moments = Rebinning(self.problem.index, bands).moments(self.moments)

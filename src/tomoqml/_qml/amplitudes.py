@@ -59,10 +59,24 @@ class AmplitudeIndex:
         nband = len(self.bands)
         return np.asarray(indices[indices < self.nbandpower][::nband] // nband)
 
+    def extras_among(self, indices: Array) -> Array:
+        """Return the places in `extras` of the extra amplitudes among some `indices`."""
+        return np.asarray(indices[indices >= self.nbandpower] - self.nbandpower)
+
     def bandpowers(self, amplitudes: Array) -> Array:
         """Pick the bandpowers from `amplitudes` (..., A), and give them axes (..., pair, band)."""
         shape = (*amplitudes.shape[:-1], len(self.pairs), len(self.bands))
         return amplitudes[..., : self.nbandpower].reshape(shape)
+
+
+def noise_name(field: int) -> str:
+    """Name the extra amplitude of a field's noise. Saved files hold these names."""
+    return f"noise {field}"
+
+
+def above_name(place: int, stretch: int) -> str:
+    """Name the extra amplitude of the pair at some `place`, in one stretch above the bands."""
+    return f"above {place} {stretch}"
 
 
 def pair_index(pairs: Array, ncomp: int) -> Array:

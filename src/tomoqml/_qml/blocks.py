@@ -64,6 +64,12 @@ class BlockDiagonal:
                 out[some[:, None], j] = matrix[self.row_of[rows[some]]].take(across, axis=1)
         return out
 
+    def leading(self, size: int) -> "BlockDiagonal":
+        """Return the part of the matrix over the first `size` amplitudes, as views."""
+        counts = (np.count_nonzero(indices < size) for indices, _ in self.blocks)
+        both = zip(self.blocks, counts, strict=True)
+        return BlockDiagonal(Block(indices[:n], m[:n, :n]) for (indices, m), n in both if n)
+
     def inverse(self) -> "BlockDiagonal":
         """Return the inverse, or raise `NotPositiveDefiniteError`."""
         if not self.diagonal().min() > 0:

@@ -91,7 +91,8 @@ class Covariance:
     def times(self, sky: Sky, x: Array) -> Array:
         """Return C x in double precision, for `x` with axes (value, width)."""
         out: Array = self.local @ x
-        cl, step = self._add_tails(sky, x, out), sky.vectors_per_transform(sky.last_harmonic)
+        cl = self._add_tails(sky, x, out) if self.cl.any() else self.cl
+        step = sky.vectors_per_transform(sky.last_harmonic)
         for first in range(0, x.shape[1] if cl.any() else 0, step):
             alm = sky.bare.analyse(x[:, first : first + step], sky.last_harmonic)
             by_ell = alm.reshape(*alm.shape[:2], -1).transpose(1, 0, 2)

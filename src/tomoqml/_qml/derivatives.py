@@ -9,7 +9,7 @@ where w is 1/2 for an auto-spectrum and 1 for a cross-spectrum. No P_A is ever f
 x, one transform gives x^T P_A x for every bandpower at once.
 
 A basis (section 3.3) replaces the harmonics of each band by fewer rows V_a of its own, so that
-P_A = w (V_a^T V_c + V_c^T V_a). The derivative by an extra amplitude is any `Covariance`.
+P_A = w (V_a^T V_c + V_c^T V_a). The derivative by a noise level is that field's noise.
 """
 
 from dataclasses import dataclass
@@ -32,9 +32,20 @@ class Derivatives:
     basis: list[list[Array]] | None = None
     #: The derivative by each extra amplitude of the index, in its order.
     extras: tuple[Covariance, ...] = ()
+    #: The field within which each of those lies.
+    noisy_fields: tuple[int, ...] = ()
 
     def quadratic_forms(self, x: Array) -> Array:
         """Return x^T P_A x / 2 with axes (vector, amplitude), for `x` with axes (value, vector)."""
+        return np.hstack([self.bandpower_forms(x), self.extra_forms(x)])
+
+    def extra_forms(self, x: Array) -> Array:
+        """Return the quadratic forms of the extra amplitudes alone."""
+        forms = [np.einsum("vr,vr->r", x, each.times(self.sky, x)) / 2 for each in self.extras]
+        return np.reshape(forms, (len(self.extras), x.shape[1])).T
+
+    def bandpower_forms(self, x: Array) -> Array:
+        """Return the quadratic forms of the bandpowers alone."""
         a, c = self.index.pairs.T
         if self.basis is None:
             nell = self.index.bands.ell.stop
@@ -44,9 +55,7 @@ class Derivatives:
         else:
             by_band = (self.project(factors, x) for factors in self.basis)
             sums = np.stack([np.einsum("amr,cmr->rac", y, y)[:, a, c] for y in by_band], axis=2)
-        bandpowers = (sums * pair_factors(a, c)[:, None]).reshape(x.shape[1], -1)
-        extras = [np.einsum("vr,vr->r", x, each.times(self.sky, x)) / 2 for each in self.extras]
-        return np.column_stack([bandpowers, *extras])
+        return np.asarray(sums * pair_factors(a, c)[:, None]).reshape(x.shape[1], -1)
 
     def project(self, factors: list[Array], x: Array) -> Array:
         """Return V x for the `factors` of one band, with axes (component, row, vector)."""

@@ -10,7 +10,7 @@ from .._core.types import Array
 from .problem import Problem
 
 # Raise this when a solver's steps or stored arrays change.
-_CHECKPOINT_VERSION = 4
+_CHECKPOINT_VERSION = 5
 
 
 def fingerprint(problem: Problem, *others: Array) -> str:

@@ -26,7 +26,7 @@ which holds for any kind of noise.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -47,6 +47,13 @@ class Coupling(NamedTuple):
     sources: Array
     #: Axes (amplitude of the block, source, column). A column is a multipole, or a bump of the tails.
     matrix: Array
+
+
+class QMoments(NamedTuple):
+    """These are the mean of q and its covariance G, for data of some covariance."""
+
+    mean: Array
+    covariance: BlockDiagonal
 
 
 @dataclass(frozen=True)
@@ -94,6 +101,28 @@ class Moments:
     def bias(self) -> Array:
         """This is b: what the noise and the rest of the fiducial add to q."""
         return np.asarray(self.q_mean - self.couple(self.fiducial * self.covered))
+
+    @cached_property
+    def without_extras(self) -> "Moments":
+        """These are the moments of the same weights if the extra amplitudes are known. They share R."""
+        size = self.index.nbandpower
+        if not self.index.extras:
+            return self
+        counts = [np.count_nonzero(block.indices < size) for block in self.fisher.blocks]
+        both = zip(self.coupling, counts, strict=True)
+        return replace(
+            self,
+            index=replace(self.index, extras=()),
+            fisher=self.fisher.leading(size),
+            coupling=[Coupling(sources, matrix[:n]) for (sources, matrix), n in both if n],
+            q_mean=self.q_mean[:size],
+            q_covariance=self.q_covariance and self.q_covariance.leading(size),
+        )
+
+    @cached_property
+    def totals(self) -> Array:
+        """These are the fiducial's signal plus noise in each band, with axes (pair, band)."""
+        return self.index.bandpowers(self.without_extras.solve(self.without_extras.q_mean))
 
     def knowing(self, covariance: BlockDiagonal) -> "Moments":
         """Take the covariance from a saved file, which spares a new inversion."""

@@ -41,7 +41,7 @@ class Rebinning:
         blocks = []
         for indices, values in matrix.blocks:
             places = self._old.pairs_among(indices)
-            extras = indices[indices >= self._old.nbandpower] + len(self.index) - len(self._old)
+            extras = self.index.nbandpower + self._old.extras_among(indices)
             merged = self._rows(self._columns(values, len(places)), len(places))
             blocks.append(Block(np.append(self.index.of_pairs(places), extras), merged))
         return BlockDiagonal(blocks)

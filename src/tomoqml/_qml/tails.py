@@ -57,6 +57,13 @@ class TailWindows:
             )
         return np.hstack([spectra[:, : self.nell], amplitudes])
 
+    def of(self, cl: Array, spectrum: int) -> Array:
+        """Return the `columns` of one of all pairs, given its spectrum."""
+        end, amplitudes = int(self.ends[spectrum]), np.zeros(self.nbump)
+        if end:
+            amplitudes = self.fits[end] @ (cl * self.beam(spectrum))[: end + 1]
+        return np.append(cl[: self.nell], amplitudes)
+
     def by_multipole(self, rows: Array, spectrum: int) -> Array:
         """Turn some `rows` of R for one of all pairs into the response to each of its multipoles."""
         out, end = np.zeros((len(rows), self.beams.shape[1])), int(self.ends[spectrum])

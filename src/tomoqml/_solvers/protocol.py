@@ -11,9 +11,8 @@ from typing import Any, NamedTuple, Protocol, Self
 from .._core.types import Array
 from .._model.footprint import Footprint
 from .._qml.bands import Bands
-from .._qml.blocks import BlockDiagonal
 from .._qml.covariance import Covariance
-from .._qml.moments import Moments
+from .._qml.moments import Moments, QMoments
 from .._qml.problem import Problem
 from .._qml.statistics import Quality, Statistics
 from .._runtime.progress import Report
@@ -21,8 +20,42 @@ from .._runtime.site import Site
 from .plan import Plan
 
 
-class Solver(Protocol):
-    """The class checks, prices and builds a problem. An instance holds the weights of one.
+class Built(Protocol):
+    """Holds the weights of one problem, and is all that an estimator needs of its solver."""
+
+    @property
+    def problem(self) -> Problem:
+        """This is what the solver was built for."""
+
+    @property
+    def moments(self) -> Moments:
+        """These hold F, R and the mean and covariance of q, over the amplitudes that are estimated."""
+
+    @property
+    def quality(self) -> Quality:
+        """This holds the moments of d^T M d, and how accurately M is applied."""
+
+    def weigh(self, x: Array) -> Array:
+        """Return M x, for `x` with axes (value, width) in the mixed fields."""
+
+    def statistics(self, data: Array) -> Statistics:
+        """Return q and d^T M d for the user's data vectors, which have axes (value, realisation)."""
+
+    def q_moments(self, truth: Covariance) -> QMoments:
+        """Return <q> and G for data whose covariance, in the mixed fields, is another than the model's."""
+
+    def rebinned(self, bands: Bands) -> Self:
+        """Return the solver of the same M for wider or fewer bands, and leave this one as it is."""
+
+    def store(self, file: Any) -> dict[str, Any]:
+        """Write what applying M needs to an open HDF5 file, and return any notes, fit for JSON."""
+
+    def discard(self) -> None:
+        """Free whatever this solver keeps in the workdir, as it will not be used again."""
+
+
+class Solver(Built, Protocol):
+    """The class checks, prices and builds a problem. An instance is `Built`.
 
     Where a problem has no answer, the methods raise the errors of `_qml.failures`.
     """
@@ -45,35 +78,8 @@ class Solver(Protocol):
     ) -> Self:
         """Return the solver that `store` wrote."""
 
-    @property
-    def problem(self) -> Problem:
-        """This is what the solver was built for."""
-
-    @property
-    def moments(self) -> Moments:
-        """These hold F, R and the mean and covariance of q, over the amplitudes of the problem."""
-
-    @property
-    def quality(self) -> Quality:
-        """This holds the moments of d^T M d, and how accurately M is applied."""
-
-    def weigh(self, x: Array) -> Array:
-        """Return M x, for `x` with axes (value, width) in the mixed fields."""
-
-    def statistics(self, data: Array) -> Statistics:
-        """Return q and d^T M d for the user's data vectors, which have axes (value, realisation)."""
-
-    def q_covariance(self, truth: Covariance) -> BlockDiagonal:
-        """Return G for data whose covariance, in the mixed fields, is another than the model's."""
-
-    def rebinned(self, bands: Bands) -> Self:
-        """Return the solver of the same M for wider or fewer bands, and leave this one as it is."""
-
-    def store(self, file: Any) -> dict[str, Any]:
-        """Write what applying M needs to an open HDF5 file, and return any notes, fit for JSON."""
-
-    def discard(self) -> None:
-        """Free whatever this solver keeps in the workdir, as it will not be used again."""
+    def with_moments(self, moments: Moments) -> Self:
+        """Return the solver of the same M, with a corrected mean or covariance of q."""
 
 
 class Stored(NamedTuple):

@@ -28,6 +28,8 @@ from .tiles import tiled_numbers
 _KERNEL_EFFICIENCY = 0.55
 # One value's way through a bump's sparse covariance takes as long as this many of those operations.
 _PER_BUMP = 250
+# The same for its way through the tiles and the copies of `noise_traces`.
+_PER_NOISE_VALUE = 2500
 
 
 class PassCosts:
@@ -82,6 +84,19 @@ class PassCosts:
         for i, j in self.columns.by_product:
             total += (1 if i == j else 2) * bundles[i].width * bundles[j].width * (modes @ others)
         return float(total)
+
+    @property
+    def noise_operations(self) -> float:
+        """This counts the same for the free noise levels: each value's two columns are transformed."""
+        problem, sky, total = self.problem, self.problem.sky, 0.0
+        nell = problem.bands.ell.stop if self.shapes.window is None else sky.last_harmonic + 1
+        for field in problem.derivatives.noisy_fields:
+            (group,) = (group for group in self.columns.user_groups if field in group)
+            for rings in (sky.rings[other] for other in group):
+                transform = 4 * nell * (rings.size * rings.depth + nell * rings.nnode * rings.ncomp)
+                per_value = _PER_NOISE_VALUE + _PER_BUMP * self.shapes.nbump * rings.ncomp
+                total += sky.rings[field].size * (2 * transform + per_value * rings.size)
+        return total
 
 
 @dataclass(frozen=True)
@@ -196,6 +211,8 @@ class Costs:
             "inverse": precision * (sizes**3).sum() / 0.9,
             "Fisher": precision * self.first.operations / _KERNEL_EFFICIENCY,
         }
+        if problem.index.extras:
+            out["noise"] = self.first.noise_operations / _KERNEL_EFFICIENCY
         if self.second is not None:
             out["sandwich"] = 0.0
             # Of the covariance of two fields times one column.
@@ -209,6 +226,8 @@ class Costs:
                 rings = per_column * linked @ (counts * (len(joined) + counts) / 2)
                 out["sandwich"] += precision * (dense / 0.9 + rings / _KERNEL_EFFICIENCY)
             out["errors"] = precision * self.second.operations / _KERNEL_EFFICIENCY
+            if problem.index.extras:
+                out["its noise"] = self.second.noise_operations / _KERNEL_EFFICIENCY
         cubes = sum(float(size) ** 3 for size in n) * (1 if self.second is None else 5)
         out["bandpowers"] = cubes + 60.0 * self.result_bytes[0]
         return out

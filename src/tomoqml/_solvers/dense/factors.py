@@ -36,7 +36,7 @@ class FactorSums(NamedTuple):
 
 def factor_shapes(problem: Problem) -> list[tuple[int, ...]]:
     """Return the shapes of the arrays of `FactorSums`."""
-    size, sky = len(problem.index), problem.sky
+    size, sky = problem.index.nbandpower, problem.sky
     ncolumn = sky.last_harmonic + 1 + sky.nbump
     return [(size, size), (size, sky.ncomp * (sky.ncomp + 1) // 2, ncolumn), (size,)]
 

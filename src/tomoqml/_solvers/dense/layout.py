@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._qml.groups import Groups
+from ..._qml.noise_traces import noise_bytes
 from ..._qml.statistics import batch_bytes
 from ..._runtime.site import Resources
 from .costs import Costs, PassCosts
@@ -42,6 +43,8 @@ def peak_memory(costs: Costs, layout: Layout, resources: Resources) -> int:
     preparing = [each.passing_bytes for each in costs.near]
     preparing += map(problem.deprojection.working_bytes, range(problem.sky.nfield))
     before_tiles = base + max(preparing)
+    if problem.index.extras:
+        finish = max(finish, totals + noise_bytes(problem, threads))
     finish += costs.near_bytes([])
     if resources.workers:
         return max(
@@ -75,7 +78,9 @@ def peak_memory(costs: Costs, layout: Layout, resources: Resources) -> int:
 
 
 def _pass_bytes(costs: PassCosts, modes: int, tile: int, threads: int) -> int:
-    return costs.total_bytes + costs.slab_bytes(modes) + threads * costs.thread_bytes(modes, tile)
+    kernel = costs.slab_bytes(modes) + threads * costs.thread_bytes(modes, tile)
+    noise = noise_bytes(costs.problem, threads) if costs.problem.index.extras else 0
+    return costs.total_bytes + max(kernel, noise)
 
 
 def stored_bytes(costs: Costs, layout: Layout) -> int:

@@ -9,9 +9,8 @@ from typing import Any, Self
 from ..._core.types import Array
 from ..._model.footprint import Footprint
 from ..._qml.bands import Bands
-from ..._qml.blocks import BlockDiagonal
 from ..._qml.covariance import Covariance
-from ..._qml.moments import Moments
+from ..._qml.moments import Moments, QMoments
 from ..._qml.problem import Problem
 from ..._qml.rebinning import Rebinning
 from ..._qml.statistics import Quality, Statistics, statistics_of
@@ -85,7 +84,7 @@ class DenseSolver:
     def statistics(self, data: Array) -> Statistics:
         return statistics_of(self.problem, self.weigh, self.weights.quadratic_forms, data)
 
-    def q_covariance(self, truth: Covariance) -> BlockDiagonal:
+    def q_moments(self, truth: Covariance) -> QMoments:
         problem, matrix = self.problem.with_truth(truth), self.weights.matrix
         with _another_truth:
             layout = placement.layout_beside(Costs(problem), self.site, matrix, self.resident)
@@ -93,7 +92,11 @@ class DenseSolver:
                 second, _ = pass_over_sandwich(
                     TiledWeights(problem, matrix, runner), layout, Tracker()
                 )
-                return second.collect().matrix
+                covariance, _, mean = second.collect()
+        return QMoments(mean, covariance)
+
+    def with_moments(self, moments: Moments) -> Self:
+        return replace(self, moments=moments)
 
     def rebinned(self, bands: Bands) -> Self:
         weights = replace(self.weights, problem=self.problem.with_bands(bands))

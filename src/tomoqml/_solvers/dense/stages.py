@@ -1,8 +1,8 @@
 """The stages of a build, in order. The names in quotes are those that progress shows.
 
 1. "covariance" and "inverse" make M. For averaged fields, "pixels" first finds their bumps' covariances.
-2. "Fisher" is the pass over M, for F and R.
-3. "sandwich" forms M C M, and "errors" is the pass over it. Optimal weights need neither.
+2. "Fisher" is the pass over M, for F and R. "noise" adds the rows of any free noise levels.
+3. "sandwich" forms M C M, and "errors" and "its noise" pass over it. Optimal weights need none of them.
 4. "bandpowers" sorts the sums into `Moments`, and inverts F.
 """
 
@@ -34,6 +34,7 @@ def run_stages(
     runner.checkpoint()
     first = Pass(runner, problem, weights.matrix, windows=True)
     first.run(layout.modes, tracker.start("Fisher"))
+    first.run_noise(partial(tracker.start, "noise"))
     runner.checkpoint()
     second, dof = None, float(problem.deprojection.degrees_of_freedom.sum())
     quality = Quality(dof, dof, rounding)
@@ -92,6 +93,7 @@ def pass_over_sandwich(
         runner.checkpoint()
         second = Pass(runner, problem, sandwich, windows=False)
         second.run(layout.sandwich_modes, tracker.start("errors"))
+        second.run_noise(partial(tracker.start, "its noise"))
     finally:
         runner.drop(sandwich.tiles())
     dof, half_variance = runner.fetch(Key("dof")).tolist()

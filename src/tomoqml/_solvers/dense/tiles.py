@@ -85,18 +85,21 @@ class TiledMatrix:
         """Return the matrix times `x`, which has axes (value, width).
 
         Each vector is scaled by a power of two, so that single precision holds it in any units.
+        Segments in which all vectors are zero take no work.
         """
         scale = np.abs(x).max(axis=0)
         scale = np.exp2(np.ceil(np.log2(np.where(scale > 0, scale, 1))))
         parts = [(x[segment.values] / scale).astype(self.dtype) for segment in self.segments]
-        keys = list(self.tiles())
+        live = [part if part.any() else None for part in parts]
+        keys = [k for k in self.tiles() if live[k.row] is not None or live[k.column] is not None]
         tasks = (
-            Task(key, _both_ways, (key, parts[key.column], parts[key.row], key.row == key.column))
-            for key in keys
+            Task(k, _both_ways, (k, live[k.column], None if k.row == k.column else live[k.row]))
+            for k in keys
         )
         out = np.zeros(x.shape)
         for key, (lower, upper) in zip(keys, runner.stream(tasks), strict=True):
-            out[self.segments[key.row].values] += lower
+            if lower is not None:
+                out[self.segments[key.row].values] += lower
             if upper is not None:
                 out[self.segments[key.column].values] += upper
         out *= scale
@@ -104,9 +107,9 @@ class TiledMatrix:
 
 
 def _both_ways(
-    tile: Array, right: Array, left: Array, diagonal: bool
-) -> tuple[Array, Array | None]:
-    return tile @ right, None if diagonal else tile.T @ left
+    tile: Array, right: Array | None, left: Array | None
+) -> tuple[Array | None, Array | None]:
+    return None if right is None else tile @ right, None if left is None else tile.T @ left
 
 
 def longest_segment(nside: int, tile: int) -> int:

@@ -28,12 +28,13 @@ class TiledWeights:
         derivatives = self.problem.derivatives
         if derivatives.basis is not None:
             return derivatives.quadratic_forms(x)
-        # The tails hold every subpixel, and are of no use to the workers.
-        derivatives = replace(derivatives, sky=Sky(derivatives.sky.responses))
+        # The tails hold every subpixel, and like the noise are of no use to the workers.
+        light = replace(derivatives, sky=Sky(derivatives.sky.responses), extras=())
         step = self.problem.sky.vectors_per_transform(self.problem.bands.ell.stop)
         parts = (np.ascontiguousarray(x[:, i : i + step]) for i in range(0, x.shape[1], step))
         tasks = (
-            Task(Key("powers", 0, count), derivatives.quadratic_forms, (part,))
+            Task(Key("powers", 0, count), light.bandpower_forms, (part,))
             for count, part in enumerate(parts)
         )
-        return np.concatenate(list(self.runner.stream(tasks)))
+        bandpowers = np.concatenate(list(self.runner.stream(tasks)))
+        return np.hstack([bandpowers, derivatives.extra_forms(x)])
