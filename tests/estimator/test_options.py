@@ -49,6 +49,8 @@ def test_a_result_stores_the_options_as_they_were_resolved(tmp_path):
             "deproject_below": 3,
             "lmax": {"a": 9, "b": 11},
             "cross_only": [["a"], ["b"]],
+            "free_noise": False,
+            "free_above": False,
             "weights": "optimal",
             "basis": "harmonics",
             "precision": "double",

@@ -1,7 +1,5 @@
 """The flat index, and that an amplitude which is no bandpower can join it."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from helpers import (
@@ -13,16 +11,12 @@ from helpers import (
 from plain_solver import PlainSolver, as_matrix, derivative_matrices
 
 import tomoqml as tq
-from tomoqml._estimator.survey import Survey
 from tomoqml._model.field import changed
 from tomoqml._qml.amplitudes import AmplitudeIndex
 from tomoqml._qml.bands import Bands
 from tomoqml._qml.blocks import Block, BlockDiagonal
 from tomoqml._qml.conditioning import band_inflation, inflation
-from tomoqml._qml.derivatives import Derivatives
-from tomoqml._results.moments_file import write_moments
 from tomoqml._runtime.site import Site
-from tomoqml._solvers.dense.solver import DenseSolver
 
 BANDS = Bands(np.array([2, 4, 5, 8]), np.ones(8))
 INDEX = AmplitudeIndex(np.array([[1, 0], [2, 2]]), 3, BANDS, ("noise", "dust"))
@@ -57,10 +51,7 @@ BINS = tq.Bins.linear(2, 9, 2)
 
 def with_noise_level(bins=BINS, **keywords):
     """The problem whose one extra amplitude is a change in the level of the first field's noise."""
-    problem = problem_of(FIELDS, FIDUCIAL, bins, **keywords)
-    noise = Survey(FIELDS, FIDUCIAL, None, "the fiducial").noise({"b": None})
-    index = replace(problem.index, extras=("noise of a",))
-    return replace(problem, derivatives=Derivatives(problem.sky, index, extras=(noise,)))
+    return problem_of(FIELDS, FIDUCIAL, bins, free_noise=["a"], **keywords)
 
 
 @pytest.mark.parametrize("weights", ["optimal", "uniform"])
@@ -72,7 +63,7 @@ def test_a_noise_level_is_estimated_with_the_bandpowers(weights):
     root = np.linalg.solve(problem.mixing_of_values.toarray(), np.linalg.cholesky(truth))
     mean = moments.estimate(solver.statistics(root).q.sum(axis=0))
     expected = moments.predict(moments.fiducial)
-    expected[problem.index.of_extra("noise of a")] += 0.3
+    expected[problem.index.of_extra("noise 0")] += 0.3
     assert np.abs((mean - expected) / moments.errors).max() < 1e-9
 
 
@@ -98,10 +89,3 @@ def test_rebinning_passes_an_extra_amplitude_through(weights):
     merged = narrow.rebinned(Bands(wide.edges, wide.shape)).moments
     assert matrix_distance(whole(merged.covariance), whole(direct.covariance)) < 1e-10
     assert np.abs(direct.solve(merged.bias - direct.bias) / direct.errors).max() < 1e-10
-
-
-def test_what_cannot_hold_an_extra_amplitude_does_not_drop_it():
-    with pytest.raises(NotImplementedError, match="bandpowers only"):
-        DenseSolver.build(with_noise_level(), Site(), None)
-    with pytest.raises(NotImplementedError, match="bandpowers only"):
-        write_moments({}, (), BINS, PlainSolver.build(with_noise_level(), Site(), None).moments)

@@ -34,10 +34,10 @@ def _from_above(moments: Moments, first: int) -> Array:
 
 
 def _dominated(survey: Survey, moments: Moments, field: int, autos: Array) -> Iterator[str]:
-    """A band's error is proportional to all the power in it, which is F^-1 times the mean of q."""
+    """A band's error is proportional to all the power in it."""
     footprint = survey.footprints[field]
     aliased = _from_above(moments, 3 * footprint.nside)[autos]
-    total = moments.index.bandpowers(moments.solve(moments.q_mean))[autos]
+    total = moments.totals[autos]
     rest = np.maximum(total - aliased, 1e-6 * np.abs(total))
     is_dominated = aliased > _DOMINANT * rest
     if not is_dominated.any():

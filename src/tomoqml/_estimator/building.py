@@ -9,8 +9,9 @@ from .._runtime.progress import reporter
 from .._runtime.site import Site
 from .._runtime.threads import serial_blas
 from .._solvers.choice import chosen_solver
+from .._solvers.free_above import FreeAbove
 from .._solvers.plan import Plan
-from .._solvers.protocol import Solver
+from .._solvers.protocol import Built, Solver
 from .diagnostics import explained
 from .options import Options
 from .setup import Setup, setup_bytes
@@ -18,7 +19,7 @@ from .setup import Setup, setup_bytes
 
 def build(
     fields: Sequence[Field], fiducial: Spectra, bins: Bins, options: Options
-) -> tuple[Setup, Solver]:
+) -> tuple[Setup, Built]:
     """Check a job, and do its costly work."""
     site = options.site()
     with serial_blas():
@@ -27,7 +28,12 @@ def build(
             reporter(options.progress) as report,
             explained(setup.survey.fields, options.precision),
         ):
-            return setup, chosen_solver().build(setup.problem, site, report)
+            return setup, as_set_up(chosen_solver().build(setup.problem, site, report), setup)
+
+
+def as_set_up(solver: Solver, setup: Setup) -> Built:
+    """Return a solver of the user's bands, given one of the setup's problem, which may have probes too."""
+    return solver if setup.above is None else FreeAbove.around(solver, setup.above)
 
 
 def price(

@@ -19,6 +19,8 @@ from .._qml.failures import (
 from .._qml.moments import Moments
 from .._qml.rounding import TOLERANCE
 from .._qml.statistics import Quality
+from .._solvers.protocol import Built
+from .nuisances import nuisance_trouble
 
 # Bands are too narrow for the sky when undoing their coupling raises a variance this many times.
 _NARROW = 1e3
@@ -26,6 +28,10 @@ _COMFORTABLE = 30.0
 # The relative rounding of the Fisher kernel's sums, which F^-1 amplifies.
 _KERNEL_ROUNDING = {"float64": 1e-15, "float32": 3e-7}
 _USE_DOUBLE = 'use precision="double"'
+_ERRORS_OF_MODEL = (
+    ". The free amplitudes keep the estimates unbiased, but the error bars are still those of the "
+    "model: correct it by what was found, or let iterate do that"
+)
 _REGULARISE = (
     "add regularising noise to the maps and the same to the model, as with PixelNoise(variance) "
     "at about 1e-4 of the maps' variance, or add_noise in a job file"
@@ -59,7 +65,20 @@ def explained(fields: Sequence[Field], precision: str) -> Iterator[None]:
         ) from None
 
 
-def band_trouble(
+def trouble(solver: Built, pairs: Sequence[Pair], names: Sequence[str]) -> tuple[str, bool] | None:
+    """Return what is wrong with the bands or the free amplitudes, and whether it rules out estimates."""
+    moments, rounding, dtype = solver.moments, solver.quality.rounding, solver.problem.dtype
+    found = _band_trouble(moments.without_extras, pairs, rounding, dtype)
+    if not moments.index.extras or (found and found[1]):
+        return found
+    if not _KERNEL_ROUNDING[dtype] * inflation(moments) <= TOLERANCE / 2:
+        advice = f"; or {_USE_DOUBLE}" if dtype == "float32" else ""
+        return f"{nuisance_trouble(moments, pairs, names, is_singular=True)}{advice}", True
+    message = nuisance_trouble(moments, pairs, names, is_singular=False)
+    return found or (None if message is None else (message, False))
+
+
+def _band_trouble(
     moments: Moments, pairs: Sequence[Pair], rounding: float, dtype: str
 ) -> tuple[str, bool] | None:
     """Return what is wrong with the bands, if anything, and whether it rules out estimates."""
@@ -106,7 +125,11 @@ def check_refinement(moments: Moments, correction: Array, estimates: Array) -> N
 
 
 def check_fit(
-    chi2: Array, quality: Quality, names: Sequence[str], dof_of_field: Array | None
+    chi2: Array,
+    quality: Quality,
+    names: Sequence[str],
+    dof_of_field: Array | None,
+    has_extras: bool,
 ) -> None:
     """Warn if d^T M d, with axes (realisation, field), is far from what the model expects.
 
@@ -125,5 +148,5 @@ def check_fit(
             f"the model is far from the maps: d^T M d is {ratio:.3g} times its {quality.dof:.0f} "
             f"degrees of freedom{where}. Check the units of maps and fiducial (C_ell, not D_ell), "
             "the noise level, the beam and pixel window, and the band limit (lmax): pixel averages "
-            "hold power above 3 nside, and maps from synfast do not"
+            "hold power above 3 nside, and maps from synfast do not" + has_extras * _ERRORS_OF_MODEL
         )

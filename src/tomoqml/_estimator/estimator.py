@@ -23,7 +23,7 @@ from .._results.measurement import FieldSummary, Measurement
 from .._results.result import Result
 from .._runtime.threads import serial_blas
 from .._solvers.plan import Plan
-from .._solvers.protocol import Solver
+from .._solvers.protocol import Built
 from . import diagnostics
 from .aliasing import aliasing_warnings
 from .building import build, price
@@ -54,6 +54,10 @@ class Estimator:
             averaged field, that is the nside of its fine map.
         cross_only (bool | list): True, or groups of field names. The weights then link no two
             groups, so spectra between groups use no auto-power. Those are the default `pairs`.
+        free_noise (bool | list): True, or field names. A factor on each such field's own noise is
+            estimated with the bandpowers, and marginalised. See `Result.noise_level`.
+        free_above (bool): Whether the power above the last band is estimated too and marginalised,
+            as up to three amplitudes of the fiducial's shape for each pair.
         weights (str | dict | Weights): `"optimal"`, `"decoupled"`, `"uniform"` (pseudo-C_ell),
             other spectra, or `Weights`.
         basis (dict): By component, one stack of maps V for each band. The band's derivative of the
@@ -84,18 +88,16 @@ class Estimator:
     ) -> None:
         self._adopt(*build(fields, fiducial, bins, Options.from_keywords(options)), bins)
 
-    def _adopt(self, setup: Setup, solver: Solver, bins: Bins) -> None:
+    def _adopt(self, setup: Setup, solver: Built, bins: Bins) -> None:
         self._setup, self._solver, self._bins = setup, solver, bins
         with serial_blas():
-            trouble = diagnostics.band_trouble(
-                solver.moments, self.pairs, solver.quality.rounding, solver.problem.dtype
-            )
+            trouble = diagnostics.trouble(solver, self.pairs, setup.survey.names)
         self._refusal = trouble[0] if trouble and trouble[1] else None
         if trouble:
             warn(trouble[0])
             return
         for message in aliasing_warnings(
-            setup.survey, solver.moments, setup.options.lmax is not None
+            setup.survey, solver.moments.without_extras, setup.options.lmax is not None
         ):
             warn(message)
 
@@ -134,7 +136,7 @@ class Estimator:
             raise InputError(self._refusal)
         data, solver = Data(self.fields, maps), self._solver
         problem, moments = solver.problem, solver.moments
-        amplitudes = np.empty((data.count, len(problem.index)))
+        amplitudes = np.empty((data.count, len(moments.index)))
         chi2 = np.empty((data.count, len(self.fields)))
         step = realisations_per_batch(problem.sky.size)
         with serial_blas():
@@ -145,7 +147,8 @@ class Estimator:
                 if correction is not None:
                     diagnostics.check_refinement(moments, correction, amplitudes[batch])
         shares = problem.deprojection.degrees_of_freedom if problem.weighting is None else None
-        diagnostics.check_fit(chi2, solver.quality, self._setup.survey.names, shares)
+        names = self._setup.survey.names
+        diagnostics.check_fit(chi2, solver.quality, names, shares, bool(moments.index.extras))
         which = slice(None) if data.stacked else 0
         measurement = Measurement(
             self._summaries(),
@@ -210,9 +213,9 @@ class Estimator:
                     "truth: build the estimator with that noise"
                 )
             with diagnostics.explained(self.fields, self._setup.options.precision):
-                of_q = self._solver.q_covariance(mixed(problem.sky, problem.mixing, truth))
-            covariance = moments.propagate(of_q)
-        bandpowers = np.arange(problem.index.nbandpower)
+                of_q = self._solver.q_moments(mixed(problem.sky, problem.mixing, truth))
+            covariance = moments.propagate(of_q.covariance)
+        bandpowers = np.arange(moments.index.nbandpower)
         return covariance.between(bandpowers, bandpowers)
 
     def rebin(self, bins: Bins) -> Estimator:
@@ -228,7 +231,7 @@ class Estimator:
             >>> qml.rebin(tq.Bins.from_edges([2, 10, 18])).bins.ell.tolist()
             [5.5, 13.5]
         """
-        check_coarser(bins, self.bins)
+        check_coarser(bins, self.bins, self._setup.options.free_above)
         if self._solver.problem.derivatives.basis is not None:
             raise InputError("an estimator with its own basis cannot be rebinned: build another")
         other = copy.copy(self)
@@ -255,10 +258,10 @@ class Estimator:
         )
 
 
-def estimator_of(setup: Setup, solver: Solver) -> Estimator:
-    """Return the estimator of a solver that is already built or restored."""
+def estimator_of(setup: Setup, solver: Built, bins: Bins | None = None) -> Estimator:
+    """Return the estimator of a solver that is built or restored. Its `bins` are by default the setup's."""
     estimator = Estimator.__new__(Estimator)
-    estimator._adopt(setup, solver, setup.bins)
+    estimator._adopt(setup, solver, bins or setup.bins)
     return estimator
 
 

@@ -1,6 +1,7 @@
 """Built estimators as HDF5: their arguments, their moments, and what their solver stores."""
 
 import json
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +15,16 @@ from .._model.field import Field, field_on, footprint_of
 from .._model.footprint import Footprint
 from .._model.noise import Noise, noise_as_arrays, noise_from_arrays
 from .._model.weights import Weights
+from .._qml.above import AboveBands
+from .._qml.bands import Bands
 from .._qml.statistics import Quality
 from .._results.moments_file import read_bands, read_moments, write_moments
 from .._runtime import interrupts
 from .._solvers.choice import chosen_solver
-from .._solvers.protocol import Solver, Stored
+from .._solvers.free_above import FreeAbove
+from .._solvers.protocol import Built, Stored
 from .._sphere.pixels import nside_of
+from .building import as_set_up
 from .options import DECIDING, Options
 from .setup import Setup
 
@@ -28,7 +33,7 @@ _PLAIN_OPTIONS = [name for name in DECIDING if name not in ("pairs", "weights", 
 
 
 @interrupts.held()
-def write_estimator(setup: Setup, solver: Solver, bins: Bins, path: FilePath) -> None:
+def write_estimator(setup: Setup, solver: Built, bins: Bins, path: FilePath) -> None:
     """Save an estimator, whose `bins` may be wider than those that it was set up with."""
     survey, options = setup.survey, setup.options
     with hdf5.creating(path, "tomoqml estimator") as file:
@@ -50,16 +55,25 @@ def write_estimator(setup: Setup, solver: Solver, bins: Bins, path: FilePath) ->
             "last_band": setup.last_band,
             "quality": solver.quality._asdict(),
         } | {name: getattr(options, name) for name in _PLAIN_OPTIONS}
-        write_moments(file, setup.pairs, bins, solver.moments)
+        moments = solver.moments
+        if isinstance(solver, FreeAbove) and setup.above is not None:
+            moments = solver.probed.moments
+            description["above"] = asdict(setup.above)
+            description["bands"] = [store.put(bins.edges), store.put(bins.shape)]
+        write_moments(file, setup.pairs, moments)
         file["mixing"] = solver.problem.mixing
         hdf5.write_text(file, "description", json.dumps(description | solver.store(file)))
 
 
-def read_estimator(file: Any, path: Path) -> tuple[Setup, Solver]:
+def read_estimator(file: Any, path: Path) -> tuple[Setup, Built, Bins]:
     """Return the parts of the estimator in an open file, which is at `path`."""
     described, store = json.loads(file["description"][()]), _Arrays(file["arrays"])
     fields = [store.get_field(each) for each in described["fields"]]
     pairs, bins = read_bands(file)
+    above = None
+    if "above" in described:
+        above = AboveBands(**{name: tuple(each) for name, each in described["above"].items()})
+        bins = Bins(bins.edges[bins.edges <= above.probes[0]], shape=bins.shape)
     weights = described["weights"]
     if not isinstance(weights, str):
         noise = {
@@ -78,12 +92,16 @@ def read_estimator(file: Any, path: Path) -> tuple[Setup, Solver]:
     plain = {name: described[name] for name in _PLAIN_OPTIONS if name in described}
     options = Options(pairs=pairs, weights=weights, basis=basis, **plain)
     fiducial = store.get_spectra(described["fiducial"])
-    setup = Setup(fields, fiducial, bins, options, file["mixing"][()], described.get("last_band"))
+    mixing, last_band = file["mixing"][()], described.get("last_band")
+    setup = Setup(fields, fiducial, bins, options, mixing, last_band, above)
 
     moments, quality = read_moments(file, setup.survey.components), Quality(**described["quality"])
-    return setup, chosen_solver().restore(
-        setup.problem, moments, quality, Stored(file, path, described)
-    )
+    stored = Stored(file, path, described)
+    solver = as_set_up(chosen_solver().restore(setup.problem, moments, quality, stored), setup)
+    if above is None:
+        return setup, solver, bins
+    edges, shape = map(store.get, described["bands"])
+    return setup, solver.rebinned(Bands(edges, shape)), Bins(edges, shape=shape)
 
 
 class _Arrays:

@@ -48,6 +48,8 @@ class Options:
     deproject_below: int | None = _what(None, int | None)
     lmax: int | None = _what(None, int | None)
     cross_only: bool | Sequence[Sequence[str]] = _what(False, bool | list[list[str]])
+    free_noise: bool | Sequence[str] = _what(False, bool | str | list[str])
+    free_above: bool = _what(False, bool)
     weights: str | Spectra | Weights = _what("optimal", NamedWeights)
     basis: Basis | None = _what(None)
     precision: str = _what("double", Literal["double", "single"])

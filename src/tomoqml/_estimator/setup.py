@@ -16,7 +16,8 @@ from .._model.field import Field, footprint_of
 from .._model.noise import dense_terms_numbers
 from .._model.spectra import chosen_pairs, require_length, tables_of
 from .._model.weights import NoiseModel, Weights
-from .._qml.amplitudes import AmplitudeIndex
+from .._qml.above import AboveBands
+from .._qml.amplitudes import AmplitudeIndex, noise_name
 from .._qml.bands import Bands
 from .._qml.covariance import Covariance
 from .._qml.deprojection import Deprojection
@@ -24,6 +25,7 @@ from .._qml.derivatives import Derivatives
 from .._qml.groups import Groups, same_group
 from .._qml.mixing import alike_fields, decoupling, mixed, rescaling
 from .._qml.problem import Problem
+from .nuisances import freed_fields, last_probe, noise_derivative, probes_for, wants_free_above
 from .options import DECIDING, NAMED_WEIGHTS, Basis, Options
 from .responses import highest_lmax, last_multipole
 from .survey import Survey
@@ -63,7 +65,8 @@ def setup_bytes(fields: Sequence[Field], fiducial: Spectra, options: Options) ->
 class Setup:
     """Checks what is to be estimated, and holds it both by name and as a `Problem`.
 
-    A saved estimator passes the `mixing` and the `last_band` that its weights were made for.
+    A saved estimator passes the `mixing`, the `last_band` and the probes `above` the bands that its
+    weights and moments were made for.
     """
 
     def __init__(
@@ -74,6 +77,7 @@ class Setup:
         options: Options,
         mixing: Array | None = None,
         last_band: int | None = None,
+        above: AboveBands | None = None,
     ) -> None:
         self.bins, below = check_bins(bins), options.deproject_below
         below = bins.lmin if below is None else whole_number(below, "deproject_below", least=0)
@@ -82,7 +86,10 @@ class Setup:
                 f"deproject_below = {below} would remove the first band, which starts at ell "
                 f"{bins.lmin}: lower it, or start the bands at {below}"
             )
-        self.last_band = bins.lmax if last_band is None else last_band
+        free_above = wants_free_above(options.free_above, options.basis is not None)
+        if last_band is None:
+            last_band = last_probe(fields, bins) if free_above else bins.lmax
+        self.last_band = last_band
         self.survey = survey = Survey(
             fields, fiducial, options.lmax, "the fiducial", below, self.last_band
         )
@@ -91,6 +98,9 @@ class Setup:
         self.pairs = tuple((survey.components[a], survey.components[b]) for a, b in pairs)
         self._check_reach(pairs)
         self.signal = survey.signal(survey.tables, "the fiducial")
+        noisy = freed_fields(options.free_noise, survey)
+        #: How the multipoles above the bands are cut up, if their power is free.
+        self.above = above or (probes_for(survey, bins, pairs) if free_above else None)
 
         #: The options as they were understood, and safe from the caller's later changes.
         self.options = replace(
@@ -99,6 +109,8 @@ class Setup:
             deproject_below=below,
             lmax=None if options.lmax is None else int(options.lmax),
             cross_only=[[survey.names[f] for f in group] for group in self.groups or []] or False,
+            free_noise=[survey.names[field] for field in noisy] or False,
+            free_above=free_above,
             weights=self._weights(options.weights),
             basis=None,
         )
@@ -114,12 +126,15 @@ class Setup:
         elif weighting is not None:
             weighting = mixed(survey.sky, mixing, weighting)
         basis = None if options.basis is None else self._factors(options.basis)
+        probed = bands if self.above is None else self.above.extended(bands)
+        index = AmplitudeIndex(pairs, survey.sky.ncomp, probed, tuple(map(noise_name, noisy)))
+        levels = tuple(noise_derivative(survey, field) for field in noisy)
         self.problem = Problem(
             survey.sky,
             mixed(survey.sky, mixing, truth),
             weighting,
             deprojection,
-            Derivatives(survey.sky, AmplitudeIndex(pairs, survey.sky.ncomp, bands), basis),
+            Derivatives(survey.sky, index, basis, levels, tuple(noisy)),
             self.signal[np.triu_indices(survey.sky.ncomp)],
             mixing,
             options.dtype,

@@ -3,6 +3,7 @@
     F_ij = (d<q> / d theta_i)^T G^-1 (d<q> / d theta_j),        d<q> / d theta = R dC_ell / d theta.
 
 This equals the paper's form in bandpowers wherever F can be inverted, and holds where it cannot.
+Free noise levels and the power above the bands are further parameters, and are marginalised.
 """
 
 from __future__ import annotations
@@ -78,6 +79,12 @@ def forecast(
     slopes = slopes_of(statistics, truth)
     inverse = BlockDiagonal(_inverse_correlation(block, sigma) for block in q_covariance.blocks)
     fisher = slopes @ inverse.times(slopes).T
+    if extras := np.arange(moments.index.nbandpower, len(moments.index)).tolist():
+        nuisances = moments.fisher.between(np.array(extras), np.arange(len(sigma))) / sigma
+        nuisances /= np.linalg.norm(nuisances, axis=1, keepdims=True)
+        weighted = inverse.times(nuisances)
+        shared = slopes @ weighted.T
+        fisher -= shared @ np.linalg.pinv(nuisances @ weighted.T, 1e-12, hermitian=True) @ shared.T
     return Parameters(by_name(names, truth), covariance_from(fisher, names))
 
 

@@ -25,7 +25,7 @@ from .._model.bins import Bins
 from .._model.data import Data
 from .._model.field import Field, check_fields
 from .._results.result import Result, measurement_of, with_notes
-from .._solvers.protocol import Solver
+from .._solvers.protocol import Built
 from .fit import Bounds, fit
 from .journal import Journal, Round
 from .likelihood import GaussianLikelihood
@@ -171,7 +171,7 @@ class _Rounds:
     ) -> None:
         self._fields, self._maps, self._options = fields, maps, options
         self._tolerance, self._most = tolerance, most
-        self._last: Solver | None = None
+        self._last: Built | None = None
         self.history: list[Step] = []
 
     def _finished(self) -> bool:

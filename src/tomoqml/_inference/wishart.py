@@ -41,8 +41,7 @@ class CutSkyWishart:
         names, moments = selection.measurement.components, selection.measurement.moments
         self._fiducial = selection.cut(selection.measurement.fiducial_bandpowers)
         self._offsets = selection.whitened(selection.data - self._fiducial)
-        # With no bias taken off, the mean estimate is T_f: the fiducial's signal plus noise.
-        total = selection.cut(moments.index.bandpowers(moments.solve(moments.q_mean)))
+        total = selection.cut(moments.totals)
         place = np.full((len(names), len(names)), -1)
         place[*selection.pairs.T] = place[*selection.pairs.T[::-1]] = np.arange(
             len(selection.pairs)

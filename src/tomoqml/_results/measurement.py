@@ -11,13 +11,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.checks import frozen
-from .._core.errors import InputError, listing, warn
+from .._core.errors import InputError, listing, suggest, warn
 from .._core.types import Array, Pair, Spectra
 from .._model.bins import Bins, check_coarser
 from .._model.field import component_names
 from .._model.footprint import as_percent
 from .._model.spectra import as_array, pair_of, require_length, tables_of
-from .._qml.amplitudes import pair_index
+from .._qml.amplitudes import noise_name, pair_index
 from .._qml.bands import Bands
 from .._qml.moments import Moments
 from .._qml.rebinning import Rebinning
@@ -101,6 +101,33 @@ class Measurement:
         """These are the standard deviations of the bandpowers."""
         return self.moments.index.bandpowers(self.moments.errors)
 
+    @cached_property
+    def noise_levels(self) -> dict[str, tuple[Array, float]]:
+        """This gives the factor on the stated noise and its error, for each field whose level is free."""
+        index, out = self.moments.index, {}
+        # Where the fiducial has another shape than the bands, a little of it would count as noise.
+        excess = self.amplitudes - self.moments.predict(self.moments.fiducial)
+        for number, field in enumerate(self.fields):
+            if noise_name(number) in index.extras:
+                place = index.of_extra(noise_name(number))
+                # An iteration scales the noise of the model, and notes by how much.
+                in_model = self.provenance.get("noise_factors", {}).get(field.name, 1.0)
+                level = in_model * (1 + excess[..., place])
+                out[field.name] = level, in_model * float(self.moments.errors[place])
+        return out
+
+    def noise_level(self, name: Any) -> tuple[Array, float]:
+        """Return one of the `noise_levels` by a user's name, or say why there is none."""
+        names = [field.name for field in self.fields]
+        if name not in names:
+            raise InputError(f"{name!r} is no field of this result: {suggest(name, names)}")
+        if name not in self.noise_levels:
+            raise InputError(
+                f"the noise level of {name!r} was not estimated: give the estimator "
+                f"free_noise=[{name!r}]"
+            )
+        return self.noise_levels[name]
+
     def single(self, what: str) -> Array:
         """Return the estimates of the one realisation, or say that `what` takes no more than one."""
         if len(self.realisations) != 1:
@@ -178,7 +205,7 @@ class Measurement:
 
     def rebinned(self, bins: Bins) -> "Measurement":
         """Return the measurement in other `bins`, by way of q = F (estimate) + b."""
-        check_coarser(bins, self.bins)
+        check_coarser(bins, self.bins, self.provenance.get("free_above", False))
         if self.provenance["basis"] != "harmonics":
             raise InputError(
                 "a result in its own basis cannot be rebinned: build another estimator"

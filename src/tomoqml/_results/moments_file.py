@@ -2,6 +2,7 @@
 
 The manual's page on formats describes the layout. Its arrays have a pair and a band axis, and its
 names are fixed: `response` is the coupling R, `trace` the mean of q, and `spread` its covariance G.
+What belongs to extra amplitudes stands apart, but for their rows of a matrix, which come last.
 """
 
 from collections.abc import Sequence
@@ -9,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.types import Pair
+from .._core.types import Array, Pair
 from .._io.saving import hdf5
 from .._model.bins import Bins
 from .._qml.amplitudes import AmplitudeIndex
@@ -19,33 +20,41 @@ from .._qml.moments import Coupling, Moments
 from .._qml.tails import TailWindows
 
 
-def write_moments(file: Any, pairs: Sequence[Pair], bins: Bins, moments: Moments) -> None:
+def write_moments(file: Any, pairs: Sequence[Pair], moments: Moments) -> None:
     """Store the pairs, the bands, and all that turns q into bandpowers."""
-    index = moments.index
-    if index.extras:
-        raise NotImplementedError("this format holds bandpowers only")
-
-    def write_blocks(name: str, matrix: BlockDiagonal) -> list[Any]:
-        groups = [file.create_group(f"{name}/{i}") for i in range(len(matrix.blocks))]
-        for group, block in zip(groups, matrix.blocks, strict=True):
-            group["pairs"] = index.pairs_among(block.indices)
-            hdf5.write_array(group, "matrix", block.matrix)
-        return groups
-
+    index, nband = moments.index, len(moments.index.bands)
     hdf5.write_text(file, "pairs", pairs)
-    file["edges"], file["shape"] = bins.edges, bins.shape
+    file["edges"], file["shape"] = index.bands.edges, index.bands.shape
     hdf5.write_array(file, "fiducial", moments.fiducial)
     hdf5.write_array(file, "trace", index.bandpowers(moments.q_mean))
-    groups = write_blocks("fisher", moments.fisher)
+    if index.extras:
+        hdf5.write_text(file, "extras/names", index.extras)
+        file["extras/trace"] = moments.q_mean[index.nbandpower :]
+    groups = write_blocks(file, "fisher", moments.fisher, index)
     for group, (sources, matrix) in zip(groups, moments.coupling, strict=True):
         group["sources"] = sources
-        hdf5.write_array(group, "response", matrix.reshape(-1, len(bins), *matrix.shape[1:]))
+        npair = len(group["pairs"])
+        of_bands, of_extras = np.split(matrix, [npair * nband])
+        hdf5.write_array(group, "response", of_bands.reshape(npair, nband, *matrix.shape[1:]))
+        if len(of_extras):
+            hdf5.write_array(group, "extra_response", of_extras)
     if moments.tails is not None:
         _write_tails(file.create_group("tails"), moments.tails)
     if moments.q_covariance is not None:
-        write_blocks("spread", moments.q_covariance)
+        write_blocks(file, "spread", moments.q_covariance, index)
     if moments.inverse_fisher is not None:
-        write_blocks("covariance", moments.covariance)
+        write_blocks(file, "covariance", moments.covariance, index)
+
+
+def write_blocks(file: Any, name: str, matrix: BlockDiagonal, index: AmplitudeIndex) -> list[Any]:
+    """Store a matrix over the amplitudes, and return the HDF5 group of each block."""
+    groups = [file.create_group(f"{name}/{i}") for i in range(len(matrix.blocks))]
+    for group, block in zip(groups, matrix.blocks, strict=True):
+        group["pairs"] = index.pairs_among(block.indices)
+        if index.extras:
+            group["extras"] = index.extras_among(block.indices)
+        hdf5.write_array(group, "matrix", block.matrix)
+    return groups
 
 
 def _write_tails(group: Any, tails: TailWindows) -> None:
@@ -70,25 +79,31 @@ def read_moments(file: Any, components: Sequence[str]) -> Moments:
     """Return the moments that `write_moments` stored, given the names of all `components`."""
     pairs, bins = read_bands(file)
     numbers = np.array([[components.index(name) for name in pair] for pair in pairs])
-    index = AmplitudeIndex(numbers, len(components), Bands(bins.edges, bins.shape))
+    extras = tuple(file["extras/names"].asstr()[()]) if "extras" in file else ()
+    index = AmplitudeIndex(numbers, len(components), Bands(bins.edges, bins.shape), extras)
+
+    def indices_of(group: Any) -> Array:
+        of_pairs = index.of_pairs(group["pairs"][()])
+        return np.append(of_pairs, index.nbandpower + group["extras"][()]) if extras else of_pairs
+
+    def response_of(group: Any) -> Array:
+        rows: Array = group["response"][()].reshape(-1, *group["response"].shape[2:])
+        return np.vstack([rows, group["extra_response"]]) if "extra_response" in group else rows
 
     def read_blocks(name: str) -> BlockDiagonal:
         return BlockDiagonal(
-            Block(index.of_pairs(group["pairs"][()]), group["matrix"][()])
-            for group in hdf5.numbered(file[name])
+            Block(indices_of(group), group["matrix"][()]) for group in hdf5.numbered(file[name])
         )
 
     coupling = [
-        Coupling(
-            group["sources"][()], group["response"][()].reshape(-1, *group["response"].shape[2:])
-        )
+        Coupling(group["sources"][()], response_of(group))
         for group in hdf5.numbered(file["fisher"])
     ]
     moments = Moments(
         index,
         read_blocks("fisher"),
         coupling,
-        file["trace"][()].ravel(),
+        np.append(file["trace"], file["extras/trace"] if extras else []),
         read_blocks("spread") if "spread" in file else None,
         file["fiducial"][()],
         _read_tails(file["tails"]) if "tails" in file else None,

@@ -123,6 +123,25 @@ class Result:
         """
         return frozen(self._measurement.errors[self._measurement.place((a, b))].copy())
 
+    def noise_level(self, name: str) -> tuple[float | Array, float]:
+        """Give the factor on a field's noise that was estimated under `free_noise`.
+
+        Args:
+            name: The field.
+
+        Returns:
+            The factor on the noise's variance, which is one if the stated noise is right, and its
+            standard deviation. With several realisations, the factor has their axis.
+
+        Examples:
+            >>> free = tq.Estimator(fields, fiducial, result.bins, free_noise=["a"])
+            >>> level, error = free.estimate(tq.simulate(fields, fiducial, None, 1)).noise_level("a")
+            >>> abs(level - 1) < 3 * error
+            True
+        """
+        level, error = self._measurement.noise_level(name)
+        return frozen(level.copy()) if level.ndim else float(level), error
+
     def unit(self, a: str, b: str) -> str | None:
         """Give the unit of one spectrum, without the steradians.
 

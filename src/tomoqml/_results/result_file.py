@@ -16,9 +16,11 @@ from .moments_file import read_bands, read_moments, write_moments
 def write_result(measurement: Measurement, path: FilePath) -> None:
     """Save a result."""
     with hdf5.creating(path, "tomoqml result") as file:
-        write_moments(file, measurement.pairs, measurement.bins, measurement.moments)
+        write_moments(file, measurement.pairs, measurement.moments)
         hdf5.write_array(file, "estimates", measurement.estimates)
         hdf5.write_array(file, "errors", measurement.errors)
+        if (index := measurement.moments.index).extras:
+            file["extras/estimates"] = measurement.amplitudes[..., index.nbandpower :]
         file["ell"], file["chi2"], file["dof"] = (
             measurement.bins.ell,
             measurement.chi2,
@@ -38,11 +40,14 @@ def write_result(measurement: Measurement, path: FilePath) -> None:
 def read_result(file: Any) -> Measurement:
     """Return the result in an open file."""
     estimates = file["estimates"][()]
+    amplitudes = estimates.reshape(*estimates.shape[:-2], -1)
+    if "extras" in file:
+        amplitudes = np.concatenate([amplitudes, file["extras/estimates"]], axis=-1)
     return Measurement(
         tuple(FieldSummary(**field) for field in json.loads(file["fields"][()])),
         *read_bands(file),
         read_moments(file, list(file["components"].asstr()[()])),
-        estimates.reshape(*estimates.shape[:-2], -1),
+        amplitudes,
         np.array(file["chi2"][()]),
         float(file["dof"][()]),
         json.loads(file["provenance"][()]),

@@ -16,7 +16,7 @@ from . import seal, unsealed
 from .writing import replacing
 
 #: The version that each format is written in; they rise together. Every earlier one must stay readable.
-VERSIONS = {"tomoqml result": 3, "tomoqml estimator": 3}
+VERSIONS = {"tomoqml result": 4, "tomoqml estimator": 4}
 
 
 @contextmanager

@@ -1,0 +1,111 @@
+"""What `free_noise` and `free_above` add to a problem, and whether the maps can bear it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._core.errors import InputError, listing
+from .._core.types import Array, Pair
+from .._model.bins import Bins
+from .._model.field import Field
+from .._qml.above import AboveBands, above_bands
+from .._qml.amplitudes import noise_name
+from .._qml.covariance import Covariance
+from .._qml.moments import Moments
+from .survey import Survey
+
+# The user is told if the free amplitudes widen an error bar this many times.
+_WIDENED = 3.0
+
+
+def freed_fields(free_noise: Any, survey: Survey) -> list[int]:
+    """Return the places of the fields whose noise level is free."""
+    if isinstance(free_noise, bool | np.bool | None):
+        chosen = [i for i, field in enumerate(survey.fields) if free_noise and field.noise]
+        if free_noise and not chosen:
+            raise _no_noise(survey.names[0])
+        return chosen
+    if not np.iterable(free_noise):
+        raise InputError(f"free_noise must be True, or names of fields, not {free_noise!r}")
+    names = [free_noise] if isinstance(free_noise, str) else free_noise
+    return sorted({survey.index(name, "free_noise") for name in names})
+
+
+def _no_noise(name: str) -> InputError:
+    return InputError(
+        f"free_noise scales the noise of a field, but {name!r} has none: give it a first guess, "
+        "such as a WhiteNoise"
+    )
+
+
+def noise_derivative(survey: Survey, field: int) -> Covariance:
+    """Return one field's own noise. What it shares with other fields is not part of that."""
+    names = survey.names
+    others = {
+        (names[a], names[b]): None for a, b in survey.noise_by_pair() if (a, b) != (field,) * 2
+    }
+    noise = survey.noise(dict(others.items()))
+    if not noise.variances(survey.sky)[field] > 0 and not noise.local.nnz:
+        raise _no_noise(names[field])
+    # With many fields, the zeros would take more memory than all else.
+    return noise if noise.cl.any() else replace(noise, cl=noise.cl[..., :0].copy())
+
+
+def wants_free_above(free_above: Any, has_basis: bool) -> bool:
+    """Check the option `free_above`."""
+    if not isinstance(free_above, bool | np.bool):
+        raise InputError(f"free_above must be True or False, not {free_above!r}")
+    if free_above and has_basis:
+        raise InputError("free_above needs the bands' own harmonics: leave out basis or free_above")
+    return bool(free_above)
+
+
+def resolved_width(fields: Sequence[Field]) -> int:
+    """Return about how wide a band must be, for the smallest mask to tell it from its neighbours."""
+    return max(2, round(1 / min(field.mask.mean() for field in fields)))
+
+
+def last_probe(fields: Sequence[Field], bins: Bins) -> int:
+    """Return the last multipole that is worth measuring, to learn the power above some bands."""
+    resolved, width = 3 * max(field.nside for field in fields) - 1, resolved_width(fields)
+    return max(min(resolved, max(3 * bins.lmax, bins.lmax + 6 * width)), bins.lmax + 2 * width)
+
+
+def probes_for(survey: Survey, bins: Bins, pairs: Array) -> AboveBands | None:
+    """Cut up the multipoles above the bands, or return None if no estimated pair has signal there."""
+    limits = np.array([limit for limit, _ in survey.limits])
+    reach = int(limits[survey.sky.field_of_component[pairs]].min(axis=1).max())
+    last = min(last_probe(survey.fields, bins), reach, survey.sky.last_harmonic)
+    return above_bands(bins.lmax + 1, last, resolved_width(survey.fields))
+
+
+def nuisance_trouble(
+    moments: Moments, pairs: Sequence[Pair], names: Sequence[str], is_singular: bool
+) -> str | None:
+    """Say if the free amplitudes take much of what the bands know, given that F without them is sound."""
+    index = moments.index
+    noisy = [name for field, name in enumerate(names) if noise_name(field) in index.extras]
+    has_above = len(noisy) < len(index.extras)
+    effect = "the bands cannot be estimated"
+    if not is_singular:
+        free, fixed = (index.bandpowers(each.errors) for each in (moments, moments.without_extras))
+        place, band = np.unravel_index((free / fixed).argmax(), free.shape)
+        if (factor := (free / fixed)[place, band]) < _WIDENED:
+            return None
+        effect = (
+            f"the error of {pairs[int(place)]} from ell {index.bands.edges[band]} is "
+            f"{float(f'{factor:.2g}'):g} times what it would be if that were known"
+        )
+    if not noisy:
+        return (
+            f"the maps can hardly tell the power above the bands from that within them, so {effect}. "
+            "Bands that end lower, a higher nside, or a theory that needs no free_above would help"
+        )
+    return (
+        f"the maps can hardly tell the noise of {listing(noisy, 4)} from signal, so {effect}. These "
+        "would: cross-spectra of splits (cross_only), noise measured from splits (SimulatedNoise), "
+        "a higher nside, or bands that end where the noise starts to dominate"
+        + (", with a theory above them in place of free_above" if has_above else "")
+    )
