@@ -143,9 +143,11 @@ def test_saving_and_rebinning_keep_the_free_amplitudes(tmp_path):
     ):
         assert distance(ours, expected) < 1e-9
         np.testing.assert_allclose(ours.noise_level("b")[0], expected.noise_level("b")[0])
-    for thing in (qml, result):
-        with pytest.raises(tq.InputError, match="must still end at ell 13"):
-            thing.rebin(tq.Bins.from_edges([2, 8], shape=red(23)))
+    # The power in bands that are dropped from the top stays free.
+    low = tq.Bins.from_edges([2, 5, 8], shape=red(23))
+    for cut in (qml.rebin(low).estimate(maps), result.rebin(low)):
+        np.testing.assert_allclose(table(cut), table(result)[..., :2])
+        np.testing.assert_allclose(errors(cut), errors(result)[:, :2])
 
 
 def test_a_basis_and_single_precision_give_the_same_level():

@@ -231,7 +231,7 @@ class Estimator:
             >>> qml.rebin(tq.Bins.from_edges([2, 10, 18])).bins.ell.tolist()
             [5.5, 13.5]
         """
-        check_coarser(bins, self.bins, self._setup.options.free_above)
+        check_coarser(bins, self.bins)
         if self._solver.problem.derivatives.basis is not None:
             raise InputError("an estimator with its own basis cannot be rebinned: build another")
         other = copy.copy(self)

@@ -9,7 +9,7 @@ import numpy as np
 from .._core.errors import InputError, listing
 from .._core.types import Array, Pair
 from .._model.bins import Bins
-from .._model.field import Field
+from .._model.field import Field, place_of
 from .._qml.above import AboveBands, above_bands
 from .._qml.amplitudes import noise_name
 from .._qml.covariance import Covariance
@@ -20,17 +20,18 @@ from .survey import Survey
 _WIDENED = 3.0
 
 
-def freed_fields(free_noise: Any, survey: Survey) -> list[int]:
+def freed_fields(free_noise: Any, fields: Sequence[Field]) -> list[int]:
     """Return the places of the fields whose noise level is free."""
+    known = [field.name for field in fields]
     if isinstance(free_noise, bool | np.bool | None):
-        chosen = [i for i, field in enumerate(survey.fields) if free_noise and field.noise]
+        chosen = [i for i, field in enumerate(fields) if free_noise and field.noise]
         if free_noise and not chosen:
-            raise _no_noise(survey.names[0])
+            raise _no_noise(known[0])
         return chosen
     if not np.iterable(free_noise):
         raise InputError(f"free_noise must be True, or names of fields, not {free_noise!r}")
     names = [free_noise] if isinstance(free_noise, str) else free_noise
-    return sorted({survey.index(name, "free_noise") for name in names})
+    return sorted({place_of(name, known, "free_noise") for name in names})
 
 
 def _no_noise(name: str) -> InputError:
@@ -64,12 +65,16 @@ def wants_free_above(free_above: Any, has_basis: bool) -> bool:
 
 def resolved_width(fields: Sequence[Field]) -> int:
     """Return about how wide a band must be, for the smallest mask to tell it from its neighbours."""
-    return max(2, round(1 / min(field.mask.mean() for field in fields)))
+    return round(1 / min(float(field.mask.mean()) for field in fields))
+
+
+def _probe_width(fields: Sequence[Field]) -> int:
+    return max(2, resolved_width(fields))
 
 
 def last_probe(fields: Sequence[Field], bins: Bins) -> int:
     """Return the last multipole that is worth measuring, to learn the power above some bands."""
-    resolved, width = 3 * max(field.nside for field in fields) - 1, resolved_width(fields)
+    resolved, width = 3 * max(field.nside for field in fields) - 1, _probe_width(fields)
     return max(min(resolved, max(3 * bins.lmax, bins.lmax + 6 * width)), bins.lmax + 2 * width)
 
 
@@ -78,7 +83,7 @@ def probes_for(survey: Survey, bins: Bins, pairs: Array) -> AboveBands | None:
     limits = np.array([limit for limit, _ in survey.limits])
     reach = int(limits[survey.sky.field_of_component[pairs]].min(axis=1).max())
     last = min(last_probe(survey.fields, bins), reach, survey.sky.last_harmonic)
-    return above_bands(bins.lmax + 1, last, resolved_width(survey.fields))
+    return above_bands(bins.lmax + 1, last, _probe_width(survey.fields))
 
 
 def nuisance_trouble(

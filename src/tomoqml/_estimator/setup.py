@@ -98,7 +98,7 @@ class Setup:
         self.pairs = tuple((survey.components[a], survey.components[b]) for a, b in pairs)
         self._check_reach(pairs)
         self.signal = survey.signal(survey.tables, "the fiducial")
-        noisy = freed_fields(options.free_noise, survey)
+        noisy = freed_fields(options.free_noise, survey.fields)
         #: How the multipoles above the bands are cut up, if their power is free.
         self.above = above or (probes_for(survey, bins, pairs) if free_above else None)
 

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from .._core.checks import whole_number
-from .._core.errors import InputError, suggest
+from .._core.errors import InputError
 from .._core.types import Array, Spectra
-from .._model.field import Field, beam_of, check_fields, footprint_of, template_values
+from .._model.field import Field, beam_of, check_fields, footprint_of, place_of, template_values
 from .._model.noise import Noise, Terms, check_noise, terms_of
 from .._model.spectra import Tables, as_array, possible, require_finite, tables_of
 from .._model.weights import NoiseModel
@@ -75,11 +75,7 @@ class Survey:
 
     def index(self, name: Any, what: str) -> int:
         """Return the place of a field."""
-        if name not in self.names:
-            raise InputError(
-                f"{what} names {name!r}, which is no field: {suggest(name, self.names)}"
-            )
-        return self.names.index(name)
+        return place_of(name, self.names, what)
 
     def signal(self, tables: Tables, what: str) -> Array:
         """Return checked spectra with axes (component, component, ell), before the beams."""

@@ -147,13 +147,8 @@ def check_bins(bins: object) -> Bins:
     return bins
 
 
-def check_coarser(new: Bins, old: Bins, is_free_above: bool) -> None:
+def check_coarser(new: Bins, old: Bins) -> None:
     """Refuse `new` unless each of its bands is a union of `old` ones."""
-    if is_free_above and check_bins(new).lmax < old.lmax:
-        raise InputError(
-            f"with free_above the bands must still end at ell {old.lmax}, or the power in those that "
-            "are dropped would be taken as known: merge them into one, and leave that out of the fit"
-        )
     strangers = np.setdiff1d(check_bins(new).edges, old.edges)
     if strangers.size:
         raise InputError(

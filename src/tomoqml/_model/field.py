@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.checks import binary_mask, float_array, frozen, real_array
-from .._core.errors import InputError
+from .._core.errors import InputError, suggest
 from .._core.types import Array
 from .analysis_pixels import means_within, of_same_counts, weighted_by_noise
 from .footprint import Footprint
@@ -234,6 +234,13 @@ def changed(field: Field, **changes: Any) -> Field:
 def component_names(name: str, spin: int) -> tuple[str, ...]:
     """Return the names that spectra use for a field: its own, or those of its E and B modes."""
     return (f"{name}.E", f"{name}.B") if spin else (name,)
+
+
+def place_of(name: Any, names: Sequence[str], what: str) -> int:
+    """Return the place of a field among the `names` of all, or say that `what` names none."""
+    if name not in names:
+        raise InputError(f"{what} names {name!r}, which is no field: {suggest(name, names)}")
+    return names.index(name)
 
 
 def checked_name(name: object) -> str:

@@ -136,14 +136,14 @@ def _responses(
     for place in index.pairs_among(block.indices):
         spectrum = int(index.spectra[place])
         rows = coupling.matrix[:, np.searchsorted(coupling.sources, spectrum)]
-        for stretch, (lo, hi) in enumerate(pairwise([*starts, len(ell)])):
+        for lo, hi in pairwise([*starts, len(ell)]):
             inside = (ell >= lo) & (ell < hi)
             sides = [_stand_in(autos * inside, each) for each in index.pairs[place]]
             own = fiducial[spectrum] * inside
             shape = own if own.any() else np.sqrt(sides[0] * sides[1])
             t = rows @ (shape if moments.tails is None else moments.tails.of(shape, spectrum))
             if t.any():
-                out[above_name(place, stretch)] = t
+                out[above_name(place, lo)] = t
     return out
 
 

@@ -74,9 +74,9 @@ def noise_name(field: int) -> str:
     return f"noise {field}"
 
 
-def above_name(place: int, stretch: int) -> str:
-    """Name the extra amplitude of the pair at some `place`, in one stretch above the bands."""
-    return f"above {place} {stretch}"
+def above_name(place: int, first: int) -> str:
+    """Name the extra amplitude of the pair at some `place`, in the stretch that starts at ell `first`."""
+    return f"above {place} {first}"
 
 
 def pair_index(pairs: Array, ncomp: int) -> Array:

@@ -6,7 +6,8 @@ q, R, F and G is linear in every P that it holds, so
     q' = J q,        R' = J R,        F' = J F J^T,        G' = J G J^T.
 
 That is exactly the estimator that the wide bands would have given with the same M. It never
-inverts the narrow bands' F, which may be singular. Extra amplitudes pass through unchanged.
+inverts the narrow bands' F, which may be singular. Extra amplitudes pass through unchanged. Where
+the power above the bands is free, bands that are dropped from the top join them.
 """
 
 import math
@@ -15,7 +16,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._core.types import Array
-from .amplitudes import AmplitudeIndex
+from .amplitudes import AmplitudeIndex, above_name
 from .bands import Bands
 from .blocks import Block, BlockDiagonal
 from .moments import Coupling, Moments
@@ -24,10 +25,13 @@ from .moments import Coupling, Moments
 class Rebinning:
     """Takes whatever runs over the amplitudes of `old` to wider or fewer `bands`."""
 
-    def __init__(self, old: AmplitudeIndex, bands: Bands) -> None:
-        self._old = old
+    def __init__(self, old: AmplitudeIndex, bands: Bands, is_free_above: bool = False) -> None:
+        self._old, starts = old, old.bands.edges[:-1]
+        #: The old bands that become extra amplitudes.
+        self._freed = np.flatnonzero((starts >= bands.ell.stop) & is_free_above)
+        names = [above_name(p, ell) for p in range(len(old.pairs)) for ell in starts[self._freed]]
         #: The index of the new amplitudes.
-        self.index = replace(old, bands=bands)
+        self.index = replace(old, bands=bands, extras=(*old.extras, *names))
         narrow, wide = old.bands.matrix(old.bands.ell.stop), bands.matrix(old.bands.ell.stop)
         #: J for one spectrum, with axes (new band, old band).
         self._merge = wide @ narrow.T / (narrow**2).sum(axis=1)
@@ -41,7 +45,9 @@ class Rebinning:
         blocks = []
         for indices, values in matrix.blocks:
             places = self._old.pairs_among(indices)
-            extras = self.index.nbandpower + self._old.extras_among(indices)
+            count = len(self._freed)
+            freed = len(self._old.extras) + places[:, None] * count + np.arange(count)
+            extras = self.index.nbandpower + np.append(self._old.extras_among(indices), freed)
             merged = self._rows(self._columns(values, len(places)), len(places))
             blocks.append(Block(np.append(self.index.of_pairs(places), extras), merged))
         return BlockDiagonal(blocks)
@@ -67,15 +73,20 @@ class Rebinning:
     def _columns(self, values: Array, npair: int) -> Array:
         """Merge the last axis, which holds the bands of `npair` pairs and then any extras."""
         leading, (new, old) = values.shape[:-1], self._merge.shape
-        merged = values[..., : npair * old].reshape(*leading, npair, old) @ self._merge.T
-        return _joined(merged.reshape(*leading, npair * new), values[..., npair * old :], axis=-1)
+        by_band = values[..., : npair * old].reshape(*leading, npair, old)
+        merged = (by_band @ self._merge.T).reshape(*leading, npair * new)
+        freed = by_band[..., self._freed].reshape(*leading, npair * len(self._freed))
+        return _joined(merged, [values[..., npair * old :], freed], axis=-1)
 
     def _rows(self, values: Array, npair: int) -> Array:
         """Merge the first axis, in the same way."""
         trailing, (new, old) = values.shape[1:], self._merge.shape
-        merged = self._merge @ values[: npair * old].reshape(npair, old, math.prod(trailing))
-        return _joined(merged.reshape(npair * new, *trailing), values[npair * old :], axis=0)
+        by_band = values[: npair * old].reshape(npair, old, math.prod(trailing))
+        merged = (self._merge @ by_band).reshape(npair * new, *trailing)
+        freed = by_band[:, self._freed].reshape(npair * len(self._freed), *trailing)
+        return _joined(merged, [values[npair * old :], freed], axis=0)
 
 
-def _joined(bandpowers: Array, extras: Array, axis: int) -> Array:
-    return np.concatenate([bandpowers, extras], axis=axis) if extras.size else bandpowers
+def _joined(bandpowers: Array, extras: list[Array], axis: int) -> Array:
+    has_extras = any(each.size for each in extras)
+    return np.concatenate([bandpowers, *extras], axis=axis) if has_extras else bandpowers

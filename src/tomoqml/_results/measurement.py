@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.checks import frozen
-from .._core.errors import InputError, listing, suggest, warn
+from .._core.errors import InputError, listing, warn
 from .._core.types import Array, Pair, Spectra
 from .._model.bins import Bins, check_coarser
-from .._model.field import component_names
+from .._model.field import component_names, place_of
 from .._model.footprint import as_percent
 from .._model.spectra import as_array, pair_of, require_length, tables_of
 from .._qml.amplitudes import noise_name, pair_index
@@ -118,9 +118,7 @@ class Measurement:
 
     def noise_level(self, name: Any) -> tuple[Array, float]:
         """Return one of the `noise_levels` by a user's name, or say why there is none."""
-        names = [field.name for field in self.fields]
-        if name not in names:
-            raise InputError(f"{name!r} is no field of this result: {suggest(name, names)}")
+        place_of(name, [field.name for field in self.fields], "the request")
         if name not in self.noise_levels:
             raise InputError(
                 f"the noise level of {name!r} was not estimated: give the estimator "
@@ -166,9 +164,9 @@ class Measurement:
 
     def predict(self, spectra: Spectra) -> Array:
         """Return the expected bandpowers under a theory."""
-        return self.moments.index.bandpowers(self.moments.predict(self._theory(spectra)))
+        return self.moments.index.bandpowers(self.moments.predict(self.laid_out(spectra)))
 
-    def _theory(self, spectra: Spectra) -> Array:
+    def laid_out(self, spectra: Spectra) -> Array:
         """Check a user's spectra, and lay them out with axes (all pairs, ell)."""
         names, moments = self.components, self.moments
         tables = tables_of(spectra, names, "the theory")
@@ -205,12 +203,13 @@ class Measurement:
 
     def rebinned(self, bins: Bins) -> "Measurement":
         """Return the measurement in other `bins`, by way of q = F (estimate) + b."""
-        check_coarser(bins, self.bins, self.provenance.get("free_above", False))
+        check_coarser(bins, self.bins)
         if self.provenance["basis"] != "harmonics":
             raise InputError(
                 "a result in its own basis cannot be rebinned: build another estimator"
             )
-        rebinning = Rebinning(self.moments.index, Bands(bins.edges, bins.shape))
+        is_free_above = self.provenance.get("free_above", False)
+        rebinning = Rebinning(self.moments.index, Bands(bins.edges, bins.shape), is_free_above)
         moments = rebinning.moments(self.moments)
         q = self.moments.fisher.times(self.amplitudes) + self.moments.bias
         return replace(

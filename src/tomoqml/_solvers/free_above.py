@@ -32,7 +32,7 @@ class FreeAbove:
 
     @cached_property
     def _rebinning(self) -> Rebinning:
-        return Rebinning(self.projection.index, self.bands)
+        return Rebinning(self.projection.index, self.bands, is_free_above=True)
 
     @property
     def problem(self) -> Problem:
