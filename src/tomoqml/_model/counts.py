@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._averaging.detail import Detail, can_be_quartered, detail_of
 from .._averaging.means import Means
 from .._core.checks import binary_mask, float_array
 from .._core.errors import InputError
@@ -72,6 +73,17 @@ def density_of(
         whole_sky(means, total / expected - 1),
         whole_sky(means, squared.sum() / total.sum() / expected),
     )
+
+
+def detail_of_counts(
+    counts: Array, squares: Array | None, selection: SelectionFunction, means: Means
+) -> Detail | None:
+    """Return the detail of the overdensity within some `means`, if the counts are fine enough for it."""
+    if not can_be_quartered(means.nside, pixels.nside_of(counts.size, "the counts")):
+        return None
+    quarters = Means.within(means.fine_mask(), 2 * means.nside)
+    _, delta, variance = density_of(counts, squares, selection, quarters)
+    return detail_of(quarters, delta[None, quarters.pixels], variance[quarters.pixels], 0)
 
 
 def overdensity(
@@ -139,5 +151,6 @@ def overdensity(
     footprint = selection.footprint(means, 0)
     if footprint.means is not None:
         footprint.window = window_of_counts(means.fine)
+        footprint.made = delta.copy(), detail_of_counts(number, squared, selection, means)
     beam = window_of_counts(means.nside)
     return field_on(footprint, shot_noise(variance, footprint), beam, maps), delta

@@ -10,6 +10,7 @@ from typing import Self
 
 import numpy as np
 
+from .._averaging.detail import Detail
 from .._averaging.means import Means
 from .._core.checks import float_array, frozen
 from .._core.errors import InputError
@@ -49,6 +50,8 @@ class Footprint:
         #: For averaged counts, the window of the subpixels. It stands in the model for the field's
         #: `beam`, which is the window that whole pixels at `nside` would have.
         self.window: Array | None = None
+        #: Where the user gets only means: those that were made, and the detail of their fine map.
+        self.made: tuple[Array, Detail | None] | None = None
 
     @classmethod
     def of_means(
@@ -69,8 +72,15 @@ class Footprint:
         """Return these means for another field, in those of their pixels that a `mask` keeps."""
         means = self.as_means()
         out = Footprint.of_means(name, means.only(mask[means.pixels]), self.spin)
-        out.window = self.window
+        out.window, out.made = self.window, self.made
         return out
+
+    def detail_behind(self, maps: Array) -> Detail | None:
+        """Return the detail of the fine map of some means, if they are the ones that were `made`."""
+        if self.made is None:
+            return None
+        made, given = (self.values_of(each, "the map") for each in (self.made[0], maps))
+        return self.made[1] if np.allclose(made, given, rtol=1e-6, atol=0) else None
 
     def as_means(self) -> Means:
         """Return its means. A pixel that is not averaged is its own one subpixel."""

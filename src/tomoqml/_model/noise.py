@@ -318,6 +318,12 @@ def noise_from_arrays(parts: Sequence[tuple[str, Any]]) -> Noise | None:
     return NoiseSum(tuple(KINDS[name](values) for name, values in parts)) if parts else None
 
 
+def scaled_noise(noise: Noise, factor: float) -> Noise:
+    """Return the noise whose covariance is `factor` times that of another."""
+    parts: list[tuple[str, Any]] = [(name, factor * each) for name, each in noise_as_arrays(noise)]
+    return NoiseSum(tuple(KINDS[name](values) for name, values in parts))
+
+
 def dense_terms_numbers(noise: Noise | None, rows: int, columns: int) -> int:
     """Count the doubles that `terms_of` allocates for dense noise between fields of these sizes."""
     total = 0

@@ -1,0 +1,184 @@
+"""The search for smooth spectra and noise levels, given rough windows and what was found through them.
+
+It maximises a Wishart likelihood of each band's total power, less a penalty on bends. The error bars
+therefore follow the fit, and not the fiducial that a result happened to have, so that one round comes
+close to the answer from anywhere. Matrices have axes (..., component, component).
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from .._core.types import Array
+from .smooth_family import SmoothFamily, interpolation, log_ell
+
+#: A free noise level stays above this share of the first guess.
+LEAST_LEVEL = 1e-3
+# A node that lies b e-folds off the line of its neighbours costs _BEND_COST ln(1 + (b / _GENTLE)^2).
+# That keeps small bends small, and lets a real feature such as a strong quadrupole stand.
+_BEND_COST, _GENTLE = 0.7, 0.18
+# Where the maps say nothing, X stays within so many e-folds of the error bars, and a level of its guess.
+_LOOSE_SPECTRA, _LOOSE_LEVELS = 4.0, 2.0
+# The same for a tilt, in units of the slope.
+_LOOSE_TILTS = 0.7
+# The entries of X off its diagonal bend only after this many modes for each component. With fewer,
+# chance would leave combinations of fields with no power, and the error bars far too small.
+_MODES_PER_COMPONENT = 3
+
+
+class Point(NamedTuple):
+    """A point of the search, or a gradient there."""
+
+    #: X at the nodes.
+    logs: Array
+    #: One for each component.
+    tilts: Array
+    #: The logarithm of the factor on each free noise.
+    log_levels: Array
+
+
+class Powers(NamedTuple):
+    """These are the total powers in the bands, as matrices, and some single numbers that are powers too."""
+
+    bands: Array
+    numbers: Array
+
+
+@dataclass(frozen=True)
+class RoughWindows:
+    """Says roughly what spectra on a `grid` of multipoles and the free levels add to some `Powers`."""
+
+    grid: Array
+    #: Axes (band, grid, component). A spectrum's window is the product of those of its two components.
+    roots: Array
+    #: Axes (level, band, component).
+    noise: Array
+    #: Axes (number, grid, component), and (number, level).
+    number_windows: Array
+    number_noise: Array
+
+    def powers(self, spectra: Array, levels: Array) -> Powers:
+        """Return the powers of some spectra and levels."""
+        bands = np.einsum("bla,lac,blc->bac", self.roots, spectra, self.roots)
+        bands += np.tensordot(levels, self.noise, 1)[..., None] * np.eye(spectra.shape[1])
+        numbers = np.einsum("nla,laa->n", self.number_windows, spectra)
+        return Powers(bands, numbers + self.number_noise @ levels)
+
+    def backwards(self, gradient: Powers) -> tuple[Array, Array]:
+        """Take a gradient by the powers to those by the spectra and by the levels."""
+        by_spectra = np.einsum("bla,bac,blc->lac", self.roots, gradient.bands, self.roots)
+        by_autos = np.tensordot(gradient.numbers, self.number_windows, 1)
+        by_levels = np.einsum("nba,baa->n", self.noise, gradient.bands)
+        by_spectra += by_autos[..., None] * np.eye(by_autos.shape[1])
+        return by_spectra, by_levels + gradient.numbers @ self.number_noise
+
+
+@dataclass(frozen=True)
+class Search:
+    """Finds the best point, with one node for each band."""
+
+    nodes: Array
+    windows: RoughWindows
+    #: The number of modes behind each power.
+    modes: Powers
+    #: X where the maps say nothing.
+    centre: Array
+    #: Which components have a tilt.
+    is_tilted: Array
+
+    @cached_property
+    def _family(self) -> SmoothFamily:
+        return SmoothFamily(self.nodes, self.windows.grid)
+
+    @cached_property
+    def _bends(self) -> Array:
+        """This matrix gives how far each inner node lies off the line of its neighbours."""
+        spacing = np.diff(log_ell(self.nodes))
+        slopes = np.diff(np.eye(len(self.nodes)), axis=0) / spacing[:, None]
+        return np.asarray(np.diff(slopes, axis=0) * np.sqrt(spacing[1:] * spacing[:-1])[:, None])
+
+    @cached_property
+    def _ties(self) -> Array:
+        """This matrix (node, node) interpolates between the nodes at which correlations may bend."""
+        enough = _MODES_PER_COMPONENT * len(self.is_tilted)
+        free: list[int] = []
+        gathered = enough / 2
+        for node, modes in enumerate(self.modes.bands):
+            gathered += modes
+            if gathered >= enough + modes / 2 or (node == len(self.nodes) - 1 and not free):
+                free.append(node)
+                gathered = modes / 2
+        ties = np.zeros((len(self.nodes),) * 2)
+        ties[:, free] = interpolation(self.nodes, self.nodes[free])
+        return ties
+
+    def powers(self, point: Point) -> Powers:
+        """Return what a point adds to the powers."""
+        return self.windows.powers(self._family.spectra(*point[:2])[0], np.exp(point.log_levels))
+
+    def cost(self, point: Point, found: Powers, fixed: Powers) -> tuple[float, Point]:
+        """Return minus the penalised ln L and its gradient. `fixed` is the power that no point changes."""
+        (spectra, backwards), levels = self._family.spectra(*point[:2]), np.exp(point.log_levels)
+        bands, numbers = map(np.add, self.windows.powers(spectra, levels), fixed)
+        inverse, modes = np.linalg.inv(bands), self.modes
+        ratio, ratios = inverse @ found.bands, found.numbers / numbers
+        cost = modes.bands @ (np.einsum("baa->b", ratio) + np.linalg.slogdet(bands)[1]) / 2
+        cost += modes.numbers @ (ratios - np.log(ratios)) / 2
+        by_bands = modes.bands[:, None, None] / 2 * (inverse - ratio @ inverse)
+        by_numbers = modes.numbers / 2 * (1 - ratios) / numbers
+        by_spectra, by_levels = self.windows.backwards(Powers(by_bands, by_numbers))
+        by_logs, by_tilts = backwards(by_spectra)
+
+        bends = np.tensordot(self._bends, point.logs, 1) / _GENTLE
+        softened = np.eye(len(self.is_tilted)) + bends @ bends
+        cost += _BEND_COST * np.linalg.slogdet(softened)[1].sum()
+        by_bends = 2 * _BEND_COST / _GENTLE * np.linalg.solve(softened, bends)
+        by_logs += np.tensordot(self._bends.T, by_bends, 1)
+
+        gradient = Point(by_logs, by_tilts, levels * by_levels)
+        astray = point._replace(logs=point.logs - self.centre)
+        widths = _LOOSE_SPECTRA, _LOOSE_TILTS, _LOOSE_LEVELS
+        for part, offset, width in zip(gradient, astray, widths, strict=True):
+            cost += np.sum(offset**2) / (2 * width**2)
+            part += offset / width**2
+        return cost, gradient
+
+    def best(self, start: Point, found: Powers, fixed: Powers) -> Point:
+        """Minimise the cost, in variables that are scaled to about their errors."""
+        size, (a, c) = len(self.is_tilted), np.triu_indices(len(self.is_tilted))
+        twice, is_off = np.where(a == c, 1, 2), a != c
+        curvature = np.outer(self.modes.bands / 2 + 4 * _BEND_COST / _GENTLE**2, twice)
+        others = np.full(size + len(start.log_levels), 10 + self.modes.numbers.max(initial=0) / 4)
+        steps = np.append(curvature, others) ** -0.5
+        steps[curvature.size :][:size] *= self.is_tilted
+        origin = np.concatenate([start.logs[:, a, c], start.tilts, start.log_levels], axis=None)
+
+        def point_at(x: Array) -> Point:
+            flat, tilts, log_levels = np.split(
+                origin + steps * x, np.cumsum([curvature.size, size])
+            )
+            entries, logs = flat.reshape(curvature.shape), np.empty(start.logs.shape)
+            logs[:, a, c] = logs[:, c, a] = np.where(is_off, self._ties @ entries, entries)
+            return Point(logs, tilts, log_levels)
+
+        def cost(x: Array) -> tuple[float, Array]:
+            value, (by_logs, *rest) = self.cost(point_at(x), found, fixed)
+            by_entries = by_logs[:, a, c] * twice
+            by_entries = np.where(is_off, self._ties.T @ by_entries, by_entries)
+            return value, steps * np.concatenate([by_entries, *rest], axis=None)
+
+        # No one search goes further than this, so that no trial step overflows.
+        reach = np.concatenate([np.full(curvature.size, 12.0), np.full(others.size, 5.0)])
+        lowest, scale = -reach, np.where(steps > 0, steps, 1)
+        of_levels = slice(curvature.size + size, None)
+        lowest[of_levels] = np.clip(np.log(LEAST_LEVEL) - start.log_levels, -5, 0)
+        options = {"maxiter": 1000, "maxcor": 20, "ftol": 0, "gtol": 1e-3}
+        bounds = optimize.Bounds(lowest / scale, reach / scale)
+        return point_at(
+            optimize.minimize(
+                cost, 0 * origin, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+            ).x
+        )
