@@ -7,11 +7,11 @@ small, and lets a killed iteration go on from the round that it was in.
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from .._core.types import Array, Maps, Pair, Spectra
+from .._core.types import Maps, Spectra
 from .._core.version import __version__
 from .._estimator.options import Options
 from .._estimator.setup import Setup
@@ -21,12 +21,13 @@ from .._model.data import Data
 from .._model.field import Field
 from .._model.weights import Weights
 from .._qml.fingerprint import fingerprint
+from .smoothing import Guess
 
 
 class Round(NamedTuple):
     """Holds what one round found."""
 
-    update: dict[Pair, Array]
+    update: Guess
     change: float
     reduced_chi2: float
 
@@ -34,8 +35,10 @@ class Round(NamedTuple):
 class Journal:
     """Keeps the finished rounds in a folder. With no folder, nothing is kept."""
 
-    def __init__(self, folder: Path | None, components: Sequence[str] = ()) -> None:
-        self._folder, self._components = folder, components
+    def __init__(
+        self, folder: Path | None, components: Sequence[str] = (), noisy: Sequence[str] = ()
+    ) -> None:
+        self._folder, self._components, self._noisy = folder, components, noisy
 
     @classmethod
     def of(
@@ -61,7 +64,9 @@ class Journal:
         name = fingerprint(
             setup.problem, setup.problem.fiducial, Data(fields, maps).vectors(), later
         )
-        return cls(Path(options.workdir).expanduser() / f"rounds-{name}", setup.survey.components)
+        folder, survey = Path(options.workdir).expanduser() / f"rounds-{name}", setup.survey
+        noisy = [survey.names[field] for field in setup.problem.derivatives.noisy_fields]
+        return cls(folder, survey.components, noisy)
 
     def read(self, number: int) -> Round | None:
         """Return a round, if it was written and is whole: the file's format has checksums."""
@@ -71,15 +76,20 @@ class Journal:
                 np.load(self._folder / f"{number}.npz") as file,
             ):
                 pairs = [(self._components[a], self._components[b]) for a, b in file["pairs"]]
-                return Round(
-                    dict(zip(pairs, file["spectra"], strict=True)), *file["figures"].tolist()
-                )
+                spectra = dict(zip(pairs, file["spectra"], strict=True))
+                levels = dict(zip(self._noisy, file["levels"].tolist(), strict=True))
+                return Round(Guess(spectra, levels), *file["figures"].tolist())
         return None
 
     def write(self, number: int, found: Round) -> None:
         """Keep a round."""
         if self._folder is not None:
-            pairs = [[self._components.index(name) for name in pair] for pair in found.update]
-            figures = [found.change, found.reduced_chi2]
+            spectra, levels = found.update
+            arrays: dict[str, Any] = {
+                "pairs": [[self._components.index(name) for name in pair] for pair in spectra],
+                "spectra": list(spectra.values()),
+                "levels": [levels[name] for name in self._noisy],
+                "figures": [found.change, found.reduced_chi2],
+            }
             with replacing(self._folder / f"{number}.npz") as draft:
-                np.savez(draft, pairs=pairs, spectra=list(found.update.values()), figures=figures)
+                np.savez(draft, **arrays)

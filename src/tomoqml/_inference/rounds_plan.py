@@ -1,12 +1,14 @@
 """The bands and the price of the rounds of an iteration that has no model."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from .._core.types import Spectra
 from .._estimator.building import admit, price
+from .._estimator.nuisances import resolved_width
 from .._estimator.options import Options
 from .._estimator.setup import Setup
 from .._estimator.survey import Survey
@@ -14,6 +16,15 @@ from .._model.bins import Bins
 from .._model.field import Field
 from .._model.spectra import all_pairs
 from .._solvers.plan import Plan
+from .free_levels import with_guessed_noise
+
+# A band of the rounds is about this share of its multipole wide.
+_RELATIVE_WIDTH = 0.3
+
+
+def options_without_model(keywords: Mapping[str, Any]) -> Options:
+    """Return the options of an iteration that has no theory, and so cannot know the power above the bands."""
+    return Options.from_keywords({"free_above": keywords.get("basis") is None, **keywords})
 
 
 def plan_iteration(
@@ -26,6 +37,8 @@ def plan_iteration(
     """
     site = options.site(is_only_planned)
     admit(fields, {}, options, site)
+    unknown = {field.name: 1.0 for field in fields if field.noise is None}
+    fields, options = with_guessed_noise(fields, options, unknown)
     survey = Survey(fields, {}, options.lmax, "the start")
     power = np.ones(survey.sky.lmax + 1)
     linked = {(a, b): power if a == b else power / 2 for a, b in all_pairs(survey.components)}
@@ -48,16 +61,17 @@ def round_settings(
         min(limit, 3 * field.nside - 1)
         for field, (limit, _) in zip(fields, survey.limits, strict=True)
     ]
-    # Past 2.5 nside the bands mostly see aliasing, and under a strong beam nothing at all.
+    # Under a strong beam, bands would see nothing at all.
     flat = np.ones(survey.sky.lmax + 1)
     seen = np.abs([response.apply_beam(flat, axis=0) for response in survey.sky.responses])
     visible = np.flatnonzero((seen > 1e-3 * seen.max(axis=1, keepdims=True)).all(axis=0))
-    last = min(*resolved, max(bins.lmax, min(visible[-1], int(2.5 * min(f.nside for f in fields)))))
-    width = max(np.diff(bins.edges).min(), round(1 / min(field.mask.mean() for field in fields)))
-    edges = [first]
+    last = min(*resolved, max(bins.lmax, visible[-1]))
+    edges, width = [first], resolved_width(fields)
     while edges[-1] <= last:
-        edges.append(edges[-1] + max(width, min(edges[-1] // 4, 2 * width)))
-    edges[-2 if len(edges) > 2 and last + 1 - edges[-2] < width else -1 :] = [last + 1]
+        edges.append(edges[-1] + max(width, round(_RELATIVE_WIDTH * edges[-1])))
+    is_short = len(edges) > 2 and 2 * (last + 1) < edges[-1] + edges[-2]
+    edges[-2 if is_short else -1 :] = [last + 1]
+    pairs = all_pairs(survey.components)
     return Bins.from_edges(edges), replace(
-        options, pairs=all_pairs(survey.components), deproject_below=survey.below, basis=None
+        options, pairs=pairs, deproject_below=survey.below, basis=None, free_above=False
     )

@@ -1,117 +1,187 @@
-"""Smooth, positive-definite spectra that fit a result: a fiducial that needs no model."""
+"""The smooth spectra and the noise levels that fit a result: a fiducial that needs no model.
 
-from collections.abc import Sequence
+The `Search` knows each band's window only roughly. It is repeated on the residuals of the exact
+prediction, so its end does not depend on that. Each component has a unit of its own there, so that the
+fit is the same in any units of the maps.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy import interpolate, optimize
 
-from .._core.types import Array, Maps, Pair
-from .._estimator.survey import Survey
-from .._model.data import Data
-from .._model.field import Field
-from .._qml.covariance import Covariance
-from .._results.result import Result, measurement_of
+from .._core.types import Array, Spectra
+from .._model.spectra import all_pairs
+from .._qml.amplitudes import noise_name
+from .._results.measurement import Measurement
+from .small_scales import DetailBand
+from .matrix_functions import function_of
+from .smooth_family import SmoothFamily, interpolation, logarithm
+from .smooth_search import Point, Powers, RoughWindows, Search
 
-# The least eigenvalue that a smoothed matrix of correlations may have.
-_LEAST_EIGENVALUE = 1e-3
-# How far the slope of ln C_ell against ln ell is expected to change from one knot to the next.
-_BEND = 0.7
-
-
-def flat_start(fields: Sequence[Field], maps: Maps, lmax: int | None) -> dict[Pair, Array]:
-    """Return independent fields with flat ell (ell + 1) C_ell that explains each map's variance."""
-    survey, data = Survey(fields, {}, lmax, "the start", below=1), Data(fields, maps).vectors()
-    sky, ell = survey.sky, np.arange(survey.sky.lmax + 1.0)
-    shape = 1 / np.maximum(ell * (ell + 1), 1)
-    unit = np.eye(sky.ncomp)[..., None] * shape * survey.used
-    noise = survey.noise()
-    signal = survey.covariance(unit, Covariance(0 * noise.cl, 0 * noise.local)).variances(sky)
-    data = survey.deprojection().remove(data)
-    total = np.array([np.mean(data[values] ** 2) for values in sky.values])
-    amplitude = np.maximum(total - noise.variances(sky), 0.05 * total) / signal
-    return {
-        (name, name): amplitude[field] * shape
-        for name, field in zip(survey.components, sky.field_of_component, strict=True)
-    }
+# One search lowers no power to less than this share, and there are at most so many of them.
+_LEAST_SHARE, _SEARCHES = 0.1, 6
+# The searches end when one moves no prediction by this many sigmas.
+_SETTLED = 0.02
+# Above the bands, the search follows the spectra at so many multipoles.
+_POINTS_ABOVE = 32
 
 
-def smoothed(result: Result) -> dict[Pair, Array]:
-    """Return spectra whose predicted bandpowers fit the result, at every multipole of its model.
+class Guess(NamedTuple):
+    """A guess is all that changes from round to round."""
 
-    Auto-spectra are cubic splines in the logarithms, and power laws past the bands. Correlation
-    coefficients are splines too, and constant past the bands. Pairs that were not estimated are zero.
+    spectra: Spectra
+    #: By the name of each field whose noise is free, the factor on it.
+    levels: Mapping[str, float]
+
+
+class Smoother:
+    """Fits a measurement of all pairs, made at some noise `levels`, and any `details` of its fine maps.
+
+    The single numbers of the search are the estimated levels, and then those details.
     """
-    measurement, names, old = measurement_of(result), result.components, result.fiducial
-    estimates, errors = measurement.single("iteration"), measurement.errors
-    expected, nell = measurement.fiducial_bandpowers, measurement.moments.fiducial.shape[1]
-    level, bend = _splines(result, nell, extend=True)
-    flat, _ = _splines(result, nell, extend=False)
 
-    def fitted(pair: Pair) -> tuple[Array, Array]:
-        """Return a pair's window, and what that times its spectrum should equal, both over the errors."""
-        place, window = measurement.place(pair), result.window(pair)
-        target = estimates[place] - expected[place] + window @ old[pair]
-        return window / errors[place, :, None], target / errors[place]
+    def __init__(
+        self, measurement: Measurement, levels: Mapping[str, float], details: Sequence[DetailBand]
+    ) -> None:
+        self._measurement, self._details = measurement, details
+        self._names, self._old_levels = list(levels), np.array(list(levels.values()))
+        self._moments = moments = measurement.moments
+        self._known, self._pairs = moments.without_extras, np.triu_indices(moments.index.ncomp)
+        self._autos = np.flatnonzero(self._pairs[0] == self._pairs[1]).tolist()
+        self._owners = np.array([field.name for field in measurement.field_of.values()])
+        fields = [field.name for field in measurement.fields]
+        extras = (noise_name(fields.index(name)) for name in levels)
+        self._places = np.array([moments.index.of_extra(name) for name in extras], int)
+        self._every, edges = np.arange(moments.fiducial.shape[1]), measurement.bins.edges
 
-    sigma = np.array([np.sqrt(_auto(*fitted((a, a)), old[a, a], level, bend)) for a in names])
-    correlation = np.tile(np.eye(len(names)), (nell, 1, 1))
-    estimated = np.eye(len(names), dtype=bool)
-    for a, b in ((names.index(a), names.index(b)) for a, b in result.pairs if a != b):
-        window, target = fitted((names[a], names[b]))
-        # Weak priors: coefficients are of order one, and change slowly.
-        design = np.vstack(
-            [
-                window * (sigma[a] * sigma[b]) @ flat,
-                np.diff(np.eye(flat.shape[1]), axis=0) / 0.15,
-                np.eye(flat.shape[1]) / 2,
-            ]
-        )
-        values = np.linalg.lstsq(design, np.pad(target, (0, len(design) - target.size)))[0]
-        correlation[:, a, b] = correlation[:, b, a] = flat @ values
-        estimated[a, b] = estimated[b, a] = True
-    cl = _positive(correlation) * sigma.T[:, :, None] * sigma.T[:, None]
-    return {(names[a], names[b]): cl[:, a, b] for a, b in np.argwhere(np.triu(estimated))}
-
-
-def _splines(result: Result, nell: int, extend: bool) -> tuple[Array, Array]:
-    """Return how values at the knots spread over ell, with axes (ell, knot), and their changes of slope."""
-    x = np.log(np.arange(nell) + 1.0)
-    lo, hi = np.log(result.ell[[0, -1]] + 1)
-    count = min(len(result.ell), 2 + int((hi - lo) / 0.6))
-    if count == 1:
-        return np.ones((nell, 1)), np.zeros((0, 1))
-    knots = np.linspace(lo, hi, count)
-    spline = interpolate.CubicSpline(knots, np.eye(count), bc_type="natural")
-    inside = np.clip(x, lo, hi)
-    level = spline(inside) + extend * spline(inside, 1) * np.maximum(x - hi, 0)[:, None]
-    return level, np.diff(np.eye(count), 2, axis=0) / (knots[1] - knots[0])
-
-
-def _auto(window: Array, target: Array, old: Array, level: Array, bend: Array) -> Array:
-    """Return a positive spectrum. Where the data say little, it stays within a few e-folds of `old`."""
-    known = old > 0
-    # A component with no power so far starts at the size of its error bars.
-    floor = 1 / np.abs(window.sum(axis=1)).max()
-    start = (
-        np.linalg.lstsq(level[known], np.log(old[known]))[0]
-        if known.any()
-        else np.full(level.shape[1], np.log(floor))
-    )
-    start = np.maximum(start, np.log(floor) - 7)
-
-    def spectrum(values: Array) -> Array:
-        return np.asarray(np.exp(np.minimum(level @ values, start.max() + 40)))
-
-    def residuals(values: Array) -> Array:
-        return np.concatenate(
-            [window @ spectrum(values) - target, bend @ values / _BEND, (values - start) / 4]
+        sigma = self._known.index.bandpowers(self._known.errors)[self._autos].T
+        scale = np.exp(np.log(sigma).mean(axis=0) / 2)
+        self._unit = np.outer(scale, scale)
+        windows = self._rough_windows()
+        fiducial = self._matrices(moments.fiducial[:, windows.grid]) / self._unit
+        of_levels = windows.powers(fiducial, self._old_levels).numbers[: len(levels)]
+        level_modes = 2 * (of_levels / self._old_levels / moments.errors[self._places]) ** 2
+        share = np.mean([field.sky_fraction for field in measurement.fields])
+        self._search = Search(
+            np.round(np.sqrt(edges[:-1] * (edges[1:] - 1))).astype(int),
+            windows,
+            Powers(
+                share * np.diff(edges**2), np.append(level_modes, [d.detail.modes for d in details])
+            ),
+            np.log(sigma / scale**2)[:, :, None] * np.eye(len(scale)),
+            np.isin(self._owners, [band.field for band in details]),
         )
 
-    return spectrum(optimize.least_squares(residuals, start).x)
+    def _matrices(self, by_pair: Array) -> Array:
+        """Lay values with axes (all pairs, ...) out with axes (..., component, component)."""
+        out = np.empty((*by_pair.shape[1:], len(self._autos), len(self._autos)))
+        out[..., *self._pairs] = out[..., *self._pairs[::-1]] = np.moveaxis(by_pair, 0, -1)
+        return out
 
+    def _by_band(self, of_q: Array) -> Array:
+        """Return the bands' matrices that some q stands for, if the noise levels are held."""
+        index = self._known.index
+        bandpowers = index.bandpowers(self._known.solve(of_q[: len(index)]))
+        return np.asarray(self._matrices(bandpowers) / self._unit)
 
-def _positive(correlation: Array) -> Array:
-    """Shrink the matrices (ell, component, component) towards the identity until they are positive."""
-    least = np.linalg.eigvalsh(correlation)[:, :1, None]
-    shrink = (1 - _LEAST_EIGENVALUE) / (1 - np.minimum(least, _LEAST_EIGENVALUE))
-    return np.asarray(shrink * correlation + (1 - shrink) * np.eye(correlation.shape[1]))
+    def _rough_windows(self) -> RoughWindows:
+        """Keep of each auto-spectrum's windows what is positive, in the own band or above all."""
+        moments, ell, edges = self._moments, self._every, self._measurement.bins.edges
+        above = np.geomspace(min(edges[-1], ell[-1]), ell[-1], _POINTS_ABOVE)
+        grid = np.union1d(ell[: edges[-1]], np.round(above).astype(int))
+        onto_grid, is_above = interpolation(ell, grid), ell >= edges[-1]
+        is_kept = (ell >= edges[:-1, None]) & (ell < edges[1:, None]) | is_above
+        own = [self._known.window(moments.index.of_pairs(p), p) * is_kept for p in self._autos]
+
+        count, size = len(self._names), len(self._autos)
+        noise = np.zeros((count, len(edges) - 1, size))
+        windows = np.zeros((count + len(self._details), size, len(ell)))
+        number_noise = np.eye(len(windows), count)
+        rows = moments.fisher.between(self._places, np.arange(len(moments.index)))
+        for i, (name, level) in enumerate(zip(self._names, self._old_levels, strict=True)):
+            power = np.einsum("baa->ba", self._by_band(rows[i])) / level
+            noise[i] = np.maximum(power, 0) * (self._owners == name)
+            for a in np.flatnonzero(self._owners == name).tolist():
+                windows[i, a] = level * is_above * moments.window(self._places[[i]], self._autos[a])
+        for i, band in enumerate(self._details, count):
+            windows[i, self._owners == band.field] = band.window / band.detail.power
+            number_noise[i] = np.isin(self._names, band.field) * band.noise / band.detail.power
+        windows = np.maximum(windows, 0) * self._unit.diagonal()[:, None] @ onto_grid
+        roots = np.sqrt(np.maximum(own, 0) @ onto_grid).transpose(1, 2, 0)
+        return RoughWindows(grid, roots, noise, windows.swapaxes(1, 2), number_noise)
+
+    def _spectra(self, point: Point) -> Array:
+        """Return the spectra of a point in the maps' units, with axes (all pairs, ell)."""
+        spectra = SmoothFamily(self._search.nodes, self._every).spectra(point.logs, point.tilts)[0]
+        return np.asarray((spectra * self._unit)[:, *self._pairs].T)
+
+    def _q_change(self, spectra: Array, levels: Array) -> Array:
+        """Return how far spectra (all pairs, ell) and levels move q from its fiducial mean."""
+        moments = self._moments
+        amplitudes = np.zeros(len(moments.index))
+        amplitudes[self._places] = levels / self._old_levels - 1
+        change = moments.couple(spectra - moments.fiducial) + moments.fisher.times(amplitudes)
+        return np.asarray(change)
+
+    def _in_sigmas(self, of_q: Array) -> Array:
+        return np.asarray(self._moments.solve(of_q) / self._moments.errors)
+
+    def shifts(self, guess: Guess) -> Array:
+        """Return how far a guess's predictions are from those of the measurement's fiducial, in sigmas."""
+        levels = np.array([guess.levels[name] for name in self._names])
+        return self._in_sigmas(self._q_change(self._measurement.laid_out(guess.spectra), levels))
+
+    def _found_and_fixed(self, point: Point, change: Array) -> tuple[Powers, Powers]:
+        """Return the total powers that make the search's residuals at a point the exact ones."""
+        moments, varied = self._moments, self._search.powers(point)
+        q = moments.fisher.times(np.ravel(self._measurement.amplitudes)) + moments.bias
+        residual = q - moments.q_mean - change
+        rest = self._by_band(moments.q_mean + change) - varied.bands
+        sigma = np.sqrt(np.einsum("baa->ba", varied.bands + np.abs(rest)))
+        size = sigma[:, :, None] * sigma[:, None]
+        fixed = size * function_of(rest / size, lambda values: np.maximum(values, 1e-9))
+        root = np.linalg.cholesky(varied.bands + fixed)
+        inverse = np.linalg.inv(root)
+        excess = inverse @ self._by_band(residual) @ inverse.swapaxes(1, 2)
+        ratio = function_of(excess, lambda values: np.maximum(1 + values, _LEAST_SHARE))
+
+        of_levels = varied.numbers[: len(self._names)]
+        levels = of_levels + self._old_levels * moments.solve(residual)[self._places]
+        found = np.append(np.maximum(levels, _LEAST_SHARE * of_levels), np.ones(len(self._details)))
+        noise = [(d.field not in self._names) * d.noise / d.detail.power for d in self._details]
+        return (
+            Powers(root @ ratio @ root.swapaxes(1, 2), found),
+            Powers(fixed, np.append(0 * levels, noise)),
+        )
+
+    @cached_property
+    def _start(self) -> Point:
+        """This is the point that is nearest to the fiducial."""
+        at_nodes = self._matrices(self._moments.fiducial[:, self._search.nodes]) / self._unit
+        # A component with no power so far starts at the size of its error bars.
+        is_empty = (np.einsum("baa->ba", at_nodes) <= 0)[..., None] * np.eye(len(self._unit))
+        logs = logarithm(at_nodes + is_empty * np.exp(self._search.centre))
+        return Point(logs, np.zeros(len(self._unit)), np.log(self._old_levels))
+
+    @cached_property
+    def _best(self) -> Point:
+        point, search = self._start, self._search
+        change = self._q_change(self._spectra(point), self._old_levels)
+        for _ in range(_SEARCHES):
+            point = search.best(point, *self._found_and_fixed(point, change))
+            spectra, levels, before = self._spectra(point), np.exp(point.log_levels), change
+            change = self._q_change(spectra, levels)
+            if np.abs(self._in_sigmas(change - before)).max() < _SETTLED:
+                break
+        return point
+
+    def fit(self, beyond: float = 0.0) -> Guess:
+        """Return the best guess, or spectra that lie `beyond` it by a share of the way from the fiducial."""
+        best = self._best
+        point = best._replace(logs=best.logs + beyond * (best.logs - self._start.logs))
+        return Guess(
+            dict(zip(all_pairs(self._measurement.components), self._spectra(point), strict=True)),
+            dict(zip(self._names, np.exp(point.log_levels).tolist(), strict=True)),
+        )

@@ -7,9 +7,8 @@ from typing import Any
 from .._core.errors import InputError, suggest
 from .._core.types import FilePath
 from .._estimator.estimator import Estimator, plan
-from .._estimator.options import Options
 from .._inference.iteration import iterate
-from .._inference.rounds_plan import plan_iteration
+from .._inference.rounds_plan import options_without_model, plan_iteration
 from .._io.containers.files import existing
 from .._model.bins import Bins
 from .._model.field import Field, changed, check_fields
@@ -41,6 +40,8 @@ class Job:
         self._folder, self._out = Folder(Path(data or here)), Folder(Path(output or here))
         self.bins = _bins(keys.bins)
         self._options: dict[str, Any] = dict(keys.estimator)
+        if "free_above" not in keys.estimator.model_fields_set:  # type: ignore[attr-defined]
+            del self._options["free_above"]  # its default depends on whether there is a theory
         cap = None if self._options["memory"] is None else parse_size(self._options["memory"])
         listed = entries(keys, self._folder)
         self._inputs = self._check_inputs(listed)
@@ -50,7 +51,7 @@ class Job:
         theory = self._theory(listed)
 
         files, lmin = JobFiles(self._folder, cap), int(self.bins.edges[0])
-        observer = Observer(files, lmin, self._options["lmax"], keys.seed)
+        observer = Observer(files, lmin, self._options["lmax"], keys.seed, theory is not None)
         dense = {name for each in keys.cross_noise if each.dense_noise for name in each.fields}
         observations = [
             observer.observe(entry, bool(entry.keys.dense_noise) or entry.name in dense)
@@ -120,7 +121,10 @@ class Job:
         """Return what one estimator of this job takes."""
         if self.fiducial is None:
             return plan_iteration(
-                self.fields, self.bins, Options(**self._keywords(client)), is_only_planned=True
+                self.fields,
+                self.bins,
+                options_without_model(self._keywords(client)),
+                is_only_planned=True,
             )
         return plan(self.fields, self.fiducial, self.bins, **self._keywords(client))
 

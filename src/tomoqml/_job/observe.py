@@ -2,9 +2,11 @@
 
 import logging
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from .._averaging.detail import detail_of_map
 from .._averaging.means import Means
 from .._core.checks import binary_mask
 from .._core.errors import InputError
@@ -13,11 +15,12 @@ from .._io.containers.units import kelvin_after, kelvin_in
 from .._io.spectra.ell_functions import read_functions
 from .._model.analysis_pixels import MAX_FINE_NSIDE, require_divisor, weighted_by_noise
 from .._model.averaging import MIN_COVERAGE, reader, resampled, whole_sky
-from .._model.counts import density_of
+from .._model.counts import density_of, detail_of_counts
 from .._model.field import Field, field_on
 from .._model.footprint import Footprint, as_percent
 from .._model.noise import (
     PixelNoise,
+    covariance_at,
     noise_as_arrays,
 )
 from .._model.selection import SelectionFunction, finest_nside
@@ -43,10 +46,12 @@ class Observation:
 
 
 class Observer:
-    """Makes the fields of a job whose bands start at `lmin`."""
+    """Makes the fields of a job whose bands start at `lmin`. With no theory, their detail is measured too."""
 
-    def __init__(self, files: JobFiles, lmin: int, lmax: int | None, seed: int) -> None:
-        self._files, self._lmin, self._lmax = files, lmin, lmax
+    def __init__(
+        self, files: JobFiles, lmin: int, lmax: int | None, seed: int, has_theory: bool
+    ) -> None:
+        self._files, self._lmin, self._lmax, self._has_theory = files, lmin, lmax, has_theory
         self._noise = NoiseReader(files, lmin)
         self._rng = np.random.default_rng(seed)
 
@@ -83,10 +88,19 @@ class Observer:
         def averaged(maps: Array, what: str) -> Array:
             return whole_sky(means, means.mean(reader(maps, fine, what, keys.spin), keys.spin))
 
+        detail, wants_detail = None, not (self._has_theory or has_dense_noise)
         if is_counts:
+            if wants_detail and not noise:
+                detail = detail_of_counts(read.values, squares, selection, means)
             means, values, shot = density_of(read.values, squares, selection, means)
             noise.append(PixelNoise(shot))
         else:
+            if wants_detail:
+                fine_map = reader(read.values, fine, "the map", keys.spin)
+                of_noise = partial(covariance_at, summed(noise), fine, ncomp=1 + keys.spin // 2)
+                detail = detail_of_map(
+                    means, lambda at: keys.scale * fine_map(at), of_noise, keys.spin
+                )
             if not has_dense_noise:
                 means = weighted_by_noise(selection.by_coverage(means), summed(noise), keys.spin)
             values = keys.scale * averaged(read.values, "the map")
@@ -99,6 +113,7 @@ class Observer:
         if keys.add_noise is not None:
             values = values + keys.add_noise * self._rng.standard_normal(values.shape)
             noise.append(PixelNoise(np.full(footprint.mask.size, keys.add_noise**2)))
+        footprint.made = None if detail is None else (values, detail)
         removed = [averaged(each, "a template") for each in templates]
         field = field_on(footprint, summed(noise), self._beam(keys, footprint), removed, unit=unit)
         return Observation(field, values, side)

@@ -1,0 +1,200 @@
+"""The rounds of an iteration: build, estimate, update."""
+
+import copy
+import logging
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._core.errors import collected_warnings, warn
+from .._core.types import Maps, Spectra
+from .._estimator.building import build
+from .._estimator.estimator import estimator_of
+from .._estimator.nuisances import freed_fields
+from .._estimator.options import Options
+from .._estimator.survey import Survey
+from .._model.bins import Bins
+from .._model.field import Field
+from .._results.result import Result, measurement_of, with_notes
+from .._runtime.threads import serial_blas
+from .._solvers.protocol import Built
+from .._sphere.pixels import pixel_area
+from .first_guess import flat_start, map_variances
+from .fit import fit
+from .free_levels import at_levels, with_guessed_noise
+from .journal import Journal, Round
+from .likelihood import GaussianLikelihood
+from .parameters import Model, Parameters, check_model
+from .rounds_plan import plan_iteration, round_settings
+from .small_scales import DetailBand, detail_bands, with_aliasing_doubt
+from .smooth_search import LEAST_LEVEL
+from .smoothing import Guess, Smoother
+
+log = logging.getLogger("tomoqml")
+
+# Noise that is not given is first taken to be this share of the map's variance.
+_FIRST_NOISE = 0.1
+# A step is halved if it would undo more than this share of the one before.
+_OVERSHOOT = 0.3
+# No step is lengthened as if it had repeated more than this share of the one before.
+_STEADIEST = 0.55
+
+
+class Step(NamedTuple):
+    """A step records one round of an iteration."""
+
+    #: The fiducial that the round used.
+    fiducial: Spectra
+    #: The fit to its result, if there is a model.
+    parameters: Parameters | None
+    #: The most that the update moved a parameter, or without a model a fiducial bandpower, in sigmas.
+    change: float
+    #: Its d^T M d per degree of freedom.
+    reduced_chi2: float
+
+
+class Rounds:
+    """Runs the rounds of one iteration. Only one estimator at a time has memory and a checkpoint."""
+
+    def __init__(
+        self, fields: Sequence[Field], maps: Maps, options: Options, tolerance: float, most: int
+    ) -> None:
+        self._fields, self._maps, self._options = fields, maps, options
+        self._tolerance, self._most = tolerance, most
+        self._last: Built | None = None
+        #: By name, the first guess of N_ell for the fields that came with no noise.
+        self._white: dict[str, float] = {}
+        self._details: list[DetailBand] = []
+        self.history: list[Step] = []
+
+    def _finished(self) -> bool:
+        history = self.history
+        return len(history) >= self._most or bool(history and history[-1].change <= self._tolerance)
+
+    def _first_levels(self) -> dict[str, float]:
+        free = freed_fields(self._options.free_noise, self._fields)
+        return {self._fields[place].name: 1.0 for place in free}
+
+    def _estimate(self, guess: Guess, bins: Bins, options: Options) -> Result:
+        if self._last is not None:
+            self._last.discard()
+        self._last = None
+        setup, self._last = build(
+            at_levels(self._fields, guess.levels), guess.spectra, bins, options
+        )
+        result = estimator_of(setup, self._last).estimate(self._maps)
+        factors = {name: level * self._white.get(name, 1) for name, level in guess.levels.items()}
+        return with_notes(result, noise_factors=factors) if factors else result
+
+    def _record(self, step: Step) -> None:
+        self.history.append(step)
+        log.info(f"round {len(self.history)}: the fiducial moves by {step.change:.2g} sigma")
+
+    def _guess_noise(self, below: int) -> None:
+        """Give the fields that have no noise some white noise, whose level is free."""
+        if any(field.noise is None for field in self._fields):
+            survey = Survey(self._fields, {}, self._options.lmax, "the start", below)
+            self._white = {
+                field.name: float(_FIRST_NOISE * variance * pixel_area(field.nside))
+                for field, variance in zip(
+                    self._fields, map_variances(survey, self._maps), strict=True
+                )
+                if field.noise is None
+            }
+            for name in self._white:
+                log.info(f"field {name!r} has no noise, so a level of white noise is fitted")
+        self._fields, self._options = with_guessed_noise(self._fields, self._options, self._white)
+
+    def without_model(self, bins: Bins, start: Spectra | None) -> Result:
+        """Update the fiducial to the smoothed estimate, and then estimate in the user's `bins`."""
+        # A job that cannot run is refused now, and not once its fields have become linked.
+        plan_iteration(self._fields, bins, self._options)
+        below = (
+            bins.lmin if self._options.deproject_below is None else self._options.deproject_below
+        )
+        self._guess_noise(below)
+        fields, maps, options = self._fields, self._maps, self._options
+        spectra = _copied(start or {}) or flat_start(fields, maps, options.lmax, below)
+        round_bins, round_options = round_settings(fields, spectra, bins, options)
+        journal = Journal.of(fields, spectra, maps, round_bins, round_options)
+        self._details = detail_bands(Survey(fields, {}, options.lmax, "the start", below), maps)
+        guess, earlier = Guess(spectra, self._first_levels()), None
+        while not self._finished():
+            found = journal.read(len(self.history))
+            if found is None:
+                found = self._round(guess, earlier, round_bins, round_options)
+                journal.write(len(self.history), found)
+            self._record(Step(guess.spectra, None, found.change, found.reduced_chi2))
+            # The start may be anything, so the step from it is no measure for the next.
+            guess, earlier = found.update, guess if len(self.history) > 1 else None
+        measurement = measurement_of(self._estimate(guess, bins, options))
+        return Result(with_aliasing_doubt(measurement, [band.field for band in self._details]))
+
+    def _round(self, guess: Guess, earlier: Guess | None, bins: Bins, options: Options) -> Round:
+        with collected_warnings():  # an early fiducial is expected to be far from the maps
+            result = self._estimate(guess, bins, options)
+            with serial_blas():
+                smoother = Smoother(measurement_of(result), guess.levels, self._details)
+                update = smoother.fit()
+                step = smoother.shifts(update)
+                back = 0 * step if earlier is None else smoother.shifts(earlier)
+        change = float(np.abs(step).max())
+        repeated = -(step @ back) / (back @ back) if back.any() else 0.0
+        if repeated < -_OVERSHOOT:
+            update = _halfway(guess, update)
+        elif repeated > 0 and change > self._tolerance and len(self.history) % 2 == 0:
+            # Steps that shrink by a steady ratio are summed at once. That takes two plain ones.
+            ratio = min(repeated, _STEADIEST)
+            update = smoother.fit(beyond=ratio / (1 - ratio))
+        return Round(update, change, _reduced_chi2(result))
+
+    def with_model(
+        self,
+        bins: Bins,
+        model: Model,
+        values: Mapping[str, float],
+        likelihood: Callable[[Result], GaussianLikelihood],
+        fitting: dict[str, Any],
+    ) -> Result:
+        """Update the fiducial to the model's `fit`, which gets the keywords in `fitting`."""
+        check_model(model, values)
+        levels = self._first_levels()
+        while True:
+            fiducial = _copied(model(**values))
+            with collected_warnings() as remarks:
+                result = self._estimate(Guess(fiducial, levels), bins, self._options)
+            found = fit(likelihood(result), model, values, **fitting)
+            changes = [abs(found.values[k] - v) / found.errors[k] for k, v in values.items()]
+            for name, old in dict(levels).items():
+                level, error = result.noise_level(name)
+                levels[name] = _next_level(old, np.asarray(level).item(), error)
+                changes.append(abs(levels[name] - old) / error)
+            self._record(Step(fiducial, found, float(max(changes)), _reduced_chi2(result)))
+            if self._finished():
+                for remark in remarks:
+                    warn(remark)
+                return result
+            values = found.values
+            del result
+
+
+def _next_level(old: float, found: float, error: float) -> float:
+    """Return a level for the model. One that is consistent with zero is given the size of its error."""
+    return max(found, min(error, 1.0), old / 10, LEAST_LEVEL)
+
+
+def _halfway(first: Guess, second: Guess) -> Guess:
+    return Guess(
+        {pair: np.add(first.spectra[pair], cl) / 2 for pair, cl in second.spectra.items()},
+        {name: (first.levels[name] + level) / 2 for name, level in second.levels.items()},
+    )
+
+
+def _copied(spectra: Spectra) -> Spectra:
+    """Copy spectra, so that a model cannot change them by its next call."""
+    return copy.deepcopy(dict(spectra)) if isinstance(spectra, Mapping) else spectra
+
+
+def _reduced_chi2(result: Result) -> float:
+    return float(np.mean(result.chi2)) / result.dof
