@@ -42,19 +42,20 @@ def _span(values):
 
 def write(name, introduction, column, experiments):
     """Run the experiments and write their page, unless one of them fails."""
-    sections = {}
+    sections = []
     for experiment in experiments:
-        section = sections[experiment.__name__] = experiment()
+        sections.append(section := experiment())
         for what, _, ours, low, high in section.checks:
             print(
                 f"{section.title}: {what}: {_span(ours)} (allowed {low:.3g} to {high:.3g})",
                 flush=True,
             )
-    if failures := [failure for section in sections.values() for failure in section.failures]:
+    if failures := [failure for section in sections for failure in section.failures]:
         raise SystemExit("\n".join(["FAILED", *failures]))
     lines = [introduction.strip()]
     (DOCS / "figures").mkdir(parents=True, exist_ok=True)
-    for key, section in sections.items():
+    for experiment, section in zip(experiments, sections, strict=True):
+        key = experiment.__name__
         lines += ["", f"## {section.title}", "", " ".join(section.text.split()), ""]
         lines += [f"| Quantity | {column} | tomoqml | Allowed |", "|---|---|---|---|"]
         lines += [

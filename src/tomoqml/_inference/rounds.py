@@ -30,6 +30,7 @@ from .rounds_plan import plan_iteration, round_settings
 from .small_scales import DetailBand, detail_bands, with_aliasing_doubt
 from .smooth_search import LEAST_LEVEL
 from .smoothing import Guess, Smoother
+from .stiff_weights import with_stiff_weights
 
 log = logging.getLogger("tomoqml")
 
@@ -128,7 +129,8 @@ class Rounds:
             self._record(Step(guess.spectra, None, found.change, found.reduced_chi2))
             # The start may be anything, so the step from it is no measure for the next.
             guess, earlier = found.update, guess if len(self.history) > 1 else None
-        measurement = measurement_of(self._estimate(guess, bins, options))
+        last = with_stiff_weights(options, guess.spectra, bins)
+        measurement = measurement_of(self._estimate(guess, bins, last))
         return Result(with_aliasing_doubt(measurement, [band.field for band in self._details]))
 
     def _round(self, guess: Guess, earlier: Guess | None, bins: Bins, options: Options) -> Round:

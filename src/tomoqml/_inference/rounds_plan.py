@@ -17,6 +17,7 @@ from .._model.field import Field
 from .._model.spectra import all_pairs
 from .._solvers.plan import Plan
 from .free_levels import with_guessed_noise
+from .stiff_weights import with_stiff_weights
 
 # A band of the rounds is about this share of its multipole wide.
 _RELATIVE_WIDTH = 0.3
@@ -42,7 +43,7 @@ def plan_iteration(
     survey = Survey(fields, {}, options.lmax, "the start")
     power = np.ones(survey.sky.lmax + 1)
     linked = {(a, b): power if a == b else power / 2 for a, b in all_pairs(survey.components)}
-    last = price(fields, linked, bins, options, site)
+    last = price(fields, linked, bins, with_stiff_weights(options, linked, bins), site)
     each_round = price(fields, linked, *round_settings(fields, linked, bins, options), site)
     largest = {
         name: max(getattr(plan, name) for plan in (each_round, last))

@@ -15,8 +15,8 @@ from .._core.types import Array, Spectra
 from .._model.spectra import all_pairs
 from .._qml.amplitudes import noise_name
 from .._results.measurement import Measurement
-from .small_scales import DetailBand
 from .matrix_functions import function_of
+from .small_scales import DetailBand
 from .smooth_family import SmoothFamily, interpolation, logarithm
 from .smooth_search import Point, Powers, RoughWindows, Search
 
