@@ -97,7 +97,8 @@ def fit(
             gtol=None,
             max_nfev=1000 * first.size,
         )
-        best, covariance, success = found.x, gaussian_covariance(found.x), found.success
+        best, success = found.x, found.success
+        covariance = frozen(gaussian_covariance(best) * selection.widening(2 * found.cost))
     else:
         best = first
         for _ in range(2):  # the second search has axes of the right size

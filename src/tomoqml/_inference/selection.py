@@ -4,6 +4,14 @@
 
 With Sigma = L L^T, whitening a vector is multiplying it by L^-1, and ln L is minus half the sum of
 the squares of the whitened residuals. Leaving out rows of Sigma marginalises over their bandpowers.
+
+If Sigma is the sample covariance of n mocks, for k bandpowers, the likelihood is a t distribution
+(Sellentin and Heavens 2016):
+
+    ln L = -m ln(1 + chi^2 / (n - 1)) / 2.
+
+Their m = n gives intervals that are too narrow for the scatter of the best fit (Percival et al. 2022).
+Here m = n - k + 1, with which those of one parameter of a linear model cover exactly.
 """
 
 from collections.abc import Sequence
@@ -42,17 +50,31 @@ class Selection:
         self.data = self.cut(measurement.estimates)
         # Blocks of the covariance are independent, and are whitened one by one.
         index, covariance = measurement.moments.index, measurement.moments.covariance
-        chosen = self.cut(index.bandpowers(np.arange(len(index))))
-        block_of_pair = covariance.block_of[chosen[:, 0]]
-        self._factors = []
-        for block in np.unique(block_of_pair):
-            members = np.flatnonzero(block_of_pair == block)
-            rows = chosen[members].ravel()
-            self._factors.append((members, np.linalg.cholesky(covariance.between(rows, rows))))
+        self._amplitudes = self.cut(index.bandpowers(np.arange(len(index))))
+        block_of_pair = covariance.block_of[self._amplitudes[:, 0]]
+        if measurement.mocks is not None:
+            measurement.mocks.require_enough_for(self._amplitudes.size)
+            block_of_pair = 0 * block_of_pair
+        blocks = (np.flatnonzero(block_of_pair == block) for block in np.unique(block_of_pair))
+        self._factors = [(members, self._root(members)) for members in blocks]
+
+    def _root(self, members: Array) -> Array:
+        try:
+            return np.linalg.cholesky(self.covariance(members))
+        except np.linalg.LinAlgError:
+            raise InputError(
+                "the covariance of these bandpowers is singular: use fewer pairs or wider bands, and "
+                "no mock twice"
+            ) from None
 
     def cut(self, bandpowers: Array) -> Array:
         """Pick the chosen pairs and bands from all those of the measurement."""
         return bandpowers[..., self._places, :][..., self.bands]
+
+    def covariance(self, places: Array | slice = slice(None)) -> Array:
+        """Return the covariance of the chosen bandpowers, or of those at some places among the pairs."""
+        rows = self._amplitudes[places].ravel()
+        return (self.measurement.mocks or self.measurement.moments.covariance).between(rows, rows)
 
     def expected(self, spectra: Spectra) -> Array:
         """Return the chosen bandpowers that a theory predicts."""
@@ -77,4 +99,20 @@ class Selection:
 
     def gaussian(self, spectra: Spectra) -> Array:
         """Return the Gaussian ln L of a theory, for each realisation."""
-        return np.asarray(-(self.residuals(spectra) ** 2).sum(axis=-1) / 2)
+        return self.gaussian_at(self.expected(spectra))
+
+    def gaussian_at(self, expected: Array) -> Array:
+        """Return the same for the bandpowers that a theory predicts."""
+        chi2 = np.sum(self.whitened(self.data - expected) ** 2, axis=-1)
+        if (mocks := self.measurement.mocks) is None:
+            return np.asarray(-chi2 / 2)
+        return np.asarray(-(self._spare_mocks + 1) / 2 * np.log1p(chi2 / (len(mocks) - 1)))
+
+    @property
+    def _spare_mocks(self) -> int:
+        return len(self.measurement.mocks or ()) - self._amplitudes.size
+
+    def widening(self, best_chi2: float) -> float:
+        """Return the factor by which the scatter of a covariance from mocks raises a fit's variances."""
+        mocks = self.measurement.mocks
+        return 1.0 if mocks is None else (len(mocks) - 1 + best_chi2) / (self._spare_mocks - 2)

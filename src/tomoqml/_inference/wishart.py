@@ -1,36 +1,115 @@
-"""The likelihood for low multipoles.
+"""The likelihood for low multipoles, where a result has all spectra among some components.
 
-On the full sky, the Wishart likelihood of total spectra T (signal plus noise) is linear in the
-estimate. Around the fiducial T_f, with Sigma the covariance of the estimate, it is exactly
+On the full sky, a band's matrix of total spectra T (signal plus noise) with nu modes has
 
-    ln L = -X^T Sigma^-1 X / 2 + U^T Sigma^-1 (estimate - T_f) + constant,
+    ln L = -nu (tr(T^-1 estimate) + ln det T) / 2.
 
-where U = T_f - T_f T^-1 T_f, and X is the Hamimeche-Lewis vector of the fiducial under the theory.
-On a cut sky the same form is used with the true Sigma. Both U and X are T - T_f times a function of
-the ratio T / T_f, and that ratio is averaged over the bands that the mask couples, as no mode on the
-cut sky sees one band alone. The estimate passes through no logarithm, so it may be negative.
+On a cut sky the bands are coupled. One fixed linear map takes them to matrices that are uncorrelated,
+and that are the identity under the fiducial, and each is then treated as above. Estimate and theory pass
+through the same map, and ln L is linear in the estimate. Its slope therefore has a mean of zero at the true
+theory, however far that is from the fiducial, and the estimate may be negative.
+
+Components that see different numbers of modes are nested: the first is counted alone in the modes that the
+second lacks, the first two in those that the third lacks, and so on.
+
+Sets of components whose cross-spectra are not used may still be correlated. The Wishart form is also
+U . (estimate - 1) - X . X / 2, with U = 1 - T^-1 and the Hamimeche-Lewis vector X, and their correlation
+goes into those two products.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
 
 import numpy as np
+from scipy import linalg
 
 from .._core.errors import InputError, listing
 from .._core.types import Array, Spectra
 from .._qml.groups import linked_sets
+from .matrix_functions import function_of
 from .selection import Selection
 
+# A band that the mask leaves with next to nothing is taken to have this many modes.
+_LEAST_MODES = 0.1
 
-class _LinkedSet(NamedTuple):
-    """The chosen pairs link these components, whose spectra make one matrix in each band."""
 
-    #: Axes (component, component): the place of each entry among the chosen pairs.
-    entries: Array
-    #: S and its inverse, with S S^T = T_f; axes (band, component, component).
-    root: Array
-    inverse_root: Array
-    #: Axes (band, band): the share of each band in the modes of another.
-    shares: Array
+class _LinkedSet:
+    """Decorrelates the bands of some components, given the place of each of their `entries` in a selection.
+
+    Its own vectors have axes (..., entry, band), where the entries are those of the upper triangle.
+    """
+
+    def __init__(self, selection: Selection, entries: Array) -> None:
+        measurement = selection.measurement
+        total = selection.cut(measurement.moments.totals)
+        modes = ((total / selection.cut(measurement.errors))[entries.diagonal()] ** 2).sum(axis=1)
+        # The component with the most modes comes first. Those that differ by rounding keep their order.
+        order = np.argsort(-np.round(modes / modes.max(), 6), kind="stable")
+        self._upper = first, second = np.triu_indices(len(order))
+        #: The places of its entries among the chosen pairs.
+        self.places = entries[order[first], order[second]]
+        self._inverse_root = _inverse_root(selection, self._matrices(total[self.places]))
+
+        shape, is_auto = total[self.places].shape, first == second
+        rows = self._relative(selection.covariance(self.places).reshape(-1, *shape))
+        covariance = self._relative(np.moveaxis(rows, 0, -1).reshape(-1, *shape))
+        self._whitening = function_of(covariance.reshape(len(rows), -1), lambda v: v**-0.5)
+        weights = self._whitening.reshape(*shape, *shape)
+        from_autos = weights[is_auto][:, :, is_auto]
+        #: Axes (component, band).
+        self._modes = 2 * np.maximum(from_autos.sum(axis=(2, 3)), np.sqrt(_LEAST_MODES / 2)) ** 2
+        self._sigma = np.sqrt((1 + is_auto[:, None]) / self._modes[second])
+        # The map may take a possible theory a little below zero: by negative weights on auto-spectra, or
+        # by stretching a correlation. On the full sky it does neither.
+        floors = np.maximum(self._sigma * np.einsum("pbpc->pb", np.abs(weights)) - 1, 0)
+        floors[is_auto] = self._sigma[is_auto] * np.maximum(-from_autos, 0).sum(axis=(2, 3))
+        self._floors = self._matrices(floors)
+
+    def _matrices(self, vectors: Array) -> Array:
+        """Lay vectors out with axes (..., band, component, component)."""
+        size = self._upper[0][-1] + 1
+        out = np.empty((*vectors.shape[:-2], vectors.shape[-1], size, size))
+        out[..., *self._upper] = out[..., *self._upper[::-1]] = vectors.swapaxes(-1, -2)
+        return out
+
+    def _vectors(self, matrices: Array) -> Array:
+        return matrices[..., *self._upper].swapaxes(-1, -2)
+
+    def _relative(self, vectors: Array) -> Array:
+        """Go to the frame in which the fiducial's T is the identity."""
+        inverse = self._inverse_root
+        return self._vectors(inverse @ self._matrices(vectors) @ inverse.swapaxes(1, 2))
+
+    def whitened(self, change: Array) -> Array:
+        """Take a change of all chosen bandpowers to one axis on which the set's have unit covariance."""
+        relative = self._relative(change[..., self.places, :])
+        return np.asarray(relative.reshape(*change.shape[:-2], -1) @ self._whitening)
+
+    def _excess(self, whitened: Array) -> Array:
+        """Return how far a change takes the uncorrelated matrices from the identity."""
+        return self._matrices(
+            self._sigma * whitened.reshape(*whitened.shape[:-1], *self._sigma.shape)
+        )
+
+    def log_likelihood(self, data: Array, theory: Array) -> Array:
+        """Return ln L up to a constant, for the `whitened` changes of data and theory from the fiducial."""
+        excess, residual = self._excess(theory), self._excess(data - theory)
+        out = np.zeros(data.shape[:-1])
+        for count, modes in enumerate(-np.diff(self._modes, axis=0, append=0), 1):
+            values, vectors = np.linalg.eigh(excess[:, :count, :count] + np.eye(count))
+            floor = self._floors[:, :count, :count].max(axis=(1, 2))[:, None]
+            if np.any(values <= -floor * np.maximum(values[:, -1:], 1)):
+                return out - np.inf
+            potential, slope = _potential(values, floor)
+            weights = (vectors * slope[:, None]) @ vectors.swapaxes(1, 2)
+            linear = np.einsum("...bac,bac->...b", residual[..., :count, :count], weights)
+            out += (linear + potential.sum(axis=1)) @ modes / 2
+        return out
+
+    def scaled(self, theory: Array, factor: Callable[[Array], Array]) -> Array:
+        """Return a `whitened` theory, in which each eigenvalue e of its excess is multiplied by factor(e)."""
+        least = self._floors.max(axis=(1, 2))[:, None] - 1
+        matrices = function_of(self._excess(theory), lambda e: e * factor(np.maximum(e, least)))
+        return np.ravel(self._vectors(matrices) / self._sigma)
 
 
 class CutSkyWishart:
@@ -38,67 +117,47 @@ class CutSkyWishart:
 
     def __init__(self, selection: Selection) -> None:
         self._selection = selection
-        names, moments = selection.measurement.components, selection.measurement.moments
         self._fiducial = selection.cut(selection.measurement.fiducial_bandpowers)
-        self._offsets = selection.whitened(selection.data - self._fiducial)
-        total = selection.cut(moments.totals)
-        place = np.full((len(names), len(names)), -1)
-        place[*selection.pairs.T] = place[*selection.pairs.T[::-1]] = np.arange(
-            len(selection.pairs)
+        self._sets = [_LinkedSet(selection, entries) for entries in _entries(selection)]
+        self._data = self._whitened(selection.data - self._fiducial)
+        #: What correlations between the sets add to the inverse covariance of their whitened vectors.
+        self._coupling = None
+        if len(self._sets) > 1:
+            shape = self._fiducial.shape
+            rows = np.hstack(self._whitened(selection.covariance().reshape(-1, *shape)))
+            correlation = np.hstack(self._whitened(rows.T.reshape(-1, *shape)))
+            self._coupling = linalg.inv(correlation) - np.eye(len(correlation))
+        self._offset = selection.gaussian_at(self._fiducial) - self._sum(0 * self._fiducial)
+
+    def _whitened(self, change: Array) -> list[Array]:
+        return [each.whitened(change) for each in self._sets]
+
+    def _sum(self, change: Array) -> Array:
+        parts = list(zip(self._sets, self._data, self._whitened(change), strict=True))
+        out = np.sum([each.log_likelihood(data, theory) for each, data, theory in parts], axis=0)
+        if self._coupling is None or np.isneginf(out).any():
+            return np.asarray(out)
+        x, u = (
+            np.concatenate([each.scaled(theory, factor) for each, _, theory in parts])
+            for factor in (_hamimeche_lewis, lambda excess: 1 / (1 + excess))
         )
-        self._sets = []
-        for linked in (linked for linked in linked_sets(place >= 0) if (place[linked] >= 0).any()):
-            entries = place[np.ix_(linked, linked)]
-            if (entries < 0).any():
-                absent = [
-                    (names[linked[a]], names[linked[b]])
-                    for a, b in np.argwhere(np.triu(entries < 0))
-                ]
-                raise InputError(
-                    "this likelihood needs every spectrum among linked components, but "
-                    f"{listing(absent, 4)} are not used: add them, or use GaussianLikelihood"
-                )
-            root = self._root(total[entries].transpose(2, 0, 1))
-            self._sets.append(
-                _LinkedSet(entries, root, np.linalg.inv(root), self._shares(total, entries))
-            )
-
-    def _root(self, matrices: Array) -> Array:
-        """Return a root that scales with the fields' units, and changes smoothly from band to band."""
-        sigma = np.sqrt(np.abs(np.einsum("baa->ba", matrices)))[..., None]
-        values, vectors = np.linalg.eigh(matrices / sigma / sigma.swapaxes(1, 2))
-        if values.min() <= 0:
-            ell = self._selection.measurement.bins.edges[
-                self._selection.bands[np.argmin(values.min(axis=1))]
-            ]
-            raise InputError(
-                f"the fiducial's signal plus noise is no covariance in the band from ell {ell}: "
-                "leave it out with lmin or lmax, or use wider bands"
-            )
-        return np.asarray(sigma * ((vectors * np.sqrt(values)[:, None]) @ vectors.swapaxes(1, 2)))
-
-    def _shares(self, total: Array, entries: Array) -> Array:
-        """Return each band's share in the modes of another, from the Fisher matrix of their amplitudes."""
-        totals = np.isin(np.arange(len(total)), entries)[:, None] * total
-        amplitudes = self._selection.whitened(totals * np.eye(total.shape[1])[:, None])
-        fisher = np.maximum(amplitudes @ amplitudes.T, 0)
-        return np.asarray(fisher / fisher.sum(axis=1, keepdims=True))
+        data = np.concatenate(self._data, axis=-1)
+        return np.asarray(out + data @ (self._coupling @ u) - x @ self._coupling @ x / 2)
 
     def __call__(self, spectra: Spectra) -> Array:
-        change = self._selection.expected(spectra) - self._fiducial
-        both = np.empty((2, *change.shape))
-        for entries, root, inverse_root, shares in self._sets:
-            relative = (
-                inverse_root @ change[entries].transpose(2, 0, 1) @ inverse_root.swapaxes(1, 2)
-            )
-            excess, vectors = np.linalg.eigh(np.tensordot(shares, relative, 1))
-            if excess.min() <= -1:
-                return np.full(self._offsets.shape[:-1], -np.inf)
-            factors = np.sqrt([_hamimeche_lewis(excess), 1 / (1 + excess)])
-            scaling = root @ (vectors * factors[:, :, None]) @ vectors.swapaxes(1, 2)
-            both[:, entries] = np.moveaxis(scaling @ relative @ scaling.swapaxes(2, 3), 1, 3)
-        x, u = self._selection.whitened(both)
-        return np.asarray(self._offsets @ u - (x @ x + (self._offsets**2).sum(axis=-1)) / 2)
+        return np.asarray(
+            self._sum(self._selection.expected(spectra) - self._fiducial) + self._offset
+        )
+
+
+def _potential(x: Array, floor: Array) -> tuple[Array, Array]:
+    """Return f and f' for f'' = (1 + floor^2) / (x^2 + floor^2). With no floor, f is -1 - ln x.
+
+    The variance of an estimate is so taken to go as the square of its mean x, but never to vanish.
+    """
+    floor = np.maximum(floor, 1e-12)
+    slope = -np.arctan2(floor, x) / floor
+    return (1 + floor**2) * (x * slope - np.log(np.hypot(x, floor))), (1 + floor**2) * slope
 
 
 def _hamimeche_lewis(excess: Array) -> Array:
@@ -107,3 +166,35 @@ def _hamimeche_lewis(excess: Array) -> Array:
     safe = np.where(small, 1, excess)
     exact = np.sqrt(2 * (np.log1p(safe) - safe / (1 + safe))) / np.abs(safe)
     return np.asarray(np.where(small, 1 - 2 * excess / 3 + 19 * excess**2 / 36, exact))
+
+
+def _inverse_root(selection: Selection, totals: Array) -> Array:
+    """Return the inverse of the Cholesky factor of each band's matrix."""
+    roots = []
+    for band, matrix in zip(selection.bands, totals, strict=True):
+        try:
+            roots.append(np.linalg.cholesky(matrix))
+        except np.linalg.LinAlgError:
+            raise InputError(
+                "the fiducial's signal plus noise is no covariance in the band from ell "
+                f"{selection.measurement.bins.edges[band]}: leave it out with lmin or lmax, or use "
+                "wider bands"
+            ) from None
+    return np.linalg.inv(roots)
+
+
+def _entries(selection: Selection) -> list[Array]:
+    """Return the places of the chosen pairs as a matrix for each linked set, which must be complete."""
+    names = selection.measurement.components
+    place = np.full((len(names), len(names)), -1)
+    place[*selection.pairs.T] = place[*selection.pairs.T[::-1]] = np.arange(len(selection.pairs))
+    sets = [linked for linked in linked_sets(place >= 0) if (place[linked] >= 0).any()]
+    for linked in sets:
+        absent = np.argwhere(np.triu(place[np.ix_(linked, linked)] < 0))
+        if absent.size:
+            pairs = [(names[linked[a]], names[linked[b]]) for a, b in absent]
+            raise InputError(
+                "this likelihood needs every spectrum among linked components, or cross-spectra "
+                f"alone, but {listing(pairs, 4)} are not used: add them, or use GaussianLikelihood"
+            )
+    return [place[np.ix_(linked, linked)] for linked in sets]
