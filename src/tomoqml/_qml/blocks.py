@@ -64,6 +64,12 @@ class BlockDiagonal:
                 out[some[:, None], j] = matrix[self.row_of[rows[some]]].take(across, axis=1)
         return out
 
+    def plus(self, other: "BlockDiagonal", factor: float) -> "BlockDiagonal":
+        """Add a multiple of another matrix, which must be zero outside these blocks."""
+        return BlockDiagonal(
+            Block(i, matrix + factor * other.between(i, i)) for i, matrix in self.blocks
+        )
+
     def leading(self, size: int) -> "BlockDiagonal":
         """Return the part of the matrix over the first `size` amplitudes, as views."""
         counts = (np.count_nonzero(indices < size) for indices, _ in self.blocks)

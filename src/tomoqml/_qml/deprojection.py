@@ -23,6 +23,9 @@ from .._core.types import Array
 from .._sphere.response import Response
 from .sky import Sky
 
+# A part of a template that is smaller than the rounding of a single-precision file does not count as new.
+_NEW = 2e-7
+
 
 class Deprojection:
     """Holds what is removed: the multipoles under `below`, and each field's templates."""
@@ -53,6 +56,21 @@ class Deprojection:
         for values, z in zip(self._sky.values, self.removed, strict=True):
             out[values] -= z @ (z.T @ x[values])
         return out
+
+    def duals(self, field: int) -> tuple[Array, Array]:
+        """Return the columns (value, template) that pick each template's amplitude from a map in Z.
+
+        With them comes which templates have one, as the other removed maps do not add up to them.
+        """
+        low, templates = self._low_multipoles(self._sky.responses[field]), self.templates[field].T
+        sizes = np.linalg.norm(templates, axis=0)
+        sizes[sizes == 0] = 1
+        vectors, strength, turn = np.linalg.svd(
+            _outside(low, templates / sizes), full_matrices=False
+        )
+        kept = strength > _NEW
+        is_distinct = np.sum(turn[kept] ** 2, axis=0) > 1 - 1e-6
+        return _outside(low, (vectors[:, kept] / strength[kept]) @ turn[kept]) / sizes, is_distinct
 
     def largest_rank(self, field: int) -> int:
         """Return an upper bound on the rank of a field's Z that takes no work to find."""
@@ -94,16 +112,18 @@ class Deprojection:
 
 
 def _extend(basis: Array, templates: Array) -> Array:
-    """Add to an orthonormal basis whatever is new in the columns of `templates`.
-
-    A part smaller than the rounding of a single-precision file does not count as new.
-    """
+    """Add to an orthonormal basis whatever is new in the columns of `templates`."""
     templates = templates[:, templates.any(axis=0)]
     if not templates.size:
         return basis
     rest = templates / np.abs(templates).max(axis=0)
     rest /= np.linalg.norm(rest, axis=0)
+    extra, strength, _ = np.linalg.svd(_outside(basis, rest), full_matrices=False)
+    return np.hstack([basis, extra[:, strength > _NEW]])
+
+
+def _outside(basis: Array, columns: Array) -> Array:
+    """Project an orthonormal basis out of some columns, in place."""
     for _ in range(2):
-        rest -= basis @ (basis.T @ rest)
-    extra, strength, _ = np.linalg.svd(rest, full_matrices=False)
-    return np.hstack([basis, extra[:, strength > 2e-7]])
+        columns -= basis @ (basis.T @ columns)
+    return columns
