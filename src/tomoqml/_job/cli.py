@@ -15,11 +15,10 @@ from .._core.errors import AnalysisWarning, InputError
 from .._core.version import __version__
 from .._estimator.loading import load
 from .._io.saving.writing import check_writable, replacing
-from .._results.result import Result, measurement_of
+from .._results.result import FIGURE_KINDS, Result, measurement_of
 from .clusters import connect
 from .demo import write_demo
 from .job import Job
-from .outputs import FIGURES
 
 log = logging.getLogger("tomoqml")
 _PATH = click.Path(path_type=Path)
@@ -86,7 +85,7 @@ def plan(
     "--figure", type=_PATH, help="Where to save the figure; by default beside the result."
 )
 @click.option(
-    "--kind", type=click.Choice(FIGURES), default="spectra", help="What the figure shows."
+    "--kind", type=click.Choice(FIGURE_KINDS), default="spectra", help="What the figure shows."
 )
 @click.option(
     "--pair", "pairs", nargs=2, multiple=True, metavar="A B", help="Show this pair; repeatable."

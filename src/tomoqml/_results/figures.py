@@ -1,6 +1,5 @@
-"""Figures of a measurement. They use no global state of Matplotlib, and names are never parsed as TeX."""
+"""Figures of a measurement."""
 
-import io
 import math
 from collections.abc import Sequence
 from itertools import pairwise
@@ -10,30 +9,21 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from .._core.checks import one_of
 from .._core.types import Array, Pair, Spectra
+from .drawing import DATA, PLAIN, THEORY, NotebookFigure, short_name, title_of
 from .measurement import Measurement
 
-KINDS = ("spectra", "correlation", "windows")
 _MOST_PANELS = 21
-_DATA, _THEORY = "#1f4e79", "#d1662a"
-_PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
-
-
-class _Figure(Figure):
-    def _repr_png_(self) -> bytes:
-        """Notebooks show this even where pyplot was never imported."""
-        image = io.BytesIO()
-        self.savefig(image, format="png")
-        return image.getvalue()
+# A triangle of spectra is legible for up to so many components.
+_MOST_IN_TRIANGLE = 12
 
 
 def figure(
     measurement: Measurement, kind: str, theory: Spectra | None, pairs: Sequence[Pair] | None
 ) -> Figure:
-    """Draw one of the `KINDS` of figure, for some pairs or all."""
+    """Draw one kind of figure, for some pairs or all."""
     places = [measurement.place(pair) for pair in pairs or measurement.pairs]
-    if one_of(kind, "the kind of figure", KINDS) == "correlation":
+    if kind == "correlation":
         return _correlation(measurement, places)
     if kind == "windows":
         return _windows(measurement, places)
@@ -43,18 +33,30 @@ def figure(
     values, errors = every.mean(axis=0), measurement.errors / math.sqrt(len(every))
     label = "fiducial" if theory is None else "theory"
     data = "estimate" if len(every) == 1 else f"mean of {len(every)}"
-    if len(places) > _MOST_PANELS:
+    rows, columns = _sides(measurement, places)
+    is_many, count = len(places) > _MOST_PANELS, max(len(rows), len(columns))
+    if kind == "residuals" or (is_many and count > _MOST_IN_TRIANGLE):
         return _overview(measurement, places, (values - expected) / errors, label)
+    if kind == "triangle" or is_many:
+        return _triangle(measurement, places, (values, errors, expected), (data, label))
     out, cells = _grid(len(places), 3.0)
     for place, cell in zip(places, cells, strict=False):
         top, bottom = cell.subgridspec(2, 1, height_ratios=(3, 1), hspace=0).subplots(sharex=True)
+        name, factor = _scaling(measurement)
         _spectrum(
-            measurement, top, place, values[place], errors[place], expected[place], (data, label)
+            top,
+            measurement,
+            place,
+            [factor * each for each in (values, errors, expected)],
+            (data, label),
         )
+        top.set_title(title_of(measurement.pairs[place]), fontsize=10, **PLAIN)
+        unit = measurement.unit(*measurement.pairs[place])
+        top.set_ylabel(f"{name}  [{unit}]" if unit else name, **PLAIN)
         pulls = (values[place] - expected[place]) / errors[place]
         bottom.axhspan(-1, 1, color="0.9")
-        bottom.axhline(0, color=_THEORY, lw=0.8)
-        bottom.plot(measurement.bins.ell, pulls, ".", color=_DATA, ms=4)
+        bottom.axhline(0, color=THEORY, lw=0.8)
+        bottom.plot(measurement.bins.ell, pulls, ".", color=DATA, ms=4)
         reach = max(3.5, 1.2 * np.abs(pulls).max())
         bottom.set(xlabel=r"$\ell$", ylabel=r"$\Delta/\sigma$", ylim=(-reach, reach))
         bottom.xaxis.set_major_locator(MaxNLocator(6, integer=True))
@@ -67,28 +69,22 @@ def figure(
 def _grid(count: int, height: float) -> tuple[Figure, list[Any]]:
     columns = count if count <= 3 else math.ceil(math.sqrt(count))
     rows, zoom = math.ceil(count / columns), 1.6 if count == 1 else 1
-    out = _Figure(
+    out = NotebookFigure(
         figsize=(3.9 * columns * zoom, (height * rows + 0.3) * zoom), dpi=110, layout="constrained"
     )
     cells = out.add_gridspec(rows, columns)
     return out, [cells[i // columns, i % columns] for i in range(count)]
 
 
-def _title(pair: Pair) -> str:
-    return " × ".join(name if len(name) <= 24 else f"{name[:11]}…{name[-11:]}" for name in pair)
+def _sides(measurement: Measurement, places: list[int]) -> list[list[str]]:
+    """Return the components that stand first in some pairs, and those that stand second."""
+    sides = zip(*(measurement.pairs[place] for place in places), strict=True)
+    return [[name for name in measurement.components if name in side] for side in sides]
 
 
-def _spectrum(
-    measurement: Measurement,
-    axes: Any,
-    place: int,
-    values: Array,
-    errors: Array,
-    expected: Array,
-    labels: tuple[str, str],
-) -> None:
-    """Draw C_ell times whichever of 1, ell and ell (ell + 1) / 2 pi evens out the error bars most."""
-    ell, pair = measurement.bins.ell, measurement.pairs[place]
+def _scaling(measurement: Measurement) -> tuple[str, Array]:
+    """Return whichever of 1, ell and ell (ell + 1) / 2 pi evens out the error bars most, with its label."""
+    ell = measurement.bins.ell
     choices = {
         "Cℓ": np.ones(ell.size),
         "ℓ Cℓ": ell,
@@ -97,30 +93,69 @@ def _spectrum(
     size = measurement.errors * np.sqrt((2 * ell + 1) * np.diff(measurement.bins.edges))
     spread = {k: np.log(size * v).std(axis=1).mean() for k, v in choices.items() if v.all()}
     name = min(spread, key=spread.__getitem__)
-    factor, unit = choices[name], measurement.unit(*pair)
+    return name, choices[name]
+
+
+def _spectrum(
+    axes: Any, measurement: Measurement, place: int, curves: list[Array], labels: tuple[str, str]
+) -> None:
+    """Draw one pair of the `curves`: the values, their errors, and what is expected."""
+    ell, (values, errors, expected) = measurement.bins.ell, (each[place] for each in curves)
     axes.axhline(0, color="0.8", lw=0.6)
-    axes.plot(ell, factor * expected, "-" if ell.size > 1 else "_", color=_THEORY, label=labels[1])
-    axes.errorbar(
-        ell, factor * values, factor * errors, fmt="o", ms=3, lw=0.9, color=_DATA, label=labels[0]
-    )
-    axes.set_title(_title(pair), fontsize=10, **_PLAIN)
-    axes.set_ylabel(f"{name}  [{unit}]" if unit else name, **_PLAIN)
+    axes.plot(ell, expected, "-" if ell.size > 1 else "_", color=THEORY, label=labels[1])
+    axes.errorbar(ell, values, errors, fmt="o", ms=3, lw=0.9, color=DATA, label=labels[0])
     axes.ticklabel_format(axis="y", scilimits=(-2, 4))
+
+
+def _triangle(
+    measurement: Measurement, places: list[int], curves: Sequence[Array], labels: tuple[str, str]
+) -> Figure:
+    """Draw each pair in the column of its first component and the row of its second."""
+    (columns, rows), (name, factor) = _sides(measurement, places), _scaling(measurement)
+    width, height = max(2.0 * len(columns) + 0.6, 5), max(1.55 * len(rows) + 0.8, 3.6)
+    out = NotebookFigure(figsize=(width, height), dpi=110)
+    # A fixed layout is many times quicker than a constrained one, for this many panels.
+    margins = {
+        "left": 0.95 / width,
+        "right": 1 - 0.15 / width,
+        "bottom": 0.6 / height,
+        "top": 1 - 0.5 / height,
+    }
+    cells = out.add_gridspec(len(rows), len(columns), wspace=0.3, hspace=0.22, **margins)
+    pairs = [measurement.pairs[place] for place in places]
+    units = {measurement.unit(*pair) for pair in pairs}
+    lowest = {a: max(rows.index(d) for c, d in pairs if c == a) for a in columns}
+    for place, (a, b) in zip(places, pairs, strict=True):
+        axes = out.add_subplot(cells[rows.index(b), columns.index(a)])
+        _spectrum(axes, measurement, place, [factor * each for each in curves], labels)
+        unit = measurement.unit(a, b) if len(units) > 1 else None
+        title = title_of((a, b)) + (f" [{short_name(unit)}]" if unit else "")
+        axes.set_title(title, fontsize=8 if len(title) < 22 else 5.5, loc="right", pad=3, **PLAIN)
+        axes.tick_params(labelsize=7, direction="in", labelbottom=rows.index(b) == lowest[a])
+        axes.yaxis.get_offset_text().set_fontsize(7)
+        axes.xaxis.set_major_locator(MaxNLocator(4, integer=True))
+        axes.yaxis.set_major_locator(MaxNLocator(4))
+    out.supxlabel(r"$\ell$", y=0.1 / height)
+    out.supylabel(
+        f"{name}  [{unit}]" if len(units) == 1 and (unit := units.pop()) else name,
+        x=0.12 / width,
+        **PLAIN,
+    )
+    out.legend(*axes.get_legend_handles_labels(), loc="upper right", ncols=2, frameon=False)
+    return out
 
 
 def _label(axis: Any, names: Sequence[str], positions: Array, most: int = 40, **style: Any) -> None:
     step = math.ceil(len(names) / most)
-    axis.set_ticks(positions[::step], names[::step], fontsize=8, **_PLAIN, **style)
+    axis.set_ticks(positions[::step], names[::step], fontsize=8, **PLAIN, **style)
 
 
 def _overview(measurement: Measurement, places: list[int], pulls: Array, label: str) -> Figure:
     """Draw too many pairs for panels: the fit of each, every residual, and their distribution."""
-    out = _Figure(figsize=(16, 7), dpi=110, layout="constrained")
+    out = NotebookFigure(figsize=(16, 7), dpi=110, layout="constrained")
     axes = out.subplot_mosaic("ab;ac", width_ratios=(1, 1.1), height_ratios=(2, 1))
     pairs, pulls = [measurement.pairs[place] for place in places], pulls[places]
-    rows, columns = (
-        [c for c in measurement.components if c in side] for side in zip(*pairs, strict=True)
-    )
+    rows, columns = _sides(measurement, places)
     fit = np.full((len(rows), len(columns)), np.nan)
     for (a, b), of_pair in zip(pairs, pulls, strict=True):
         fit[rows.index(a), columns.index(b)] = np.mean(of_pair**2)
@@ -137,13 +172,11 @@ def _overview(measurement: Measurement, places: list[int], pulls: Array, label: 
     )
     out.colorbar(mesh, label=r"$\Delta/\sigma$", extend="both")
     axes["b"].set_ylabel(r"$\ell$")
-    _label(axes["b"].xaxis, [_title(pair) for pair in pairs], np.arange(len(pairs)), rotation=90)
+    _label(axes["b"].xaxis, [title_of(pair) for pair in pairs], np.arange(len(pairs)), rotation=90)
 
     x = np.linspace(-4.5, 4.5, 200)
-    axes["c"].hist(pulls.ravel(), "auto" if pulls.size < 500 else 50, density=True, color=_DATA)
-    axes["c"].plot(
-        x, np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi), color=_THEORY, label="unit Gaussian"
-    )
+    axes["c"].hist(pulls.ravel(), "auto" if pulls.size < 500 else 50, density=True, color=DATA)
+    axes["c"].plot(x, np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi), color=THEORY, label="unit Gaussian")
     axes["c"].set(
         xlabel=rf"$\Delta/\sigma$: mean {pulls.mean():.2f}, rms {np.sqrt(np.mean(pulls**2)):.2f}"
     )
@@ -157,7 +190,9 @@ def _correlation(measurement: Measurement, places: list[int]) -> Figure:
     shown = np.array(places[: max(1, 900 // nband)])
     sigma = measurement.errors[shown].ravel()
     matrix = measurement.covariance(shown) / np.outer(sigma, sigma)
-    out = _Figure(figsize=(9.5, 8), dpi=110 if len(matrix) < 300 else 170, layout="constrained")
+    out = NotebookFigure(
+        figsize=(9.5, 8), dpi=110 if len(matrix) < 300 else 170, layout="constrained"
+    )
     axes = out.subplots()
     extent = (0, len(shown), len(shown), 0)
     image = axes.imshow(
@@ -170,11 +205,11 @@ def _correlation(measurement: Measurement, places: list[int]) -> Figure:
             [f"{ell:g}" for ell in measurement.bins.ell],
         )
         axes.set(xlabel=r"$\ell$", ylabel=r"$\ell$")
-        axes.set_title(_title(measurement.pairs[shown[0]]), **_PLAIN)
+        axes.set_title(title_of(measurement.pairs[shown[0]]), **PLAIN)
     else:
         centres, names = (
             np.arange(len(shown)) + 0.5,
-            [_title(measurement.pairs[place]) for place in shown],
+            [title_of(measurement.pairs[place]) for place in shown],
         )
         some = (
             f"the first {len(shown)} of {len(places)} pairs; " if len(shown) < len(places) else ""
@@ -208,7 +243,7 @@ def _windows(measurement: Measurement, places: list[int]) -> Figure:
             ylabel=r"$W_{b\ell}$",
             ylim=(min(in_bands.min(), -0.1 * in_bands.max()) * 1.1, in_bands.max() * 1.15),
         )
-        axes.set_title(_title(pair), fontsize=10, **_PLAIN)
+        axes.set_title(title_of(pair), fontsize=10, **PLAIN)
     if len(shown) < len(places):
         out.suptitle(f"{len(shown)} of {len(places)} pairs")
     return out

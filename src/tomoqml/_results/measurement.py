@@ -3,6 +3,8 @@
 `Result` is the public face of a `Measurement`. Writers, figures and likelihoods work on this.
 """
 
+import dataclasses
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -21,6 +23,7 @@ from .._qml.amplitudes import noise_name, pair_index
 from .._qml.bands import Bands
 from .._qml.moments import Moments
 from .._qml.rebinning import Rebinning
+from .mocks import Mocks
 
 
 class FieldSummary(NamedTuple):
@@ -41,6 +44,13 @@ class FieldSummary(NamedTuple):
         return component_names(self.name, self.spin)
 
 
+class Fitted(NamedTuple):
+    """These are the amplitudes of one field's templates, after any axis of realisations, and their errors."""
+
+    amplitudes: Array
+    errors: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Measurement:
     """Holds estimated amplitudes with their moments. Its bandpowers have axes (..., pair, band)."""
@@ -55,6 +65,12 @@ class Measurement:
     chi2: Array
     dof: float
     provenance: dict[str, Any]
+    #: By the name of each field that has templates. Files from before version 4 do not hold them.
+    templates: Mapping[str, Fitted] = dataclasses.field(default_factory=dict)
+    #: A rough N_ell with axes (component, ell), where some auto-spectrum was not estimated.
+    noise_power: Array | None = None
+    #: If there are any, they give the covariance in place of the moments.
+    mocks: Mocks | None = None
 
     @cached_property
     def field_of(self) -> dict[str, FieldSummary]:
@@ -81,6 +97,11 @@ class Measurement:
             )
         return place
 
+    def spectrum(self, pair: Any) -> int:
+        """Return the place of a pair that the user names among all pairs, estimated or not."""
+        numbers = pair_of(pair, self.components, "the request")
+        return int(pair_index(np.array(numbers), len(self.components)))
+
     @property
     def is_stacked(self) -> bool:
         """This says whether the estimates have a leading axis of realisations."""
@@ -99,7 +120,7 @@ class Measurement:
     @property
     def errors(self) -> Array:
         """These are the standard deviations of the bandpowers."""
-        return self.moments.index.bandpowers(self.moments.errors)
+        return self.moments.index.bandpowers((self.mocks or self.moments).errors)
 
     @cached_property
     def noise_levels(self) -> dict[str, tuple[Array, float]]:
@@ -113,7 +134,10 @@ class Measurement:
                 # An iteration scales the noise of the model, and notes by how much.
                 in_model = self.provenance.get("noise_factors", {}).get(field.name, 1.0)
                 level = in_model * (1 + excess[..., place])
-                out[field.name] = level, in_model * float(self.moments.errors[place])
+                out[field.name] = (
+                    level,
+                    in_model * float((self.mocks or self.moments).errors[place]),
+                )
         return out
 
     def noise_level(self, name: Any) -> tuple[Array, float]:
@@ -125,6 +149,30 @@ class Measurement:
                 f"free_noise=[{name!r}]"
             )
         return self.noise_levels[name]
+
+    def fitted(self, name: Any) -> Fitted:
+        """Return the fit of a field's templates by a user's name, or say why there is none."""
+        place_of(name, [field.name for field in self.fields], "the request")
+        if name not in self.templates:
+            raise InputError(
+                f"this result holds no amplitudes of templates of {name!r}: give the field "
+                "templates, and estimate again"
+            )
+        return self.templates[name]
+
+    def noise_in_bands(self, components: Array, means: Array) -> Array:
+        """Return the noise power (component, band) of some components, given each band's `means` over ell."""
+        if self.noise_power is not None:
+            return np.asarray(self.noise_power[components, : means.shape[1]] @ means.T)
+        autos = [self.places.get((self.components[a],) * 2) for a in components]
+        if None in autos:
+            raise InputError(
+                "this result is from a release that did not keep the noise power of cross-spectra: "
+                "estimate again, or use GaussianLikelihood"
+            )
+        return np.asarray(
+            np.maximum(self.moments.totals - self.fiducial_bandpowers, 0)[np.array(autos)]
+        )
 
     def single(self, what: str) -> Array:
         """Return the estimates of the one realisation, or say that `what` takes no more than one."""
@@ -147,14 +195,12 @@ class Measurement:
         """Return the covariance between the pairs at some places: by default all, and the same."""
         index = self.moments.index
         first = index.of_pairs(np.arange(len(self.pairs)) if rows is None else rows)
-        return self.moments.covariance.between(
-            first, first if columns is None else index.of_pairs(columns)
-        )
+        second = first if columns is None else index.of_pairs(columns)
+        return (self.mocks or self.moments.covariance).between(first, second)
 
     def window(self, pair: Pair, source: Pair | None = None) -> Array:
         """Return the window (band, ell) of a pair to the spectrum of `source`, by default its own."""
-        numbers = pair_of(pair if source is None else source, self.components, "the request")
-        spectrum = int(pair_index(np.array(numbers), len(self.components)))
+        spectrum = self.spectrum(pair if source is None else source)
         return self.moments.window(self.moments.index.of_pairs(self.place(pair)), spectrum)
 
     @cached_property
@@ -211,9 +257,44 @@ class Measurement:
         is_free_above = self.provenance.get("free_above", False)
         rebinning = Rebinning(self.moments.index, Bands(bins.edges, bins.shape), is_free_above)
         moments = rebinning.moments(self.moments)
-        q = self.moments.fisher.times(self.amplitudes) + self.moments.bias
+
+        def merged(amplitudes: Array) -> Array:
+            q = self.moments.fisher.times(amplitudes) + self.moments.bias
+            return moments.estimate(rebinning.vectors(q))
+
+        mocks = self.mocks and replace(self.mocks, amplitudes=merged(self.mocks.amplitudes))
         return replace(
-            self, bins=bins, moments=moments, amplitudes=moments.estimate(rebinning.vectors(q))
+            self, bins=bins, moments=moments, amplitudes=merged(self.amplitudes), mocks=mocks
+        )
+
+    def with_mocks(self, others: Sequence["Measurement"], spectra: Spectra | None) -> "Measurement":
+        """Return this measurement with the covariance of some mocks, and their mean if their `spectra` are given."""
+        if self.mocks is not None or any(each.mocks is not None for each in others):
+            raise InputError("mocks are added once: start from results that have none")
+        if not all(map(self._has_estimator_of, others)):
+            raise InputError(
+                "the mocks must come from the same estimator as the result, with the same bands: "
+                "give their maps to its estimate"
+            )
+        stack = [np.atleast_2d(each.amplitudes) for each in others]
+        mocks = Mocks(
+            np.vstack([np.zeros((0, len(self.moments.index))), *stack]), spectra is not None
+        )
+        mocks.require_enough_for(1)
+        if not (mocks.errors > 1e-9 * self.moments.errors).all():
+            raise InputError("the mocks are all the same: give independent realisations")
+        if spectra is None:
+            return replace(self, mocks=mocks)
+        offset = mocks.amplitudes.mean(axis=0) - self.moments.predict(self.laid_out(spectra))
+        return replace(self, amplitudes=self.amplitudes - offset, mocks=mocks)
+
+    def _has_estimator_of(self, other: "Measurement") -> bool:
+        ours, theirs = self.moments, other.moments
+        return (
+            (self.pairs, ours.index.extras) == (other.pairs, theirs.index.extras)
+            and np.array_equal(self.bins.edges, other.bins.edges)
+            and np.allclose(ours.solve(theirs.bias - ours.bias) / ours.errors, 0, atol=1e-3)
+            and np.allclose(ours.errors, theirs.errors, rtol=1e-3, atol=0)
         )
 
     def summary(self) -> str:
@@ -223,6 +304,7 @@ class Measurement:
             f"{len(self.pairs)} spectra in {len(self.bins)} bands from ell {self.bins.lmin} to "
             f"{self.bins.lmax}; {count}d^T M d = {self.chi2.mean():.1f} for {self.dof:.1f} "
             f"degrees of freedom{self._sky_used()}"
+            + (f"; errors from {len(self.mocks)} mocks" if self.mocks else "")
         )
 
     def _sky_used(self) -> str:

@@ -7,12 +7,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from .._core.checks import frozen
+from .._core.checks import frozen, one_of
 from .._core.errors import InputError
 from .._core.types import Array, FilePath, Pair, Spectra
 from .._model.bins import Bins
 from .._model.spectra import all_pairs
 from .csv_file import write_csv
+from .differences import difference_of
 from .html_table import html_table
 from .measurement import Measurement
 from .result_file import write_result
@@ -20,6 +21,8 @@ from .sacc_file import write_sacc
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+FIGURE_KINDS = ("spectra", "triangle", "residuals", "correlation", "windows")
 
 
 class ByPair(dict[Pair, Array]):
@@ -142,6 +145,32 @@ class Result:
         level, error = self._measurement.noise_level(name)
         return frozen(level.copy()) if level.ndim else float(level), error
 
+    def template_amplitudes(self, name: str) -> tuple[Array, Array]:
+        """Give how much of each of a field's templates its map holds.
+
+        They are fitted together with all else that is deprojected. The errors hold the signal's chance
+        likeness to a template, under the fiducial. A template that the others and the deprojected
+        multipoles add up to has no amplitude, and an infinite error.
+
+        Args:
+            name: The field.
+
+        Returns:
+            The amplitudes, in the map's unit over each template's, and their standard deviations. Both
+            have shape (template,), and the amplitudes have any axis of realisations before that.
+
+        Examples:
+            >>> dust = np.sin(np.arange(768.0))
+            >>> dusty = [tq.Field("a", mask, noise=tq.WhiteNoise(1e-4), templates=[dust]), fields[1]]
+            >>> maps = tq.simulate(dusty, fiducial, None, rng=1)
+            >>> maps["a"] += 3 * dust
+            >>> cleaned = tq.Estimator(dusty, fiducial, result.bins).estimate(maps)
+            >>> cleaned.template_amplitudes("a")[0].round(1).tolist()
+            [3.0]
+        """
+        amplitudes, errors = self._measurement.fitted(name)
+        return frozen(amplitudes.copy()), frozen(errors.copy())
+
     def unit(self, a: str, b: str) -> str | None:
         """Give the unit of one spectrum, without the steradians.
 
@@ -159,7 +188,7 @@ class Result:
         return self._measurement.unit(a, b)
 
     def covariance(self, p: Pair | None = None, q: Pair | None = None) -> Array:
-        """Give the covariance of the bandpowers under the fiducial, or one block of it.
+        """Give the covariance of the bandpowers under the fiducial or from any mocks, or one block of it.
 
         Args:
             p: The pair of the rows. With no pairs, the whole matrix is given.
@@ -227,6 +256,55 @@ class Result:
         """
         return Result(self._measurement.rebinned(bins))
 
+    def difference(self, a: str, b: str) -> Result:
+        """Give the spectra of one field less another, with no new calculation: a null test of splits or bands.
+
+        Beams are removed and noise is subtracted, so two views of the same sky give zero, whatever their
+        masks. The covariance holds no cosmic variance of what the fiducial says they share.
+
+        Args:
+            a: A field.
+            b: Another, of the same spin and unit. All spectra of the two must have been estimated.
+
+        Returns:
+            The result of one field, whose name is the two joined by a hyphen. Its `chi2` and `dof` stay
+            those of all maps.
+
+        Examples:
+            >>> null = result.difference("a", "b")
+            >>> null.pairs
+            (('a-b', 'a-b'),)
+        """
+        return Result(difference_of(self._measurement, a, b))
+
+    def with_mocks(
+        self, mocks: Result | Sequence[Result], spectra: Spectra | None = None
+    ) -> Result:
+        """Take the covariance from mocks, for fields that are not Gaussian or noise that has no model.
+
+        Errors, figures and files then hold their sample covariance. `GaussianLikelihood`, `fit` and
+        `chi_squared` allow for its own scatter. Other programs that read such a file do not.
+
+        Args:
+            mocks: What the same estimator made of the mocks' maps: one result with an axis of
+                realisations, or several results.
+            spectra: The true spectra of the mocks, like a fiducial. If given, the mocks' mean less its
+                prediction is taken off the estimates too, and the error of that mean is added.
+
+        Returns:
+            A new result.
+
+        Examples:
+            >>> mocks = qml.estimate(tq.simulate(fields, fiducial, 500, rng=2))
+            >>> np.allclose(result.with_mocks(mocks).error("a", "b"), result.error("a", "b"), rtol=0.2)
+            True
+        """
+        several = list(mocks) if isinstance(mocks, list | tuple) else [mocks]
+        results = [each for each in several if isinstance(each, Result)]
+        if len(results) < len(several):
+            raise InputError("with_mocks takes results: give the mocks' maps to estimate first")
+        return Result(self._measurement.with_mocks(list(map(measurement_of, results)), spectra))
+
     def save(self, path: FilePath) -> None:
         """Write everything to an HDF5 file for `load`.
 
@@ -275,10 +353,12 @@ class Result:
     ) -> Figure:
         """Draw the result.
 
-        Past 21 pairs, spectra are shown as a map of residuals, and windows for a selection.
+        Past 21 pairs, spectra are shown as the triangle, or past 12 components as the residuals, and
+        windows for a selection.
 
         Args:
-            kind: `"spectra"` with errors, theory and residuals; `"correlation"`; or `"windows"`.
+            kind: `"spectra"` with errors, theory and residuals; `"triangle"`, with a row and a column
+                for each component; `"residuals"` of all pairs; `"correlation"`; or `"windows"`.
             theory: The spectra to compare with; by default the fiducial.
             pairs: The pairs to show; by default all.
 
@@ -290,7 +370,9 @@ class Result:
         """
         from .figures import figure  # Matplotlib is slow to import
 
-        return figure(self._measurement, kind, theory, pairs)
+        return figure(
+            self._measurement, one_of(kind, "the kind of figure", FIGURE_KINDS), theory, pairs
+        )
 
     def __repr__(self) -> str:
         return f"<Result: {self._measurement.summary()}>"

@@ -8,7 +8,8 @@ import numpy as np
 from .._core.types import FilePath
 from .._io.saving import hdf5
 from .._runtime import interrupts
-from .measurement import FieldSummary, Measurement
+from .measurement import FieldSummary, Fitted, Measurement
+from .mocks import Mocks
 from .moments_file import read_bands, read_moments, write_moments
 
 
@@ -21,6 +22,15 @@ def write_result(measurement: Measurement, path: FilePath) -> None:
         hdf5.write_array(file, "errors", measurement.errors)
         if (index := measurement.moments.index).extras:
             file["extras/estimates"] = measurement.amplitudes[..., index.nbandpower :]
+        for place, field in enumerate(measurement.fields):
+            if fitted := measurement.templates.get(field.name):
+                for name, values in fitted._asdict().items():
+                    file[f"templates/{place}/{name}"] = values
+        if measurement.noise_power is not None:
+            hdf5.write_array(file, "noise_power", measurement.noise_power)
+        if (mocks := measurement.mocks) is not None:
+            hdf5.write_array(file, "mocks/amplitudes", mocks.amplitudes)
+            file["mocks/gives_mean"] = mocks.gives_mean
         file["ell"], file["chi2"], file["dof"] = (
             measurement.bins.ell,
             measurement.chi2,
@@ -43,12 +53,23 @@ def read_result(file: Any) -> Measurement:
     amplitudes = estimates.reshape(*estimates.shape[:-2], -1)
     if "extras" in file:
         amplitudes = np.concatenate([amplitudes, file["extras/estimates"]], axis=-1)
+    fields = tuple(FieldSummary(**field) for field in json.loads(file["fields"][()]))
+    templates = {
+        fields[int(place)].name: Fitted(group["amplitudes"][()], group["errors"][()])
+        for place, group in file.get("templates", {}).items()
+    }
+    mocks = None
+    if "mocks" in file:
+        mocks = Mocks(file["mocks/amplitudes"][()], bool(file["mocks/gives_mean"][()]))
     return Measurement(
-        tuple(FieldSummary(**field) for field in json.loads(file["fields"][()])),
+        fields,
         *read_bands(file),
         read_moments(file, list(file["components"].asstr()[()])),
         amplitudes,
         np.array(file["chi2"][()]),
         float(file["dof"][()]),
         json.loads(file["provenance"][()]),
+        templates,
+        file["noise_power"][()] if "noise_power" in file else None,
+        mocks,
     )
