@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
+
 from .._core.errors import InputError
 from .._core.types import Array, Pair, Spectra
 from .._results.result import Result, measurement_of
+from .cross_wishart import CrossWishart
 from .selection import Selection
 from .wishart import CutSkyWishart
 
@@ -14,7 +17,8 @@ from .wishart import CutSkyWishart
 class GaussianLikelihood:
     """The Gaussian likelihood of the bandpowers, with the result's covariance. Call it with spectra.
 
-    Below ell of about 20 an auto-spectrum is skewed: use `WishartLikelihood` there.
+    Below ell of about 20 an auto-spectrum is skewed: use `WishartLikelihood` there. For a result
+    `with_mocks` it is a t distribution, which allows for the scatter of their covariance.
 
     Args:
         result: An estimated or loaded result.
@@ -78,8 +82,9 @@ class WishartLikelihood(GaussianLikelihood):
     """The likelihood for low multipoles: the Wishart on the full sky, and its cut-sky extension.
 
     It is called like `GaussianLikelihood`, and equals it at the fiducial. Any components that
-    `pairs` link need all their auto- and cross-spectra. A theory under which signal plus noise is
-    no covariance gets minus infinity.
+    `pairs` link need all their auto- and cross-spectra, unless only cross-spectra are used. The theory
+    must then still hold the auto-spectra, which set their scatter. A theory under which signal plus
+    noise is no covariance gets minus infinity.
 
     Args:
         result: An estimated or loaded result.
@@ -101,7 +106,13 @@ class WishartLikelihood(GaussianLikelihood):
 
     @staticmethod
     def _form(selection: Selection) -> Callable[[Spectra], Array]:
-        return CutSkyWishart(selection)
+        if selection.measurement.mocks is not None:
+            raise InputError(
+                "WishartLikelihood holds for Gaussian fields, and takes no covariance from mocks: use "
+                "GaussianLikelihood, or the result as it was before with_mocks"
+            )
+        is_cross = np.not_equal(*selection.pairs.T).all()
+        return CrossWishart(selection) if is_cross else CutSkyWishart(selection)
 
 
 def selection_of(likelihood: GaussianLikelihood) -> Selection:

@@ -1,0 +1,128 @@
+"""Whether bandpowers agree with a theory, or with zero.
+
+A bandpower of few modes is not Gaussian, so the sum of squares of k of them has more than the variance 2 k.
+The excess follows from the fourth moments of a Wishart matrix. The probability is that of the F distribution
+with the same mean and variance, which becomes the chi-squared one where modes are many. With a covariance
+from mocks it is Hotelling's, which is an F distribution too.
+"""
+
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import fdtrc
+
+from .._core.errors import InputError
+from .._core.types import Array, Pair, Spectra
+from .._results.result import Result, measurement_of
+from .selection import Selection
+
+
+@dataclass(frozen=True, eq=False)
+class ChiSquared:
+    """What `chi_squared` found.
+
+    Attributes:
+        value: The chi-squared, of each realisation if there are several.
+        dof: The number of bandpowers. Nothing is taken off for parameters that were fitted to them.
+        probability: The chance of a larger value, if the theory is true.
+
+    Examples:
+        >>> import numpy as np, tomoqml as tq
+        >>> fields = [tq.Field("g", np.arange(768) < 500, noise=tq.WhiteNoise(1e-4))]
+        >>> fiducial = {("g", "g"): 1 / (1 + np.arange(24.0)) ** 2}
+        >>> qml = tq.Estimator(fields, fiducial, tq.Bins.linear(2, 17, 4))
+        >>> tq.chi_squared(qml.estimate(tq.simulate(fields, fiducial, 5, rng=1))).probability.shape
+        (5,)
+    """
+
+    value: float | Array
+    dof: int
+    probability: float | Array
+
+    def __repr__(self) -> str:
+        return f"<ChiSquared: {in_words(self)}>"
+
+
+def in_words(found: ChiSquared) -> str:
+    """Describe a chi-squared, or the mean of several."""
+    if np.size(found.value) > 1:
+        return f"a mean of {np.mean(found.value):.1f} for {found.dof} bandpowers"
+    value, chance = np.ravel(found.value)[0], np.ravel(found.probability)[0]
+    shown = f"{chance:.2g}" if chance >= 1e-6 else "under 1e-06"
+    return f"{value:.1f} for {found.dof} bandpowers, probability {shown}"
+
+
+def chi_squared(
+    result: Result,
+    theory: Spectra | float | None = None,
+    *,
+    lmin: int | None = None,
+    lmax: int | None = None,
+    pairs: Sequence[Pair] | None = None,
+) -> ChiSquared:
+    """Compare bandpowers with a theory, or with zero for a null test.
+
+    The covariance is the result's, so the probability holds where the fiducial is close to the theory. It
+    allows for the tails of bands with few modes, and for a covariance from mocks. Below about 0.001 it
+    is only a rough figure.
+
+    Args:
+        result: An estimated or loaded result.
+        theory: Spectra, like a fiducial; by default the fiducial. Or 0, for the fiducial with the chosen
+            pairs set to zero.
+        lmin: As for `GaussianLikelihood`.
+        lmax: As for `GaussianLikelihood`.
+        pairs: As for `GaussianLikelihood`.
+
+    Returns:
+        The chi-squared with its probability.
+
+    Examples:
+        >>> import numpy as np, tomoqml as tq
+        >>> fields = [tq.Field("p", np.arange(768) < 500, spin=2, noise=tq.WhiteNoise(1e-3))]
+        >>> fiducial = {("p.E", "p.E"): 1 / (1 + np.arange(24.0)) ** 2}
+        >>> qml = tq.Estimator(fields, fiducial, tq.Bins.linear(2, 17, 4))
+        >>> result = qml.estimate(tq.simulate(fields, fiducial, None, rng=1))
+        >>> null = tq.chi_squared(result, 0, pairs=[("p.E", "p.B"), ("p.B", "p.B")])
+        >>> null.dof, null.probability > 0.01
+        (8, True)
+    """
+    if not isinstance(result, Result):
+        raise InputError("chi_squared takes a Result, from estimate or load")
+    selection = Selection(measurement_of(result), lmin, lmax, pairs)
+    if isinstance(theory, numbers.Number) and theory != 0:
+        raise InputError(f"the theory must be spectra, or 0 for a null test, not {theory!r}")
+    spectra = result.fiducial
+    if isinstance(theory, numbers.Number):
+        for a, b in np.sort(selection.pairs, axis=1):
+            spectra[result.components[a], result.components[b]] *= 0
+    elif theory is not None:
+        spectra = theory  # type: ignore[assignment]
+    residuals = selection.residuals(spectra)
+    value, count = np.sum(residuals**2, axis=-1), residuals.shape[-1]
+    if (mocks := selection.measurement.mocks) is not None:
+        freedom = float(len(mocks) - count)
+        chance = fdtrc(count, freedom, value / count * freedom / (len(mocks) - 1))
+    else:
+        freedom = 4 + 2 * count * (count + 2) / _excess_variance(selection)
+        chance = fdtrc(count, freedom, value / count * freedom / (freedom - 2))
+    return ChiSquared(
+        value if value.ndim else float(value), count, chance if value.ndim else float(chance)
+    )
+
+
+def _excess_variance(selection: Selection) -> float:
+    """Return what few modes add to the variance of chi-squared.
+
+    It is exact on the full sky for all spectra of any components, and for any spectra of independent ones.
+    """
+    measurement = selection.measurement
+    is_used = np.zeros((len(measurement.components),) * 2)
+    is_used[*selection.pairs.T] = is_used[*selection.pairs.T[::-1]] = 1
+    partners = is_used.sum(axis=1) + is_used.diagonal()
+    of_one_mode = 2 * partners @ partners + is_used.sum() + 3 * is_used.trace()
+    shares = np.array([field.sky_fraction for field in measurement.field_of.values()])
+    modes = shares[partners > 0].min() * np.diff(measurement.bins.edges**2)[selection.bands]
+    return float(of_one_mode * np.sum(1 / modes))
