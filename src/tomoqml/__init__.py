@@ -9,6 +9,7 @@ from ._estimator.band_basis import band_basis
 from ._estimator.estimator import Estimator, plan
 from ._estimator.loading import load
 from ._estimator.simulate import simulate
+from ._inference.chi_squared import ChiSquared, chi_squared
 from ._inference.fit import fit
 from ._inference.forecast import forecast
 from ._inference.iteration import Iteration, iterate
@@ -25,6 +26,7 @@ from ._model.bins import Bins
 from ._model.counts import overdensity
 from ._model.field import Field
 from ._model.noise import DenseNoise, Noise, PixelNoise, SpectrumNoise, WhiteNoise
+from ._model.simulated_noise import SimulatedNoise
 from ._model.weights import Weights
 from ._results.result import Result
 from ._solvers.plan import Plan
@@ -33,6 +35,7 @@ from ._sphere.window import pixel_window
 __all__ = [
     "AnalysisWarning",
     "Bins",
+    "ChiSquared",
     "DenseNoise",
     "Estimator",
     "Field",
@@ -45,12 +48,14 @@ __all__ = [
     "PixelNoise",
     "Plan",
     "Result",
+    "SimulatedNoise",
     "SpectrumNoise",
     "Weights",
     "WhiteNoise",
     "WishartLikelihood",
     "__version__",
     "band_basis",
+    "chi_squared",
     "degrade",
     "fit",
     "forecast",

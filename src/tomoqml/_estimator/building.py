@@ -13,6 +13,7 @@ from .._solvers.free_above import FreeAbove
 from .._solvers.plan import Plan
 from .._solvers.protocol import Built, Solver
 from .diagnostics import explained
+from .noise_stacks import joint_stacks, with_stacks
 from .options import Options
 from .setup import Setup, setup_bytes
 
@@ -28,7 +29,9 @@ def build(
             reporter(options.progress) as report,
             explained(setup.survey.fields, options.precision),
         ):
-            return setup, as_set_up(chosen_solver().build(setup.problem, site, report), setup)
+            joint_stacks(setup.survey)  # this checks them before the work
+            solver = chosen_solver().build(setup.problem, site, report)
+            return setup, as_set_up(with_stacks(setup, solver), setup)
 
 
 def as_set_up(solver: Solver, setup: Setup) -> Built:
@@ -42,7 +45,12 @@ def price(
     """Make the checks of `build`, and say what it would take at a `site`."""
     setup = _setup(fields, fiducial, bins, options, site)
     with explained(setup.survey.fields, options.precision):
-        return chosen_solver().plan(setup.problem, site)
+        problem = setup.problem
+        # The pass over the model of simulated noise costs what weights that are not optimal do.
+        is_simulated = bool(joint_stacks(setup.survey))
+        return chosen_solver().plan(
+            problem.with_truth(problem.truth) if is_simulated else problem, site
+        )
 
 
 def admit(fields: Sequence[Field], fiducial: Spectra, options: Options, site: Site) -> None:

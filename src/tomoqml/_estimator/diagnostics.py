@@ -32,6 +32,10 @@ _ERRORS_OF_MODEL = (
     ". The free amplitudes keep the estimates unbiased, but the error bars are still those of the "
     "model: correct it by what was found, or let iterate do that"
 )
+_SAMPLE_COVARIANCE = (
+    ". If a DenseNoise is the sample covariance of simulations, its inverse biases the spectra: give "
+    "the simulations to SimulatedNoise"
+)
 _REGULARISE = (
     "add regularising noise to the maps and the same to the model, as with PixelNoise(variance) "
     "at about 1e-4 of the maps' variance, or add_noise in a job file"
@@ -130,6 +134,7 @@ def check_fit(
     names: Sequence[str],
     dof_of_field: Array | None,
     has_extras: bool,
+    has_dense_noise: bool,
 ) -> None:
     """Warn if d^T M d, with axes (realisation, field), is far from what the model expects.
 
@@ -148,5 +153,7 @@ def check_fit(
             f"the model is far from the maps: d^T M d is {ratio:.3g} times its {quality.dof:.0f} "
             f"degrees of freedom{where}. Check the units of maps and fiducial (C_ell, not D_ell), "
             "the noise level, the beam and pixel window, and the band limit (lmax): pixel averages "
-            "hold power above 3 nside, and maps from synfast do not" + has_extras * _ERRORS_OF_MODEL
+            "hold power above 3 nside, and maps from synfast do not"
+            + has_extras * _ERRORS_OF_MODEL
+            + (has_dense_noise and ratio > 1) * _SAMPLE_COVARIANCE
         )

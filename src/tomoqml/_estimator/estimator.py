@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Sequence
 from datetime import UTC, datetime
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,8 +18,11 @@ from .._model.field import Field
 from .._model.weights import NoiseModel
 from .._qml.bands import Bands
 from .._qml.mixing import mixed
+from .._qml.noise_power import noise_power
 from .._qml.statistics import realisations_per_batch
-from .._results.measurement import FieldSummary, Measurement
+from .._qml.template_fit import TemplateFit
+from .._results.filtered_maps import FilteredMaps
+from .._results.measurement import FieldSummary, Fitted, Measurement
 from .._results.result import Result
 from .._runtime.threads import serial_blas
 from .._solvers.plan import Plan
@@ -28,6 +31,8 @@ from . import diagnostics
 from .aliasing import aliasing_warnings
 from .building import build, price
 from .estimator_file import write_estimator
+from .filtering import filtered_maps
+from .noise_stacks import with_stack_scatter
 from .options import Options, shows_options
 from .setup import Setup
 
@@ -138,17 +143,27 @@ class Estimator:
         problem, moments = solver.problem, solver.moments
         amplitudes = np.empty((data.count, len(moments.index)))
         chi2 = np.empty((data.count, len(self.fields)))
+        fitted = np.empty((data.count, sum(map(len, problem.deprojection.templates))))
         step = realisations_per_batch(problem.sky.size)
         with serial_blas():
             for first in range(0, data.count, step):
                 batch = slice(first, first + step)
-                q, chi2[batch], correction = solver.statistics(data.vectors(batch))
+                vectors = data.vectors(batch)
+                q, chi2[batch], correction = solver.statistics(vectors)
+                fitted[batch] = self._template_fit.amplitudes(vectors)
                 amplitudes[batch] = moments.estimate(q)
                 if correction is not None:
                     diagnostics.check_refinement(moments, correction, amplitudes[batch])
         shares = problem.deprojection.degrees_of_freedom if problem.weighting is None else None
         names = self._setup.survey.names
-        diagnostics.check_fit(chi2, solver.quality, names, shares, bool(moments.index.extras))
+        diagnostics.check_fit(
+            chi2,
+            solver.quality,
+            names,
+            shares,
+            bool(moments.index.extras),
+            bool(problem.truth.dense),
+        )
         which = slice(None) if data.stacked else 0
         measurement = Measurement(
             self._summaries(),
@@ -159,8 +174,61 @@ class Estimator:
             np.array(chi2.sum(axis=1)[which]),
             solver.quality.dof,
             self._provenance(),
+            self._by_field(fitted[which]),
+            self._noise_power,
         )
         return Result(measurement)
+
+    @cached_property
+    def _template_fit(self) -> TemplateFit:
+        return TemplateFit.of(self._solver.problem, self._solver.weigh)
+
+    def _by_field(self, amplitudes: Array) -> dict[str, Fitted]:
+        counts = list(map(len, self._solver.problem.deprojection.templates))
+        owners, errors = np.repeat(np.arange(len(counts)), counts), self._template_fit.errors
+        return {
+            self.fields[place].name: Fitted(
+                amplitudes[..., owners == place], errors[owners == place]
+            )
+            for place in np.flatnonzero(counts)
+        }
+
+    @cached_property
+    def _noise_power(self) -> Array | None:
+        """A likelihood of cross-spectra needs this, unless the auto-spectra give it."""
+        survey = self._setup.survey
+        if all((name, name) in self.pairs for pair in self.pairs for name in pair):
+            return None
+        with serial_blas():
+            return noise_power(
+                survey.sky, survey.noise(), range(self.bins.lmin, self.bins.lmax + 1)
+            )
+
+    def wiener_filter(self, maps: Maps) -> FilteredMaps:
+        """Find the most likely sky behind some maps, under the fiducial.
+
+        Every field informs those that it is correlated with, also behind their masks. Beams, templates and
+        the deprojected multipoles are removed, and the sky goes up to ell 3 nside - 1. The answer is the
+        same for any `weights`.
+
+        Args:
+            maps: One realisation, as for `estimate`.
+
+        Returns:
+            A dictionary of full-sky RING maps by component, at each field's `nside` and in its unit. The
+            E and B of a spin-2 field are scalar maps. Its method `plot()` returns a Matplotlib figure.
+
+        Examples:
+            >>> filtered = qml.wiener_filter(tq.simulate(fields, fiducial, None, rng=1))
+            >>> filtered["g"].shape
+            (768,)
+            >>> filtered.plot().savefig("filtered.png")
+        """
+        data = Data(self.fields, maps)
+        if data.count > 1:
+            raise InputError("the Wiener filter takes one realisation of the maps")
+        with serial_blas():
+            return filtered_maps(self._setup.survey, self._solver, data.vectors())
 
     def _summaries(self) -> tuple[FieldSummary, ...]:
         survey = self._setup.survey
@@ -214,7 +282,8 @@ class Estimator:
                 )
             with diagnostics.explained(self.fields, self._setup.options.precision):
                 of_q = self._solver.q_moments(mixed(problem.sky, problem.mixing, truth))
-            covariance = moments.propagate(of_q.covariance)
+                scatter = with_stack_scatter(self._setup, self._solver, of_q.covariance)
+            covariance = moments.propagate(scatter)
         bandpowers = np.arange(moments.index.nbandpower)
         return covariance.between(bandpowers, bandpowers)
 
@@ -234,9 +303,7 @@ class Estimator:
         check_coarser(bins, self.bins)
         if self._solver.problem.derivatives.basis is not None:
             raise InputError("an estimator with its own basis cannot be rebinned: build another")
-        other = copy.copy(self)
-        other._adopt(self._setup, self._solver.rebinned(Bands(bins.edges, bins.shape)), bins)
-        return other
+        return estimator_of(self._setup, self._solver.rebinned(Bands(bins.edges, bins.shape)), bins)
 
     def save(self, path: FilePath) -> None:
         """Write the estimator, with its whole weight matrix, to an HDF5 file for `load`.

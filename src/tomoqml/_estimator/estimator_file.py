@@ -13,7 +13,8 @@ from .._io.saving import hdf5
 from .._model.bins import Bins
 from .._model.field import Field, field_on, footprint_of
 from .._model.footprint import Footprint
-from .._model.noise import Noise, noise_as_arrays, noise_from_arrays
+from .._model.noise import KINDS, Noise, NoiseSum, noise_as_arrays, parts_of
+from .._model.simulated_noise import SimulatedNoise, noise_of_stack, stack_of
 from .._model.weights import Weights
 from .._qml.above import AboveBands
 from .._qml.bands import Bands
@@ -41,7 +42,11 @@ def write_estimator(setup: Setup, solver: Built, bins: Bins, path: FilePath) -> 
         names = survey.components
         chosen: Any = options.weights
         if isinstance(chosen, Weights):
-            noise = [[key, store.put_noise(value)] for key, value in (chosen.noise or {}).items()]
+            footprints = dict(zip(survey.names, survey.footprints, strict=True))
+            noise = [
+                [key, store.put_noise(value, footprints[key if isinstance(key, str) else key[0]])]
+                for key, value in (chosen.noise or {}).items()
+            ]
             spectra = None if chosen.spectra is None else store.put_spectra(chosen.spectra)
             chosen = {"spectra": spectra, "noise": noise}
         basis = solver.problem.derivatives.basis or []
@@ -123,11 +128,28 @@ class _Arrays:
     def get_spectra(self, entries: list[Any]) -> dict[Pair, Array]:
         return {(a, b): self.get(number) for a, b, number in entries}
 
-    def put_noise(self, noise: Noise | None) -> list[Any]:
-        return [[name, self.put(values)] for name, values in noise_as_arrays(noise)]
+    def put_noise(self, noise: Noise | None, footprint: Footprint | None = None) -> list[Any]:
+        """Store a noise. Simulated noise is stored as the field with this `footprint` sees it."""
+        entries: list[Any] = []
+        for part in parts_of(noise):
+            if isinstance(part, SimulatedNoise) and footprint is not None:
+                values, model, given = stack_of(part, footprint)
+                maps = self.put(footprint.maps_of(values))
+                entries.append(["simulated", maps, self.put_noise(model), given])
+            else:
+                entries += [[name, self.put(values)] for name, values in noise_as_arrays(part)]
+        return entries
 
     def get_noise(self, entries: list[Any]) -> Any:
-        return noise_from_arrays([(name, self.get(number)) for name, number in entries])
+        parts = []
+        for name, number, *rest in entries:
+            values: Any = self.get(number)
+            parts.append(
+                noise_of_stack(values, self.get_noise(rest[0]), rest[1])
+                if rest
+                else KINDS[name](values)
+            )
+        return NoiseSum(tuple(parts)) if parts else None
 
     def _put_footprint(self, footprint: Footprint) -> dict[str, Any]:
         entry = {
@@ -164,7 +186,7 @@ class _Arrays:
             "unit": field.unit,
             "beam": None if field.beam is None else self.put(field.beam),
             "templates": self.put(field.templates),
-            "noise": self.put_noise(field.noise),
+            "noise": self.put_noise(field.noise, footprint_of(field)),
             "cross_noise": {name: self.put_noise(n) for name, n in field.cross_noise.items()},
         }
 

@@ -81,7 +81,7 @@ def _sharing_noise(survey: Survey) -> list[list[int]]:
 def _lies_in_subpixels(survey: Survey, group: list[int]) -> bool:
     """Return whether some fields have no noise but spectra and what their own subpixels share."""
     return not any(
-        name == "dense"
+        name in ("dense", "simulated")
         or not {a, b} <= set(group)
         or (name == "pixel" and describes_means(values, survey.footprints[a]))
         for (a, b), noise in survey.noise_by_pair().items()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -51,6 +50,13 @@ class Noise(ABC):
     def _parts(self) -> tuple[Noise, ...]:
         return (self,)
 
+    def _arrays(self) -> list[tuple[str, Array]]:
+        """Return the name of this kind, and the array that describes it."""
+        return [each for part in self._parts() for each in part._arrays()]
+
+    def _scaled(self, factor: float) -> Noise:
+        return NoiseSum(tuple(part._scaled(factor) for part in self._parts()))
+
     def __add__(self, other: Noise) -> Noise:
         if not isinstance(other, Noise):
             return NotImplemented
@@ -80,6 +86,14 @@ class _Kind(Noise):
     """A kind of noise is described by one array, which is all that a saved estimator holds of it."""
 
     _values: Array
+
+    def _arrays(self) -> list[tuple[str, Array]]:
+        return [(name, self._values) for name, kind in KINDS.items() if isinstance(self, kind)]
+
+    def _scaled(self, factor: float) -> Noise:
+        ((name, values),) = self._arrays()
+        scaled: Any = factor * values
+        return KINDS[name](scaled)
 
     def __repr__(self) -> str:
         values = self._values
@@ -260,8 +274,8 @@ def check_noise(noise: object, what: str) -> Noise:
     """Return `noise`, or refuse a value that is no kind of noise."""
     if not isinstance(noise, Noise):
         raise InputError(
-            f"{what} must be WhiteNoise, PixelNoise, SpectrumNoise, DenseNoise or a sum of them, "
-            f"not {type(noise).__name__}"
+            f"{what} must be WhiteNoise, PixelNoise, SpectrumNoise, DenseNoise, SimulatedNoise or a "
+            f"sum of them, not {type(noise).__name__}"
         )
     return noise
 
@@ -280,9 +294,9 @@ def shot_noise(variance: Array, footprint: Footprint) -> PixelNoise:
 
 def origin_of(noise: Noise | None) -> Footprint | None:
     """Return the averaged counts whose `shot_noise` is a part of `noise`, if there are any."""
-    parts = () if noise is None else noise._parts()
     return next(
-        (each._origin for each in parts if isinstance(each, PixelNoise) and each._origin), None
+        (each._origin for each in parts_of(noise) if isinstance(each, PixelNoise) and each._origin),
+        None,
     )
 
 
@@ -304,24 +318,18 @@ def covariance_at(noise: Noise | None, nside: int, places: Array, ncomp: int) ->
 
 
 def noise_as_arrays(noise: Noise | None) -> list[tuple[str, Array]]:
-    """Return each kind within a noise as its name in `KINDS` and the array that describes it."""
-    return [
-        (name, part._values)
-        for part in (() if noise is None else noise._parts())
-        for name, kind in KINDS.items()
-        if isinstance(part, kind)
-    ]
+    """Return each kind within a noise as its name in `KINDS`, or "simulated", and the array that describes it."""
+    return [] if noise is None else noise._arrays()
 
 
-def noise_from_arrays(parts: Sequence[tuple[str, Any]]) -> Noise | None:
-    """Rebuild the noise that `noise_as_arrays` described."""
-    return NoiseSum(tuple(KINDS[name](values) for name, values in parts)) if parts else None
+def parts_of(noise: Noise | None) -> tuple[Noise, ...]:
+    """Return the kinds that a noise is the sum of."""
+    return () if noise is None else noise._parts()
 
 
 def scaled_noise(noise: Noise, factor: float) -> Noise:
     """Return the noise whose covariance is `factor` times that of another."""
-    parts: list[tuple[str, Any]] = [(name, factor * each) for name, each in noise_as_arrays(noise)]
-    return NoiseSum(tuple(KINDS[name](values) for name, values in parts))
+    return noise._scaled(factor)
 
 
 def dense_terms_numbers(noise: Noise | None, rows: int, columns: int) -> int:
