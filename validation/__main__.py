@@ -1,11 +1,11 @@
-"""Long checks. Each fails if a number is off; the first three write pages of the manual."""
+"""Long checks. Each fails if a number is off; most write pages of the manual."""
 
 from functools import partial, update_wrapper
 from pathlib import Path
 
 import click
 
-from . import beyond, faults, large_cluster, masks, page, paper, real_data
+from . import beyond, faults, inference, large_cluster, masks, no_theory, page, paper, real_data
 
 FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
 
@@ -55,6 +55,18 @@ analysis. An error bar's error is the true scatter over the stated one, less one
 footprint of S. Yasini and contributors, the Planck Collaboration's common mask as degraded by Herold et
 al. (arXiv:2509.03720), and the WISE × SuperCOSMOS mask of Bilicki et al. (2016).
 """
+NO_THEORY = """
+# Validation with no theory
+
+`python -m validation no-theory` writes this page in about an hour. For each kind of sky, healpy makes 200
+at nside 32, with power to ell 95. They are seen on 75% of the sky, through a band and small holes, and
+`iterate` gets the fine maps, their noise and beam, and `nside=8`. A pull is an estimate less its expectation
+under the truth, over its stated error. The bands that are judged run from ell 6 to 13 and from 14 to 18, and
+hold about 120 modes each.
+
+A low estimate also gets a small error bar, so even exact estimates have a mean pull of about
+-sqrt(2 / modes), which is -0.13. The sampling errors are 0.07 in the mean, and 0.05 in the scatter.
+"""
 
 
 def given(experiment, *arguments):
@@ -79,8 +91,12 @@ def paper_page():
         paper.two_fields,
         paper.bands,
         paper.iteration,
-        beyond.coverage,
         beyond.aliasing,
+        inference.coverage,
+        inference.tensors,
+        inference.cross_only,
+        inference.null_tests,
+        inference.mocks,
     ]
     page.write("validation", PAPER, "The paper", experiments)
 
@@ -106,6 +122,13 @@ def real_masks(data):
         given(each, data) for each in (masks.scalars, masks.two_fields, masks.polarisation)
     ]
     page.write("real-masks", MASKS, "Ideal", experiments)
+
+
+@main.command("no-theory")
+def without_theory():
+    """Iterate on hundreds of skies, for docs/no-theory.md."""
+    experiments = [given(no_theory.pulls, title) for title in no_theory.SKIES]
+    page.write("no-theory", NO_THEORY, "Ideal", experiments)
 
 
 @main.command()

@@ -2,7 +2,6 @@
 
 import healpy as hp
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 import tomoqml as tq
 from benchmarks.cases import footprint
@@ -65,75 +64,6 @@ def error_bars():
     spectrum.legend(frameon=False)
     ratio = errors["optimal"] / errors["uniform"]
     section.check("Error ratio in each band, QML over pseudo-C_ell", "not given", ratio, 0, 1)
-    return section
-
-
-def coverage(count=4000, numbers=(1, 3)):
-    section = Section(
-        "The low-ell likelihood",
-        f"""An amplitude that scales ell 2 to 10, in {count:,} realisations at nside 8 on 25% of the
-        sky, with single multipoles. The truth is 1.4 times the fiducial, the fields correlate at 0.5,
-        and the prior is flat in the logarithm. With three fields, the
-        intervals cover about 0.01 less often than the exact pixel likelihood's on the same maps,
-        which is what they are held to. The figure shows one realisation.""",
-    )
-    ell, truth = np.arange(24), 1.4
-    grid, fine = (np.linspace(np.log(0.1), np.log(15), size) for size in (20, 600))
-    for number, axes in zip(numbers, np.atleast_1d(section.axes(len(numbers))), strict=True):
-        names = "abc"[:number]
-        fields = fields_on(footprint(8), names, 1e-3)
-
-        def model(amplitude, names=names):
-            cl = power(8) * np.where(ell <= 10, amplitude, 1)
-            return {
-                (a, b): cl * (1 if a == b else 0.5) for i, a in enumerate(names) for b in names[i:]
-            }
-
-        maps = healpy_maps(fields, model(truth), count, 8)
-        result = quietly(tq.Estimator(fields, model(1), tq.Bins.linear(2, 10)).estimate, maps)
-        likelihoods = {
-            "pixel": tq.PixelLikelihood(fields, maps, deproject_below=2),
-            "Wishart": tq.WishartLikelihood(result),
-            "Gaussian": tq.GaussianLikelihood(result),
-        }
-        points = {}
-        for style, (name, likelihood) in zip(
-            ("k-", "C1--", "C0:"), likelihoods.items(), strict=True
-        ):
-            values = CubicSpline(grid, [likelihood(model(np.exp(x))) for x in grid])(fine)
-            density = np.exp(values - values.max(axis=0))
-            below = (np.cumsum(density, axis=0) - density / 2) / density.sum(axis=0)
-            points[name] = np.array(
-                [np.interp([0.1587, 0.5, 0.8413], each, fine) for each in below.T]
-            ).T
-            axes.plot(np.exp(fine), density[:, 0], style, label=name)
-        covered = {
-            name: np.mean((low < np.log(truth)) & (np.log(truth) < high))
-            for name, (low, _, high) in points.items()
-        }
-        label, slack = f"{number} field{'s' * (number > 1)}", 3 * np.sqrt(0.6827 * 0.3173 / count)
-        for name, title in (("pixel", "PixelLikelihood"), ("Wishart", "WishartLikelihood")):
-            rate = covered["pixel"] if name == "Wishart" and number > 1 else 0.6827
-            what = f"{label}: coverage of {title}'s 68% intervals"
-            section.check(what, "not given", covered[name], rate - slack, rate + slack)
-        section.check(
-            f"{label}: the same for GaussianLikelihood",
-            "not given",
-            covered["Gaussian"],
-            0,
-            0.6827 - slack,
-        )
-        low, median, high = points["pixel"]
-        offset = np.sqrt(np.mean(((points["Wishart"][1] - median) / (high - low) * 2) ** 2))
-        section.check(
-            f"{label}: rms distance from the pixel likelihood's median, in σ",
-            "not given",
-            offset,
-            0,
-            0.15,
-        )
-        axes.set(xlabel="amplitude", ylabel="likelihood", title=label, xlim=(0, 4))
-        axes.legend()
     return section
 
 

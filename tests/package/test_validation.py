@@ -3,7 +3,7 @@
 import pytest
 from helpers import shared
 
-from validation import beyond, page, paper, real_data
+from validation import beyond, inference, page, paper, real_data
 
 EXPERIMENTS = {
     "full sky": lambda: paper.full_sky(nside=8),
@@ -13,7 +13,11 @@ EXPERIMENTS = {
     "two fields": lambda: paper.two_fields(nside=8),
     "bands": lambda: paper.bands(count=1000),
     "iteration": lambda: paper.iteration(nside=8, method="optimiser", rounds=4),
-    "coverage": lambda: beyond.coverage(count=1000),
+    "coverage": lambda: inference.coverage(count=1000),
+    "tensors": lambda: inference.tensors(count=200),
+    "cross-only": lambda: inference.cross_only(count=600),
+    "null tests": lambda: inference.null_tests(count=1000),
+    "mocks": lambda: inference.mocks(count=150),
     "aliasing": lambda: beyond.aliasing(nside=8, count=2000, shallow=False),
     "NaMaster": beyond.namaster,
     "error bars": beyond.error_bars,
