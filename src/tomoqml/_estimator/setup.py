@@ -1,7 +1,7 @@
 """An estimator's arguments, checked and turned into the problem that a solver takes."""
 
 import operator
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,11 +10,11 @@ from scipy import sparse
 
 from .._core.checks import one_of, real_array, whole_number
 from .._core.errors import InputError
-from .._core.types import Array, Pair, Spectra
+from .._core.types import Array, Spectra
 from .._model.bins import Bins, check_bins
 from .._model.field import Field, footprint_of
 from .._model.noise import dense_terms_numbers
-from .._model.spectra import chosen_pairs, require_length, tables_of
+from .._model.spectra import require_length, tables_of
 from .._model.weights import NoiseModel, Weights
 from .._qml.above import AboveBands
 from .._qml.amplitudes import AmplitudeIndex, noise_name
@@ -22,11 +22,12 @@ from .._qml.bands import Bands
 from .._qml.covariance import Covariance
 from .._qml.deprojection import Deprojection
 from .._qml.derivatives import Derivatives
-from .._qml.groups import Groups, same_group
+from .._qml.groups import same_group
 from .._qml.mixing import alike_fields, decoupling, mixed, rescaling
 from .._qml.problem import Problem
 from .nuisances import freed_fields, last_probe, noise_derivative, probes_for, wants_free_above
 from .options import DECIDING, NAMED_WEIGHTS, Basis, Options
+from .pairs import cross_groups, estimated_pairs
 from .responses import highest_lmax, last_multipole
 from .survey import Survey
 
@@ -93,8 +94,8 @@ class Setup:
         self.survey = survey = Survey(
             fields, fiducial, options.lmax, "the fiducial", below, self.last_band
         )
-        self.groups = self._cross_groups(options.cross_only)
-        pairs = self._pairs(options.pairs)
+        self.groups = cross_groups(survey, options.cross_only)
+        pairs = estimated_pairs(survey, options.pairs, self.groups)
         self.pairs = tuple((survey.components[a], survey.components[b]) for a, b in pairs)
         self._check_reach(pairs)
         self.signal = survey.signal(survey.tables, "the fiducial")
@@ -162,42 +163,6 @@ class Setup:
             require_length(tables, survey.components, self.bins.lmax, what, "the bands need")
             signal = survey.signal(tables, what)
         return survey.covariance(signal, survey.noise(noise, self.bins.lmax))
-
-    def _cross_groups(self, cross_only: Any) -> Groups | None:
-        survey = self.survey
-        is_switch = isinstance(cross_only, bool | np.bool | None)
-        if is_switch and not cross_only:
-            return None
-        named = [] if is_switch else cross_only
-        if isinstance(named, Iterator):
-            named = list(named)
-        if (
-            isinstance(named, str)
-            or not np.iterable(named)
-            or not all(isinstance(g, list | tuple) for g in named)
-        ):
-            raise InputError(
-                'cross_only must be True, or groups of fields like [["a", "b"], ["c"]]'
-            )
-        groups = [sorted(survey.index(name, "cross_only") for name in g) for g in named if g]
-        listed = [field for group in groups for field in group]
-        if len(set(listed)) < len(listed):
-            raise InputError("cross_only lists a field twice: each belongs to one group")
-        groups += [[field] for field in range(len(survey.fields)) if field not in listed]
-        if len(groups) < 2:
-            raise InputError("cross_only needs at least two fields, in different groups")
-        return sorted(groups)
-
-    def _pairs(self, pairs: Sequence[Pair] | None) -> Array:
-        sky = self.survey.sky
-        if pairs is not None:
-            return chosen_pairs(pairs, self.survey.components)
-        every = np.stack(np.triu_indices(sky.ncomp), axis=1)
-        if self.groups is None:
-            return every
-        return np.asarray(
-            every[~same_group(self.groups, sky.nfield)[*sky.field_of_component[every.T]]]
-        )
 
     def _check_reach(self, pairs: Array) -> None:
         survey, bins = self.survey, self.bins

@@ -16,6 +16,7 @@ import numpy as np
 from .._core.checks import random_generator, whole_number
 from .._core.errors import InputError, warn
 from .._core.types import Maps
+from .._estimator.estimator import Estimator
 from .._estimator.options import Options
 from .._model.bins import Bins
 from .._model.data import Data
@@ -26,6 +27,8 @@ from .likelihood import GaussianLikelihood
 from .parameters import Model, Parameters
 from .rounds import Rounds, Step
 from .rounds_plan import options_without_model
+
+_TOLERANCE, _MAX_ROUNDS = 0.2, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +41,8 @@ class Iteration:
         history: One `Step` for each round, with its `fiducial`, `parameters`, `change` and
             `reduced_chi2`.
         converged: Whether the last change was within the tolerance.
+        fields: The fields with their noise as it was fitted. With the result's `fiducial`, they make an
+            `Estimator` for more maps.
 
     Examples:
         >>> import numpy as np, tomoqml as tq
@@ -54,6 +59,7 @@ class Iteration:
     parameters: Parameters | None
     history: tuple[Step, ...]
     converged: bool
+    fields: tuple[Field, ...] = ()
 
     def __repr__(self) -> str:
         changes = ", ".join(f"{step.change:.2g}" for step in self.history)
@@ -72,8 +78,8 @@ def iterate(
     bounds: Bounds | None = None,
     method: str = "optimiser",
     rng: np.random.Generator | int | None = None,
-    tolerance: float = 0.2,
-    max_rounds: int = 10,
+    tolerance: float = _TOLERANCE,
+    max_rounds: int = _MAX_ROUNDS,
     **keywords: Any,
 ) -> Iteration:
     """Estimate, update the fiducial from the estimate, and repeat until it stops moving.
@@ -127,15 +133,27 @@ def iterate(
     else:
         fitting = {"bounds": bounds, "method": method, "rng": random_generator(rng)}
         result = rounds.with_model(bins, model, start or {}, likelihood, fitting)
+    return _concluded(rounds, result)
 
-    history = rounds.history
-    converged = history[-1].change <= tolerance
+
+def iterate_without_model(
+    fields: Sequence[Field], maps: Maps, bins: Bins, keywords: Mapping[str, Any]
+) -> tuple[Iteration, Estimator]:
+    """Iterate with the default limits, and keep the last estimator."""
+    rounds = Rounds(fields, maps, options_without_model(keywords), _TOLERANCE, _MAX_ROUNDS)
+    return _concluded(rounds, rounds.without_model(bins, None)), rounds.estimator
+
+
+def _concluded(rounds: Rounds, result: Result) -> Iteration:
+    history, converged = rounds.history, rounds.has_converged
     if not converged:
         warn(
-            f"after {max_rounds} rounds the fiducial still moves by {history[-1].change:.2g} sigma: "
+            f"after {len(history)} rounds the fiducial still moves by {history[-1].change:.2g} sigma: "
             "allow more rounds, or check the noise, beams and lmax"
         )
     noted = with_notes(
         result, iteration={"changes": [step.change for step in history], "converged": converged}
     )
-    return Iteration(noted, history[-1].parameters, tuple(history), converged)
+    return Iteration(
+        noted, history[-1].parameters, tuple(history), converged, rounds.estimator.fields
+    )

@@ -10,7 +10,7 @@ import numpy as np
 from .._core.errors import collected_warnings, warn
 from .._core.types import Maps, Spectra
 from .._estimator.building import build
-from .._estimator.estimator import estimator_of
+from .._estimator.estimator import Estimator, estimator_of
 from .._estimator.nuisances import freed_fields
 from .._estimator.options import Options
 from .._estimator.survey import Survey
@@ -63,15 +63,25 @@ class Rounds:
     ) -> None:
         self._fields, self._maps, self._options = fields, maps, options
         self._tolerance, self._most = tolerance, most
-        self._last: Built | None = None
+        self._last: tuple[Built, Estimator] | None = None
         #: By name, the first guess of N_ell for the fields that came with no noise.
         self._white: dict[str, float] = {}
         self._details: list[DetailBand] = []
         self.history: list[Step] = []
 
+    @property
+    def estimator(self) -> Estimator:
+        """This is the one that was built last."""
+        assert self._last is not None
+        return self._last[1]
+
+    @property
+    def has_converged(self) -> bool:
+        """This says whether the last round's change was within the tolerance."""
+        return bool(self.history and self.history[-1].change <= self._tolerance)
+
     def _finished(self) -> bool:
-        history = self.history
-        return len(history) >= self._most or bool(history and history[-1].change <= self._tolerance)
+        return len(self.history) >= self._most or self.has_converged
 
     def _first_levels(self) -> dict[str, float]:
         free = freed_fields(self._options.free_noise, self._fields)
@@ -79,12 +89,11 @@ class Rounds:
 
     def _estimate(self, guess: Guess, bins: Bins, options: Options) -> Result:
         if self._last is not None:
-            self._last.discard()
+            self._last[0].discard()
         self._last = None
-        setup, self._last = build(
-            at_levels(self._fields, guess.levels), guess.spectra, bins, options
-        )
-        result = estimator_of(setup, self._last).estimate(self._maps)
+        setup, built = build(at_levels(self._fields, guess.levels), guess.spectra, bins, options)
+        self._last = built, estimator_of(setup, built)
+        result = self.estimator.estimate(self._maps)
         factors = {name: level * self._white.get(name, 1) for name, level in guess.levels.items()}
         return with_notes(result, noise_factors=factors) if factors else result
 

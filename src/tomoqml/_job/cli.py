@@ -15,6 +15,7 @@ from .._core.errors import AnalysisWarning, InputError
 from .._core.version import __version__
 from .._estimator.loading import load
 from .._io.saving.writing import check_writable, replacing
+from .._results.remarks import remarks
 from .._results.result import FIGURE_KINDS, Result, measurement_of
 from .clusters import connect
 from .demo import write_demo
@@ -63,7 +64,7 @@ def _run(job: Job, scheduler: str | None = None, workers: int | None = None) -> 
     with connect(scheduler, workers) as client:
         result = job.run(client)
         job.write(result)  # before the cluster closes, which can fail or hang
-    click.echo(measurement_of(result).summary())
+    click.echo("\n".join(map(_printable, job.summary(result))))
 
 
 @commands.command()
@@ -76,7 +77,7 @@ def plan(
     with connect(scheduler, workers) as client:
         click.echo(checked.plan(client))
     if checked.fiducial is None:
-        click.echo("With no theory table, the time is that of one round; expect three to five.")
+        click.echo("With no theory table, the time is that of one round; expect four to seven.")
 
 
 @commands.command()
@@ -99,7 +100,8 @@ def show(result: Path, figure: Path | None, kind: str, pairs: tuple[tuple[str, s
     figure = check_writable(figure or result.with_name(f"{result.stem}_{kind}.png"))
     if figure.suffix[1:].lower() not in drawn.canvas.get_supported_filetypes():
         raise InputError(f"{figure} names no image format: end it with .png, .pdf or .svg")
-    click.echo(measurement_of(saved).summary())
+    measurement = measurement_of(saved)
+    click.echo("\n".join(map(_printable, [measurement.summary(), *remarks(measurement)])))
     expected = saved.predict(saved.fiducial)
     for a, b in pairs or saved.pairs:
         unit, values = saved.unit(a, b), saved[a, b].reshape(-1, len(saved.ell))

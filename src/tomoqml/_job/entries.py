@@ -80,6 +80,16 @@ def _expand(keys: FieldKeys, folder: Folder, where: str) -> Iterator[Entry]:
         raise InputError(f"{where} holds counts, which take no spin or scale: leave those out")
     if keys.map is not None and (keys.completeness or keys.squares):
         raise InputError(f"{where} is a map, but completeness and squares apply to counts only")
+    if (keys.noise_simulations or keys.splits) and (
+        keys.map is None or (keys.noise_simulations and keys.splits)
+    ):
+        raise InputError(f"{where} takes either noise_simulations or splits, and only with a map")
+    if keys.hits and not (keys.noise_simulations or keys.splits):
+        raise InputError(
+            f"{where} has hits, which serve noise_simulations or splits: add one, or give pixel_noise"
+        )
+    if keys.mocks and (keys.catalog or keys.squares):
+        raise InputError(f"{where} has mocks, which must be maps, or counts with no weights")
     sources: list[File | None] = [
         source.model_copy(update={"file": name})
         for source in keys.map or keys.counts or []
@@ -108,12 +118,26 @@ def _expand(keys: FieldKeys, folder: Folder, where: str) -> Iterator[Entry]:
         table = _fill(theory[index], marks)
         yield Entry(
             _fill(names[index], marks),
-            _fill(keys, marks),
+            _with_stacks(_fill(keys, marks), source, folder),
             source,
             index,
             noise,
             [table] if isinstance(table, str) else table,
         )
+
+
+def _with_stacks(keys: FieldKeys, data: File | None, folder: Folder) -> FieldKeys:
+    """Expand the patterns of maps that are like the `data`. They are read as it is, unless they say otherwise."""
+    like = {} if data is None else data.model_dump(exclude_unset=True)
+    stacks = {
+        key: [
+            File(**(like | source.model_dump(exclude_unset=True) | {"file": name}))
+            for source in getattr(keys, key)
+            for name in folder.matches(source.file)
+        ]
+        for key in ("noise_simulations", "splits", "mocks")
+    }
+    return keys.model_copy(update=stacks)
 
 
 def _fill(value: Any, marks: dict[str, str]) -> Any:

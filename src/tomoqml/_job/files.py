@@ -57,6 +57,11 @@ class JobFiles:
         self._kept: dict[str, ReadMaps] = {}
         self._has_nested_maps = False
 
+    @property
+    def frame(self) -> str | None:
+        """These are the coordinates that the files state, if any does."""
+        return self._frame and self._frame[0]
+
     def _note_frames(self, frames: Iterable[str | None], path: Path) -> None:
         for frame in filter(None, frames):
             self._frame = self._frame or (frame, path)

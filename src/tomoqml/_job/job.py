@@ -1,27 +1,31 @@
 """A job file, checked whole and read, and then planned or run."""
 
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 from .._core.errors import InputError, suggest
-from .._core.types import FilePath
+from .._core.types import Array, FilePath
 from .._estimator.estimator import Estimator, plan
-from .._inference.iteration import iterate
+from .._inference.iteration import iterate_without_model
 from .._inference.rounds_plan import options_without_model, plan_iteration
 from .._io.containers.files import existing
 from .._model.bins import Bins
+from .._model.data import Data
 from .._model.field import Field, changed, check_fields
 from .._model.quantities import check_quantities
+from .._results.filtered_maps import FilteredMaps
 from .._results.result import Result, with_notes
 from .._runtime.machine import parse_size
 from .._solvers.plan import Plan
+from .checks import summary, verify
 from .entries import Entry, Folder, entries, named_files
 from .files import JobFiles
 from .job_noise import NoiseReader
 from .observe import Observation, Observer
-from .outputs import output_paths, write_outputs
-from .schema import BinKeys, parse
+from .outputs import Findings, output_paths, write_outputs
+from .schema import BinKeys, Theory, parse
 from .theory import JobTheory
 
 
@@ -46,7 +50,9 @@ class Job:
         listed = entries(keys, self._folder)
         self._inputs = self._check_inputs(listed)
         self._input_sizes = [{"name": p.name, "bytes": p.stat().st_size} for p in self._inputs]
-        self.outputs = output_paths(keys.output, self._path, self._out, self._inputs)
+        self.outputs = output_paths(
+            keys.output, self._path, self._out, self._inputs, len(keys.checks.differences)
+        )
         self._quantities = _quantities(listed)
         theory = self._theory(listed)
 
@@ -63,6 +69,9 @@ class Job:
         )
         self.maps = {each.field.name: each.values for each in observations}
         self.fiducial = None if theory is None else theory.fiducial(observations)
+        self._mocks, self._frame = _mocks(observations, keys.theory), files.frame
+        self._estimator: Estimator | None = None
+        verify(keys.checks, self.fields, self._options, theory is not None)
 
     def _check_inputs(self, listed: list[Entry]) -> list[Path]:
         keys = self._keys
@@ -134,16 +143,52 @@ class Job:
         """Estimate the spectra. With no theory table, the fiducial is found from the maps."""
         keywords: dict[str, Any] = self._keywords(client) | {"progress": progress}
         if self.fiducial is None:
-            result = iterate(self.fields, self.maps, self.bins, **keywords).result
-        else:
-            result = Estimator(self.fields, self.fiducial, self.bins, **keywords).estimate(
-                self.maps
+            found, self._estimator = iterate_without_model(
+                self.fields, self.maps, self.bins, keywords
             )
+            result = found.result
+        else:
+            self._estimator = Estimator(self.fields, self.fiducial, self.bins, **keywords)
+            result = self._estimator.estimate(self.maps)
+        if self._mocks:
+            spectra = self.fiducial if self._keys.theory and self._keys.theory.of_mocks else None
+            result = result.with_mocks(self._estimator.estimate(self._mocks), spectra)
         return with_notes(result, job=self._text, inputs=self._input_sizes)
 
     def write(self, result: Result) -> None:
         """Write every output, the result first."""
-        write_outputs(result, self.outputs, self._quantities)
+
+        @cache
+        def filtered() -> FilteredMaps:
+            assert self._estimator is not None
+            return self._estimator.wiener_filter(self.maps)
+
+        differences = self._keys.checks.differences
+        write_outputs(
+            Findings(result, self._quantities, differences, filtered, self._frame), self.outputs
+        )
+
+    def summary(self, result: Result) -> list[str]:
+        """Return a few lines on a result of this job, and on its checks."""
+        return list(summary(result, self._keys.checks, self.fiducial is not None))
+
+
+def _mocks(observations: list[Observation], theory: Theory | None) -> dict[str, Array]:
+    """Return the maps of the mocks by field name, if there are any."""
+    mocks = {each.field.name: each.mocks for each in observations}
+    counts = {name: len(maps) for name, maps in mocks.items()}
+    if not any(counts.values()):
+        if theory is not None and theory.of_mocks:
+            raise InputError("[theory] sets of_mocks, but no field has mocks")
+        return {}
+    if len(set(counts.values())) > 1 or min(counts.values()) < 4:
+        raise InputError(
+            f"every field needs the same number of mocks, and at least 4, not {counts}"
+        )
+    Data(
+        [each.field for each in observations], mocks
+    ).vectors()  # this refuses blanks, before the work
+    return mocks
 
 
 def _bins(keys: BinKeys) -> Bins:

@@ -1,6 +1,7 @@
 """From the files of a job to fields and maps at the resolution of the analysis."""
 
 import logging
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -19,11 +20,13 @@ from .._model.counts import density_of, detail_of_counts
 from .._model.field import Field, field_on
 from .._model.footprint import Footprint, as_percent
 from .._model.noise import (
+    Noise,
     PixelNoise,
     covariance_at,
     noise_as_arrays,
 )
 from .._model.selection import SelectionFunction, finest_nside
+from .._model.simulated_noise import SimulatedNoise
 from .._sphere import pixels
 from .._sphere.wigner import MAX_ELL
 from .._sphere.window import pixel_window
@@ -43,6 +46,8 @@ class Observation:
     field: Field
     values: Array
     side: Side
+    #: The maps of any mocks, along the first axis.
+    mocks: Array
 
 
 class Observer:
@@ -53,7 +58,7 @@ class Observer:
     ) -> None:
         self._files, self._lmin, self._lmax, self._has_theory = files, lmin, lmax, has_theory
         self._noise = NoiseReader(files, lmin)
-        self._rng = np.random.default_rng(seed)
+        self._rng, self._mock_rng = np.random.default_rng(seed), np.random.default_rng([seed, 1])
 
     def _map(self, source: File | None, keys: FieldKeys, keep: bool = True) -> Array | None:
         return None if source is None else self._files.maps(source, keys.nest, keep=keep).values
@@ -88,8 +93,13 @@ class Observer:
         def averaged(maps: Array, what: str) -> Array:
             return whole_sky(means, means.mean(reader(maps, fine, what, keys.spin), keys.spin))
 
-        detail, wants_detail = None, not (self._has_theory or has_dense_noise)
+        is_simulated = bool(keys.noise_simulations or keys.splits)
+        detail, wants_detail = None, not (self._has_theory or has_dense_noise or is_simulated)
         if is_counts:
+            mocks = [
+                density_of(each, None, selection, means)[1]
+                for each in self._stack(keys.mocks, keys, read)
+            ]
             if wants_detail and not noise:
                 detail = detail_of_counts(read.values, squares, selection, means)
             means, values, shot = density_of(read.values, squares, selection, means)
@@ -104,6 +114,13 @@ class Observer:
             if not has_dense_noise:
                 means = weighted_by_noise(selection.by_coverage(means), summed(noise), keys.spin)
             values = keys.scale * averaged(read.values, "the map")
+            mocks, stack = (
+                [keys.scale * averaged(each, "a map") for each in self._stack(sources, keys, read)]
+                for sources in (keys.mocks, keys.noise_simulations or keys.splits)
+            )
+            if is_simulated:
+                make = SimulatedNoise.from_splits if keys.splits else SimulatedNoise
+                noise.append(make(np.array(stack), self._of_hits(keys, fine)))
         footprint = selection.footprint(means, keys.spin)
         if footprint.used_sky < footprint.observed_sky:
             share = footprint.used_sky / footprint.observed_sky
@@ -112,11 +129,29 @@ class Observer:
         noise += self._noise.other(keys, (side, side))
         if keys.add_noise is not None:
             values = values + keys.add_noise * self._rng.standard_normal(values.shape)
+            mocks = [
+                each + keys.add_noise * self._mock_rng.standard_normal(each.shape) for each in mocks
+            ]
             noise.append(PixelNoise(np.full(footprint.mask.size, keys.add_noise**2)))
         footprint.made = None if detail is None else (values, detail)
         removed = [averaged(each, "a template") for each in templates]
         field = field_on(footprint, summed(noise), self._beam(keys, footprint), removed, unit=unit)
-        return Observation(field, values, side)
+        return Observation(field, values, side, np.array(mocks))
+
+    def _stack(self, sources: list[File], keys: FieldKeys, like: ReadMaps) -> Iterator[Array]:
+        """Read maps that must be like the field's own, one at a time and in its unit."""
+        for source in sources:
+            read = self._files.maps(source, keys.nest, keys.spin, keep=False)
+            if read.values.shape != like.values.shape:
+                raise InputError(f"{source.file} must have the nside of its field's own map")
+            yield read.values * (read.kelvin / like.kelvin if read.kelvin and like.kelvin else 1)
+
+    def _of_hits(self, keys: FieldKeys, nside: int) -> Noise | None:
+        """Return noise whose variance goes as the inverse of any map of hits."""
+        if (hits := self._map(keys.hits, keys)) is None:
+            return None
+        hits = resampled(hits, nside, "the hits")
+        return PixelNoise(1 / np.where(hits > 0, hits, np.nan))
 
     def _read(self, entry: Entry) -> tuple[ReadMaps, Array | None, SelectionFunction]:
         """Return a field's map or counts, any sums of squared weights, and where it is observed."""

@@ -2,13 +2,17 @@
 
 import logging
 import os
+import re
 import tempfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from .._core.errors import InputError, optional
+from .._io.saving.healpix_file import write_maps
 from .._io.saving.writing import check_writable, replacing
+from .._results.filtered_maps import FilteredMaps
 from .._results.result import Result
 from .entries import Folder
 from .schema import Output
@@ -18,15 +22,26 @@ FIGURES = ("spectra", "correlation", "windows")
 
 
 def output_paths(
-    keys: Output, job: Path, folder: Folder, inputs: Iterable[Path]
+    keys: Output, job: Path, folder: Folder, inputs: Iterable[Path], differences: int
 ) -> dict[str, Path]:
     """Return where each kind of output goes, with the result first."""
     names = {"result": keys.result or f"{job.stem}.h5", "csv": keys.csv, "sacc": keys.sacc}
+    numbered = [f"difference_{number + 1}" for number in range(differences)]
+    if keys.csv is not None:
+        names |= {f"{each} csv": f"{keys.csv.removesuffix('.csv')}_{each}.csv" for each in numbered}
+    if keys.wiener is not None:
+        names |= {
+            "wiener": keys.wiener,
+            "wiener figure": f"{keys.wiener.removesuffix('.fits')}.png",
+        }
     if keys.figures is not None:
         figure = Path(keys.figures)
         suffix = figure.suffix if figure.suffix in (".png", ".pdf", ".svg") else ""
-        stem = keys.figures.removesuffix(suffix)
-        names |= {kind: f"{stem}_{kind}{suffix or '.png'}" for kind in FIGURES}
+        stem, suffix = keys.figures.removesuffix(suffix), suffix or ".png"
+        names |= {kind: f"{stem}_{kind}{suffix}" for kind in FIGURES}
+        names |= {f"{each} spectra": f"{stem}_{each}{suffix}" for each in numbered}
+        if keys.wiener is not None:
+            names["wiener figure"] = f"{stem}_wiener{suffix}"
     if keys.sacc is not None:
         optional("sacc", "sacc")
     outputs = {
@@ -41,16 +56,29 @@ def output_paths(
     return outputs
 
 
-def write_outputs(result: Result, paths: Mapping[str, Path], quantities: Mapping[str, str]) -> None:
+class Findings(NamedTuple):
+    """The outputs of a job are made from these."""
+
+    result: Result
+    #: What each field measures, for SACC.
+    quantities: Mapping[str, str]
+    #: The two fields of each difference.
+    differences: Sequence[Sequence[str]]
+    #: Returns the Wiener-filtered maps.
+    filtered: Callable[[], FilteredMaps]
+    frame: str | None
+
+
+def write_outputs(findings: Findings, paths: Mapping[str, Path]) -> None:
     """Write every output that can be written, and then report those that cannot."""
     failures, saved = [], None
     for kind, path in paths.items():
         try:
-            _write(result, kind, path, quantities)
+            _write(findings, kind, path)
         except Exception as error:  # whatever it is, the other outputs are still wanted
             known = isinstance(error, InputError)
             failures.append(str(error) if known else f"cannot write {path} ({error!r})")
-            saved = _rescue(result, path) if kind == "result" else saved
+            saved = _rescue(findings.result, path) if kind == "result" else saved
         else:
             saved = path if kind == "result" else saved
             log.info(f"wrote {path}")
@@ -59,15 +87,21 @@ def write_outputs(result: Result, paths: Mapping[str, Path], quantities: Mapping
         raise InputError("; ".join(failures) + where)
 
 
-def _write(result: Result, kind: str, path: Path, quantities: Mapping[str, str]) -> None:
+def _write(findings: Findings, kind: str, path: Path) -> None:
+    result = findings.result
+    if numbered := re.fullmatch(r"difference_(\d+) (\w+)", kind):
+        result, kind = result.difference(*findings.differences[int(numbered[1]) - 1]), numbered[2]
     if kind == "result":
         result.save(path)
     elif kind == "csv":
         result.save_csv(path)
     elif kind == "sacc":
-        result.save_sacc(path, quantities)
+        result.save_sacc(path, findings.quantities)
+    elif kind == "wiener":
+        maps = findings.filtered()
+        write_maps(path, maps, maps.units, findings.frame)
     else:
-        figure = result.plot(kind)
+        figure = findings.filtered().plot() if kind == "wiener figure" else result.plot(kind)
         with replacing(path) as draft:
             figure.savefig(draft)
 

@@ -86,6 +86,10 @@ class FieldKeys(NoiseKeys):
     templates: Sources = Field(default_factory=list)
     white_noise: float | list[float] | None = None  # type: ignore[assignment]
     add_noise: Positive | None = None
+    noise_simulations: Sources = Field(default_factory=list)
+    splits: Sources = Field(default_factory=list)
+    hits: Source | None = None
+    mocks: Sources = Field(default_factory=list)
 
 
 class BinKeys(Section):
@@ -101,9 +105,17 @@ class Theory(Section):
     columns: list[str] | None = None
     kind: Literal["Cl", "Dl"] | None = None
     scale: Positive = 1.0
+    of_mocks: bool = False
 
 
 EstimatorKeys = create_model("EstimatorKeys", __base__=Section, **JOB_KEYS)
+
+
+class Checks(Section):
+    chi_squared: bool | list[TwoNames] | None = None
+    zero: bool | list[TwoNames] = False
+    differences: list[TwoNames] = Field(default_factory=list)
+    templates: bool = True
 
 
 class Output(Section):
@@ -111,6 +123,7 @@ class Output(Section):
     sacc: str | None = None
     csv: str | None = None
     figures: str | None = None
+    wiener: str | None = None
 
 
 class JobKeys(Section):
@@ -123,6 +136,7 @@ class JobKeys(Section):
         default_factory=list
     )
     estimator: EstimatorKeys = Field(default_factory=EstimatorKeys)  # type: ignore[valid-type]
+    checks: Checks = Field(default_factory=Checks)
     output: Output = Field(default_factory=Output)
 
 
@@ -133,6 +147,7 @@ _SECTIONS: dict[str, type[Section]] = {
     "defaults": FieldKeys,
     "cross_noise": CrossNoise,
     "estimator": EstimatorKeys,
+    "checks": Checks,
     "output": Output,
 }
 _KINDS: list[type[Section]] = [JobKeys, File, Catalog, *_SECTIONS.values()]

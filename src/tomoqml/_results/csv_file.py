@@ -9,6 +9,8 @@ from .._io.saving.writing import replacing
 from .measurement import Measurement
 
 _COLUMNS = ("a", "b", "ell_min", "ell_max", "ell", "cl", "error", "fiducial", "unit")
+# These follow if a noise level is free. They are filled in for the spectra within that field.
+_LEVEL_COLUMNS = ("noise_level", "noise_level_error")
 
 
 def _as_text(text: str) -> str:
@@ -22,9 +24,14 @@ def write_csv(measurement: Measurement, path: FilePath) -> None:
     fiducial, edges = measurement.fiducial_bandpowers, measurement.bins.edges.tolist()
     text = io.StringIO()
     writer = csv.writer(text)
-    writer.writerow([*_COLUMNS, *(["realisation"] if stacked else [])])
+    levels = measurement.noise_levels
+    writer.writerow([*_COLUMNS, *["realisation"] * stacked, *_LEVEL_COLUMNS * bool(levels)])
     for count, estimates in enumerate(measurement.realisations):
         for p, pair in enumerate(measurement.pairs):
+            first, second = (measurement.field_of[name].name for name in pair)
+            noise: list[float | str] = ["", ""] if levels else []
+            if first == second and first in levels:
+                noise = [float(levels[first][0].ravel()[count]), levels[first][1]]
             for band, (lo, hi) in enumerate(pairwise(edges)):
                 numbers = (
                     measurement.bins.ell[band],
@@ -34,7 +41,7 @@ def write_csv(measurement: Measurement, path: FilePath) -> None:
                 )
                 unit = _as_text(measurement.unit(*pair) or "")
                 row = [*map(_as_text, pair), lo, hi - 1, *map(float, numbers), unit]
-                writer.writerow([*row, *([count] if stacked else [])])
+                writer.writerow([*row, *([count] if stacked else []), *noise])
     with replacing(path) as draft:
         # Excel reads accents as UTF-8 only after a byte-order mark.
         draft.write_bytes(

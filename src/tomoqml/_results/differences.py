@@ -7,7 +7,7 @@ masks, and the covariance follows from the result's. The moments that go with it
 whose q is the inverse of that covariance times the bandpowers.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from contextlib import suppress
 from dataclasses import replace
 from itertools import combinations_with_replacement, product
@@ -17,7 +17,7 @@ import numpy as np
 
 from .._core.errors import InputError, listing
 from .._core.types import Array, Pair
-from .._model.field import place_of
+from .._model.field import Field, place_of
 from .._qml.amplitudes import AmplitudeIndex
 from .._qml.blocks import Block, BlockDiagonal
 from .._qml.moments import Coupling, Moments
@@ -30,7 +30,9 @@ Terms = list[tuple[Pair, int]]
 _LEAST_SHARE = 1e-11
 
 
-def check_difference(a: FieldSummary, b: FieldSummary, estimated: Any) -> None:
+def check_difference(
+    a: Field | FieldSummary, b: Field | FieldSummary, estimated: Container[Pair]
+) -> None:
     """Refuse two fields whose difference has no meaning, or needs pairs that are not `estimated`."""
     what = f"the difference of {a.name!r} and {b.name!r}"
     if a.name == b.name or a.spin != b.spin:

@@ -18,10 +18,10 @@ class FilteredMaps(dict[str, Array]):
         self, maps: Mapping[str, Array], masks: Mapping[str, Array], units: Mapping[str, str | None]
     ) -> None:
         super().__init__(maps)
-        self._masks, self._units = masks, units
+        self._masks, self.units = masks, units
 
     def plot(self) -> Figure:
         """Return a Matplotlib figure of the maps, in which the sky that was not observed is pale."""
         from .sky_figure import sky_figure  # Matplotlib is slow to import
 
-        return sky_figure(self, self._masks, self._units)
+        return sky_figure(self, self._masks, self.units)

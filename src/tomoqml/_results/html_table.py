@@ -3,6 +3,7 @@
 import html
 
 from .measurement import Measurement
+from .remarks import remarks
 
 
 def html_table(measurement: Measurement) -> str:
@@ -21,5 +22,6 @@ def html_table(measurement: Measurement) -> str:
     return (
         f'<div class="tex2jax_ignore mathjax_ignore"><p>{measurement.summary()}'
         f"{'. The first entries:' if cut else ''}</p>"
-        f"<table><tr><th>ell</th>{head}</tr>{''.join(rows)}</table></div>"
+        + "".join(f"<p>{html.escape(line)}</p>" for line in remarks(measurement))
+        + f"<table><tr><th>ell</th>{head}</tr>{''.join(rows)}</table></div>"
     )

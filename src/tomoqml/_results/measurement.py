@@ -294,7 +294,7 @@ class Measurement:
             (self.pairs, ours.index.extras) == (other.pairs, theirs.index.extras)
             and np.array_equal(self.bins.edges, other.bins.edges)
             and np.allclose(ours.solve(theirs.bias - ours.bias) / ours.errors, 0, atol=1e-3)
-            and np.allclose(ours.errors, theirs.errors, rtol=1e-3, atol=0)
+            and np.allclose(ours.fisher.diagonal(), theirs.fisher.diagonal(), rtol=1e-4, atol=0)
         )
 
     def summary(self) -> str:

@@ -1,5 +1,6 @@
 """Results in the SACC format of LSST DESC."""
 
+import json
 import string
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -83,5 +84,9 @@ def write_sacc(measurement: Measurement, path: FilePath, quantities: Mapping[str
     out.add_covariance(measurement.covariance())
     out.metadata["creator"] = f"tomoqml {measurement.provenance['tomoqml']}"
     out.metadata["summary"] = measurement.summary()
+    if levels := measurement.noise_levels:
+        out.metadata["noise_levels"] = json.dumps(
+            {name: [level.item(), error] for name, (level, error) in levels.items()}
+        )
     with replacing(path) as draft:
         out.save_fits(str(draft))
