@@ -109,7 +109,9 @@ def real(data):
         given(masks.des_errors, data),
         given(real_data.planck, data),
         given(real_data.wmap, data),
+        given(real_data.wmap_null, data),
         given(real_data.wise, data),
+        given(real_data.tomography, data),
     ]
     page.write("real-data", REAL, "A separate calculation", experiments)
 

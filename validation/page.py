@@ -63,6 +63,6 @@ def write(name, introduction, column, experiments):
             for what, theirs, ours, low, high in section.checks
         ]
         if section.figure is not None:
-            section.figure.savefig(DOCS / f"figures/{key}.png")
+            section.figure.savefig(DOCS / f"figures/{key}.png", dpi=section.figure.dpi)
             lines += ["", f"![{section.title}](figures/{key}.png)"]
     (DOCS / f"{name}.md").write_text("\n".join(lines) + "\n", "utf-8")
