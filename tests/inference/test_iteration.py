@@ -1,8 +1,17 @@
+from itertools import islice
+
 import numpy as np
 import pytest
 from helpers import cap, errors, mixed_spins, predicted, red, table, two_fields
 
 import tomoqml as tq
+from tomoqml._estimator.options import Options
+from tomoqml._estimator.survey import Survey
+from tomoqml._inference.small_scales import detail_bands
+from tomoqml._inference.smooth_search import Point, Powers, RoughWindows, Search
+from tomoqml._inference.stiff_weights import with_stiff_weights
+from tomoqml._model.field import changed
+from validation import no_theory
 
 
 def model(amplitude):
@@ -61,3 +70,80 @@ def test_with_no_model_the_result_is_that_of_the_true_fiducial(fields, truth):
     names, fiducial = found.result.components, found.result.fiducial
     cl = np.array([[fiducial[a, b][4:] for a in names] for b in names]).T
     assert np.linalg.eigvalsh(cl).min() > 0
+
+
+def test_free_noise_follows_the_maps_and_missing_noise_is_fitted():
+    beam, truth = np.exp(-0.01 * np.arange(24.0) ** 2), {("a", "a"): red(23)}
+    real = tq.Field("a", cap(8, 0.8), noise=tq.WhiteNoise(3e-4), beam=beam)
+    maps, bins = tq.simulate([real], truth, None, 1), tq.Bins.linear(2, 13, 4)
+    known = tq.Estimator([real], truth, bins).estimate(maps)
+    for noise, unit in (tq.WhiteNoise(1e-4), 1e-4), (None, 1):
+        found = tq.iterate([changed(real, noise=noise)], maps, bins, free_noise=bool(noise))
+        level, error = found.result.noise_level("a")
+        assert level * unit == pytest.approx(3e-4, abs=3 * error * unit)
+        assert error < 0.15 * level
+        assert np.abs((table(found.result) - table(known)) / errors(known)).max() < 1
+        again = tq.Estimator(found.fields, found.result.fiducial, bins).estimate(maps)
+        assert again.chi2 == pytest.approx(again.dof, rel=0.05)
+
+
+def test_the_answer_depends_neither_on_the_stop_nor_on_units():
+    fields, truth = two_fields()
+    maps, bins = tq.simulate(fields, truth, None, 3), tq.Bins.linear(2, 9, 4)
+    usual, long = (tq.iterate(fields, maps, bins, tolerance=each).result for each in (0.2, 0.01))
+    assert np.abs((table(usual) - table(long)) / errors(long)).max() < 0.05
+    np.testing.assert_allclose(errors(usual), errors(long), rtol=0.05)
+    scaled = [fields[0], changed(fields[1], noise=tq.WhiteNoise(5e9))]
+    other = tq.iterate(scaled, maps | {"b": 1e6 * maps["b"]}, bins).result
+    assert np.abs((table(other) / [[1], [1e6], [1e12]] - table(usual)) / errors(usual)).max() < 0.01
+
+
+def test_the_last_weights_do_not_follow_the_fiducial_within_a_band():
+    bins, rng = tq.Bins.from_edges([2, 6, 12]), np.random.default_rng(0)
+    smooth = {("a", "a"): 1 / (np.arange(16) + 0.5) ** 2}
+    ragged = {("a", "a"): smooth["a", "a"] * rng.uniform(0.7, 1.3, 16)}
+    np.testing.assert_allclose(
+        with_stiff_weights(Options(), smooth, bins).weights["a", "a"], smooth["a", "a"]
+    )
+    stiff = with_stiff_weights(Options(), ragged, bins).weights["a", "a"]
+    slopes = np.diff(np.log(stiff[6:12])) / np.diff(np.log(np.arange(6, 12) + 0.5))
+    assert slopes == pytest.approx(slopes[0])
+    np.testing.assert_array_equal(stiff[12:], ragged["a", "a"][12:])
+
+
+def test_the_gradient_of_the_smooth_fit_is_that_of_its_cost():
+    rng, nodes, grid = np.random.default_rng(0), np.array([2, 4, 7, 11]), np.r_[0:13, 20, 40, 80]
+    shapes = (4, 16, 2), (1, 4, 2), (2, 16, 2), (2, 1)
+    windows = RoughWindows(grid, *(rng.uniform(0.1, 0.4, shape) for shape in shapes))
+    search = Search(
+        nodes,
+        windows,
+        Powers(4.0 * nodes, np.array([30, 50])),
+        np.zeros((4, 2, 2)),
+        np.ones(2, bool),
+    )
+    found = Powers(np.tile([[2, 0.5], [0.5, 1]], (4, 1, 1)), np.array([3.0, 5.0]))
+    fixed = Powers(0.1 * found.bands, 0.1 * found.numbers)
+    logs = rng.normal(size=(2, 4, 2, 2)) / 4
+    point, step = (
+        Point(x + x.swapaxes(1, 2), rng.normal(size=2) / 4, rng.normal(size=1)) for x in logs
+    )
+    low, high = (
+        search.cost(Point(*(p + h * s for p, s in zip(point, step, strict=True))), found, fixed)[0]
+        for h in (-1e-6, 1e-6)
+    )
+    gradient = search.cost(point, found, fixed)[1]
+    assert sum(map(np.vdot, gradient, step)) == pytest.approx((high - low) / 2e-6, rel=1e-6)
+
+
+def test_the_detail_of_healpy_maps_is_what_its_window_says():
+    sky = no_theory.SKIES["Galaxies"]
+    fields, skies = no_theory.survey(sky), []
+    survey = Survey(fields, {}, None, "the start", 1)
+    for maps in islice(no_theory.fine_maps(sky, fields, np.random.default_rng(1)), 20):
+        (band,) = detail_bands(survey, maps)
+        skies.append(band.detail.power)
+    # The iteration allows for a doubt of 10% in this power.
+    assert np.mean(skies) == pytest.approx(
+        band.window @ sky.spectra["g", "g"] + band.noise, rel=0.1
+    )

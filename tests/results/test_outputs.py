@@ -196,3 +196,33 @@ def test_sacc_keeps_any_name(tmp_path):
     saved = sacc.Sacc.load_fits(str(tmp_path / "spectra.fits"))
     assert tuple(map(unquote, saved.tracers)) == NAMES
     assert len(saved.indices("cl_00", tuple(saved.tracers))) == 4
+
+
+def test_files_with_free_amplitudes_templates_mocks_and_stacks_still_open():
+    expected = json.loads((FORMATS / "unknowns_v4.json").read_text("utf-8"))
+    stored, qml = (tq.load(FORMATS / f"unknowns_{kind}_v4.h5") for kind in ("result", "estimator"))
+    again = qml.estimate(saved_maps("unknowns_estimator_v4.h5"))
+    for result, key in (stored, "errors from mocks"), (again, "errors"):
+        np.testing.assert_allclose(table(result), expected["estimates"], rtol=1e-8)
+        np.testing.assert_allclose(errors(result), expected[key], rtol=1e-8)
+        assert result.noise_level("a")[0] == pytest.approx(expected["level"])
+        np.testing.assert_allclose(
+            result.template_amplitudes("a"), expected["templates"], rtol=1e-8
+        )
+
+
+@pytest.mark.parametrize(("count", "panels"), [(8, 36), (13, 5)])
+def test_many_fields_get_a_triangle_of_spectra_while_it_is_legible(count, panels):
+    names = [f"${i}" for i in range(count)]
+    fields = [tq.Field(name, np.ones(48), noise=tq.WhiteNoise(1e-2)) for name in names]
+    fiducial = {(name, name): np.ones(6) for name in names}
+    result = tq.Estimator(fields, fiducial, tq.Bins.linear(2, 5, 2)).estimate(
+        tq.simulate(fields, fiducial, None, 1)
+    )
+    figure = result.plot()
+    assert len(figure.axes) == panels
+    if count == 8:
+        (axes,) = (each for each in figure.axes if each.get_title("right") == "$1 × $4")
+        assert axes.get_subplotspec().get_geometry()[2] == 4 * 8 + 1
+        ratio = axes.containers[0].lines[0].get_ydata() / result["$1", "$4"]
+        assert np.allclose(ratio, 1)
