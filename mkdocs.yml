@@ -9,7 +9,9 @@ nav:
   - glossary.md
   - inputs.md
   - theory.md
+  - unknowns.md
   - inference.md
+  - checks.md
   - job-files.md
   - formats.md
   - large-jobs.md
@@ -18,6 +20,7 @@ nav:
   - performance.md
   - validation.md
   - real-masks.md
+  - no-theory.md
   - real-data.md
   - api.md
   - development.md

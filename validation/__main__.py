@@ -37,7 +37,7 @@ tomoqml run examples/planck_smica.toml --data DATA --output output
 | SMICA map, common mask, Planck spectrum and best fit | LauraHerold/CMBanom, `data/` |
 | WMAP maps and mask | healpy/healpy, `test/data/` |
 | WMAP9 spectrum | sievers/phys512-2020, `problem_sets/` |
-| WISE × SuperCOSMOS counts and mask | sheabrown/WHIM_Filament |
+| WISE × SuperCOSMOS counts, in `galaxies/` and `tomography/`, and mask | sheabrown/WHIM_Filament |
 | DES footprint | syasini/cmb-x-galaxy-overlaps, `masks/` |
 | Dust template, `tmp.fits` | LSSTDESC/NaMaster, `test/benchmarks/` |
 """
@@ -58,14 +58,14 @@ al. (arXiv:2509.03720), and the WISE × SuperCOSMOS mask of Bilicki et al. (2016
 NO_THEORY = """
 # Validation with no theory
 
-`python -m validation no-theory` writes this page in about an hour. For each kind of sky, healpy makes 200
-at nside 32, with power to ell 95. They are seen on 75% of the sky, through a band and small holes, and
+`python -m validation no-theory` writes this page in about two hours. For each kind of sky, healpy makes
+hundreds at nside 32, with power to ell 95. They are seen on 75% of the sky, through a band and small holes, and
 `iterate` gets the fine maps, their noise and beam, and `nside=8`. A pull is an estimate less its expectation
 under the truth, over its stated error. The bands that are judged run from ell 6 to 13 and from 14 to 18, and
 hold about 120 modes each.
 
 A low estimate also gets a small error bar, so even exact estimates have a mean pull of about
--sqrt(2 / modes), which is -0.13. The sampling errors are 0.07 in the mean, and 0.05 in the scatter.
+-sqrt(2 / modes), which is -0.13. With 200 skies, the sampling errors are 0.07 in the mean and 0.05 in the scatter.
 """
 
 

@@ -111,9 +111,10 @@ def pulls_of(result, truth):
     return [(result[pair] - expected[pair]) / result.error(*pair) for pair in result.pairs]
 
 
-def pulls(title, count=200):
+def pulls(title):
     sky = SKIES[title]
-    section = Section(title, sky.description)
+    count = 400 if len(sky.fields) == 1 else 200  # polarisation takes 20 times as long
+    section = Section(title, f"{count} skies. {sky.description}")
     fields, every, rounds, converged = survey(sky), [], [], []
     for maps in islice(fine_maps(sky, fields, np.random.default_rng(14)), count):
         found = quietly(partial(tq.iterate, progress=False), fields, maps, sky.bins)
