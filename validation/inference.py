@@ -215,7 +215,7 @@ def null_tests(count=4000, nside=8):
     axes = section.axes()
     for what, found in tests(qml.estimate(maps)).items():
         check_uniform(section, what, found.probability)
-        axes.hist(found.probability, 10, (0, 1), density=True, histtype="step", label=what)
+        axes.hist(found.probability, 10, range=(0, 1), density=True, histtype="step", label=what)
     axes.set(xlabel="probability", ylabel="density", ylim=(0, 1.3))
     axes.legend(loc="lower center")
 

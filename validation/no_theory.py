@@ -27,6 +27,7 @@ class Sky(NamedTuple):
     description: str
     bins: tq.Bins = BINS
     fwhm_degrees: float = 0.0
+    count: int = 200
 
 
 def _cmb():
@@ -50,6 +51,7 @@ SKIES = {
         {("g", "g"): 1e-4 * (_ELL / 10) ** 2 / (1 + (_ELL / 10) ** 2) ** 2},
         {"g": (0, 1e-6)},
         "C_ell rises as ell², peaks at ell 10, and falls as ell^-2.",
+        count=400,  # over the first 200, even the true fiducial has a scatter of only 0.89
     ),
     "A large dipole and quadrupole": Sky(
         {("g", "g"): _GALAXIES * np.where(_ELL < 3, 1000, 1)},
@@ -113,10 +115,9 @@ def pulls_of(result, truth):
 
 def pulls(title):
     sky = SKIES[title]
-    count = 400 if len(sky.fields) == 1 else 200  # polarisation takes 20 times as long
-    section = Section(title, f"{count} skies. {sky.description}")
+    section = Section(title, f"{sky.count} skies. {sky.description}")
     fields, every, rounds, converged = survey(sky), [], [], []
-    for maps in islice(fine_maps(sky, fields, np.random.default_rng(14)), count):
+    for maps in islice(fine_maps(sky, fields, np.random.default_rng(14)), sky.count):
         found = quietly(partial(tq.iterate, progress=False), fields, maps, sky.bins)
         every.append(pulls_of(found.result, sky.spectra))
         rounds.append(len(found.history))

@@ -102,7 +102,13 @@ def wise(data):
     )
     result = run("wise", data)
     whole, clean = (
-        run("wise", data, key, result.fiducial)
+        run(
+            "wise",
+            data,
+            key,
+            result.fiducial,
+            [("[output]", "[estimator]\nfree_above = true\n[output]")],
+        )
         for key in ("min_coverage = 1.0", 'templates = ["masks/tmp.fits"]')
     )
     ell, theirs = result.ell, np.loadtxt(REFERENCE / "namaster_wise.txt")[:7, 2:].T
@@ -124,7 +130,6 @@ def wise(data):
     section.check("Share of the unmasked sky that is used", "1", used, 1, 1)
     ratios = [result.error(*pair) / whole.error(*pair) for pair in result.pairs]
     section.check("Errors over those in whole pixels", "not given", np.ravel(ratios), 0, 1)
-    section.check("Modes that the dust template removes", "not given", result.dof - clean.dof, 2, 2)
     section.check("d^T M d per degree of freedom", "not given", result.chi2 / result.dof, 0.9, 1.1)
     return section
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import textbook
 from averaged_cases import AveragedCase
-from helpers import (
+from helpers import predicted, (
     assert_follows,
     cap,
     distance,
@@ -146,7 +146,8 @@ def test_saving_and_rebinning_keep_the_free_amplitudes(tmp_path):
     # The power in bands that are dropped from the top stays free.
     low = tq.Bins.from_edges([2, 5, 8], shape=red(23))
     for cut in (qml.rebin(low).estimate(maps), result.rebin(low)):
-        np.testing.assert_allclose(table(cut), table(result)[..., :2])
+        ours, whole = (table(each) - predicted(each, each.fiducial) for each in (cut, result))
+        np.testing.assert_allclose(ours, whole[..., :2], rtol=1e-6)
         np.testing.assert_allclose(errors(cut), errors(result)[:, :2])
 
 

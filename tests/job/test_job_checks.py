@@ -112,6 +112,7 @@ def test_stacks_of_noise_are_read_like_the_map_and_in_its_unit(key, folder):
     for n, name in enumerate(NAMES, 1):
         stack = 0.2 * np.random.default_rng(n).normal(size=(3, 192)) / np.sqrt(hits)
         stack *= 1.7 if key == "splits" else 1
+        stack += MAPS[name] - stack.mean(axis=0) if key == "splits" else 0
         for i, each in enumerate(stack):
             write(folder / f"noise_{n}_{i}.fits", 1e3 * each, "mK")
         make = tq.SimulatedNoise.from_splits if key == "splits" else tq.SimulatedNoise
@@ -121,6 +122,14 @@ def test_stacks_of_noise_are_read_like_the_map_and_in_its_unit(key, folder):
         distance(tq.load(folder / "job.h5"), tq.Estimator(fields, ONE_SKY, BINS).estimate(MAPS))
         < 1e-9
     )
+
+
+def test_a_map_that_is_not_the_mean_of_its_splits_is_reported(folder, capsys):
+    for n, name in enumerate(NAMES, 1):
+        for i, noise in enumerate(0.2 * np.random.default_rng(n).normal(size=(2, 192))):
+            write(folder / f"half_{n}_{i}.fits", MAPS[name] + noise)
+    assert command(folder, JOB + 'splits = "half_{n}_*.fits"') == 0
+    assert "the map of field 'v' is not the plain mean of its splits" in capsys.readouterr().err
 
 
 def test_mocks_give_the_covariance_and_the_mean(folder):

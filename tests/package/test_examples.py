@@ -33,4 +33,10 @@ def test_the_real_data_jobs_are_ready_to_run(tmp_path):
     }
     # With no theory table, the fitted fiducial links the two WISE bins into one group.
     # Its mask touches 8,763 pixels of nside 32.
-    assert sizes == {"planck_smica": (1981,), "wmap_cross": (7602, 7602), "wise": (2 * 8763,)}
+    assert sizes == {
+        "planck_smica": (1981,),
+        "wmap_cross": (7602, 7602),
+        "wise": (2 * 8763,),
+        "wise_tomography": (8 * 2294,),
+        "wmap_null": (2 * 2379,),
+    }

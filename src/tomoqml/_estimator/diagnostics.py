@@ -155,5 +155,5 @@ def check_fit(
             "the noise level, the beam and pixel window, and the band limit (lmax): pixel averages "
             "hold power above 3 nside, and maps from synfast do not"
             + has_extras * _ERRORS_OF_MODEL
-            + (has_dense_noise and ratio > 1) * _SAMPLE_COVARIANCE
+            + (_SAMPLE_COVARIANCE if has_dense_noise and ratio > 1 else "")
         )

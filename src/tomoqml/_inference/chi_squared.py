@@ -6,6 +6,8 @@ with the same mean and variance, which becomes the chi-squared one where modes a
 from mocks it is Hotelling's, which is an F distribution too.
 """
 
+from __future__ import annotations
+
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -153,6 +153,8 @@ class Job:
         if self._mocks:
             spectra = self.fiducial if self._keys.theory and self._keys.theory.of_mocks else None
             result = result.with_mocks(self._estimator.estimate(self._mocks), spectra)
+        if "wiener" not in self.outputs:
+            self._estimator = None  # the outputs get its memory
         return with_notes(result, job=self._text, inputs=self._input_sizes)
 
     def write(self, result: Result) -> None:

@@ -1,7 +1,6 @@
 """From the files of a job to fields and maps at the resolution of the analysis."""
 
 import logging
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -20,13 +19,11 @@ from .._model.counts import density_of, detail_of_counts
 from .._model.field import Field, field_on
 from .._model.footprint import Footprint, as_percent
 from .._model.noise import (
-    Noise,
     PixelNoise,
     covariance_at,
     noise_as_arrays,
 )
 from .._model.selection import SelectionFunction, finest_nside
-from .._model.simulated_noise import SimulatedNoise
 from .._sphere import pixels
 from .._sphere.wigner import MAX_ELL
 from .._sphere.window import pixel_window
@@ -35,6 +32,7 @@ from .entries import Entry
 from .files import JobFiles, ReadMaps, Side
 from .job_noise import NoiseReader, summed
 from .schema import FieldKeys, File
+from .stacks import read_like, simulated_noise
 
 log = logging.getLogger("tomoqml")
 
@@ -98,7 +96,7 @@ class Observer:
         if is_counts:
             mocks = [
                 density_of(each, None, selection, means)[1]
-                for each in self._stack(keys.mocks, keys, read)
+                for each in read_like(self._files, keys.mocks, keys, read)
             ]
             if wants_detail and not noise:
                 detail = detail_of_counts(read.values, squares, selection, means)
@@ -115,12 +113,14 @@ class Observer:
                 means = weighted_by_noise(selection.by_coverage(means), summed(noise), keys.spin)
             values = keys.scale * averaged(read.values, "the map")
             mocks, stack = (
-                [keys.scale * averaged(each, "a map") for each in self._stack(sources, keys, read)]
+                [
+                    keys.scale * averaged(each, "a map")
+                    for each in read_like(self._files, sources, keys, read)
+                ]
                 for sources in (keys.mocks, keys.noise_simulations or keys.splits)
             )
             if is_simulated:
-                make = SimulatedNoise.from_splits if keys.splits else SimulatedNoise
-                noise.append(make(np.array(stack), self._of_hits(keys, fine)))
+                noise.append(simulated_noise(self._files, entry, np.array(stack), values, fine))
         footprint = selection.footprint(means, keys.spin)
         if footprint.used_sky < footprint.observed_sky:
             share = footprint.used_sky / footprint.observed_sky
@@ -137,21 +137,6 @@ class Observer:
         removed = [averaged(each, "a template") for each in templates]
         field = field_on(footprint, summed(noise), self._beam(keys, footprint), removed, unit=unit)
         return Observation(field, values, side, np.array(mocks))
-
-    def _stack(self, sources: list[File], keys: FieldKeys, like: ReadMaps) -> Iterator[Array]:
-        """Read maps that must be like the field's own, one at a time and in its unit."""
-        for source in sources:
-            read = self._files.maps(source, keys.nest, keys.spin, keep=False)
-            if read.values.shape != like.values.shape:
-                raise InputError(f"{source.file} must have the nside of its field's own map")
-            yield read.values * (read.kelvin / like.kelvin if read.kelvin and like.kelvin else 1)
-
-    def _of_hits(self, keys: FieldKeys, nside: int) -> Noise | None:
-        """Return noise whose variance goes as the inverse of any map of hits."""
-        if (hits := self._map(keys.hits, keys)) is None:
-            return None
-        hits = resampled(hits, nside, "the hits")
-        return PixelNoise(1 / np.where(hits > 0, hits, np.nan))
 
     def _read(self, entry: Entry) -> tuple[ReadMaps, Array | None, SelectionFunction]:
         """Return a field's map or counts, any sums of squared weights, and where it is observed."""

@@ -4,7 +4,7 @@
 """
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -265,36 +265,6 @@ class Measurement:
         mocks = self.mocks and replace(self.mocks, amplitudes=merged(self.mocks.amplitudes))
         return replace(
             self, bins=bins, moments=moments, amplitudes=merged(self.amplitudes), mocks=mocks
-        )
-
-    def with_mocks(self, others: Sequence["Measurement"], spectra: Spectra | None) -> "Measurement":
-        """Return this measurement with the covariance of some mocks, and their mean if their `spectra` are given."""
-        if self.mocks is not None or any(each.mocks is not None for each in others):
-            raise InputError("mocks are added once: start from results that have none")
-        if not all(map(self._has_estimator_of, others)):
-            raise InputError(
-                "the mocks must come from the same estimator as the result, with the same bands: "
-                "give their maps to its estimate"
-            )
-        stack = [np.atleast_2d(each.amplitudes) for each in others]
-        mocks = Mocks(
-            np.vstack([np.zeros((0, len(self.moments.index))), *stack]), spectra is not None
-        )
-        mocks.require_enough_for(1)
-        if not (mocks.errors > 1e-9 * self.moments.errors).all():
-            raise InputError("the mocks are all the same: give independent realisations")
-        if spectra is None:
-            return replace(self, mocks=mocks)
-        offset = mocks.amplitudes.mean(axis=0) - self.moments.predict(self.laid_out(spectra))
-        return replace(self, amplitudes=self.amplitudes - offset, mocks=mocks)
-
-    def _has_estimator_of(self, other: "Measurement") -> bool:
-        ours, theirs = self.moments, other.moments
-        return (
-            (self.pairs, ours.index.extras) == (other.pairs, theirs.index.extras)
-            and np.array_equal(self.bins.edges, other.bins.edges)
-            and np.allclose(ours.solve(theirs.bias - ours.bias) / ours.errors, 0, atol=1e-3)
-            and np.allclose(ours.fisher.diagonal(), theirs.fisher.diagonal(), rtol=1e-4, atol=0)
         )
 
     def summary(self) -> str:

@@ -14,6 +14,7 @@ from .._model.bins import Bins
 from .._model.spectra import all_pairs
 from .csv_file import write_csv
 from .differences import difference_of
+from .from_mocks import with_mocks
 from .html_table import html_table
 from .measurement import Measurement
 from .result_file import write_result
@@ -303,7 +304,7 @@ class Result:
         results = [each for each in several if isinstance(each, Result)]
         if len(results) < len(several):
             raise InputError("with_mocks takes results: give the mocks' maps to estimate first")
-        return Result(self._measurement.with_mocks(list(map(measurement_of, results)), spectra))
+        return Result(with_mocks(self._measurement, list(map(measurement_of, results)), spectra))
 
     def save(self, path: FilePath) -> None:
         """Write everything to an HDF5 file for `load`.

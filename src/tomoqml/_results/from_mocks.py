@@ -1,0 +1,47 @@
+"""Giving a measurement the covariance, and perhaps the mean, of the measurements of some mocks."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .._core.errors import InputError
+from .._core.types import Spectra
+from .measurement import Measurement
+from .mocks import Mocks
+
+
+def with_mocks(
+    measurement: Measurement, others: Sequence[Measurement], spectra: Spectra | None
+) -> Measurement:
+    """Return a measurement with the covariance of some mocks, and their mean if their `spectra` are given."""
+    if measurement.mocks is not None or any(each.mocks is not None for each in others):
+        raise InputError("mocks are added once: start from results that have none")
+    if not all(_share_estimator(measurement, other) for other in others):
+        raise InputError(
+            "the mocks must come from the same estimator as the result, with the same bands: "
+            "give their maps to its estimate"
+        )
+    stack = [np.atleast_2d(each.amplitudes) for each in others]
+    mocks = Mocks(
+        np.vstack([np.zeros((0, len(measurement.moments.index))), *stack]), spectra is not None
+    )
+    mocks.require_enough_for(1)
+    if not (mocks.errors > 1e-9 * measurement.moments.errors).all():
+        raise InputError("the mocks are all the same: give independent realisations")
+    if spectra is None:
+        return replace(measurement, mocks=mocks)
+    offset = mocks.amplitudes.mean(axis=0) - measurement.moments.predict(
+        measurement.laid_out(spectra)
+    )
+    return replace(measurement, amplitudes=measurement.amplitudes - offset, mocks=mocks)
+
+
+def _share_estimator(measurement: Measurement, other: Measurement) -> bool:
+    ours, theirs = measurement.moments, other.moments
+    return (
+        (measurement.pairs, ours.index.extras) == (other.pairs, theirs.index.extras)
+        and np.array_equal(measurement.bins.edges, other.bins.edges)
+        and np.allclose(ours.solve(theirs.bias - ours.bias) / ours.errors, 0, atol=1e-3)
+        and np.allclose(ours.fisher.diagonal(), theirs.fisher.diagonal(), rtol=1e-4, atol=0)
+    )
