@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import textbook
 from averaged_cases import AveragedCase
-from helpers import predicted, (
+from helpers import (
     assert_follows,
     cap,
     distance,

@@ -1,5 +1,6 @@
 from itertools import islice
 
+import healpy as hp
 import numpy as np
 import pytest
 from helpers import cap, errors, mixed_spins, predicted, red, table, two_fields
@@ -147,3 +148,14 @@ def test_the_detail_of_healpy_maps_is_what_its_window_says():
     assert np.mean(skies) == pytest.approx(
         band.window @ sky.spectra["g", "g"] + band.noise, rel=0.1
     )
+
+
+def test_a_strong_quadrupole_converges_and_a_band_that_hides_it_is_reported():
+    x, y, z = hp.pix2vec(4, np.arange(192))
+    mean = 16000 * (1 + 0.015 * x + 0.12 * (1 / 3 - (0.87 * y + 0.5 * z) ** 2))
+    field, delta = tq.overdensity("g", np.random.default_rng(2).poisson(mean), np.abs(z) > 0.3, 4)
+    with pytest.warns(tq.AnalysisWarning, match="changes so much within the band from ell 1"):
+        assert tq.iterate([field], {"g": delta}, tq.Bins.from_edges([1, 6, 9])).converged
+    result = tq.iterate([field], {"g": delta}, tq.Bins.from_edges([1, 2, 3, 6, 9])).result
+    assert result["g", "g"][1] == pytest.approx(0.12**2 * 16 * np.pi / 225, rel=0.2)
+    assert result.error("g", "g")[1] > 0.4 * result["g", "g"][1]

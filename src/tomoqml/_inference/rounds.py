@@ -16,6 +16,7 @@ from .._estimator.options import Options
 from .._estimator.survey import Survey
 from .._model.bins import Bins
 from .._model.field import Field
+from .._results.measurement import Measurement
 from .._results.result import Result, measurement_of, with_notes
 from .._runtime.threads import serial_blas
 from .._solvers.protocol import Built
@@ -140,6 +141,7 @@ class Rounds:
             guess, earlier = found.update, guess if len(self.history) > 1 else None
         last = with_stiff_weights(options, guess.spectra, bins)
         measurement = measurement_of(self._estimate(guess, bins, last))
+        _check_shapes(measurement)
         return Result(with_aliasing_doubt(measurement, [band.field for band in self._details]))
 
     def _round(self, guess: Guess, earlier: Guess | None, bins: Bins, options: Options) -> Round:
@@ -188,6 +190,23 @@ class Rounds:
                 return result
             values = found.values
             del result
+
+
+def _check_shapes(measurement: Measurement) -> None:
+    """Warn where a spectrum changes so much within a band that its bandpower is far from its mean."""
+    edges, moments = measurement.bins.edges, measurement.moments
+    spectra = moments.fiducial[moments.index.spectra, : edges[-1]]
+    means, found = (
+        np.add.reduceat(spectra, edges[:-1], axis=1) / np.diff(edges),
+        measurement.fiducial_bandpowers,
+    )
+    is_auto = np.equal(*moments.index.pairs.T)[:, None]
+    for place, band in np.argwhere(is_auto & (means > 2 * found + 3 * measurement.errors))[:1]:
+        warn(
+            f"{measurement.pairs[place]} changes so much within the band from ell {edges[band]} that the "
+            "bandpower shows little of its largest multipoles: use narrower bands there, and compare "
+            "theories through predict"
+        )
 
 
 def _next_level(old: float, found: float, error: float) -> float:
