@@ -95,21 +95,15 @@ def wise(data):
         "WISE × SuperCOSMOS",
         """`examples/wise.toml`: two count maps at nside 256 to spectra at nside 32, on all of the unmasked
         sky, with no theory table. NaMaster 3.0.1 ran at nside 256 within the wholly unmasked pixels of
-        nside 32. So it is compared with the same job under `min_coverage = 1`. That job and the one
-        with a dust template take the fiducial that the first one found. The catalogue and mask are by
+        nside 32. So it is compared with the same job under `min_coverage = 1`. Those two, and one
+        with a dust template, all take the fiducial that the job finds at nside 16. The catalogue and mask are by
         Bilicki et al. (2016), the maps by Brown, Kaaret and Zajczyk (2017), and the dust template by
         Schlegel, Finkbeiner and Davis (1998).""",
     )
-    result = run("wise", data)
-    whole, clean = (
-        run(
-            "wise",
-            data,
-            key,
-            result.fiducial,
-            [("[output]", "[estimator]\nfree_above = true\n[output]")],
-        )
-        for key in ("min_coverage = 1.0", 'templates = ["masks/tmp.fits"]')
+    coarse = run("wise", data, changes=[("nside = 32", "nside = 16"), ("lmax = 63", "lmax = 31")])
+    result, whole, clean = (
+        run("wise", data, key, coarse.fiducial)
+        for key in ("", "min_coverage = 1.0", 'templates = ["masks/tmp.fits"]')
     )
     ell, theirs = result.ell, np.loadtxt(REFERENCE / "namaster_wise.txt")[:7, 2:].T
     for pair, other, axes in zip(result.pairs, theirs, section.axes(3), strict=True):
@@ -130,6 +124,7 @@ def wise(data):
     section.check("Share of the unmasked sky that is used", "1", used, 1, 1)
     ratios = [result.error(*pair) / whole.error(*pair) for pair in result.pairs]
     section.check("Errors over those in whole pixels", "not given", np.ravel(ratios), 0, 1)
+    section.check("Modes that the dust template removes", "not given", result.dof - clean.dof, 2, 2)
     section.check("d^T M d per degree of freedom", "not given", result.chi2 / result.dof, 0.9, 1.1)
     return section
 

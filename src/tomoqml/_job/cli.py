@@ -77,7 +77,9 @@ def plan(
     with connect(scheduler, workers) as client:
         click.echo(checked.plan(client))
     if checked.fiducial is None:
-        click.echo("With no theory table, the time is that of one round; expect four to seven.")
+        click.echo(
+            "With no theory table, the time is that of the slowest estimator; expect two to five times that."
+        )
 
 
 @commands.command()
