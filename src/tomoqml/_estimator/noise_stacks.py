@@ -7,7 +7,6 @@ covariance of q gains 1 / n of that of the noise alone.
 from collections import defaultdict
 from dataclasses import replace
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 
@@ -57,9 +56,8 @@ def joint_stacks(survey: Survey) -> list[Joint]:
 
 def model_of(setup: Setup, joint: Joint) -> Covariance:
     """Return the covariance that the smooth models of some stacks give to the solver's fields."""
-    survey, names = setup.survey, setup.survey.names
-    changes: dict[Any, Any] = {(names[a], names[b]): None for a, b in survey.noise_by_pair()}
-    noise = survey.noise(changes | {(names[a],) * 2: stack.model for a, stack in joint.items()})
+    survey = setup.survey
+    noise = survey.noise_alone({a: stack.model for a, stack in joint.items()})
     return mixed(survey.sky, setup.problem.mixing, survey.covariance(0 * setup.signal, noise))
 
 

@@ -43,13 +43,9 @@ def _no_noise(name: str) -> InputError:
 
 def noise_derivative(survey: Survey, field: int) -> Covariance:
     """Return one field's own noise. What it shares with other fields is not part of that."""
-    names = survey.names
-    others = {
-        (names[a], names[b]): None for a, b in survey.noise_by_pair() if (a, b) != (field,) * 2
-    }
-    noise = survey.noise(dict(others.items()))
+    noise = survey.noise_alone({field: survey.fields[field].noise})
     if not noise.variances(survey.sky)[field] > 0 and not noise.local.nnz:
-        raise _no_noise(names[field])
+        raise _no_noise(survey.names[field])
     # With many fields, the zeros would take more memory than all else.
     return noise if noise.cl.any() else replace(noise, cl=noise.cl[..., :0].copy())
 

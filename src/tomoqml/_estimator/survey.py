@@ -114,6 +114,12 @@ class Survey:
         require_finite(cl, self.components, "the noise")
         return _checked(Covariance(cl, local, dense))
 
+    def noise_alone(self, own: Mapping[int, Noise | None]) -> Covariance:
+        """Return the covariance if some fields, by place, had this noise, and there were no other."""
+        names = self.names
+        changes: dict[Any, Any] = {(names[a], names[b]): None for a, b in self.noise_by_pair()}
+        return self.noise(changes | {(names[a], names[a]): noise for a, noise in own.items()})
+
     def _add_spectrum(self, cl: Array, terms: Terms, a: int, b: int, reach: int) -> None:
         if terms.spectrum is None:
             return

@@ -13,6 +13,8 @@ As in `wishart`, one fixed linear map first takes out the correlations between b
 around the exact prediction, so a plain mean over each band serves for it.
 """
 
+from functools import cache
+
 import numpy as np
 
 from .._core.errors import InputError, listing
@@ -23,6 +25,7 @@ from .selection import Selection
 
 # The integral takes so many Gauss-Legendre points, evenly in the logarithm of the power.
 _POINTS = 12
+_legendre = cache(np.polynomial.legendre.leggauss)
 
 
 class CrossWishart:
@@ -52,6 +55,7 @@ class CrossWishart:
                 "their noise, or use GaussianLikelihood"
             )
         self._root = function_of(self._total, np.sqrt)
+        self._inverse_root = np.linalg.inv(self._root)
         self._map, self._shares = self._decorrelation()
         self._fiducial = selection.cut(measurement.fiducial_bandpowers)
         self._data = self._decorrelated(selection.data)
@@ -97,7 +101,7 @@ class CrossWishart:
                 "the scatter of cross-spectra depends on the auto-spectra, but the theory has no "
                 f"{listing(absent, 4)}: add them, or take them from the result's fiducial"
             )
-        inverse = np.linalg.inv(self._root)
+        inverse = self._inverse_root
         ratio = np.tensordot(
             self._shares, inverse @ (self._totals(laid_out) / self._scale) @ inverse, 1
         )
@@ -120,7 +124,7 @@ class CrossWishart:
 
 def _quadrature(ratios: Array) -> tuple[Array, Array]:
     """Return points from 0 to 1 and their weights (point, band), given the eigenvalues of T over the fiducial's."""
-    logs, (x, weights) = np.log(ratios), np.polynomial.legendre.leggauss(_POINTS)
+    logs, (x, weights) = np.log(ratios), _legendre(_POINTS)
     efolds = logs[:, 0] + logs[:, -1]
     efolds = np.where(np.abs(efolds) > 1e-6, efolds, 1e-6)
     grown = np.outer((x + 1) / 2, efolds)

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._core.types import Array, Spectra
 from .._model.spectra import all_pairs
-from .._qml.amplitudes import noise_name
+from .._qml.amplitudes import as_matrices, noise_name
 from .._results.measurement import Measurement
 from .matrix_functions import function_of
 from .small_scales import DetailBand
@@ -76,9 +76,7 @@ class Smoother:
 
     def _matrices(self, by_pair: Array) -> Array:
         """Lay values with axes (all pairs, ...) out with axes (..., component, component)."""
-        out = np.empty((*by_pair.shape[1:], len(self._autos), len(self._autos)))
-        out[..., *self._pairs] = out[..., *self._pairs[::-1]] = np.moveaxis(by_pair, 0, -1)
-        return out
+        return as_matrices(np.moveaxis(by_pair, 0, -1), len(self._autos))
 
     def _by_band(self, of_q: Array) -> Array:
         """Return the bands' matrices that some q stands for, if the noise levels are held."""

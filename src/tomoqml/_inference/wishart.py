@@ -24,6 +24,7 @@ from scipy import linalg
 
 from .._core.errors import InputError, listing
 from .._core.types import Array, Spectra
+from .._qml.amplitudes import as_matrices
 from .._qml.groups import linked_sets
 from .matrix_functions import function_of
 from .selection import Selection
@@ -44,7 +45,8 @@ class _LinkedSet:
         modes = ((total / selection.cut(measurement.errors))[entries.diagonal()] ** 2).sum(axis=1)
         # The component with the most modes comes first. Those that differ by rounding keep their order.
         order = np.argsort(-np.round(modes / modes.max(), 6), kind="stable")
-        self._upper = first, second = np.triu_indices(len(order))
+        self._size = len(order)
+        self._upper = first, second = np.triu_indices(self._size)
         #: The places of its entries among the chosen pairs.
         self.places = entries[order[first], order[second]]
         self._inverse_root = _inverse_root(selection, self._matrices(total[self.places]))
@@ -66,10 +68,7 @@ class _LinkedSet:
 
     def _matrices(self, vectors: Array) -> Array:
         """Lay vectors out with axes (..., band, component, component)."""
-        size = self._upper[0][-1] + 1
-        out = np.empty((*vectors.shape[:-2], vectors.shape[-1], size, size))
-        out[..., *self._upper] = out[..., *self._upper[::-1]] = vectors.swapaxes(-1, -2)
-        return out
+        return as_matrices(vectors.swapaxes(-1, -2), self._size)
 
     def _vectors(self, matrices: Array) -> Array:
         return matrices[..., *self._upper].swapaxes(-1, -2)

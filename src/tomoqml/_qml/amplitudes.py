@@ -85,6 +85,12 @@ def pair_index(pairs: Array, ncomp: int) -> Array:
     return np.asarray(a * ncomp - a * (a + 1) // 2 + c)
 
 
+def as_matrices(by_pair: Array, ncomp: int) -> Array:
+    """Lay values with axes (..., all pairs) out as symmetric matrices (..., component, component)."""
+    every = np.moveaxis(np.indices((ncomp, ncomp)), 0, -1)
+    return by_pair.take(pair_index(every, ncomp), axis=-1)
+
+
 def pair_factors(a: Array, c: Array) -> Array:
     """Return w, which is 1/2 where components `a` and `c` make an auto-spectrum, and else 1.
 

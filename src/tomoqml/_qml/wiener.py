@@ -10,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from .._core.errors import InputError
 from .._core.types import Array
+from .amplitudes import as_matrices
 from .problem import Problem
 from .rounding import Operator
 
@@ -20,10 +21,8 @@ def filtered_harmonics(problem: Problem, weigh: Operator, data: Array, lmax: int
     """Return the coefficients (component, ell, mu, 1) of one data vector with axes (value, 1)."""
     sky, mixing = problem.sky, problem.mixing_of_values
     x = _optimally_weighted(problem, weigh, problem.deprojection.remove(mixing @ data))
-    spectra = np.empty((sky.ncomp, sky.ncomp, lmax + 1))
-    upper = np.triu_indices(sky.ncomp)
-    spectra[*upper] = spectra[*upper[::-1]] = problem.fiducial[:, : lmax + 1]
-    return np.asarray(np.einsum("acl,clmr->almr", spectra, sky.analyse(mixing.T @ x, lmax)))
+    spectra = as_matrices(problem.fiducial[:, : lmax + 1].T, sky.ncomp)
+    return np.asarray(np.einsum("lac,clmr->almr", spectra, sky.analyse(mixing.T @ x, lmax)))
 
 
 def _optimally_weighted(problem: Problem, weigh: Operator, d: Array) -> Array:

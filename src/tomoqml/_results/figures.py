@@ -39,17 +39,12 @@ def figure(
         return _overview(measurement, places, (values - expected) / errors, label)
     if kind == "triangle" or is_many:
         return _triangle(measurement, places, (values, errors, expected), (data, label))
+    name, factor = _scaling(measurement)
+    curves = [factor * each for each in (values, errors, expected)]
     out, cells = _grid(len(places), 3.0)
     for place, cell in zip(places, cells, strict=False):
         top, bottom = cell.subgridspec(2, 1, height_ratios=(3, 1), hspace=0).subplots(sharex=True)
-        name, factor = _scaling(measurement)
-        _spectrum(
-            top,
-            measurement,
-            place,
-            [factor * each for each in (values, errors, expected)],
-            (data, label),
-        )
+        _spectrum(top, measurement, place, curves, (data, label))
         top.set_title(title_of(measurement.pairs[place]), fontsize=10, **PLAIN)
         unit = measurement.unit(*measurement.pairs[place])
         top.set_ylabel(f"{name}  [{unit}]" if unit else name, **PLAIN)
@@ -123,11 +118,12 @@ def _triangle(
     }
     cells = out.add_gridspec(len(rows), len(columns), wspace=0.3, hspace=0.22, **margins)
     pairs = [measurement.pairs[place] for place in places]
+    scaled = [factor * each for each in curves]
     units = {measurement.unit(*pair) for pair in pairs}
     lowest = {a: max(rows.index(d) for c, d in pairs if c == a) for a in columns}
     for place, (a, b) in zip(places, pairs, strict=True):
         axes = out.add_subplot(cells[rows.index(b), columns.index(a)])
-        _spectrum(axes, measurement, place, [factor * each for each in curves], labels)
+        _spectrum(axes, measurement, place, scaled, labels)
         unit = measurement.unit(a, b) if len(units) > 1 else None
         title = title_of((a, b)) + (f" [{short_name(unit)}]" if unit else "")
         axes.set_title(title, fontsize=8 if len(title) < 22 else 5.5, loc="right", pad=3, **PLAIN)
