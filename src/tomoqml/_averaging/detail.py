@@ -5,26 +5,32 @@ has four quarters, and the fine map gives their checkerboard contrast
 
     (north - east - west + south) / 4.
 
-It is blind to any offset or gradient, and so to large scales and to the mask. Its variance is a broad band
-of the spectrum around 9 times the nside of the analysis, close to the multipoles that fold in.
+It is blind to any offset, and to a gradient as far as the quarters' centroids make a parallelogram. Its
+variance is a broad band of the spectrum around 9 times the nside of the analysis, close to the multipoles
+that fold in. The little that it sees of large scales still counts under a steep spectrum or a wide beam.
 """
 
 from collections.abc import Callable
+from functools import partial
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import j0
 
 from .._core.types import Array
 from .._sphere import pixels
+from .._sphere.wigner import wigner_d
 from .._sphere.window import pixel_window
 from .means import Means
 
 _SIGNS = np.array([1, -1, -1, 1]) / 4
+_FIRST, _SECOND = np.triu_indices(4, 1)
 # A pixel serves if each quarter has this observed share, and at least this many pixels must serve.
 _LEAST_COVERAGE, _LEAST_PIXELS = 0.7, 30
-# The window takes the quarters as whole and round, which is right to about as much as so many modes are.
+# The window takes the quarters as round, which is right to about as much as so many modes are.
 _MOST_MODES = 800
+# It is a mean over at least this many of the pixels, if there are so many.
+_SAMPLE = 256
 
 
 class Detail(NamedTuple):
@@ -34,19 +40,22 @@ class Detail(NamedTuple):
     #: The part of it that white and pixel noise explain.
     noise: float
     modes: float
-    #: The nside of the quarters and of the fine map, and the large pixels that served.
+    #: The nside of the quarters and of the fine map.
     nside: int
     fine: int
-    pixels: Array
+    spin: int
+    #: The angles between the centroids of any two quarters, with axes (some large pixels, pair).
+    angles: Array
 
     def window(self, lmax: int) -> Array:
         """Return the derivative of `power` by the C_ell of each component of the fine map."""
-        some = self.pixels[:: max(1, self.pixels.size // 64)]
-        centres = pixels.directions(self.nside, pixels.children(self.nside, self.nside // 2, some))
-        ell, contrast = np.arange(lmax + 1), np.full(lmax + 1, _SIGNS @ _SIGNS)
-        for i, j in zip(*np.triu_indices(4, 1), strict=True):
-            angles = np.linalg.norm(centres[..., i] - centres[..., j], axis=1)
-            contrast += 2 * _SIGNS[i] * _SIGNS[j] * j0(np.outer(ell + 0.5, angles)).mean(axis=1)
+        ell, contrast = np.arange(lmax + 1), np.zeros(lmax + 1)
+        correlations = wigner_d(np.array([self.spin]), self.spin, self.angles.ravel(), lmax)
+        for multipole, d in islice(enumerate(correlations), self.spin, None):
+            of_pairs = d.reshape(self.angles.shape).mean(axis=0)
+            contrast[multipole] = _SIGNS @ _SIGNS + 2 * of_pairs @ (
+                _SIGNS[_FIRST] * _SIGNS[_SECOND]
+            )
         quarter = pixel_window(self.nside, lmax) / pixel_window(self.fine, lmax)
         return np.asarray((2 * ell + 1) / (4 * np.pi) * np.maximum(contrast, 0) * quarter**2)
 
@@ -87,7 +96,17 @@ def detail_of(quarters: Means, values: Array, variance: Array, spin: int) -> Det
     weights = np.maximum(noise / (typical + np.median(noise)), 1) ** -2.0
     weights /= weights.sum()
     modes = min(len(values) / (weights @ weights), _MOST_MODES)
-    return Detail(weights @ squares, weights @ noise, modes, nside, quarters.fine, serving)
+    angles = _angles_between(quarters, rows[:: max(1, len(rows) // _SAMPLE)])
+    return Detail(weights @ squares, weights @ noise, modes, nside, quarters.fine, spin, angles)
+
+
+def _angles_between(quarters: Means, rows: Array) -> Array:
+    """Return the angles between the centroids of the quarters at `rows`, whose axes are (pixel, quarter)."""
+    is_kept = np.isin(np.arange(quarters.pixels.size), rows)
+    centroids = quarters.only(is_kept).mean(partial(pixels.directions, quarters.fine))
+    units = (centroids / np.linalg.norm(centroids, axis=0))[:, (np.cumsum(is_kept) - 1)[rows]]
+    chords = np.linalg.norm(units[..., _FIRST] - units[..., _SECOND], axis=0)
+    return np.asarray(2 * np.arcsin(chords / 2))
 
 
 def detail_of_map(
