@@ -1,4 +1,5 @@
-from itertools import islice
+from functools import partial
+from itertools import combinations_with_replacement, islice, product
 
 import healpy as hp
 import numpy as np
@@ -6,8 +7,11 @@ import pytest
 from helpers import cap, errors, mixed_spins, predicted, red, table, two_fields
 
 import tomoqml as tq
+from tomoqml._averaging.detail import detail_of
+from tomoqml._averaging.means import Means
 from tomoqml._estimator.options import Options
 from tomoqml._estimator.survey import Survey
+from tomoqml._inference.own_autos import with_own_autos
 from tomoqml._inference.small_scales import detail_bands
 from tomoqml._inference.smooth_search import Point, Powers, RoughWindows, Search
 from tomoqml._inference.stiff_weights import with_stiff_weights
@@ -159,3 +163,65 @@ def test_a_strong_quadrupole_converges_and_a_band_that_hides_it_is_reported():
     result = tq.iterate([field], {"g": delta}, tq.Bins.from_edges([1, 2, 3, 6, 9])).result
     assert result["g", "g"][1] == pytest.approx(0.12**2 * 16 * np.pi / 225, rel=0.2)
     assert result.error("g", "g")[1] > 0.4 * result["g", "g"][1]
+
+
+@pytest.mark.parametrize("spin", [0, 2])
+def test_the_window_of_the_detail_holds_at_the_largest_scales(spin):
+    # The sum over all modes of one multipole is the expectation, with no sampling error.
+    ell, fine = 3, 32
+    quarters = Means.within(np.random.default_rng(0).random(12 * fine**2) > 0.06, 16)
+    total = 0
+    for m, unit in [(0, 1), *product(range(1, ell + 1), np.sqrt([0.5 + 0j, -0.5]))]:
+        alm = np.zeros(hp.Alm.getsize(ell), complex)
+        alm[hp.Alm.getidx(ell, ell, m)] = unit
+        maps = hp.alm2map_spin([alm, 0 * alm], fine, 2, ell) if spin else [hp.alm2map(alm, fine)]
+        values = quarters.mean(partial(np.take, np.array(maps), axis=-1), spin)
+        detail = detail_of(quarters, values, np.zeros(quarters.pixels.size), spin)
+        total += detail.power
+    # The iteration allows for a doubt of 10% in this power.
+    assert total == pytest.approx(detail.window(ell)[ell], rel=0.1)
+
+
+@pytest.mark.filterwarnings("ignore:.*changes so much within the band")
+def test_power_that_turns_up_above_the_bands_is_found_in_the_fine_map():
+    ell = np.arange(96.0)
+    truth = {("g", "g"): 1e-4 * ((np.maximum(ell, 1) / 20) ** -4 + (ell / 20) ** 2)}
+    sky = no_theory.Sky(truth, {"g": (0, 3e-7)}, "", fwhm_degrees=7)
+    fields = no_theory.survey(sky)
+    ratios = [
+        tq.iterate(fields, maps, sky.bins).result.fiducial["g", "g"][30] / truth["g", "g"][30]
+        for maps in islice(no_theory.fine_maps(sky, fields, np.random.default_rng(1)), 4)
+    ]
+    # One sky gives this to about 25%. Spectra that keep the slope of the bands have under half.
+    assert np.mean(ratios) == pytest.approx(1, abs=0.25)
+
+
+def test_own_autos_change_only_the_diagonal_of_the_inverse():
+    names, matrix = "abc", np.array([[1, 0.95, 0.3], [0.95, 1, 0.2], [0.3, 0.2, 1]])
+    fiducial = {
+        (names[a], names[b]): np.full(4, matrix[a, b]) for a in range(3) for b in range(a, 3)
+    }
+    autos = np.array([[0.2, 3], [0.25, 2], [1, 50]])
+    found = with_own_autos(fiducial, names, autos)
+    matrices = np.array([[found[min(a, b), max(a, b)] for a in names] for b in names]).T
+    np.testing.assert_allclose(np.einsum("laa->al", matrices[:2]), autos, rtol=1e-3)
+    np.testing.assert_array_equal(matrices[2:], [matrix, matrix])
+    assert np.triu(np.linalg.inv(matrices) - np.linalg.inv(matrix), 1) == pytest.approx(0, abs=1e-8)
+
+
+def test_a_shared_quadrupole_does_not_lend_its_power_to_the_next_multipoles(monkeypatch):
+    names, ell = "abcdef", np.arange(12)
+    fields = [tq.Field(name, cap(4, 0.8), noise=tq.WhiteNoise(1e-5)) for name in names]
+    truth = {
+        (a, b): red(11) * ((a == b) + 100 * (ell == 2))
+        for a, b in combinations_with_replacement(names, 2)
+    }
+    maps, bins = tq.simulate(fields, truth, None, 1), tq.Bins.from_edges([2, 3, 4, 5, 9])
+
+    def excess():
+        fiducial = tq.iterate(fields, maps, bins).result.fiducial
+        return np.mean([fiducial[a, a][3:5] / truth[a, a][3:5] for a in names])
+
+    with_own = excess()
+    monkeypatch.setattr(Search, "pooled_bands", 0)
+    assert with_own < excess() / 2

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from .._core.types import Maps, Spectra
+from .._core.types import Array, Maps, Spectra
 from .._core.version import __version__
 from .._estimator.options import Options
 from .._estimator.setup import Setup
@@ -28,6 +28,8 @@ class Round(NamedTuple):
     """Holds what one round found."""
 
     update: Guess
+    #: Each component's own fit at the lowest multipoles, for when this round is the last.
+    own_autos: Array
     change: float
     reduced_chi2: float
 
@@ -78,7 +80,7 @@ class Journal:
                 pairs = [(self._components[a], self._components[b]) for a, b in file["pairs"]]
                 spectra = dict(zip(pairs, file["spectra"], strict=True))
                 levels = dict(zip(self._noisy, file["levels"].tolist(), strict=True))
-                return Round(Guess(spectra, levels), *file["figures"].tolist())
+                return Round(Guess(spectra, levels), file["own_autos"], *file["figures"].tolist())
         return None
 
     def write(self, number: int, found: Round) -> None:
@@ -89,6 +91,7 @@ class Journal:
                 "pairs": [[self._components.index(name) for name in pair] for pair in spectra],
                 "spectra": list(spectra.values()),
                 "levels": [levels[name] for name in self._noisy],
+                "own_autos": found.own_autos,
                 "figures": [found.change, found.reduced_chi2],
             }
             with replacing(self._folder / f"{number}.npz") as draft:

@@ -26,6 +26,7 @@ from .fit import fit
 from .free_levels import at_levels, with_guessed_noise
 from .journal import Journal, Round
 from .likelihood import GaussianLikelihood
+from .own_autos import with_own_autos
 from .parameters import Model, Parameters, check_model
 from .rounds_plan import plan_iteration, round_settings
 from .small_scales import DetailBand, detail_bands, with_aliasing_doubt
@@ -126,12 +127,13 @@ class Rounds:
         )
         self._guess_noise(below)
         fields, maps, options = self._fields, self._maps, self._options
+        survey = Survey(fields, {}, options.lmax, "the start", below)
         spectra = _copied(start or {}) or flat_start(fields, maps, options.lmax, below)
         round_bins, round_options = round_settings(fields, spectra, bins, options)
         journal = Journal.of(fields, spectra, maps, round_bins, round_options)
-        self._details = detail_bands(Survey(fields, {}, options.lmax, "the start", below), maps)
+        self._details = detail_bands(survey, maps)
         guess, earlier = Guess(spectra, self._first_levels()), None
-        while not self._finished():
+        while True:
             found = journal.read(len(self.history))
             if found is None:
                 found = self._round(guess, earlier, round_bins, round_options)
@@ -139,6 +141,11 @@ class Rounds:
             self._record(Step(guess.spectra, None, found.change, found.reduced_chi2))
             # The start may be anything, so the step from it is no measure for the next.
             guess, earlier = found.update, guess if len(self.history) > 1 else None
+            if self._finished():
+                break
+        guess = guess._replace(
+            spectra=with_own_autos(guess.spectra, survey.components, found.own_autos)
+        )
         last = with_stiff_weights(options, guess.spectra, bins)
         measurement = measurement_of(self._estimate(guess, bins, last))
         _check_shapes(measurement)
@@ -152,6 +159,7 @@ class Rounds:
                 update = smoother.fit()
                 step = smoother.shifts(update)
                 back = 0 * step if earlier is None else smoother.shifts(earlier)
+                own_autos = smoother.own_autos()
         change = float(np.abs(step).max())
         repeated = -(step @ back) / (back @ back) if back.any() else 0.0
         if repeated < -_OVERSHOOT:
@@ -160,7 +168,7 @@ class Rounds:
             # Steps that shrink by a steady ratio are summed at once. That takes two plain ones.
             ratio = min(repeated, _STEADIEST)
             update = smoother.fit(beyond=ratio / (1 - ratio))
-        return Round(update, change, _reduced_chi2(result))
+        return Round(update, own_autos, change, _reduced_chi2(result))
 
     def with_model(
         self,

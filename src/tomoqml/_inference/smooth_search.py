@@ -22,8 +22,9 @@ LEAST_LEVEL = 1e-3
 _BEND_COST, _GENTLE = 0.7, 0.18
 # Where the maps say nothing, X stays within so many e-folds of the error bars, and a level of its guess.
 _LOOSE_SPECTRA, _LOOSE_LEVELS = 4.0, 2.0
-# The same for a tilt, in units of the slope.
-_LOOSE_TILTS = 0.7
+# The same for a tilt, in units of the slope. Real spectra turn by this much: the CMB's EE falls as 1 / ell
+# behind its reionisation bump, and then rises as ell.
+_LOOSE_TILTS = 2.0
 # The entries of X off its diagonal bend only after this many modes for each component. With fewer,
 # chance would leave combinations of fields with no power, and the error bars far too small.
 _MODES_PER_COMPONENT = 3
@@ -114,6 +115,12 @@ class Search:
         ties = np.zeros((len(self.nodes),) * 2)
         ties[:, free] = interpolation(self.nodes, self.nodes[free])
         return ties
+
+    @property
+    def pooled_bands(self) -> int:
+        """If the first band has fewer modes than components, so many bands share its correlations."""
+        is_scarce = self.modes.bands[0] < len(self.is_tilted)
+        return int(self._ties.diagonal().argmax()) + 1 if is_scarce else 0
 
     def powers(self, point: Point) -> Powers:
         """Return what a point adds to the powers."""

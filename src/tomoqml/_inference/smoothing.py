@@ -131,18 +131,22 @@ class Smoother:
         levels = np.array([guess.levels[name] for name in self._names])
         return self._in_sigmas(self._q_change(self._measurement.laid_out(guess.spectra), levels))
 
-    def _found_and_fixed(self, point: Point, change: Array) -> tuple[Powers, Powers]:
+    def _found_and_fixed(
+        self, point: Point, change: Array, autos_only: bool = False
+    ) -> tuple[Powers, Powers]:
         """Return the total powers that make the search's residuals at a point the exact ones."""
         moments, varied = self._moments, self._search.powers(point)
+        kept = np.eye(len(self._unit)) if autos_only else 1.0
+        varied = varied._replace(bands=kept * varied.bands)
         q = moments.fisher.times(np.ravel(self._measurement.amplitudes)) + moments.bias
         residual = q - moments.q_mean - change
-        rest = self._by_band(moments.q_mean + change) - varied.bands
+        rest = kept * self._by_band(moments.q_mean + change) - varied.bands
         sigma = np.sqrt(np.einsum("baa->ba", varied.bands + np.abs(rest)))
         size = sigma[:, :, None] * sigma[:, None]
         fixed = size * function_of(rest / size, lambda values: np.maximum(values, 1e-9))
         root = np.linalg.cholesky(varied.bands + fixed)
         inverse = np.linalg.inv(root)
-        excess = inverse @ self._by_band(residual) @ inverse.swapaxes(1, 2)
+        excess = inverse @ (kept * self._by_band(residual)) @ inverse.swapaxes(1, 2)
         ratio = function_of(excess, lambda values: np.maximum(1 + values, _LEAST_SHARE))
 
         of_levels = varied.numbers[: len(self._names)]
@@ -174,6 +178,18 @@ class Smoother:
             if np.abs(self._in_sigmas(change - before)).max() < _SETTLED:
                 break
         return point
+
+    def own_autos(self) -> Array:
+        """Return each component's fit alone, with axes (component, ell), through the bands that are pooled."""
+        count, best = self._search.pooled_bands, self._best
+        if not count:
+            return np.zeros((len(self._unit), 0))
+        change = self._q_change(self._spectra(best), np.exp(best.log_levels))
+        apart = best._replace(
+            logs=logarithm(function_of(best.logs, np.exp) * np.eye(len(self._unit)))
+        )
+        alone = self._search.best(apart, *self._found_and_fixed(best, change, autos_only=True))
+        return self._spectra(alone)[self._autos, : self._measurement.bins.edges[count]]
 
     def fit(self, beyond: float = 0.0) -> Guess:
         """Return the best guess, or spectra that lie `beyond` it by a share of the way from the fiducial."""
