@@ -3,6 +3,7 @@
 import csv
 import json
 import re
+import warnings
 
 import healpy as hp
 import numpy as np
@@ -143,6 +144,27 @@ def test_mocks_give_the_covariance_and_the_mean(folder):
         qml.estimate({k: v[:12] for k, v in MOCKS.items()}), ONE_SKY
     )
     assert distance(tq.load(folder / "job.h5"), expected) < 1e-9
+
+
+@pytest.mark.filterwarnings("default::tomoqml.AnalysisWarning")
+@pytest.mark.parametrize("density", [100, 200])
+def test_mocks_of_counts_are_overdensities_with_the_shot_noise_of_the_data(folder, capsys, density):
+    rng = np.random.default_rng(0)
+    counts, mocks = rng.poisson(100, 192), rng.poisson(density, (8, 192))
+    for name, each in [("counts", counts), *enumerate(mocks)]:
+        hp.write_map(folder / f"n_{name}.fits", each, dtype=float)
+    np.savetxt(folder / "theory.txt", np.c_[np.arange(40), 1e-6 * red(39)], header="ell TT")
+    keys = (
+        'name = "g"\ncounts = "n_counts.fits"\nmocks = "n_?.fits"\ntheory = "T"\nmask = "mask.fits"'
+    )
+    assert command(folder, JOB.split("name =")[0] + keys) == 0
+    assert ("times the shot noise" in capsys.readouterr().err) == (density != 100)
+    result = tq.load(folder / "job.h5")
+    field, _ = tq.overdensity("g", counts, MASK, nside=4)
+    deltas = np.array([tq.overdensity("g", each, MASK, nside=4)[1] for each in mocks])
+    with warnings.catch_warnings(action="ignore"):
+        of_mocks = tq.Estimator([field], result.fiducial, BINS).estimate({"g": deltas})
+    np.testing.assert_allclose(result.error("g", "g"), of_mocks["g", "g"].std(0, ddof=1), rtol=1e-6)
 
 
 @pytest.mark.parametrize(

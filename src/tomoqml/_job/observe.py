@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from .._averaging.detail import detail_of_map
+from .._averaging.detail import Detail, detail_of_map
 from .._averaging.means import Means
 from .._core.checks import binary_mask
 from .._core.errors import InputError
@@ -18,11 +18,7 @@ from .._model.averaging import MIN_COVERAGE, reader, resampled, whole_sky
 from .._model.counts import density_of, detail_of_counts
 from .._model.field import Field, field_on
 from .._model.footprint import Footprint, as_percent
-from .._model.noise import (
-    PixelNoise,
-    covariance_at,
-    noise_as_arrays,
-)
+from .._model.noise import Noise, PixelNoise, covariance_at, noise_as_arrays
 from .._model.selection import SelectionFunction, finest_nside
 from .._sphere import pixels
 from .._sphere.wigner import MAX_ELL
@@ -32,7 +28,7 @@ from .entries import Entry
 from .files import JobFiles, ReadMaps, Side
 from .job_noise import NoiseReader, summed
 from .schema import FieldKeys, File
-from .stacks import read_like, simulated_noise
+from .stacks import mock_densities, read_like, simulated_noise
 
 log = logging.getLogger("tomoqml")
 
@@ -88,39 +84,27 @@ class Observer:
         # Dense noise describes the pixels as its maker degraded them: plain means, and nearly whole.
         means = _kept_means(selection, nside, keys.min_coverage, has_dense_noise or nside == fine)
 
-        def averaged(maps: Array, what: str) -> Array:
-            return whole_sky(means, means.mean(reader(maps, fine, what, keys.spin), keys.spin))
-
         is_simulated = bool(keys.noise_simulations or keys.splits)
-        detail, wants_detail = None, not (self._has_theory or has_dense_noise or is_simulated)
+        wants_detail = not (self._has_theory or has_dense_noise or is_simulated)
         if is_counts:
-            mocks = [
-                density_of(each, None, selection, means)[1]
-                for each in read_like(self._files, keys.mocks, keys, read)
-            ]
-            if wants_detail and not noise:
-                detail = detail_of_counts(read.values, squares, selection, means)
-            means, values, shot = density_of(read.values, squares, selection, means)
-            noise.append(PixelNoise(shot))
+            detail = (
+                detail_of_counts(read.values, squares, selection, means)
+                if wants_detail and not noise
+                else None
+            )
+            density = density_of(read.values, squares, selection, means)
+            mocks = mock_densities(self._files, entry, read, selection, means, density)
+            means, values = density.means, density.delta
+            noise.append(PixelNoise(density.variance))
         else:
-            if wants_detail:
-                fine_map = reader(read.values, fine, "the map", keys.spin)
-                of_noise = partial(covariance_at, summed(noise), fine, ncomp=1 + keys.spin // 2)
-                detail = detail_of_map(
-                    means, lambda at: keys.scale * fine_map(at), of_noise, keys.spin
-                )
+            detail = _detail(keys, read, means, summed(noise)) if wants_detail else None
             if not has_dense_noise:
                 means = weighted_by_noise(selection.by_coverage(means), summed(noise), keys.spin)
-            values = keys.scale * averaged(read.values, "the map")
-            mocks, stack = (
-                [
-                    keys.scale * averaged(each, "a map")
-                    for each in read_like(self._files, sources, keys, read)
-                ]
-                for sources in (keys.mocks, keys.noise_simulations or keys.splits)
-            )
+            values = keys.scale * _averaged(read.values, means, keys.spin, "the map")
+            mocks = self._stack(keys.mocks, keys, read, means)
             if is_simulated:
-                noise.append(simulated_noise(self._files, entry, np.array(stack), values, fine))
+                stack = self._stack(keys.noise_simulations or keys.splits, keys, read, means)
+                noise.append(simulated_noise(self._files, entry, stack, values, fine))
         footprint = selection.footprint(means, keys.spin)
         if footprint.used_sky < footprint.observed_sky:
             share = footprint.used_sky / footprint.observed_sky
@@ -129,14 +113,17 @@ class Observer:
         noise += self._noise.other(keys, (side, side))
         if keys.add_noise is not None:
             values = values + keys.add_noise * self._rng.standard_normal(values.shape)
-            mocks = [
-                each + keys.add_noise * self._mock_rng.standard_normal(each.shape) for each in mocks
-            ]
+            mocks = mocks + keys.add_noise * self._mock_rng.standard_normal(mocks.shape)
             noise.append(PixelNoise(np.full(footprint.mask.size, keys.add_noise**2)))
         footprint.made = None if detail is None else (values, detail)
-        removed = [averaged(each, "a template") for each in templates]
+        removed = [_averaged(each, means, keys.spin, "a template") for each in templates]
         field = field_on(footprint, summed(noise), self._beam(keys, footprint), removed, unit=unit)
-        return Observation(field, values, side, np.array(mocks))
+        return Observation(field, values, side, mocks)
+
+    def _stack(self, sources: list[File], keys: FieldKeys, like: ReadMaps, means: Means) -> Array:
+        """Read, average and scale maps that are like the field's own, along a first axis."""
+        maps = read_like(self._files, sources, keys, like)
+        return np.array([keys.scale * _averaged(each, means, keys.spin, "a map") for each in maps])
 
     def _read(self, entry: Entry) -> tuple[ReadMaps, Array | None, SelectionFunction]:
         """Return a field's map or counts, any sums of squared weights, and where it is observed."""
@@ -185,6 +172,16 @@ class Observer:
             )
         length = min((factor.size for factor in factors), default=0)
         return np.prod([factor[:length] for factor in factors], axis=0) if factors else None
+
+
+def _averaged(maps: Array, means: Means, spin: int, what: str) -> Array:
+    return whole_sky(means, means.mean(reader(maps, means.fine, what, spin), spin))
+
+
+def _detail(keys: FieldKeys, read: ReadMaps, means: Means, noise: Noise | None) -> Detail | None:
+    fine_map = reader(read.values, means.fine, "the map", keys.spin)
+    of_noise = partial(covariance_at, noise, means.fine, ncomp=1 + keys.spin // 2)
+    return detail_of_map(means, lambda places: keys.scale * fine_map(places), of_noise, keys.spin)
 
 
 def _is_finite(maps: Array) -> Array:

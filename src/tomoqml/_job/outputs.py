@@ -2,7 +2,6 @@
 
 import logging
 import os
-import re
 import tempfile
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -21,14 +20,21 @@ log = logging.getLogger("tomoqml")
 FIGURES = ("spectra", "correlation", "windows")
 
 
+class Product(NamedTuple):
+    """A product is one file that a job writes."""
+
+    kind: str
+    #: The place of its difference among the checks, or None if it shows the result itself.
+    difference: int | None = None
+
+
 def output_paths(
     keys: Output, job: Path, folder: Folder, inputs: Iterable[Path], differences: int
-) -> dict[str, Path]:
+) -> dict[Product, Path]:
     """Return where each kind of output goes, with the result first."""
     names = {"result": keys.result or f"{job.stem}.h5", "csv": keys.csv, "sacc": keys.sacc}
-    numbered = [f"difference_{number + 1}" for number in range(differences)]
-    if keys.csv is not None:
-        names |= {f"{each} csv": f"{keys.csv.removesuffix('.csv')}_{each}.csv" for each in numbered}
+    # For each kind that the differences have too, what comes before and after their number.
+    affixes = {} if keys.csv is None else {"csv": (keys.csv.removesuffix(".csv"), ".csv")}
     if keys.wiener is not None:
         names |= {
             "wiener": keys.wiener,
@@ -39,14 +45,16 @@ def output_paths(
         suffix = figure.suffix if figure.suffix in (".png", ".pdf", ".svg") else ""
         stem, suffix = keys.figures.removesuffix(suffix), suffix or ".png"
         names |= {kind: f"{stem}_{kind}{suffix}" for kind in FIGURES}
-        names |= {f"{each} spectra": f"{stem}_{each}{suffix}" for each in numbered}
+        affixes["spectra"] = stem, suffix
         if keys.wiener is not None:
             names["wiener figure"] = f"{stem}_wiener{suffix}"
     if keys.sacc is not None:
         optional("sacc", "sacc")
-    outputs = {
-        k: check_writable(folder.path(name)) for k, name in names.items() if name is not None
-    }
+    products = {Product(kind): name for kind, name in names.items() if name is not None}
+    for kind, (before, after) in affixes.items():
+        for place in range(differences):
+            products[Product(kind, place)] = f"{before}_difference_{place + 1}{after}"
+    outputs = {product: check_writable(folder.path(name)) for product, name in products.items()}
     taken = [path.resolve() for path in (job, *inputs)]
     for path in outputs.values():
         resolved = path.resolve()
@@ -69,28 +77,28 @@ class Findings(NamedTuple):
     frame: str | None
 
 
-def write_outputs(findings: Findings, paths: Mapping[str, Path]) -> None:
+def write_outputs(findings: Findings, paths: Mapping[Product, Path]) -> None:
     """Write every output that can be written, and then report those that cannot."""
     failures, saved = [], None
-    for kind, path in paths.items():
+    for product, path in paths.items():
         try:
-            _write(findings, kind, path)
+            _write(findings, product, path)
         except Exception as error:  # whatever it is, the other outputs are still wanted
             known = isinstance(error, InputError)
             failures.append(str(error) if known else f"cannot write {path} ({error!r})")
-            saved = _rescue(findings.result, path) if kind == "result" else saved
+            saved = _rescue(findings.result, path) if product.kind == "result" else saved
         else:
-            saved = path if kind == "result" else saved
+            saved = path if product.kind == "result" else saved
             log.info(f"wrote {path}")
     if failures:
         where = f". The result is safe in {saved}" if saved else ""
         raise InputError("; ".join(failures) + where)
 
 
-def _write(findings: Findings, kind: str, path: Path) -> None:
-    result = findings.result
-    if numbered := re.fullmatch(r"difference_(\d+) (\w+)", kind):
-        result, kind = result.difference(*findings.differences[int(numbered[1]) - 1]), numbered[2]
+def _write(findings: Findings, product: Product, path: Path) -> None:
+    result, kind = findings.result, product.kind
+    if product.difference is not None:
+        result = result.difference(*findings.differences[product.difference])
     if kind == "result":
         result.save(path)
     elif kind == "csv":

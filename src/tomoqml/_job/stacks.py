@@ -4,10 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._averaging.means import Means
 from .._core.errors import InputError, warn
 from .._core.types import Array
 from .._model.averaging import resampled
+from .._model.counts import Density, density_of
 from .._model.noise import Noise, PixelNoise
+from .._model.selection import SelectionFunction
 from .._model.simulated_noise import SimulatedNoise
 from .entries import Entry
 from .files import JobFiles, ReadMaps
@@ -15,6 +18,8 @@ from .schema import FieldKeys, File
 
 # A map may differ from the mean of its splits by this share of the variance of that mean's noise.
 _ASTRAY = 0.02
+# Mocks of counts may have this share more or less shot noise than the data, whose total is itself random.
+_OTHER_SHOT = 0.03
 
 
 def read_like(
@@ -26,6 +31,28 @@ def read_like(
         if read.values.shape != like.values.shape:
             raise InputError(f"{source.file} must have the nside of its field's own map")
         yield read.values * (read.kelvin / like.kelvin if read.kelvin and like.kelvin else 1)
+
+
+def mock_densities(
+    files: JobFiles,
+    entry: Entry,
+    like: ReadMaps,
+    selection: SelectionFunction,
+    means: Means,
+    data: Density,
+) -> Array:
+    """Return the overdensities of a field's mocks of counts, and warn if their shot noise is not the data's."""
+    mocks, shots = [], []
+    for counts in read_like(files, entry.keys.mocks, entry.keys, like):
+        _, delta, variance = density_of(counts, None, selection, means)
+        mocks.append(delta)
+        shots.append(variance[means.pixels].sum() / data.variance[means.pixels].sum())
+    if mocks and abs(np.mean(shots) - 1) > _OTHER_SHOT:
+        warn(
+            f"the mocks of field {entry.name!r} have {np.mean(shots):.3g} times the shot noise of its "
+            "counts, so their covariance and their mean are not the data's: give mocks with as many objects"
+        )
+    return np.array(mocks)
 
 
 def simulated_noise(files: JobFiles, entry: Entry, stack: Array, data: Array, nside: int) -> Noise:
