@@ -95,7 +95,9 @@ def wise(data):
         "WISE × SuperCOSMOS",
         """`examples/wise.toml`: two count maps at nside 256 to spectra at nside 32, on all of the unmasked
         sky, with no theory table. NaMaster 3.0.1 ran at nside 256 within the wholly unmasked pixels of
-        nside 32. So it is compared with the same job under `min_coverage = 1`. Those two, and one
+        nside 32. So it is compared with the same job under `min_coverage = 1`. NaMaster's bands
+        are plain means over ell, and ours lean to the higher multipoles, so the difference that this makes to
+        the fiducial is taken off. Those two jobs, and one
         with a dust template, all take the fiducial that the job finds at nside 16. The catalogue and mask are by
         Bilicki et al. (2016), the maps by Brown, Kaaret and Zajczyk (2017), and the dust template by
         Schlegel, Finkbeiner and Davis (1998).""",
@@ -108,10 +110,13 @@ def wise(data):
     ell, theirs = result.ell, np.loadtxt(REFERENCE / "namaster_wise.txt")[:7, 2:].T
     for pair, other, axes in zip(result.pairs, theirs, section.axes(3), strict=True):
         name, sigma = " × ".join(pair), result.error(*pair)
+        plain = [whole.fiducial[pair][lo:hi].mean() for lo, hi in pairwise(whole.bins.edges)]
+        expected = whole.predict(whole.fiducial)[pair] - plain
+        pulls = (whole[pair] - other - expected) / whole.error(*pair)
         section.check(
             f"{name} in whole pixels: largest difference from NaMaster, in σ",
-            "0.7" if pair == result.pairs[0] else "not given",
-            np.abs((whole[pair] - other) / whole.error(*pair)).max(),
+            "not given",
+            np.abs(pulls).max(),
             0,
             1.5,
         )
@@ -210,7 +215,9 @@ def tomography(data):
         nside 16, with no theory table; and the same at nside 8, to ell 17. Cosmic variance is
         sqrt(2 / modes) times the power found. The orange line is the smooth fiducial that the iteration
         found. No template is deprojected, and distant bins are correlated at the lowest multipoles, which
-        points to systematics. Credits are as above.""",
+        points to systematics. From z5 to z8 a shared quadrupole dominates the first band. The fit spreads it,
+        so the fiducial there is about twice the estimate, and the errors are on the safe side. Credits are
+        as above.""",
     )
     fewer = [("nside = 16", "nside = 8"), (", 23, 28, 33]", "]")]
     results = {8: run("wise_tomography", data, changes=fewer), 16: run("wise_tomography", data)}
