@@ -142,10 +142,10 @@ def demo() -> None:
     log.info(f"wrote {path} and its maps")
     job = Job(path)
     # The user chose none of these names, so a file that has one may be anything.
-    for product, output in list(job.outputs.items()):
+    for key, output in list(job.outputs.items()):
         if output.exists():
             log.warning(f"{output} exists and is kept: tomoqml run {path} would replace it")
-            del job.outputs[product]
+            del job.outputs[key]
     _run(job)
 
 

@@ -24,7 +24,7 @@ from .entries import Entry, Folder, entries, named_files
 from .files import JobFiles
 from .job_noise import NoiseReader
 from .observe import Observation, Observer
-from .outputs import Findings, Product, output_paths, write_outputs
+from .outputs import Findings, OutputKey, output_paths, write_outputs
 from .schema import BinKeys, Theory, parse
 from .theory import JobTheory
 
@@ -153,7 +153,7 @@ class Job:
         if self._mocks:
             spectra = self.fiducial if self._keys.theory and self._keys.theory.of_mocks else None
             result = result.with_mocks(self._estimator.estimate(self._mocks), spectra)
-        if Product("wiener") not in self.outputs:
+        if OutputKey("wiener") not in self.outputs:
             self._estimator = None  # the outputs get its memory
         return with_notes(result, job=self._text, inputs=self._input_sizes)
 

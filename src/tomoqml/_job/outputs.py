@@ -20,8 +20,8 @@ log = logging.getLogger("tomoqml")
 FIGURES = ("spectra", "correlation", "windows")
 
 
-class Product(NamedTuple):
-    """A product is one file that a job writes."""
+class OutputKey(NamedTuple):
+    """An output key names one file that a job writes."""
 
     kind: str
     #: The place of its difference among the checks, or None if it shows the result itself.
@@ -30,7 +30,7 @@ class Product(NamedTuple):
 
 def output_paths(
     keys: Output, job: Path, folder: Folder, inputs: Iterable[Path], differences: int
-) -> dict[Product, Path]:
+) -> dict[OutputKey, Path]:
     """Return where each kind of output goes, with the result first."""
     names = {"result": keys.result or f"{job.stem}.h5", "csv": keys.csv, "sacc": keys.sacc}
     # For each kind that the differences have too, what comes before and after their number.
@@ -50,11 +50,11 @@ def output_paths(
             names["wiener figure"] = f"{stem}_wiener{suffix}"
     if keys.sacc is not None:
         optional("sacc", "sacc")
-    products = {Product(kind): name for kind, name in names.items() if name is not None}
+    named = {OutputKey(kind): name for kind, name in names.items() if name is not None}
     for kind, (before, after) in affixes.items():
         for place in range(differences):
-            products[Product(kind, place)] = f"{before}_difference_{place + 1}{after}"
-    outputs = {product: check_writable(folder.path(name)) for product, name in products.items()}
+            named[OutputKey(kind, place)] = f"{before}_difference_{place + 1}{after}"
+    outputs = {key: check_writable(folder.path(name)) for key, name in named.items()}
     taken = [path.resolve() for path in (job, *inputs)]
     for path in outputs.values():
         resolved = path.resolve()
@@ -77,28 +77,28 @@ class Findings(NamedTuple):
     frame: str | None
 
 
-def write_outputs(findings: Findings, paths: Mapping[Product, Path]) -> None:
+def write_outputs(findings: Findings, paths: Mapping[OutputKey, Path]) -> None:
     """Write every output that can be written, and then report those that cannot."""
     failures, saved = [], None
-    for product, path in paths.items():
+    for key, path in paths.items():
         try:
-            _write(findings, product, path)
+            _write(findings, key, path)
         except Exception as error:  # whatever it is, the other outputs are still wanted
             known = isinstance(error, InputError)
             failures.append(str(error) if known else f"cannot write {path} ({error!r})")
-            saved = _rescue(findings.result, path) if product.kind == "result" else saved
+            saved = _rescue(findings.result, path) if key.kind == "result" else saved
         else:
-            saved = path if product.kind == "result" else saved
+            saved = path if key.kind == "result" else saved
             log.info(f"wrote {path}")
     if failures:
         where = f". The result is safe in {saved}" if saved else ""
         raise InputError("; ".join(failures) + where)
 
 
-def _write(findings: Findings, product: Product, path: Path) -> None:
-    result, kind = findings.result, product.kind
-    if product.difference is not None:
-        result = result.difference(*findings.differences[product.difference])
+def _write(findings: Findings, key: OutputKey, path: Path) -> None:
+    result, kind = findings.result, key.kind
+    if key.difference is not None:
+        result = result.difference(*findings.differences[key.difference])
     if kind == "result":
         result.save(path)
     elif kind == "csv":
