@@ -16,7 +16,7 @@ from .._model.spectra import all_pairs
 from .._qml.amplitudes import as_matrices
 
 # The variances are approached to this relative error, in at most so many sweeps.
-_CLOSE, _MOST_SWEEPS = 1e-3, 1000
+_CLOSE, _MOST_SWEEPS = 1e-3, 200
 
 
 def with_own_autos(fiducial: Spectra, components: Sequence[str], autos: Array) -> Spectra:
