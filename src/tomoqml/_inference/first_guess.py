@@ -1,13 +1,10 @@
 """Where an iteration with no model starts: at the variance of the maps."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from .._core.types import Array, Maps, Pair
 from .._estimator.survey import Survey
 from .._model.data import Data
-from .._model.field import Field
 from .._qml.covariance import Covariance
 
 
@@ -17,11 +14,8 @@ def map_variances(survey: Survey, maps: Maps) -> Array:
     return np.array([np.mean(data[values] ** 2) for values in survey.sky.values])
 
 
-def flat_start(
-    fields: Sequence[Field], maps: Maps, lmax: int | None, below: int
-) -> dict[Pair, Array]:
+def flat_start(survey: Survey, maps: Maps) -> dict[Pair, Array]:
     """Return independent fields with flat ell (ell + 1) C_ell that explains each map's variance."""
-    survey = Survey(fields, {}, lmax, "the start", below)
     sky, ell = survey.sky, np.arange(survey.sky.lmax + 1.0)
     shape = 1 / np.maximum(ell * (ell + 1), 1)
     unit = np.eye(sky.ncomp)[..., None] * shape * survey.used

@@ -128,7 +128,7 @@ class Rounds:
         self._guess_noise(below)
         fields, maps, options = self._fields, self._maps, self._options
         survey = Survey(fields, {}, options.lmax, "the start", below)
-        spectra = _copied(start or {}) or flat_start(fields, maps, options.lmax, below)
+        spectra = _copied(start or {}) or flat_start(survey, maps)
         round_bins, round_options = round_settings(fields, spectra, bins, options)
         journal = Journal.of(fields, spectra, maps, round_bins, round_options)
         self._details = detail_bands(survey, maps)
