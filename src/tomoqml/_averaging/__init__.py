@@ -3,6 +3,7 @@
     means        which small pixels make each large one, and with what share
     quadrature   a mean's response to a harmonic, from a few latitudes in each ring
     mean_rings   that response as a ring transform, for the lower multipoles
+    mean_grid    the same with no tables, for high resolutions
     tail_basis   the higher multipoles as a few smooth spectra, which correlate only near pixels
     levels       which pairs of pixels each of those links
     near_pairs   the covariance that each of them gives to those pairs

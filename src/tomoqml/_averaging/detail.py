@@ -11,7 +11,6 @@ that fold in. The little that it sees of large scales still counts under a steep
 """
 
 from collections.abc import Callable
-from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
@@ -103,7 +102,7 @@ def detail_of(quarters: Means, values: Array, variance: Array, spin: int) -> Det
 def _angles_between(quarters: Means, rows: Array) -> Array:
     """Return the angles between the centroids of the quarters at `rows`, whose axes are (pixel, quarter)."""
     is_kept = np.isin(np.arange(quarters.pixels.size), rows)
-    centroids = quarters.only(is_kept).mean(partial(pixels.directions, quarters.fine))
+    centroids = quarters.only(is_kept).centroids
     units = (centroids / np.linalg.norm(centroids, axis=0))[:, (np.cumsum(is_kept) - 1)[rows]]
     chords = np.linalg.norm(units[..., _FIRST] - units[..., _SECOND], axis=0)
     return np.asarray(2 * np.arcsin(chords / 2))

@@ -14,8 +14,12 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from .._core.types import Array
+from .._sphere.pixels import directions
+from .._sphere.ring_grid import RingGrid
 from .._sphere.rings import Rings, turned
+from .._sphere.sites import Sites, sites_at
 from .._sphere.wigner import legendre_table, polarised_tables
+from .mean_grid import mean_grid
 from .means import Means
 from .quadrature import RingRule, ring_rules
 
@@ -70,6 +74,22 @@ class MeanRings(Rings):
     def identity(self) -> tuple[Any, ...]:
         """Return all that defines this response."""
         return *super().identity(), self._order, self.means and self.means.digest
+
+    def sites(self) -> Sites:
+        """Return where the observed parts of the pixels lie."""
+        assert self.means is not None
+        return sites_at(self.means.centroids.T, directions(self.nside, self.pixels).T)
+
+    def _make_grid(self) -> RingGrid:
+        return mean_grid(self.nside, self.pixels, self.spin, self.lmax, self._rules())
+
+    def truncated(self, lmax: int) -> Rings:
+        """Return the bare harmonics up to a low `lmax`, from as many nodes as `harmonics` takes."""
+        assert self.means is not None
+        # Rules are dear, so one set serves all multipoles up to the next power of two.
+        reach = 2 ** max(lmax, 7).bit_length() - 1
+        precise = _of_order(self.means, self.spin, reach, self._order + _NODES_FOR_DEPROJECTION)
+        return MeanRings(self.nside, self.pixels, self.spin, lmax, precise._order, precise._rules)
 
     def _make_trig(self) -> Array:
         longitudes = np.split(self.phi, self.bounds[1 : len(self.theta)])

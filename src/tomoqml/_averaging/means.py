@@ -9,7 +9,7 @@ a time, and nothing here is as large as a map.
 
 import hashlib
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import NamedTuple, Self
 
@@ -122,6 +122,11 @@ class Means:
     def centres(self) -> tuple[Array, Array]:
         """These are the colatitudes and longitudes of the large pixels."""
         return healpix.angles(self.nside, self.pixels)
+
+    @cached_property
+    def centroids(self) -> Array:
+        """These are the means of the subpixels' unit vectors, with axes (xyz, large pixel)."""
+        return self.mean(partial(healpix.directions, self.fine))
 
     def fine_mask(self) -> Array:
         """Return a new boolean map that is true at the subpixels."""

@@ -41,11 +41,21 @@ class RingRule(NamedTuple):
 
     def waves(self, longitudes: Array, lmax: int) -> Array:
         """Return the waves of pixels centred on `longitudes`, with axes (part, node, m, pixel)."""
-        m, degree = np.arange(lmax + 1), np.arange(self.moments.shape[3])[:, None]
-        # The expansion of Jacobi and Anger.
-        expansion = np.where(degree, 2, 1) * 1j**degree * jv(degree, m * self.half_width)
+        m = np.arange(lmax + 1)
+        expansion = chebyshev_waves(m * self.half_width, self.moments.shape[3])
         waves = (self.moments @ expansion).transpose(1, 2, 3, 0)
         return np.asarray(waves * np.exp(1j * m[:, None] * longitudes))
+
+
+def chebyshev_waves(k: Array, count: int) -> Array:
+    """Return the first Chebyshev coefficients of exp(i k x), by Jacobi and Anger, with axes (degree, k)."""
+    degree = np.arange(count)[:, None]
+    return np.asarray(np.where(degree, 2, 1) * 1j**degree * jv(degree, k))
+
+
+def highest_order(argument: float) -> int:
+    """Return the order past which the Bessel functions of some argument are below 1e-8."""
+    return int(argument + 6 * np.cbrt(argument) + 4)
 
 
 def ring_rules(means: Means, spin: int, lmax: int, order: int) -> list[RingRule]:
@@ -80,8 +90,7 @@ def _rule(means: Means, ring: Array, spin: int, lmax: int, order: int) -> RingRu
     batches = list(_batches(means, ring))
     nodes = _gauss_nodes(batches, order)
     half_width = max(1e-12, *(np.abs(batch.across).max() for batch in batches))
-    # Past this degree, the Bessel functions of the expansion are below 1e-8.
-    degree = int(lmax * half_width + 6 * np.cbrt(lmax * half_width) + 4)
+    degree = highest_order(lmax * half_width)
     moments = np.zeros((len(ring), 2 if spin else 1, order, degree + 1))
     for batch in batches:
         factors = (_lagrange(nodes, batch.theta) * batch.shares[:, None])[:, None]

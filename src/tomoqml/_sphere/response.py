@@ -14,6 +14,7 @@ cosine and 2 m + 1 for the sine, and width counts the vectors that are transform
 from typing import Any, Protocol
 
 from .._core.types import Array
+from .ring_grid import RingGrid
 from .rings import Rings
 
 
@@ -32,6 +33,10 @@ class Response(Protocol):
     @property
     def bare(self) -> "Response":
         """This is the same response with no beam. Fields on the same pixels share one."""
+
+    @property
+    def grid(self) -> RingGrid:
+        """This is Y_bare with no tables, for solvers that transform one vector at a time."""
 
     def apply_beam(self, values: Array, axis: int) -> Array:
         """Multiply `values`, whose given `axis` runs over ell from 0, by the beam."""

@@ -21,6 +21,8 @@ from numpy.lib.stride_tricks import as_strided
 
 from .._core.types import Array
 from . import pixels as healpix
+from .ring_grid import RingGrid, pixel_grid
+from .sites import Sites, sites_at
 from .wigner import legendre_table, polarised_tables
 
 # This many values of m share one call, at the price of a few products with zeros.
@@ -93,6 +95,23 @@ class Rings:
 
     def _twin(self) -> "Rings":
         return Rings(self.nside, self.pixels, self.spin, self.lmax)
+
+    @cached_property
+    def grid(self) -> RingGrid:
+        """This is the bare transform in the form that needs no tables."""
+        return self._make_grid() if self._bare is None else self._bare.grid
+
+    def _make_grid(self) -> RingGrid:
+        return pixel_grid(self.nside, self.pixels, self.spin)
+
+    def sites(self) -> Sites:
+        """Return where the pixels lie."""
+        centres = healpix.directions(self.nside, self.pixels).T
+        return sites_at(centres, centres)
+
+    def truncated(self, lmax: int) -> "Rings":
+        """Return the bare harmonics up to a low `lmax`, whose tables are small."""
+        return Rings(self.nside, self.pixels, self.spin, lmax)
 
     def apply_beam(self, values: Array, axis: int) -> Array:
         """Multiply `values`, whose given `axis` runs over ell from 0, by the beam."""
