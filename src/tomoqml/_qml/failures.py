@@ -16,5 +16,17 @@ class TooFewModesError(SingularCovarianceError):
     """The covariance is singular in any precision: it has fewer modes with power than values."""
 
 
+class DenseNoiseError(ArithmeticError):
+    """The fields that are the argument have dense noise, which the solver cannot take."""
+
+
+class NoConvergenceError(ArithmeticError):
+    """An iterative solve for the fields of the first argument has not ended in the steps of the second."""
+
+
+class UnresolvedError(ArithmeticError):
+    """F is so nearly singular that random probes would have to number the argument; or None, if none would do."""
+
+
 class RoundingError(ArithmeticError):
     """Rounding may move the result by the argument, in sigmas."""

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from .._core.types import Array
+from .above import AboveBands
 from .amplitudes import AmplitudeIndex
 from .bands import Bands
 from .covariance import Covariance
@@ -35,6 +36,11 @@ class Problem:
     mixing: Array
     #: The precision in which M is held and applied.
     dtype: str
+    #: For a solver that takes traces at random: how far they may move an estimate in sigmas, and their seed.
+    accuracy: float = 0.1
+    seed: int = 0
+    #: If the last bands only serve to measure the power above the others, this says how.
+    above: AboveBands | None = None
 
     @property
     def index(self) -> AmplitudeIndex:

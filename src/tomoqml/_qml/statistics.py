@@ -30,6 +30,19 @@ class Statistics(NamedTuple):
     correction: Array | None
 
 
+class Scatter(NamedTuple):
+    """This is how far random traces move a result, as a root mean square over their seeds."""
+
+    #: The edges of the bands for which it was measured.
+    edges: list[int]
+    #: For the worst spectrum in each band: the bandpower in its sigmas, and its error bar as a share.
+    bandpowers: list[float]
+    errors: list[float]
+    #: The samples that were taken.
+    probes: int
+    simulations: int
+
+
 class Quality(NamedTuple):
     """This is what a solver knows of its weights beside the moments, for judging results."""
 
@@ -38,6 +51,8 @@ class Quality(NamedTuple):
     half_variance: float
     #: How far rounding may move q, in its sigmas.
     rounding: float
+    #: This is None if the traces are exact.
+    scatter: Scatter | None = None
 
 
 def statistics_of(

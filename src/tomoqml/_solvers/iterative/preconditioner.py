@@ -1,0 +1,126 @@
+"""A cheap matrix P near the inverse of one field's covariance. It sets the speed, and never the answer."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy import linalg, sparse
+
+from ..._core.types import Array
+from ..._qml.covariance import Covariance
+from ..._qml.sky import Sky
+from ..._sphere.correlation import Correlation
+from ..._sphere.pixels import pixel_area
+from ..._sphere.ring_grid import RingGrid, random_signs
+from ..._sphere.sites import Sites
+from .b_patterns import Octave, octaves_of, scales_for, weigh_b_modes
+from .sparse_factor import sparse_factor
+
+# The variance of each B pattern is taken from this many random maps.
+_MAPS = 16
+# Pixels with more than this many times the typical noise count for less in those patterns.
+_NOISY = 10.0
+
+
+@dataclass(frozen=True)
+class Preconditioner:
+    """Holds P = U U^T + the weights of B modes, and what deprojection needs."""
+
+    #: This is U^T.
+    factor: sparse.csr_array
+    octaves: list[Octave]
+    #: Z, and P Z (Z^T P Z)^-1. Both have axes (value, column).
+    removed: Array
+    duals: Array
+
+    @classmethod
+    def of(cls, covariance: Covariance, sky: Sky, field: int, removed: Array) -> Self:
+        """Return the preconditioner of one field, from which the columns of `removed` are deprojected."""
+        response, values = sky.responses[field], sky.values[field]
+        spectra = np.einsum("aal->al", covariance.cl)[sky.components[field]].clip(min=0)
+        local = covariance.local[values, values]
+        octaves: list[Octave] = []
+        if not spectra.any():
+            factor = sparse.diags_array(local.diagonal() ** -0.5, format="csr")
+        else:
+            sites = response.factored().sites()
+            spectra, excess = _as_spots(spectra, sites.spreads)
+            noise = _by_pixel(local, response.ncomp) + excess[:, None, None] * np.eye(
+                response.ncomp
+            )
+            if response.spin:
+                octaves = _b_patterns(
+                    response.grid, response.nside, sites, spectra[:, : sky.last_harmonic + 1], noise
+                )
+            factor = sparse_factor(sites, Correlation(_for_few_neighbours(spectra)), noise)
+        plain = cls(factor, octaves, removed, removed)
+        if not removed.size:
+            return plain
+        images = np.array([plain.times(column) for column in removed.T])
+        return replace(plain, duals=linalg.solve(images @ removed, images, assume_a="sym").T)
+
+    def times(self, x: Array) -> Array:
+        """Return P x."""
+        out: Array = self.factor.T @ (self.factor @ x)
+        return out + weigh_b_modes(self.octaves, x) if self.octaves else out
+
+    def deproject(self, x: Array) -> None:
+        """Take from `x` the part in Z that makes Z^T P x zero, in place. M x stays the same."""
+        if self.removed.size:
+            x -= self.removed @ (x @ self.duals)
+
+
+def _by_pixel(local: sparse.csr_array, ncomp: int) -> Array:
+    """Return the noise with axes (pixel, Q or U, Q or U)."""
+    npix = local.shape[0] // ncomp
+    out = np.zeros((npix, ncomp, ncomp))
+    np.einsum("paa->ap", out)[...] = local.diagonal().reshape(ncomp, npix)
+    if ncomp == 2:
+        out[:, 0, 1] = out[:, 1, 0] = local.diagonal(npix)
+    return out
+
+
+def _as_spots(spectra: Array, spreads: Array) -> tuple[Array, Array]:
+    """Return spectra through a typical pixel's window, and the variance by which each pixel differs."""
+    if not spreads.any():
+        return spectra, spreads
+    ell, typical = np.arange(spectra.shape[1]), np.median(spreads)
+    window = np.exp(-((ell * typical) ** 2) / 4)
+    # A real window starts like that Gaussian, and ends like ell^-1.5.
+    tried = np.linspace(0, spreads.max(), 32)
+    differences = (1 + (ell * tried[:, None]) ** 2 / 3) ** -0.75 - window
+    excess = differences**2 @ (spectra.mean(axis=0) * (2 * ell + 1) / (4 * np.pi))
+    return (spectra * window**2)[:, window > 1e-4], np.interp(spreads, tried, excess)
+
+
+def _for_few_neighbours(spectra: Array) -> Array:
+    """Return spectra whose sparse factor suits some true `spectra` better than their own does.
+
+    A few neighbours miss some of the power on the largest scales, so that is raised. And they follow the
+    ringing of a sharp end, so that is softened. Both numbers were tuned on the benchmark jobs.
+    """
+    nell = 1 + np.flatnonzero(spectra.any(axis=0))[-1]
+    longer = np.hstack([spectra[:, :nell], np.tile(spectra[:, nell - 1, None] / 10, nell // 6)])
+    return np.asarray(longer * (1 + np.sqrt(nell / 25 / np.maximum(np.arange(longer.shape[1]), 2))))
+
+
+def _b_patterns(
+    grid: RingGrid, nside: int, sites: Sites, spectra: Array, noise: Array
+) -> list[Octave]:
+    variance = np.einsum("paa->p", noise) / 2
+    typical = np.median(variance)
+    scales = scales_for(nside, spectra + typical * pixel_area(nside))
+    if not scales:
+        return []
+
+    def maps() -> Iterator[Array]:
+        rng = np.random.default_rng(0)
+        for _ in range(_MAPS):
+            alm = random_signs(rng, 2, spectra.shape[1] - 1) * np.sqrt(spectra)[..., None]
+            yield grid.synthesise(alm) + rng.normal(scale=np.tile(np.sqrt(variance), 2))
+
+    weights = np.divide(
+        _NOISY * typical, variance, out=np.ones(variance.size), where=variance > _NOISY * typical
+    )
+    return octaves_of(sites, weights, scales, maps())
