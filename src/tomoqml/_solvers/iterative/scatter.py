@@ -1,0 +1,187 @@
+"""How far the randomness of the samples moves each estimate and each error bar.
+
+An estimate is L (q - <q>) plus the fiducial through the windows, and its variance is L G L^T. With free
+power above the bands, L = (J F J^T)^-1 J, and else J is the identity. With K = (the covariance) J, small
+changes in the moments give
+
+    change of an estimate  = L (dR fiducial - d<q> - dF amplitudes),
+    change of its variance = L dG L^T - 2 L dF K^T.
+
+Each sample's difference from the mean of its kind goes through these, and their scatter is the error.
+The amplitudes are those of skies that follow the fiducial.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from ..._core.types import Array
+from ..._qml.above import Projection
+from ..._qml.moments import Moments
+from ..._qml.problem import Problem
+from ..._runtime.sweep import NotPositiveDefiniteError
+from ..._runtime.threads import in_order
+from .sampler import Arrays
+from .tally import Stratum, Tally
+
+# The part of the scatter that depends on the sky is a mean over this many skies.
+_SKIES = 8
+
+
+class Filters:
+    """Holds how the final amplitudes follow from some `moments`. It raises `NotPositiveDefiniteError`."""
+
+    def __init__(self, problem: Problem, moments: Moments) -> None:
+        self._fisher, self.joining = moments.fisher.blocks[0].matrix, np.eye(len(moments.index))
+        final = moments
+        if problem.above is not None:
+            projection = Projection(moments, problem.above, problem.dtype)
+            final, self.joining = projection.moments(moments), projection.vectors(self.joining).T
+        self.final, self.covariance = final, final.covariance.blocks[0].matrix
+        #: The bandpowers and the noise levels come first, and only they need be accurate.
+        self.count = final.index.nbandpower + len(moments.index.extras)
+        #: This is L.
+        self.matrix = final.solve(self.joining.T).T
+        if not self.covariance.diagonal().min() > 0:
+            raise NotPositiveDefiniteError
+        self.sigma = np.sqrt(self.covariance.diagonal())
+
+    @cached_property
+    def in_sigmas(self) -> Array:
+        """This is L with each row in the sigmas of its amplitude."""
+        return np.asarray(self.matrix / self.sigma[:, None])
+
+    def as_q_covariance(self, covariance: Array) -> Array:
+        """Return a G under which the final amplitudes have a given `covariance`."""
+        lifting = self._fisher @ self.joining.T
+        return np.asarray(lifting @ covariance @ lifting.T)
+
+    def amplification(self) -> float:
+        """Return the most that the coupling between bands, and with the free amplitudes, widens an error."""
+        index, fisher = self.final.index, self.final.fisher.blocks[0].matrix
+        assert self.final.inverse_fisher is not None
+        variances = self.final.inverse_fisher.diagonal()
+        sets = [
+            *index.bandpowers(np.arange(len(index))).T,
+            *np.arange(index.nbandpower, self.count)[:, None],
+        ]
+        alone = (np.linalg.inv(fisher[np.ix_(each, each)]).diagonal() for each in sets)
+        return float(
+            np.sqrt(
+                max((variances[each] / own).max() for each, own in zip(sets, alone, strict=True))
+            )
+        )
+
+
+class Variances(NamedTuple):
+    """Holds what one sample of each kind adds. The last axis runs over the final amplitudes.
+
+    The axis before it holds the estimate in its sigmas, and then the error bar as a share of itself.
+    """
+
+    #: The first axis runs over the strata.
+    probes: Array
+    #: The first axis runs over the terms of the simulations.
+    simulations: Array
+    #: For each stratum, what all simulations together add by scaling its rows.
+    controls: Array
+
+
+def variances_of(tally: Tally, filters: Filters, binned: Array) -> Variances:
+    """Measure the variances. `binned` is the second thing that `Tally.moments` returns."""
+    size, effects = len(tally.problem.index), _Effects(tally, filters, binned)
+
+    def of_stratum(place: int) -> tuple[Array, Array]:
+        stratum, (of_probes, of_control) = (
+            tally.strata[place],
+            np.zeros((2, _SKIES + 1, len(filters.sigma))),
+        )
+        if stratum.variance_share:
+            means = {name: stratum.all_of(name).mean(axis=0) for name in stratum.probes[0]}
+            for probe in stratum.probes:
+                change = {name: probe[name] - mean for name, mean in means.items()}
+                if stratum.powers.any():
+                    scaling = _scaling(stratum, means, change["traces"], means["traces"])
+                    change = {name: change[name] - part for name, part in scaling.items()}
+                of_probes += effects.of(stratum, change) ** 2 / (len(stratum.probes) - 1)
+            if stratum.powers.any():
+                traces = tally.traces_in(tally.statistics)[place]
+                for change_of_traces in _trace_errors(tally, place):
+                    of_control += (
+                        effects.of(stratum, _scaling(stratum, means, change_of_traces, traces)) ** 2
+                    )
+        return _over_skies(of_probes), _over_skies(of_control)
+
+    probes, controls = map(
+        np.array, zip(*in_order(of_stratum, range(len(tally.strata))), strict=True)
+    )
+    simulations = np.zeros((len(tally.terms), *probes.shape[1:]))
+    for out, term in zip(simulations, tally.terms, strict=True):
+        out[0] = pooled_variance(term[:, :size] @ filters.in_sigmas.T)
+    return Variances(probes, simulations, controls)
+
+
+def _scaling(stratum: Stratum, means: Arrays, change: Array, traces: Array) -> Arrays:
+    """Return how the `means` of a stratum's rows follow a `change` in its `traces`."""
+    shares = stratum.powers @ (change / np.where(traces > 0, traces, 1))
+    return {
+        name: (shares * means[name].T).T
+        for name in ("fisher", "fiducial", "sandwich")
+        if name in means
+    }
+
+
+def _trace_errors(tally: Tally, band: int) -> Array:
+    """Return changes in the simulations' traces of a band, whose outer products add up to their covariance."""
+    terms = [tally.traces_in(term)[:, band] for term in tally.terms]
+    changes = [(term - term.mean(axis=0)) / np.sqrt(len(term) * (len(term) - 1)) for term in terms]
+    return np.asarray(np.linalg.qr(np.vstack(changes), mode="r"))
+
+
+def pooled_variance(samples: Array) -> Array:
+    """Return the variance of each column, drawn towards their mean as far as chance explains the difference.
+
+    Else the largest of a thousand would be far too large. The weights are those of empirical Bayes.
+    """
+    variances, chance = samples.var(axis=0, ddof=1), 2 / (len(samples) - 1)
+    mean, spread = variances.mean(), variances.var()
+    real = (spread - chance * mean**2) / (1 + chance)
+    return np.asarray(mean + (variances - mean) * (real / spread if real > 0 else 0))
+
+
+def _over_skies(values: Array) -> Array:
+    return np.array([values[:-1].mean(axis=0), values[-1]])
+
+
+class _Effects:
+    """Takes rows of the moments through the formulas above."""
+
+    def __init__(self, tally: Tally, filters: Filters, binned: Array) -> None:
+        self._filters = filters.in_sigmas
+        self._duals = filters.covariance @ filters.joining / filters.sigma[:, None]
+        self._binned = binned
+        values, vectors = linalg.eigh(filters.covariance / np.outer(filters.sigma, filters.sigma))
+        root = filters.sigma[:, None] * (vectors * np.sqrt(values.clip(min=0)) @ vectors.T)
+        offset = filters.matrix @ (tally.rows("fiducial") - tally.rows("fisher") @ binned)
+        skies = np.random.default_rng(0).standard_normal((_SKIES, len(root))) @ root.T + offset
+        #: Axes (sky, amplitude): how far the estimates of each lie from `binned`.
+        self._departures = skies @ filters.joining
+
+    def of(self, stratum: Stratum, change: Arrays) -> Array:
+        """Return what a `change` in a probe does, with axes (the skies and then the error, amplitude)."""
+        filters, duals, departures = self._filters, self._duals, self._departures
+        own, own_duals = filters[:, stratum.rows].T, duals[:, stratum.rows].T
+        rows = stratum.coloured(change["fisher"])
+        filtered = rows @ filters.T
+        estimates = (stratum.coloured(change["fiducial"]) - rows @ self._binned) @ own
+        estimates = (
+            estimates - (departures @ rows.T @ own + departures[:, stratum.rows] @ filtered) / 2
+        )
+        if "sandwich" in change:
+            sandwich = stratum.coloured(change["sandwich"])
+            variances = own * (sandwich @ filters.T - rows @ duals.T) - own_duals * filtered
+        else:
+            variances = -own * filtered
+        return np.vstack([estimates, variances.sum(axis=0) / 2])
