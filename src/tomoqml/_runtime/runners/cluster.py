@@ -32,7 +32,7 @@ _GONE = (
 )
 
 
-class _Sealed:
+class Sealed:
     """Hides a value from Dask, which looks for tasks and keys inside tuples and lists."""
 
     def __init__(self, value: Any) -> None:
@@ -46,7 +46,7 @@ def engage(client: Any) -> Any:
     """
     if not isinstance(client, optional("distributed", "dask").Client):
         raise InputError(f"client must be a distributed.Client, not {type(client).__name__}")
-    with _lost_cluster(client):
+    with lost_cluster(client):
         # The scheduler unpickles every task, so this one shows whether it has the package too.
         probe = client.submit(_installed_version, pure=False)
     workers_of(client)
@@ -75,7 +75,7 @@ def workers_of(client: Any) -> dict[str, tuple[int, int]]:
     With none, it waits for one. An adaptive cluster starts workers only for tasks, so it gets one.
     """
     deadline, demand = time.monotonic() + WORKER_WAIT, None
-    with _lost_cluster(client):
+    with lost_cluster(client):
         while not (workers := client.scheduler_info(n_workers=-1)["workers"]):
             if time.monotonic() > deadline:
                 raise InputError("the Dask cluster has no workers: start some, then run again")
@@ -86,7 +86,7 @@ def workers_of(client: Any) -> dict[str, tuple[int, int]]:
 
 
 @contextmanager
-def _lost_cluster(client: Any) -> Iterator[None]:
+def lost_cluster(client: Any) -> Iterator[None]:
     """Explain what Dask raises when workers, the scheduler or the client are gone."""
     if client.status in ("closing", "closed"):
         raise InputError(_GONE)
@@ -123,10 +123,10 @@ class ClusterRunner:
         return (key.row * (key.row + 1) // 2 + key.column) % len(self._homes)
 
     def _submit(self, name: str, place: int, function: Any, value: Any, inputs: list[Any]) -> Any:
-        with _lost_cluster(self._client):
+        with lost_cluster(self._client):
             return self._client.submit(
                 function,
-                _Sealed(value),
+                Sealed(value),
                 *inputs,
                 key=(name.replace(" ", "_"), self._job, next(self._serial)),
                 workers=[self._homes[place]],
@@ -144,7 +144,7 @@ class ClusterRunner:
         )
 
     def _wait(self, futures: list[Any]) -> None:
-        with _lost_cluster(self._client):
+        with lost_cluster(self._client):
             for future in self._dask.as_completed(futures, loop=self._client.loop):
                 if future.status in ("error", "cancelled"):
                     future.result()
@@ -214,7 +214,7 @@ class ClusterRunner:
             yield from self._gather(pending.popleft())
 
     def _gather(self, futures: list[Any]) -> list[Any]:
-        with _lost_cluster(self._client):
+        with lost_cluster(self._client):
             return list(self._client.gather(futures))
 
     def fetch(self, key: Key) -> Array:
@@ -251,7 +251,7 @@ class ClusterRunner:
         self._futures.clear()
 
 
-def _call(sealed: _Sealed, *inputs: Array) -> Any:
+def _call(sealed: Sealed, *inputs: Array) -> Any:
     task, keys, stored = sealed.value
     arrays = {key: np.ascontiguousarray(array) for key, array in zip(keys, inputs, strict=True)}
     arguments = substitute(list(task.arguments), arrays.__getitem__)
@@ -263,7 +263,7 @@ def _call(sealed: _Sealed, *inputs: Array) -> Any:
         return out
 
 
-def _fill_strips(sealed: _Sealed, *sources: Array) -> Array:
+def _fill_strips(sealed: Sealed, *sources: Array) -> Array:
     """Return the strips' arrays, flat and end to end: Dask sends one array without copying it."""
     strips: list[tuple[Strip, tuple[int, ...]]]
     strips, dtype = sealed.value
@@ -278,7 +278,7 @@ def _fill_strips(sealed: _Sealed, *sources: Array) -> Array:
     return out
 
 
-def _add(sealed: _Sealed, previous: Array | None, *sums: Array) -> Array:
+def _add(sealed: Sealed, previous: Array | None, *sums: Array) -> Array:
     task, summand, order = sealed.value
     total = np.zeros(task.shape, task.dtype) if previous is None else previous.copy()
     arrays, rest, flat = {}, iter(sums), np.empty(0)
@@ -300,6 +300,6 @@ def _add(sealed: _Sealed, previous: Array | None, *sums: Array) -> Array:
     return total
 
 
-def _sum(_: _Sealed, a: Array, b: Array | None) -> Array:
+def _sum(_: Sealed, a: Array, b: Array | None) -> Array:
     with serial_blas():
         return a if b is None else np.asarray(a + b)

@@ -21,6 +21,7 @@ from .. import interrupts
 from ..tasks import Key, Runner, Summand, Task
 from ..threads import for_each
 from .checkpoint import ArrayFile, DamagedFileError, flush, locked, read_manifest, write_manifest
+from .independent import unusable_workdir
 from .local import LocalRunner
 
 #: Between stages, checkpoints are this many seconds apart, or more if they are slow to write.
@@ -92,10 +93,7 @@ class DiskRunner(LocalRunner):
                 "again, in a workdir of its own"
             ) from error
         except OSError as error:
-            raise InputError(
-                f"cannot use the workdir {self.folder.parent} ({error.strerror or error}): free "
-                "some space or choose another; the job resumes from its last checkpoint"
-            ) from error
+            raise unusable_workdir(self.folder.parent, error) from error
 
     def _is_behind(self) -> bool:
         """Count a step, and say whether the checkpoint already holds it."""
