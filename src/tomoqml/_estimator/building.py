@@ -1,6 +1,7 @@
 """From a user's arguments to a solver that is built, or to the plan of one."""
 
 from collections.abc import Sequence
+from functools import partial
 
 from .._core.types import Spectra
 from .._model.bins import Bins
@@ -8,7 +9,6 @@ from .._model.field import Field, check_fields, footprint_of
 from .._runtime.progress import reporter
 from .._runtime.site import Site
 from .._runtime.threads import serial_blas
-from .._solvers.choice import chosen_solver
 from .._solvers.free_above import FreeAbove
 from .._solvers.plan import Plan
 from .._solvers.protocol import Built, Solver
@@ -16,6 +16,7 @@ from .diagnostics import explained
 from .noise_stacks import joint_stacks, with_stacks
 from .options import Options
 from .setup import Setup, setup_bytes
+from .solver_choice import pointing_to_iterative, require_supported
 
 
 def build(
@@ -23,14 +24,17 @@ def build(
 ) -> tuple[Setup, Built]:
     """Check a job, and do its costly work."""
     site = options.site()
-    with serial_blas():
+    with (
+        serial_blas(),
+        pointing_to_iterative(options, partial(price, fields, fiducial, bins, site=site)),
+    ):
         setup = _setup(fields, fiducial, bins, options, site)
         with (
             reporter(options.progress) as report,
             explained(setup.survey.fields, options.precision),
         ):
             joint_stacks(setup.survey)  # this checks them before the work
-            solver = chosen_solver().build(setup.problem, site, report)
+            solver = options.solver_class.build(setup.problem, site, report)
             return setup, as_set_up(with_stacks(setup, solver), setup)
 
 
@@ -48,14 +52,15 @@ def price(
         problem = setup.problem
         # The pass over the model of simulated noise costs what weights that are not optimal do.
         is_simulated = bool(joint_stacks(setup.survey))
-        return chosen_solver().plan(
+        return options.solver_class.plan(
             problem.with_truth(problem.truth) if is_simulated else problem, site
         )
 
 
 def admit(fields: Sequence[Field], fiducial: Spectra, options: Options, site: Site) -> None:
     """Refuse a job that is too large even to be set up, or far too large for its solver."""
-    chosen_solver().screen([footprint_of(field) for field in fields], options.dtype, site)
+    require_supported(fields, options)
+    options.solver_class.screen([footprint_of(field) for field in fields], options.dtype, site)
     site.admit_setup(setup_bytes(fields, fiducial, options))
 
 

@@ -11,22 +11,27 @@ from .._core.types import Array, Pair
 from .._model.field import Field, footprint_of
 from .._qml.conditioning import band_inflation, inflation, narrowest_width
 from .._qml.failures import (
+    DenseNoiseError,
+    NoConvergenceError,
     NothingLeftError,
     RoundingError,
     SingularCovarianceError,
     TooFewModesError,
+    UnresolvedError,
 )
 from .._qml.moments import Moments
 from .._qml.rounding import TOLERANCE
-from .._qml.statistics import Quality
+from .._qml.statistics import Quality, Scatter
 from .._solvers.protocol import Built
-from .nuisances import nuisance_trouble
+from .nuisances import nuisance_trouble, resolved_width
 
 # Bands are too narrow for the sky when undoing their coupling raises a variance this many times.
 _NARROW = 1e3
 _COMFORTABLE = 30.0
 # The relative rounding of the Fisher kernel's sums, which F^-1 amplifies.
 _KERNEL_ROUNDING = {"float64": 1e-15, "float32": 3e-7}
+# The user is told if a fiducial is so far off that random probes may err by this many times their accuracy.
+_TOO_FAR = 2.0
 _USE_DOUBLE = 'use precision="double"'
 _ERRORS_OF_MODEL = (
     ". The free amplitudes keep the estimates unbiased, but the error bars are still those of the "
@@ -60,6 +65,29 @@ def explained(fields: Sequence[Field], precision: str) -> Iterator[None]:
             f"definite{' in single precision' * may_be_rounding}: there is too little noise for the "
             "modes that the signal leaves empty, or the noise is no covariance; "
             + (_USE_DOUBLE if may_be_rounding else _REGULARISE)
+        ) from None
+    except DenseNoiseError as error:
+        raise InputError(
+            f'solver="iterative" cannot take the DenseNoise of {listing(fields[f].name for f in error.args[0])}: '
+            'describe that noise by PixelNoise and SpectrumNoise, or use solver="dense"'
+        ) from None
+    except NoConvergenceError as error:
+        raise InputError(
+            f"the iterative solve for {listing(fields[f].name for f in error.args[0])} has not converged in "
+            f"{error.args[1]} steps. Most likely there is too little noise for the modes that the signal leaves "
+            "empty: those above its lmax, B modes, or the difference of fields that are nearly the same. Raise "
+            f"lmax if the maps hold smaller scales, or {_REGULARISE}"
+        ) from None
+    except UnresolvedError as error:
+        state = "singular, as far as random probes can tell"
+        if error.args[0]:
+            state = (
+                f"so nearly singular that this accuracy would take about {error.args[0]:,} probes"
+            )
+        raise InputError(
+            f"the Fisher matrix is {state}: use bands of width {2 * resolved_width(fields)} or more, end "
+            "them where the beam still passes signal, and leave out free amplitudes that the maps cannot tell "
+            "from the bands"
         ) from None
     except RoundingError as error:
         raise InputError(
@@ -125,6 +153,26 @@ def check_refinement(moments: Moments, correction: Array, estimates: Array) -> N
         raise InputError(
             f"single precision moves the estimates of these maps by up to {error:.2g} sigma: use "
             'precision="double", and check that the model has the units of the maps'
+        )
+
+
+def check_departure(
+    moments: Moments, amplitudes: Array, scatter: Scatter, accuracy: float, pairs: Sequence[Pair]
+) -> None:
+    """Warn if estimates (realisation, amplitude) lie so far from the fiducial that the errors of random F matter."""
+    index = moments.index
+    departures = (amplitudes - moments.predict(moments.fiducial)) / moments.errors
+    sigmas = index.bandpowers(np.sqrt(np.mean(departures**2, axis=0)))
+    # F is off by twice the share of an error bar. Bands may have been merged since that was measured.
+    first = np.searchsorted(scatter.edges, index.bands.edges[:-1])
+    last = np.searchsorted(scatter.edges, index.bands.ell.stop)
+    shifts = 2 * np.maximum.reduceat(scatter.errors[:last], first) * sigmas
+    place, band = np.unravel_index(shifts.argmax(), shifts.shape)
+    if shifts[place, band] > _TOO_FAR * accuracy:
+        warn(
+            f"{pairs[int(place)]} from ell {index.bands.edges[band]} lies {sigmas[place, band]:.0f} sigma from the "
+            f"fiducial, so the random probes may move it by {shifts[place, band]:.2g} sigma, and not by "
+            f"{accuracy:g}: use a fiducial that is closer to the maps, as from iterate"
         )
 
 

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from datetime import UTC, datetime
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,7 @@ from .filtering import filtered_maps
 from .noise_stacks import with_stack_scatter
 from .options import Options, shows_options
 from .setup import Setup
+from .solver_choice import pointing_to_iterative
 
 
 class Estimator:
@@ -68,6 +70,13 @@ class Estimator:
         basis (dict): By component, one stack of maps V for each band. The band's derivative of the
             covariance is then V^T V, in place of its harmonics. See `band_basis`.
         precision (str): `"double"`, or `"single"` for half the time and memory.
+        solver (str): `"dense"`, which is exact and ends near nside 64; or `"iterative"`, which gives the
+            same estimator with no dense matrix, and takes its traces from random probes.
+        accuracy (float): Those probes move a bandpower by at most this many sigmas rms, and its error
+            bar by at most a tenth of this share. The covariance includes that scatter, and the result's
+            `provenance["monte_carlo"]` says what was reached.
+        seed (int): The probes are drawn from this. The same seed gives the same result on any number
+            of threads or workers.
         memory (str | int): A cap on the process's peak, in bytes or as in `"20GB"`; by default
             what the machine has.
         workdir (str | Path): A folder for checkpoints, and for weights that do not fit the memory.
@@ -145,7 +154,7 @@ class Estimator:
         chi2 = np.empty((data.count, len(self.fields)))
         fitted = np.empty((data.count, sum(map(len, problem.deprojection.templates))))
         step = realisations_per_batch(problem.sky.size)
-        with serial_blas():
+        with serial_blas(), self._explained():
             for first in range(0, data.count, step):
                 batch = slice(first, first + step)
                 vectors = data.vectors(batch)
@@ -164,6 +173,8 @@ class Estimator:
             bool(moments.index.extras),
             bool(problem.truth.dense),
         )
+        if (scatter := solver.quality.scatter) is not None:
+            diagnostics.check_departure(moments, amplitudes, scatter, problem.accuracy, self.pairs)
         which = slice(None) if data.stacked else 0
         measurement = Measurement(
             self._summaries(),
@@ -178,6 +189,9 @@ class Estimator:
             self._noise_power,
         )
         return Result(measurement)
+
+    def _explained(self) -> AbstractContextManager[None]:
+        return diagnostics.explained(self.fields, self._setup.options.precision)
 
     @cached_property
     def _template_fit(self) -> TemplateFit:
@@ -227,7 +241,7 @@ class Estimator:
         data = Data(self.fields, maps)
         if data.count > 1:
             raise InputError("the Wiener filter takes one realisation of the maps")
-        with serial_blas():
+        with serial_blas(), self._explained():
             return filtered_maps(self._setup.survey, self._solver, data.vectors())
 
     def _summaries(self) -> tuple[FieldSummary, ...]:
@@ -242,10 +256,12 @@ class Estimator:
         )
 
     def _provenance(self) -> dict[str, Any]:
+        scatter = self._solver.quality.scatter
         return {
             "tomoqml": __version__,
             "created": datetime.now(UTC).isoformat(timespec="seconds"),
             **self._setup.resolved_options(),
+            **({"monte_carlo": scatter._asdict()} if scatter else {}),
             "observations": [repr(field) for field in self.fields],
             "sky": {
                 each.name: {"observed": each.observed_sky, "used": each.used_sky}
@@ -254,7 +270,9 @@ class Estimator:
         }
 
     def covariance(self, spectra: Spectra | None = None, noise: NoiseModel | None = None) -> Array:
-        """Compute the exact covariance of the bandpowers, if the truth is not the model.
+        """Compute the covariance of the bandpowers, if the truth is not the model.
+
+        It is exact for the dense solver. The iterative one takes new probes, at about twice the cost of its build.
 
         Args:
             spectra: The true spectra; by default the fiducial. They count up to the model's lmax.
@@ -280,7 +298,7 @@ class Estimator:
                     "decoupled weights that rotate fields cannot take dense noise as another "
                     "truth: build the estimator with that noise"
                 )
-            with diagnostics.explained(self.fields, self._setup.options.precision):
+            with self._explained():
                 of_q = self._solver.q_moments(mixed(problem.sky, problem.mixing, truth))
                 scatter = with_stack_scatter(self._setup, self._solver, of_q.covariance)
             covariance = moments.propagate(scatter)
@@ -306,7 +324,7 @@ class Estimator:
         return estimator_of(self._setup, self._solver.rebinned(Bands(bins.edges, bins.shape)), bins)
 
     def save(self, path: FilePath) -> None:
-        """Write the estimator, with its whole weight matrix, to an HDF5 file for `load`.
+        """Write the estimator, with the whole weight matrix if it is dense, to an HDF5 file for `load`.
 
         Args:
             path: Where to write. An earlier file is replaced only on success.
@@ -355,4 +373,6 @@ def plan(fields: Sequence[Field], fiducial: Spectra, bins: Bins, **keywords: Any
         'memory'
     """
     options = Options.from_keywords(keywords)
-    return price(fields, fiducial, bins, options, options.site(is_only_planned=True))
+    priced = partial(price, fields, fiducial, bins, site=options.site(is_only_planned=True))
+    with pointing_to_iterative(options, priced):
+        return priced(options)

@@ -18,10 +18,9 @@ from .._model.simulated_noise import SimulatedNoise, noise_of_stack, stack_of
 from .._model.weights import Weights
 from .._qml.above import AboveBands
 from .._qml.bands import Bands
-from .._qml.statistics import Quality
+from .._qml.statistics import Quality, Scatter
 from .._results.moments_file import read_bands, read_moments, write_moments
 from .._runtime import interrupts
-from .._solvers.choice import chosen_solver
 from .._solvers.free_above import FreeAbove
 from .._solvers.protocol import Built, Stored
 from .._sphere.pixels import nside_of
@@ -101,8 +100,9 @@ def read_estimator(file: Any, path: Path) -> tuple[Setup, Built, Bins]:
     setup = Setup(fields, fiducial, bins, options, mixing, last_band, above)
 
     moments, quality = read_moments(file, setup.survey.components), Quality(**described["quality"])
+    quality = quality._replace(scatter=quality.scatter and Scatter(*quality.scatter))
     stored = Stored(file, path, described)
-    solver = as_set_up(chosen_solver().restore(setup.problem, moments, quality, stored), setup)
+    solver = as_set_up(options.solver_class.restore(setup.problem, moments, quality, stored), setup)
     if above is None:
         return setup, solver, bins
     edges, shape = map(store.get, described["bands"])

@@ -18,6 +18,8 @@ from .._core.errors import suggest
 from .._core.types import Array, FilePath, Pair, Spectra
 from .._model.weights import Weights
 from .._runtime.site import Site
+from .._solvers.choice import SOLVERS
+from .._solvers.protocol import Solver
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Basis = Mapping[str, Sequence[Array]]
@@ -53,6 +55,9 @@ class Options:
     weights: str | Spectra | Weights = _what("optimal", NamedWeights)
     basis: Basis | None = _what(None)
     precision: str = _what("double", Literal["double", "single"])
+    solver: str = _what("dense", Literal["dense", "iterative"])
+    accuracy: float = _what(0.1, float)
+    seed: int = _what(0, int)
     memory: str | int | None = _where(None, str | int | None)
     workdir: FilePath | None = _where(None, str | None)
     client: Any = _where(None)
@@ -69,6 +74,16 @@ class Options:
     def dtype(self) -> str:
         """This is the NumPy type of the precision."""
         return PRECISIONS[one_of(self.precision, "precision", PRECISIONS)]
+
+    @property
+    def solver_class(self) -> type[Solver]:
+        """This is the solver that was chosen."""
+        return SOLVERS[one_of(self.solver, "solver", SOLVERS)]
+
+    @property
+    def is_iterative(self) -> bool:
+        """This says whether that is the iterative one."""
+        return one_of(self.solver, "solver", SOLVERS) == "iterative"
 
     def site(self, is_only_planned: bool = False) -> Site:
         """Return the place that these options give the job."""

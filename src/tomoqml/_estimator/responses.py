@@ -13,7 +13,9 @@ from .._model.analysis_pixels import MAX_FINE_NSIDE
 from .._model.field import Field, beam_of, footprint_of
 from .._qml.sky import Sky
 from .._qml.tails import Tails
+from .._sphere.response import Response
 from .._sphere.rings import Rings
+from .._sphere.untabulated import Untabulated
 from .._sphere.wigner import MAX_ELL
 
 # `Tails.remove_overlap` divides by the beam, which is therefore held above this share of its peak.
@@ -47,7 +49,9 @@ def beams_of(fields: Sequence[Field], limits: Sequence[int]) -> Array:
     return beams
 
 
-def sky_of(fields: Sequence[Field], limits: Sequence[int], last_band: int) -> Sky:
+def sky_of(
+    fields: Sequence[Field], limits: Sequence[int], last_band: int, is_tabulated: bool
+) -> Sky:
     """Return the responses of some fields, given the last multipole of each and of the bands."""
     beams, sides = beams_of(fields, limits), _sides(fields)
     top, tails = beams.shape[1] - 1, None
@@ -62,14 +66,16 @@ def sky_of(fields: Sequence[Field], limits: Sequence[int], last_band: int) -> Sk
         ncomps = [len(field.components) for field in fields]
         tails = Tails(sides, beams, limits, ncomps, scale, reach)
 
-    shared: dict[object, Rings] = {}
-    responses = []
+    shared: dict[object, Rings | Untabulated] = {}
+    responses: list[Response] = []
     for field, side, beam in zip(fields, sides, beams, strict=True):
         key = side or (field.mask.tobytes(), field.spin)
-        if key not in shared and side is None:
-            shared[key] = Rings(field.nside, np.flatnonzero(field.mask), field.spin, reach)
-        elif key not in shared and side is not None:
-            shared[key] = mean_rings(side.means, side.spin, reach)
+        if key not in shared:
+            if side is None:
+                rings = Rings(field.nside, np.flatnonzero(field.mask), field.spin, reach)
+            else:
+                rings = mean_rings(side.means, side.spin, reach)
+            shared[key] = rings if is_tabulated else Untabulated(rings)
         responses.append(shared[key].through_beam(beam))
     return Sky(responses, tails)
 

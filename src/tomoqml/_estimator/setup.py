@@ -3,6 +3,7 @@
 import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -63,6 +64,15 @@ def setup_bytes(fields: Sequence[Field], fiducial: Spectra, options: Options) ->
     return 8 * numbers
 
 
+def _checked_accuracy(accuracy: Any) -> float:
+    is_number = isinstance(accuracy, Real) and not isinstance(accuracy, bool)
+    if not (is_number and 0.001 <= accuracy <= 1):
+        raise InputError(
+            f"accuracy is a share of an error bar, from 0.001 to 1, not {accuracy!r}: 0.1 suits most work"
+        )
+    return float(accuracy)
+
+
 class Setup:
     """Checks what is to be estimated, and holds it both by name and as a `Problem`.
 
@@ -92,7 +102,13 @@ class Setup:
             last_band = last_probe(fields, bins) if free_above else bins.lmax
         self.last_band = last_band
         self.survey = survey = Survey(
-            fields, fiducial, options.lmax, "the fiducial", below, self.last_band
+            fields,
+            fiducial,
+            options.lmax,
+            "the fiducial",
+            below,
+            self.last_band,
+            not options.is_iterative,
         )
         self.groups = cross_groups(survey, options.cross_only)
         pairs = estimated_pairs(survey, options.pairs, self.groups)
@@ -114,6 +130,8 @@ class Setup:
             free_above=free_above,
             weights=self._weights(options.weights),
             basis=None,
+            accuracy=_checked_accuracy(options.accuracy),
+            seed=whole_number(options.seed, "seed", least=0),
         )
         bands, deprojection = Bands(bins.edges, bins.shape), survey.deprojection()
         truth = self.covariance(None, None, "the fiducial")
@@ -139,6 +157,9 @@ class Setup:
             self.signal[np.triu_indices(survey.sky.ncomp)],
             mixing,
             options.dtype,
+            self.options.accuracy,
+            self.options.seed,
+            self.above,
         )
 
     def resolved_options(self) -> dict[str, Any]:

@@ -23,6 +23,7 @@ class Survey:
     """Holds some fields as arrays. The signal of each goes as far as `lmax`, or by default as `spectra` go.
 
     `below` is the first multipole that is not deprojected, and `last_band` the last that is estimated.
+    The transforms use tables if the survey `is_tabulated`, which is quicker for many small maps.
     """
 
     def __init__(
@@ -33,6 +34,7 @@ class Survey:
         what: str,
         below: int = 0,
         last_band: int = 0,
+        is_tabulated: bool = True,
     ) -> None:
         self.fields = check_fields(fields)
         self.footprints = [footprint_of(field) for field in self.fields]
@@ -44,7 +46,7 @@ class Survey:
             lmax = whole_number(lmax, "lmax", least=0, most=highest_lmax(self.fields))
         #: By field: the last multipole of its signal, and what sets it.
         self.limits = [self._limit(field, lmax, what) for field in self.fields]
-        self.sky = sky_of(self.fields, [limit for limit, _ in self.limits], last_band)
+        self.sky = sky_of(self.fields, [limit for limit, _ in self.limits], last_band, is_tabulated)
         top = self.sky.lmax
         #: Axes (component, ell): where a spectrum has any effect.
         self.used = np.array(

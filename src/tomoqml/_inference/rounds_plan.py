@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,12 @@ from .._estimator.building import admit, price
 from .._estimator.nuisances import resolved_width
 from .._estimator.options import Options
 from .._estimator.setup import Setup
+from .._estimator.solver_choice import pointing_to_iterative
 from .._estimator.survey import Survey
 from .._model.bins import Bins
 from .._model.field import Field
 from .._model.spectra import all_pairs
+from .._runtime.site import Site
 from .._solvers.plan import Plan
 from .free_levels import with_guessed_noise
 from .stiff_weights import with_stiff_weights
@@ -36,7 +39,12 @@ def plan_iteration(
     After the first round, all fields are linked and have power at every multipole. Spectra of that
     form are priced, with the bands of the rounds and with those of the result.
     """
-    site = options.site(is_only_planned)
+    priced = partial(_plan_iteration, fields, bins, site=options.site(is_only_planned))
+    with pointing_to_iterative(options, priced):
+        return priced(options)
+
+
+def _plan_iteration(fields: Sequence[Field], bins: Bins, options: Options, site: Site) -> Plan:
     admit(fields, {}, options, site)
     unknown = {field.name: 1.0 for field in fields if field.noise is None}
     fields, options = with_guessed_noise(fields, options, unknown)

@@ -13,12 +13,17 @@ _MOST = 8
 
 
 def remarks(measurement: Measurement, with_templates: bool = True) -> Iterator[str]:
-    """Yield the state of any iteration, and the fitted noise levels and templates of the first realisation."""
+    """Yield the state of any iteration or probes, and the first realisation's noise levels and templates."""
     if (found := measurement.provenance.get("iteration")) and "converged" in found:
         state = "converged" if found["converged"] else "did NOT converge"
         yield (
             f"the iteration {state} in {len(found['changes'])} rounds; the last moved the fiducial by "
             f"{found['changes'][-1]:.2g} sigma"
+        )
+    if scatter := measurement.provenance.get("monte_carlo"):
+        yield (
+            f"{scatter['probes']} probes and {scatter['simulations']} simulations leave a scatter of at most "
+            f"{max(scatter['bandpowers']):.2g} sigma in a bandpower, and {max(scatter['errors']):.2%} in an error bar"
         )
     levels = measurement.noise_levels
     for name, (level, error) in islice(levels.items(), _MOST):

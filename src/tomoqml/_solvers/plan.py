@@ -4,7 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._core.errors import InputError
 from .._runtime.machine import format_size
+
+
+class TooLargeError(InputError):
+    """The matrices of a job do not fit its site."""
 
 
 @dataclass(frozen=True)
@@ -12,11 +17,13 @@ class Plan:
     """What a job will take, from `plan`. `print` it for a summary.
 
     Attributes:
-        seconds: The expected time, from the measured speed of one core of this machine.
+        seconds: The expected time, from the measured speed of one core of this machine. For the
+            iterative solver it is a guess, good to a factor of about two.
         memory: The peak of this process, in bytes.
         disk: The most that `workdir` will hold, in bytes.
         worker_memory: The peak of each worker of a cluster, in bytes; zero without one.
-        storage: Where the weights live: `"memory"`, `"disk"` or `"cluster"`.
+        storage: Where the weights live: `"memory"`, `"disk"` or `"cluster"`; or `"none"` for the
+            iterative solver, which never forms them.
         threads: How many threads work, on all workers together.
         groups: The size of each matrix that is inverted.
 
@@ -37,17 +44,27 @@ class Plan:
     groups: tuple[int, ...]
 
     def __str__(self) -> str:
-        amount, unit = next(
-            (self.seconds / size, unit)
-            for unit, size, below in (("s", 1, 120), ("min", 60, 7200), ("h", 3600, np.inf))
-            if self.seconds < below
-        )
-        place = {"memory": "in memory", "disk": "on disk", "cluster": "on the cluster"}
+        place = {
+            "memory": "in memory",
+            "disk": "on disk",
+            "cluster": "on the cluster",
+            "none": "by iteration",
+        }
         workers = f", {format_size(self.worker_memory)} per worker" if self.worker_memory else ""
         return (
             f"matrices  {len(self.groups)}, the largest of size {max(self.groups):,}; "
             f"weights {place[self.storage]}\n"
-            f"time      about {float(f'{amount:.2g}'):g} {unit} on {self.threads} threads\n"
+            f"time      about {format_time(self.seconds)} on {self.threads} threads\n"
             f"memory    {format_size(self.memory)}{workers}\n"
             f"disk      {format_size(self.disk)}"
         )
+
+
+def format_time(seconds: float) -> str:
+    """Return a time to two digits, in a unit that suits it."""
+    amount, unit = next(
+        (seconds / size, unit)
+        for unit, size, below in (("s", 1, 120), ("min", 60, 7200), ("h", 3600, np.inf))
+        if seconds < below
+    )
+    return f"{float(f'{amount:.2g}'):g} {unit}"

@@ -13,7 +13,7 @@ from ..._qml.problem import Problem
 from ..._runtime.machine import format_size
 from ..._runtime.site import Site, memory_taken
 from ..._runtime.threads import core_speed
-from ..plan import Plan
+from ..plan import Plan, TooLargeError
 from . import layout as layouts
 from .costs import Costs
 from .layout import Layout
@@ -26,7 +26,7 @@ def screen(footprints: Sequence[Footprint], dtype: str, site: Site) -> None:
     needed = sum(footprint.size**2 * item // 2 for footprint in footprints)
     if needed > max(4 * site.capacity, 2**32):
         advice = _advice(site, max(footprint.nside for footprint in footprints), needed, item)
-        raise InputError(
+        raise TooLargeError(
             f"this job needs at least {format_size(needed)} for its covariance, but "
             f"{format_size(site.capacity)} is available. {advice}"
         )
@@ -58,7 +58,9 @@ def layout_for(costs: Costs, site: Site) -> Layout:
         )
     else:
         return layout
-    raise InputError(f"this job needs {need}. {_advice(site, _nside(costs), stored, costs.item)}")
+    raise TooLargeError(
+        f"this job needs {need}. {_advice(site, _nside(costs), stored, costs.item)}"
+    )
 
 
 def layout_beside(costs: Costs, site: Site, weights: TiledMatrix, resident: bool) -> Layout:

@@ -1,0 +1,243 @@
+"""The time and the memory of the iterative solver, from sizes alone.
+
+The memory is known well. The time is not, as the steps and the probes that a job needs show only in its work.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..._averaging.costs import near_costs
+from ..._core.errors import InputError
+from ..._qml.problem import Problem
+from ..._runtime.machine import format_size
+from ..._runtime.site import Site
+from ..._runtime.threads import core_speed
+from ..._sphere.pixels import pixel_area
+from ..._sphere.rings import Rings
+from ..plan import Plan
+from . import schedule
+from .sparse_factor import PIXELS_PER_ROW
+
+# Measured, in the operations of a large matrix product that take as long. A transform and its adjoint take
+# the first for each (ell, m, pair of rings), and the second for each point of the rings.
+_PER_HARMONIC, _PER_POINT = 7.0, 2300.0
+# One entry of a sparse matrix in a product, one entry of a pixel's matrix in the factor, and any one step.
+_PER_ENTRY, _PER_LOCAL_ENTRY, _PER_STEP = 40.0, 1700.0, 5e6
+# The steps of a finished simulation, of one that stops early, and of a probe, where the signal is ten times
+# the noise on the smallest scales. Spin 2 takes about twice as many.
+_STEPS = np.array([36.0, 8.0, 8.0])
+# For each pixel of spin 2: the entries of the B patterns, and the bytes that making them holds for a while.
+_PATTERN_ENTRIES, _PATTERN_PASSING_BYTES = 44, 1700
+# For each node of an averaged pixel: the points that it reads, and the numbers of its rules.
+_POINTS_PER_NODE, _RULE_NUMBERS = 16, 45
+# A solve holds this many vectors, and the measurement of the scatter this many matrices over the amplitudes.
+_VECTORS, _MATRICES = 16, 18
+# What one thread holds while it makes a part of a sparse factor.
+_FACTOR_THREAD_BYTES = 2 * 10**7
+# Dask pauses a worker above this share of its memory.
+_PAUSE = 0.8
+
+
+class Price:
+    """Prices one problem."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, sky = problem, problem.sky
+        self._rings = [response.bare.factored() for response in sky.responses]
+        self._near = (
+            [] if sky.tails is None else [near_costs(*each) for each in sky.tails.distinct()]
+        )
+        self._solves = np.unique(problem.index.pairs).size
+        self._has_spin = any(rings.spin for rings in self._rings)
+        # Rounds add probes to the first ones, above all for B modes.
+        probes = schedule.first_counts(problem) * (4 if self._has_spin else 2)
+        self._probes = int(np.minimum(probes, schedule.populations(problem)).sum())
+
+    @cached_property
+    def _near_entries(self) -> int:
+        """This counts the entries of the sparse part of one covariance, once its fields are rotated."""
+        problem, widest = self._problem, max((each.widest for each in self._near), default=0)
+        nfield = max(map(len, problem.joined_groups))
+        return int(nfield * (problem.truth.local.nnz + problem.sky.nfield * widest))
+
+    @cached_property
+    def _row_bytes(self) -> tuple[int, int]:
+        """These count one probe's rows of R, and of F and G."""
+        problem, pairs = self._problem, self._solves * (self._solves + 1) // 2
+        columns = problem.sky.last_harmonic + 1 + problem.sky.nbump
+        copies = 1 if problem.weighting is None else 2
+        return 8 * pairs * len(problem.fiducial) * columns, 8 * copies * pairs * len(problem.index)
+
+    @cached_property
+    def _sampler_bytes(self) -> int:
+        """This counts what every process holds that does any jobs."""
+        problem, sky = self._problem, self._problem.sky
+        total = 12 * (
+            sum(map(_factor_entries, self._rings)) + sum(each.entries for each in self._near)
+        )
+        total += 12 * self._near_entries * (2 if problem.weighting is None else 3)
+        total += sum(
+            16 * r.size * problem.deprojection.largest_rank(f) for f, r in enumerate(self._rings)
+        )
+        total += sum((12 + 8 * bool(r.spin)) * _reading_entries(r) for r in set(self._rings))
+        return int(total + sky.size * (60 + 16 * max(map(len, problem.groups))))
+
+    @cached_property
+    def _thread_bytes(self) -> int:
+        """This counts what one probe holds."""
+        sky, copies = self._problem.sky, 2 if self._problem.weighting is None else 3
+        harmonics = 16 * (sky.last_harmonic + 2) ** 2 * sky.ncomp * max(self._solves, 2)
+        # ducc0 holds the points of the rings, and for each ring the sums for every m.
+        passing = max(
+            rings.ncomp
+            * 8
+            * (3 * _points(rings) + 2 * (rings.lmax + 1) * rings.nnode // rings.ncomp**2)
+            for rings in self._rings
+        )
+        vectors = 8 * sky.size * (_VECTORS + copies * self._solves)
+        return int(harmonics + passing + vectors + 4 * self._row_bytes[0])
+
+    @cached_property
+    def _passing_bytes(self) -> int:
+        """This counts the most that is held for a while before the jobs start."""
+        deprojection, most = self._problem.deprojection, 24 * self._near_entries
+        for field, rings in enumerate(self._rings):
+            harmonics = 48 * max(deprojection.below, 2) * rings.size * rings.depth
+            patterns = rings.pixels.size * (_PATTERN_PASSING_BYTES if rings.spin else 300)
+            most = max(
+                most,
+                deprojection.working_bytes(field) + harmonics,
+                patterns,
+                20 * _reading_entries(rings),
+            )
+        return max([most, *(each.passing_bytes for each in self._near)])
+
+    def peak(self, site: Site, threads: int, is_built: bool = False) -> int:
+        """Return the peak of this process. If the weights are built, they are in use already."""
+        problem, (coupling, fisher) = self._problem, self._row_bytes
+        tally = (
+            3 * len(problem.bands) * coupling
+            + self._probes * fisher
+            + 8 * _MATRICES * len(problem.index) ** 2
+        )
+        rules = sum(
+            8 * _RULE_NUMBERS * r.depth * r.pixels.size for r in set(self._rings) if r.depth > 1
+        )
+        kept = 24 * self._near_entries if is_built else self._sampler_bytes + rules
+        passing = self._passing_bytes + (1 if site.client else threads) * _FACTOR_THREAD_BYTES
+        # On a cluster, this process sends the sampler in place of running it.
+        running = 2 * self._sampler_bytes if site.client else threads * self._thread_bytes
+        return int(site.resources.in_use + kept + max(passing, running + tally))
+
+    def _worker_bytes(self, site: Site) -> int:
+        """Count the peak of a worker, which holds the sampler twice while it arrives."""
+        resources = site.resources
+        threads = -(-resources.threads // resources.workers)
+        return int(2**28 + 2 * self._sampler_bytes + threads * self._thread_bytes)
+
+    def threads_for(self, site: Site, is_built: bool = False) -> int:
+        """Return how many threads fit the memory, or refuse the job."""
+        resources = site.measure()
+        fitting = (
+            n
+            for n in range(resources.threads, 0, -1)
+            if self.peak(site, n, is_built) <= resources.memory
+        )
+        if (threads := next(fitting, None)) is None:
+            need = (
+                f"{format_size(self.peak(site, 1, is_built))} of memory ({format_size(resources.in_use)} is "
+                f"in use already), but the limit is {format_size(resources.memory)}"
+            )
+        elif (
+            resources.worker_memory and self._worker_bytes(site) > _PAUSE * resources.worker_memory
+        ):
+            need = (
+                f"{format_size(self._worker_bytes(site) / _PAUSE)} on each worker, but they have "
+                f"{format_size(resources.worker_memory)}: give them more, or fewer threads"
+            )
+        else:
+            return threads
+        raise InputError(f"this job needs {need}. {self._advice()}")
+
+    def _advice(self) -> str:
+        deprojection = self._problem.deprojection
+        if max(map(deprojection.largest_rank, range(len(self._rings)))) > 2 * PIXELS_PER_ROW:
+            return (
+                "Each deprojected multipole and template takes memory like a map: lower deproject_below "
+                "(the bands need not start there), or use fewer templates."
+            )
+        return "A lower nside or lmax, fewer fields or pairs, or wider bands need less."
+
+    def work(self) -> dict[str, float]:
+        """Return, by stage, the operations of a large product that takes as long."""
+        problem = self._problem
+        step = _PER_ENTRY * self._near_entries + sum(map(_step_operations, self._rings))
+        finished, early, probe = _STEPS * self._slowness() + schedule.OVERHEAD
+        simulations = schedule.LEAST_SIMULATIONS * finished + early / problem.accuracy**2
+        probes = self._probes * self._solves * probe / len(problem.groups)
+        steps = simulations * (2 if self._near else 1) + probes * (
+            1 if problem.weighting is None else 2
+        )
+        out = {"pixels": sum(each.operations for each in self._near)} if self._near else {}
+        local = sum(rings.size * rings.ncomp * PIXELS_PER_ROW**2 for rings in self._rings)
+        return out | {"weights": _PER_LOCAL_ENTRY * local, "probes": float(steps * step)}
+
+    def _slowness(self) -> float:
+        """Guess the number of steps against `_STEPS`, from the signal to noise on the smallest scales."""
+        sky, covariance, ratios = self._problem.sky, self._problem.inverted, []
+        diagonal = covariance.local.diagonal()
+        for rings, values, components in zip(self._rings, sky.values, sky.components, strict=True):
+            signal = covariance.cl[components.start, components.start, : 5 * rings.nside // 2][-1]
+            ratios.append(
+                signal / max(np.median(diagonal[values]) * pixel_area(rings.nside), 1e-300)
+            )
+        return float(np.clip(np.sqrt((1 + max(ratios)) / 12), 0.3, 1.2)) * (
+            2 if self._has_spin else 1
+        )
+
+    def plan(self, site: Site, threads: int) -> Plan:
+        """Sum up for the user what the job takes on some number of threads."""
+        problem, sizes = self._problem, np.bincount(self._problem.sky.field_of_value)
+        return Plan(
+            seconds=sum(self.work().values()) / (core_speed() * threads),
+            memory=max(self.peak(site, threads), site.setup_peak),
+            disk=0 if site.workdir is None else self._probes * (sum(self._row_bytes) + 4096),
+            worker_memory=site.resources.workers and self._worker_bytes(site),
+            storage="none",
+            threads=threads,
+            groups=tuple(int(sizes[group].sum()) for group in problem.groups),
+        )
+
+
+def _factor_entries(rings: Rings) -> int:
+    return int(
+        rings.pixels.size * (PIXELS_PER_ROW * rings.ncomp**2 + _PATTERN_ENTRIES * bool(rings.spin))
+    )
+
+
+def _reading_entries(rings: Rings) -> int:
+    return int(
+        rings.pixels.size
+        * (1 if rings.depth == 1 else _POINTS_PER_NODE * rings.depth // rings.ncomp)
+    )
+
+
+def _points(rings: Rings) -> int:
+    """Count about how many points the rings of a field's grid have."""
+    if rings.depth == 1:
+        return int(4 * rings.nside * np.minimum(1.3 * np.sin(rings.theta), 1).sum())
+    return int(4.4 * rings.lmax * np.sin(rings.theta).sum() * rings.depth / rings.ncomp)
+
+
+def _step_operations(rings: Rings) -> float:
+    """Count one field's part of a step."""
+    latitudes = (
+        np.unique(np.round(np.abs(np.cos(rings.theta)), 12)).size
+        * rings.depth
+        / rings.ncomp ** (rings.depth > 1)
+    )
+    harmonics = _PER_HARMONIC * (rings.lmax + 1) ** 2 * (60 + min(latitudes, rings.lmax))
+    entries = 2 * (_factor_entries(rings) + rings.ncomp**2 * _reading_entries(rings))
+    transforms = harmonics * (2.6 if rings.spin else 1) + _PER_POINT * rings.ncomp * _points(rings)
+    return float(transforms + _PER_ENTRY * entries + _PER_STEP)

@@ -1,0 +1,163 @@
+"""The iterative solver as a `Solver`."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any, Self
+
+import numpy as np
+
+from ..._core.types import Array
+from ..._model.footprint import Footprint
+from ..._qml.bands import Bands
+from ..._qml.covariance import Covariance
+from ..._qml.failures import DenseNoiseError
+from ..._qml.fingerprint import fingerprint
+from ..._qml.moments import Moments, QMoments
+from ..._qml.problem import Problem
+from ..._qml.rebinning import Rebinning
+from ..._qml.statistics import Quality, Statistics, statistics_of
+from ..._runtime.progress import Report, Tracker
+from ..._runtime.runners.independent import Checkpoints, ClusterJobs, Jobs, ThreadJobs
+from ..._runtime.site import Site
+from ..._runtime.threads import in_order, serial_blas, thread_count
+from ..plan import Plan
+from ..protocol import Stored
+from .costs import Price
+from .forms import ALONE, Forms
+from .sampler import Sampler
+from .sampling import Sampling
+from .scatter import Filters
+from .schedule import map_tolerance
+from .tally import symmetric
+from .weights import IterativeWeights
+
+# The tolerance of `weigh`, whose callers take small differences.
+_TIGHT = 1e-8
+
+
+@dataclass(frozen=True)
+class IterativeSolver:
+    """Applies M by conjugate gradients, and takes its traces at random. `Solver` describes its methods."""
+
+    problem: Problem
+    moments: Moments
+    quality: Quality
+    site: Site
+    #: These return the weights and the forms. After a restore, they are made when first needed.
+    weights: Callable[[], IterativeWeights]
+    forms: Callable[[], Forms]
+    checkpoints: Checkpoints | None = None
+
+    @classmethod
+    def screen(cls, footprints: Sequence[Footprint], dtype: str, site: Site) -> None:
+        """Nothing is far larger than the maps, and so there is nothing to refuse yet."""
+
+    @classmethod
+    def plan(cls, problem: Problem, site: Site) -> Plan:
+        _refuse_dense_noise(problem)
+        price = Price(problem)
+        plan = price.plan(site, price.threads_for(site))
+        problem.require_solvable()
+        return plan
+
+    @classmethod
+    def build(cls, problem: Problem, site: Site, report: Report | None) -> Self:
+        _refuse_dense_noise(problem)
+        price = Price(problem)
+        with (
+            serial_blas(),
+            site.reserving(partial(price.threads_for, site), partial(price.peak, site)) as threads,
+        ):
+            problem.require_solvable()
+            tracker = Tracker(price.work(), report)
+            if problem.sky.tails is not None:
+                problem.sky.tails.prepare(tracker.start("pixels"))
+            weights = IterativeWeights.of(problem, tracker.start("weights"))
+            sampler = Sampler.of(problem, weights)
+            with _jobs(problem, sampler, site, threads) as (jobs, checkpoints):
+                moments, quality = Sampling(
+                    problem, sampler.bands, jobs, tracker.start("probes")
+                ).run()
+        forms = sampler.forms
+        return cls(problem, moments, quality, site, lambda: weights, lambda: forms, checkpoints)
+
+    @classmethod
+    def restore(cls, problem: Problem, moments: Moments, quality: Quality, stored: Stored) -> Self:
+        weights, forms = (
+            cache(lambda: IterativeWeights.of(problem)),
+            cache(lambda: Forms.of(problem)),
+        )
+        return cls(problem, moments, quality, Site(), weights, forms)
+
+    def weigh(self, x: Array) -> Array:
+        return self.weights().times(x, _TIGHT)
+
+    def statistics(self, data: Array) -> Statistics:
+        weigh = partial(self.weights().times, tolerance=map_tolerance(self.problem))
+        return statistics_of(self.problem, weigh, self._quadratic_forms, data)
+
+    def _quadratic_forms(self, x: Array) -> Array:
+        forms, threads = self.forms(), max(1, thread_count() // x.shape[1])
+
+        def of_one(column: Array) -> Array:
+            vectors, index = np.array([column]), self.problem.index
+            by_ell = forms.by_multipole(vectors, ALONE, index.bands.ell.stop, threads)
+            return forms.by_amplitude(index, by_ell, vectors, ALONE)
+
+        return np.vstack(list(in_order(of_one, x.T)))
+
+    def q_moments(self, truth: Covariance) -> QMoments:
+        problem = self.problem.with_truth(truth)
+        _refuse_dense_noise(problem)
+        price = Price(problem)
+        with serial_blas():
+            sampler, threads = (
+                Sampler.of(problem, self.weights()),
+                price.threads_for(self.site, is_built=True),
+            )
+            with _jobs(problem, sampler, self.site, threads) as (jobs, _):
+                moments, _ = Sampling(problem, sampler.bands, jobs, lambda share: None).run()
+            # The errors of F and G cancel only if both come from the same probes, as the covariance does.
+            covariance = Filters(self.problem, self.moments).as_q_covariance(
+                Filters(problem, moments).covariance
+            )
+        return QMoments(moments.q_mean, symmetric(covariance))
+
+    def with_moments(self, moments: Moments) -> Self:
+        return replace(self, moments=moments)
+
+    def rebinned(self, bands: Bands) -> Self:
+        moments = Rebinning(self.problem.index, bands).moments(self.moments)
+        return replace(self, problem=self.problem.with_bands(bands), moments=moments)
+
+    def store(self, file: Any) -> dict[str, Any]:
+        """Nothing is stored: the preconditioner is quick to make again."""
+        return {}
+
+    def discard(self) -> None:
+        if self.checkpoints is not None:
+            self.checkpoints.discard()
+
+
+def _refuse_dense_noise(problem: Problem) -> None:
+    if pairs := [*problem.truth.dense, *problem.inverted.dense]:
+        raise DenseNoiseError(np.unique(pairs).tolist())
+
+
+@contextmanager
+def _jobs(
+    problem: Problem, sampler: Sampler, site: Site, threads: int
+) -> Iterator[tuple[Jobs, Checkpoints | None]]:
+    """Yield what runs the jobs of a sampler at a site, and any checkpoints that it keeps."""
+    if site.client is not None:
+        yield ClusterJobs(sampler, site.client), None
+    elif site.workdir is None:
+        yield ThreadJobs(sampler, threads), None
+    else:
+        checkpoints = Checkpoints(
+            sampler, site.workdir / f"{fingerprint(problem)}-seed{problem.seed}"
+        )
+        with checkpoints.held():
+            yield ThreadJobs(checkpoints, threads), checkpoints
