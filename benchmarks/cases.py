@@ -89,10 +89,7 @@ class Job:
             for i, (spin, level) in enumerate(zip(self.spins, self.noise, strict=True))
         ]
         names = [name for field in fields for name in field.components]
-        fiducial = {
-            (names[a], names[b]): self.cl[a, b]
-            for a, b in zip(*np.triu_indices(len(names)), strict=True)
-        }
+        fiducial = _by_pair(names, self.cl)
         if not self.ksz:
             return (fields, fiducial, tq.Bins.linear(2, self.lmax)), {}
         halves = [names[: len(names) // 2], names[len(names) // 2 :]]
@@ -111,16 +108,14 @@ class SurveyJob(Job):
     """
 
     def __post_init__(self):
-        counts, nside = self.name.removeprefix("survey").split("x")
-        scalars, shears = map(int, [*counts.split("+"), 0][:2])
-        self.nside, self.spins, fine = int(nside), [0] * scalars + [2] * shears, 8 * int(nside)
+        self.spins, self.nside = _spins_and_nside(self.name.removeprefix("survey"))
+        fine = 8 * self.nside
         self.cl, self.noise = tomography(len(self.spins), 3 * fine - 1)
         self.mask = ragged(fine)
-        self.variance = depth(hp.pix2vec(fine, np.arange(self.mask.size))[0])
-        self.variance /= hp.nside2pixarea(fine)
+        self.variance = _unit_variance(fine)
         self.windows = {spin: tq.pixel_window(fine, 3 * fine - 1, spin) for spin in set(self.spins)}
         pixels = np.count_nonzero(hp.ud_grade(1.0 * self.mask, self.nside))
-        self.groups = [pixels * (scalars + 2 * shears)]
+        self.groups = [pixels * sum(2 if spin else 1 for spin in self.spins)]
 
     def arguments(self):
         fields = [
@@ -134,16 +129,52 @@ class SurveyJob(Job):
             )
             for i, (spin, level) in enumerate(zip(self.spins, self.noise, strict=True))
         ]
-        names = [field.components[0] for field in fields]
-        fiducial = {
-            (names[a], names[b]): self.cl[a, b]
-            for a, b in zip(*np.triu_indices(len(names)), strict=True)
-        }
+        fiducial = _by_pair([field.components[0] for field in fields], self.cl)
         return (fields, fiducial, tq.Bins.linear(2, 2 * self.nside + 1, 4)), {}
 
 
+class NativeJob(Job):
+    """A job of the iterative solver: "native1x128" is one field at nside 128, and "native0+1x128" shear.
+
+    The mask is ragged and the noise uneven. There is no beam, and 24 bands reach to 3 nside - 1.
+    """
+
+    def __post_init__(self):
+        self.spins, self.nside = _spins_and_nside(self.name.removeprefix("native"))
+        self.lmax, self.mask = 3 * self.nside - 1, ragged(self.nside)
+        self.cl, noise = tomography(len(self.spins), self.lmax)
+        self.noise, self.variance = noise * 32 / self.nside, _unit_variance(self.nside)
+        self.edges = np.linspace(2, self.lmax + 1, 25).round()
+
+    def arguments(self):
+        fields = [
+            tq.Field(f"f{i}", self.mask, spin=spin, noise=tq.PixelNoise(level * self.variance))
+            for i, (spin, level) in enumerate(zip(self.spins, self.noise, strict=True))
+        ]
+        fiducial = _by_pair([field.components[0] for field in fields], self.cl)
+        return (fields, fiducial, tq.Bins(self.edges)), {"solver": "iterative"}
+
+
+def _spins_and_nside(name):
+    counts, nside = name.split("x")
+    scalars, shears = map(int, [*counts.split("+"), 0][:2])
+    return [0] * scalars + [2] * shears, int(nside)
+
+
+def _unit_variance(nside):
+    """The variance in each pixel of uneven noise whose N_ell is about one."""
+    return depth(hp.pix2vec(nside, np.arange(12 * nside**2))[0]) / hp.nside2pixarea(nside)
+
+
+def _by_pair(names, cl):
+    return {
+        (names[a], names[b]): cl[a, b] for a, b in zip(*np.triu_indices(len(names)), strict=True)
+    }
+
+
 def job_named(name):
-    return (SurveyJob if name.startswith("survey") else Job)(name)
+    kinds = {"survey": SurveyJob, "native": NativeJob}
+    return kinds.get(name[:6], Job)(name)
 
 
 def finest_maps(nside=4096):

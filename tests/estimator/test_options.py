@@ -54,4 +54,7 @@ def test_a_result_stores_the_options_as_they_were_resolved(tmp_path):
             "weights": "optimal",
             "basis": "harmonics",
             "precision": "double",
+            "solver": "dense",
+            "accuracy": 0.1,
+            "seed": 0,
         }

@@ -1,4 +1,4 @@
-"""What every `Solver` must do, and that the front door asks no more of one."""
+"""What every exact `Solver` must do, and that the front door asks no more of one."""
 
 import numpy as np
 import pytest
@@ -31,7 +31,7 @@ KEYWORDS = [
 ]
 
 
-@pytest.fixture(params=[*SOLVERS.values(), PlainSolver])
+@pytest.fixture(params=[SOLVERS["dense"], PlainSolver])
 def kind(request):
     return request.param
 

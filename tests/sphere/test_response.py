@@ -22,6 +22,7 @@ from tomoqml._qml.derivatives import Derivatives
 from tomoqml._qml.sky import Sky
 from tomoqml._sphere.response import Response
 from tomoqml._sphere.rings import Rings
+from tomoqml._sphere.untabulated import Untabulated
 
 LMAX, MASK = 7, cap(4, 0.6)
 BEAM = np.exp(-0.02 * np.arange(LMAX + 1) ** 2)
@@ -54,12 +55,23 @@ def rings(spin):
     return Rings(4, np.flatnonzero(MASK)[:114], spin, LMAX).through_beam(BEAM)
 
 
+def untabulated(spin):
+    return Untabulated(rings(spin).bare).through_beam(BEAM)
+
+
 def pair_means(spin):
     return PairMeans(rings(spin), PairMeans(rings(spin).bare))
 
 
 @pytest.fixture(
-    params=[(rings, 0), (rings, 2), (pair_means, 0), (pair_means, 2)],
+    params=[
+        (rings, 0),
+        (rings, 2),
+        (pair_means, 0),
+        (pair_means, 2),
+        (untabulated, 0),
+        (untabulated, 2),
+    ],
     ids=lambda each: f"{each[0].__name__}-{each[1]}",
 )
 def response(request):

@@ -13,7 +13,7 @@ from tomoqml._model.field import changed
 class Case:
     """Random masks, nsides, spins, beams, templates, noise, spectra, bands and pairs."""
 
-    def __init__(self, seed, spins=(0, 2), alike=False, nsides=(3, 4)):
+    def __init__(self, seed, spins=(0, 2), alike=False, nsides=(3, 4), dense=True):
         self.rng = rng = np.random.default_rng(seed)
         self.fields = []
         for i in range(rng.integers(2 if alike else 1, 4)):
@@ -30,7 +30,7 @@ class Case:
         self.noise = np.zeros((self.model.size, self.model.size))
         #: By field, the variance that white and pixel noise give to each pixel.
         self.pixel_variance = [0.0] * len(self.fields)
-        self._add_noise(alike)
+        self._add_noise(alike, dense)
 
         lmin = int(rng.integers(2 if any(f.spin for f in self.fields) else 0, 4))
         inner = rng.choice(np.arange(lmin + 1, 8), rng.integers(0, 3), replace=False)
@@ -77,12 +77,13 @@ class Case:
             if i <= j and group[i] == group[j]
         }
 
-    def _add_noise(self, alike):
+    def _add_noise(self, alike, dense):
         rng, count = self.rng, len(self.fields)
         own = []
         for i in range(count):
             extra = [kind for kind in ("pixel", "spectrum", "dense") if rng.random() < 0.3]
             kinds = ["white", *(k for k in extra if not alike or k == "spectrum")]
+            kinds = [kind for kind in kinds if dense or kind != "dense"]
             own.append({kind: self._term(kind, i, i) for kind in kinds})
         cross = [{} for _ in range(count)]
         for i, j in combinations(range(count), 2):

@@ -1,0 +1,111 @@
+"""M by conjugate gradients, and the random vectors that go through it."""
+
+import numpy as np
+import pytest
+from averaged_cases import AveragedCase
+from helpers import cap, matrix_distance, problem_of, red
+from plain_solver import as_matrix
+from random_cases import Case
+from scipy import linalg
+
+import tomoqml as tq
+from benchmarks.cases import ragged
+from tomoqml._solvers.iterative import conjugate_gradients, preconditioner
+from tomoqml._solvers.iterative.draws import Draws
+from tomoqml._solvers.iterative.gridded import GriddedSky
+from tomoqml._solvers.iterative.probes import BandProbes, probes_for_exact
+from tomoqml._solvers.iterative.weights import IterativeWeights
+
+BINS = tq.Bins.linear(2, 9, 4)
+
+
+def both_problems(case):
+    return (
+        problem_of(case.fields, case.fiducial, case.bins, deproject_below=case.below, solver=solver)
+        for solver in ("dense", "iterative")
+    )
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_solve_is_as_close_to_the_deprojected_inverse_as_asked(seed):
+    """The error that is left is an estimate, so it may be three times too low."""
+    dense, problem = both_problems(
+        (AveragedCase if seed > 3 else Case)(seed, alike=seed % 2, dense=False)
+    )
+    c, z = as_matrix(dense.truth, dense.sky), linalg.block_diag(*dense.deprojection.removed)
+    outside = linalg.null_space(z.T) if z.size else np.eye(len(c))
+    b, weights = np.random.default_rng(seed).normal(size=len(c)), IterativeWeights.of(problem)
+    exact = outside @ np.linalg.solve(outside.T @ c @ outside, outside.T @ b)
+    for tolerance in (1e-2, 1e-5):
+        error = weights.solve(b, tolerance)[0] - exact
+        assert np.sqrt(error @ c @ error / (b @ exact)) < 3 * tolerance
+
+
+def steps_for(fields, fiducial):
+    problem = problem_of(fields, fiducial, BINS, solver="iterative")
+    ((_, maps),) = Draws.of(problem.truth, problem.sky).draw(np.random.default_rng(0))
+    return IterativeWeights.of(problem).solve(maps, 1e-3)[1]
+
+
+def test_the_b_patterns_shorten_the_solves_of_shear(monkeypatch):
+    job = (
+        [tq.Field("s", ragged(32), spin=2, noise=tq.WhiteNoise(1e-3))],
+        {("s.E", "s.E"): red(95, 1)},
+    )
+    with_patterns = steps_for(*job)
+    monkeypatch.setattr(preconditioner, "scales_for", lambda *_: [])
+    assert with_patterns < 0.75 * steps_for(*job)
+
+
+def test_fields_that_are_nearly_the_same_take_no_more_steps_than_one():
+    fields = [tq.Field(name, cap(8, 0.5), noise=tq.WhiteNoise(1e-4)) for name in "ab"]
+    one, cl = steps_for(fields[:1], {("a", "a"): red(23)}), red(23)
+    assert steps_for(fields, {("a", "a"): cl, ("a", "b"): 0.9999 * cl, ("b", "b"): cl}) < 1.5 * one
+
+
+def test_a_solve_that_does_not_converge_names_its_likely_cause(monkeypatch):
+    monkeypatch.setattr(conjugate_gradients, "MOST_STEPS", 40)
+    fields = [tq.Field("g", cap(8, 0.5), noise=tq.WhiteNoise(1e-9))]
+    with pytest.raises(
+        tq.InputError, match=r"'g' has not converged in 40 steps.*too little noise.*add_noise"
+    ):
+        tq.Estimator(fields, {("g", "g"): red(12)}, BINS, solver="iterative")
+
+
+def test_draws_have_the_covariance_of_averaged_fields_with_tails():
+    mask = cap(16, 0.6) & (np.arange(3072) % 7 > 0)
+    fields = [
+        tq.Field(n, mask, spin=s, noise=tq.WhiteNoise(1e-4), nside=2)
+        for n, s in (("a", 0), ("s", 2))
+    ]
+    cl = red(47, 0) * (1 + np.cos(np.arange(48)))
+    problem = problem_of(
+        fields, {("a", "a"): cl, ("a", "s.E"): cl / 2, ("s.E", "s.E"): cl}, BINS, solver="iterative"
+    )
+    draws, rng, count = Draws.of(problem.truth, problem.sky), np.random.default_rng(0), 400
+    s, t = np.array([[vector for _, vector in draws.draw(rng)] for _ in range(count)]).swapaxes(
+        0, 1
+    )
+    expected = as_matrix(problem.truth, problem.sky)
+    # Of 5,000 entries, none lies 5 sigma off. Without t, the diagonal as a whole would be too high.
+    assert matrix_distance((s.T @ s - t.T @ t) / count, expected) < 5 * np.sqrt(2 / count)
+    ratios = np.array([np.mean(x**2 / expected.diagonal(), axis=1) for x in (s, t)])
+    assert abs(np.mean(ratios[0] - ratios[1]) - 1) < 4 * np.std(ratios[0] - ratios[1]) / np.sqrt(
+        count
+    )
+
+
+def test_all_probes_of_a_band_add_up_to_its_derivative():
+    fields = [tq.Field("g", cap(4, 0.7), noise=tq.WhiteNoise(1e-3), beam=red(11, 0.3))]
+    problem = problem_of(
+        fields, {("g", "g"): red(11)}, tq.Bins([2, 5], shape="Dl"), solver="iterative"
+    )
+    (band,), sky = BandProbes.of_each_band(problem), GriddedSky.of(problem.sky, [0])
+    numbers = range(probes_for_exact(2, 5))
+    z = (
+        np.vstack([band.vectors(sky, np.random.default_rng(1), n) for n in numbers])
+        / band.whitening
+    )
+    y = problem.sky.analyse(np.eye(sky.size), 4)[0]
+    expected = np.einsum("lmi,l,lmj->ij", y, problem.bands.matrix(5)[0], y)
+    np.testing.assert_allclose(z.T @ z / len(z), expected, atol=1e-12)
