@@ -5,7 +5,19 @@ from pathlib import Path
 
 import click
 
-from . import beyond, faults, inference, large_cluster, masks, no_theory, page, paper, real_data
+from . import (
+    beyond,
+    faults,
+    high_resolution,
+    inference,
+    iterative,
+    large_cluster,
+    masks,
+    no_theory,
+    page,
+    paper,
+    real_data,
+)
 
 FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
 
@@ -66,6 +78,13 @@ hold about 120 modes each.
 
 A low estimate also gets a small error bar, so even exact estimates have a mean pull of about
 -sqrt(2 / modes), which is -0.13. With 200 skies, the sampling errors are 0.07 in the mean and 0.05 in the scatter.
+"""
+ITERATIVE = """
+# Validation at high resolution
+
+`python -m validation iterative DATA` writes this page in about an hour, from the files of
+[Real data](real-data.md). It holds the [iterative solver](high-resolution.md) to the dense one, to skies made by
+healpy, and to real maps.
 """
 
 
@@ -131,6 +150,20 @@ def without_theory():
     """Iterate on hundreds of skies, for docs/no-theory.md."""
     experiments = [given(no_theory.pulls, title) for title in no_theory.SKIES]
     page.write("no-theory", NO_THEORY, "Ideal", experiments)
+
+
+@main.command("iterative")
+@click.argument("data", type=FOLDER)
+def iterative_page(data):
+    """Check the iterative solver, for docs/iterative-checks.md."""
+    experiments = [
+        iterative.random_surveys,
+        iterative.seeds,
+        high_resolution.pulls_at_256,
+        given(high_resolution.planck_128, data),
+        given(high_resolution.wise_256, data),
+    ]
+    page.write("iterative-checks", ITERATIVE, "Expected", experiments)
 
 
 @main.command()

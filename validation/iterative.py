@@ -6,7 +6,10 @@ import healpy as hp
 import numpy as np
 
 import tomoqml as tq
+from benchmarks.cases import NativeJob
 from tomoqml._core.errors import collected_warnings
+
+from .page import Section
 
 #: What sets each kind of survey apart. All have random masks, beams, noise, templates and spectra.
 KINDS = {
@@ -81,29 +84,123 @@ class Agreement(NamedTuple):
     stated_errors: np.ndarray
 
 
-def against_dense(kind, seed, accuracy=0.1, nside=4):
-    """Run both solvers on one random survey."""
-    rng = np.random.default_rng([list(KINDS).index(kind), seed])
-    arguments, keywords = random_survey(kind, rng, nside)
-    maps = tq.simulate(*arguments[:2], None, rng)
-    with collected_warnings():  # of aliasing, and of what the free amplitudes cost
-        exact, ours = (
-            tq.Estimator(*arguments, **keywords, **more).estimate(maps)
-            for more in ({}, {"solver": "iterative", "accuracy": accuracy, "seed": seed})
+class Comparison:
+    """Holds the dense result of one job, to which iterative ones are compared."""
+
+    def __init__(self, arguments, keywords, rng):
+        self._arguments, self._keywords = arguments, keywords | {"progress": False}
+        self._maps = tq.simulate(*arguments[:2], None, rng)
+        tilt = lambda cl: 1.2 * (np.arange(cl.size) / arguments[2].lmax + 0.5) ** -0.2  # noqa: E731
+        self._theory = {pair: cl * tilt(cl) for pair, cl in arguments[1].items()}
+        self._exact, _ = self._run(solver="dense")
+
+    @classmethod
+    def at_random(cls, kind, seed, nside):
+        rng = np.random.default_rng([list(KINDS).index(kind), seed])
+        return cls(*random_survey(kind, rng, nside), rng)
+
+    def _run(self, **more):
+        with collected_warnings():  # of aliasing, and of what the free amplitudes cost
+            result = tq.Estimator(*self._arguments, **self._keywords | more).estimate(self._maps)
+        predicted = result.predict(self._theory)
+        tables = [[result[pair], predicted[pair], result.error(*pair)] for pair in result.pairs]
+        return np.swapaxes(tables, 0, 1), result.provenance.get("monte_carlo")
+
+    def agreement(self, seed, accuracy=0.1):
+        tables, scatter = self._run(solver="iterative", accuracy=accuracy, seed=seed)
+        shifts, predictions, errors = (tables - self._exact) / self._exact[2]
+        stated = np.array(scatter["bandpowers"])
+        errors = (1 + errors) / np.hypot(1, stated) - 1
+        return Agreement(shifts, predictions, errors, stated, np.array(scatter["errors"]))
+
+
+def rms(arrays):
+    return np.sqrt(np.mean(np.concatenate([np.ravel(each) for each in arrays]) ** 2))
+
+
+def random_surveys(count=4, nside=8):
+    section = Section(
+        "Random surveys",
+        f"""{count} surveys of each kind, at nside {nside} and the default accuracy. Each has three linked
+        fields of spin 0 and 2, with random masks, beams, templates, deprojection and spectra, and with white,
+        pixel and spectrum noise. The averaged ones come from 4 times that nside. The limits of a root mean
+        square allow for its sampling error. An error bar is compared before the scatter is added to it.""",
+    )
+    every = []
+    for kind in KINDS:
+        found = [Comparison.at_random(kind, seed, nside).agreement(seed) for seed in range(count)]
+        every += found
+        # The spectra of one band share their probes, so only the bands count as independent.
+        allowance = 1 + 3 / np.sqrt(2 * sum(len(each.stated) for each in found))
+        shifts, errors = (
+            rms(each.shifts for each in found),
+            100 * rms(each.errors for each in found),
         )
-    theory = {
-        pair: cl * 1.2 * (np.arange(cl.size) / nside + 1) ** -0.2
-        for pair, cl in arguments[1].items()
+        section.check(
+            f"{kind}: rms shift of a bandpower, in σ", "0.1 at most", shifts, 0, 0.1 * allowance
+        )
+        section.check(
+            f"{kind}: rms change of an error bar, in %", "1 at most", errors, 0, allowance
+        )
+        print(kind, shifts, errors, flush=True)
+    section.check(
+        "All: rms shift of a bandpower, in σ", "0.1 at most", rms(e.shifts for e in every), 0, 0.1
+    )
+    worst = max(np.abs(each.shifts / each.stated).max() for each in every)
+    section.check("All: largest shift, over the scatter that is stated", "about 3.3", worst, 0, 4.5)
+    predictions = rms(each.predictions for each in every)
+    section.check(
+        "All: rms shift of `predict` for another theory, in σ", "0.1 at most", predictions, 0, 0.1
+    )
+    return section
+
+
+def seeds(count=24):
+    section = Section(
+        "Scatter over seeds",
+        f"""The benchmark's field at nside 32, in 24 bands, and three random surveys of two fields at nside 4, each
+        with {count} seeds. Differences are taken from the dense result, so that any bias counts as scatter.
+        A result states the scatter of its worst spectrum in each band, so with several the ratio may be lower.""",
+    )
+    arguments, _ = NativeJob("native1x32").arguments()
+    jobs = {"one field": Comparison(arguments, {}, 0)}
+    jobs |= {
+        kind: Comparison.at_random(kind, 0, 4)
+        for kind in ("cross-only", "free noise", "free above")
     }
+    for name, job in jobs.items():
+        shifts, _, errors, *stated = map(
+            np.array, zip(*map(job.agreement, range(count)), strict=True)
+        )
+        # Four sigma of a root mean square.
+        margin, is_alone = 4 / np.sqrt(2 * stated[0].size), shifts.shape[1] == 1
+        for what, found, said in (
+            ("bandpowers", shifts, stated[0]),
+            ("error bars", errors, stated[1]),
+        ):
+            ratio = rms(found) / rms(said)
+            ideal, least = ("1", 1 - margin) if is_alone else ("1 at most", 0)
+            section.check(
+                f"{name}: scatter of {what} over that stated", ideal, ratio, least, 1 + margin
+            )
+            print(name, what, ratio, flush=True)
+        if is_alone:
+            _draw_scatter(
+                section,
+                arguments[2].ell,
+                (shifts[:, 0], 100 * errors[:, 0]),
+                (stated[0], 100 * stated[1]),
+            )
+    return section
 
-    def tables(result):
-        predicted = result.predict(theory)
-        return np.array(
-            [[result[p], predicted[p], result.error(*p)] for p in result.pairs]
-        ).swapaxes(0, 1)
 
-    sigma, scatter = tables(exact)[2], ours.provenance["monte_carlo"]
-    shifts, predictions, errors = (tables(ours) - tables(exact)) / sigma
-    stated = np.array(scatter["bandpowers"])
-    errors = (1 + errors) / np.hypot(1, stated) - 1
-    return Agreement(shifts, predictions, errors, stated, np.array(scatter["errors"]))
+def _draw_scatter(section, ell, found, stated):
+    labels = "shift of a bandpower [σ]", "change of its error bar [%]"
+    for axes, values, said, label, limit in zip(
+        section.axes(2), found, stated, labels, (0.1, 1), strict=True
+    ):
+        axes.plot(ell, np.sqrt(np.mean(values**2, axis=0)), "o", label="rms over seeds")
+        axes.plot(ell, np.sqrt(np.mean(said**2, axis=0)), label="stated")
+        axes.axhline(limit, color="0.5", ls=":", label="asked for")
+        axes.set(xlabel=r"$\ell$", ylabel=label, ylim=(0, 1.6 * limit))
+    axes.legend(ncols=3, fontsize=8)

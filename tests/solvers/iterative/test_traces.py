@@ -7,7 +7,7 @@ from helpers import cap, errors, matrix_distance, red, table, two_fields
 import tomoqml as tq
 from tomoqml._core.errors import collected_warnings
 from tomoqml._solvers.iterative import schedule
-from validation.iterative import KINDS, against_dense
+from validation.iterative import KINDS, Comparison
 
 BINS = tq.Bins.linear(2, 9, 4)
 ROUGHLY = {"solver": "iterative", "accuracy": 0.3}
@@ -15,7 +15,7 @@ ROUGHLY = {"solver": "iterative", "accuracy": 0.3}
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_it_agrees_with_the_dense_solver_within_what_it_reports(kind):
-    found = against_dense(kind, seed=0, accuracy=0.3)
+    found = Comparison.at_random(kind, seed=0, nside=4).agreement(seed=0, accuracy=0.3)
     assert found.stated.max() <= 0.3
     assert found.stated_errors.max() <= 0.03
     assert np.abs(found.shifts / found.stated).max() < 4

@@ -41,7 +41,7 @@ OVERHEAD = 1.3
 _CONTROLLED = 0.15
 _LEAST_PROBES = 2
 # A measured variance is raised until the true one is larger with only this chance.
-_CHANCE = 0.25
+_CHANCE = 0.35
 # More samples are planned for this share of the allowed variance, so that another round is seldom needed.
 _AIM = 0.96
 

@@ -1,0 +1,128 @@
+"""The iterative solver where the dense one cannot follow: on skies made by healpy, and on real maps."""
+
+import numpy as np
+
+import tomoqml as tq
+from benchmarks.cases import NativeJob
+
+from .page import Section
+from .paper import ELL
+from .real_data import run
+from .skies import healpy_maps
+
+
+def pulls_at_256(nside=256, count=100):
+    section = Section(
+        f"{count} skies at nside {nside}",
+        f"""The benchmark's field, with its ragged mask, uneven noise and 24 bands, on maps made by healpy. A pull is
+        an estimate less its expectation, over its error. One estimator serves all skies, so the mean of a band
+        scatters by its accuracy of 0.1 as well as by 1 / sqrt({count}). The limits are 4 sigma.""",
+    )
+    arguments, keywords = NativeJob(f"native1x{nside}").arguments()
+    result = tq.Estimator(*arguments, **keywords).estimate(
+        healpy_maps(*arguments[:2], count, seed=0)
+    )
+    (pair,), nband = result.pairs, len(result.ell)
+    pulls = (result[pair] - result.predict(arguments[1])[pair]) / result.error(*pair)
+    of_mean, of_scatter = np.hypot(0.1, count**-0.5), (2 * count) ** -0.5
+    for what, axis, share in ("over all bands", None, nband**-0.5), ("in each band", 0, 1):
+        most, margin = 4 * share * of_mean, 4 * share * of_scatter
+        section.check(f"Mean pull {what}", "0", pulls.mean(axis), -most, most)
+        section.check(
+            f"Scatter of pulls {what}", "1", pulls.std(axis, ddof=1), 1 - margin, 1 + margin
+        )
+    margin = 4 * np.sqrt(2 / result.dof / count)
+    section.check(
+        "d^T M d per degree of freedom, less 1",
+        "0",
+        result.chi2.mean() / result.dof - 1,
+        -margin,
+        margin,
+    )
+    axes = section.axes()
+    axes.errorbar(result.ell, pulls.mean(axis=0), of_mean, fmt="o", ms=4, label="mean")
+    axes.errorbar(result.ell, pulls.std(axis=0, ddof=1), of_scatter, fmt="s", ms=4, label="scatter")
+    axes.hlines([0, 1], 0, result.bins.lmax, color="0.6", lw=0.8)
+    axes.set(xlabel=ELL, ylabel="pull")
+    axes.legend(ncols=2, loc="center")
+    return section
+
+
+def planck_128(data):
+    section = Section(
+        "Planck SMICA at nside 128",
+        """`examples/planck_smica_128.toml`: 146,057 pixels of the common mask, a 60 arcmin beam and the pixel
+        window, and 5 μK of regularising noise in map and model. Planck's measured table goes through our windows.
+        The map, mask, table and best fit are the ESA/Planck Collaboration's; Herold et al. (arXiv:2509.03720)
+        degraded the map and the mask. The table comes from other maps and another mask.""",
+    )
+    result = run("planck_smica_128", data)
+    (pair,), ell = result.pairs, result.ell
+    multipoles, published = np.loadtxt(data / "cmb/COM_PowerSpect_CMB-TT-full_R3.01.txt")[:, :2].T
+    table = result.predict(
+        {pair: np.append([0, 0], 2 * np.pi * published / multipoles / (multipoles + 1))}
+    )[pair]
+    best_fit, sigma = result.predict(result.fiducial)[pair], result.error(*pair)
+    section.check(
+        "Difference from the table in each band, in σ",
+        "0",
+        (result[pair] - table) / sigma,
+        -0.7,
+        0.7,
+    )
+    # A bandpower is the mean C_ell of a flat D_ell.
+    factor = np.diff(result.bins.edges) / np.diff(-2 * np.pi / result.bins.edges)
+    left, right = section.axes(2)
+    left.plot(ell, factor * best_fit, color="0.6", label="Planck 2018 best fit")
+    right.axhline(1, color="0.6")
+    for axes, scale in (left, factor), (right, 1 / best_fit):
+        axes.errorbar(ell, scale * result[pair], scale * sigma, fmt="o", ms=4, label="tomoqml")
+        axes.plot(ell + 4, scale * table, "s", ms=4, label="Planck 2018 table")
+    left.set(xlabel=ELL, ylabel=r"$D_\ell$ [μK²]")
+    right.set(xlabel=ELL, ylabel="over the best fit")
+    left.legend(fontsize=8)
+    return section
+
+
+def wise_256(data, native=None):
+    section = Section(
+        "WISE × SuperCOSMOS at nside 256",
+        """`examples/wise_native.toml`: two count maps on 68% of the sky, 1.07 million values in all, with no theory.
+        The dense solver then takes the fiducial that was found, and the same maps averaged to nside 32. The two
+        have slightly different windows, whose effect on the fiducial is taken off. They see the same sky, so their
+        difference should scatter only by the information that averaging loses, and by the accuracy. The
+        catalogue and mask are by Bilicki et al. (2016), and the maps by Brown, Kaaret and Zajczyk (2017).""",
+    )
+    native = native or run("wise_native", data)
+    dense = run(
+        "wise",
+        data,
+        fiducial=native.fiducial,
+        changes=[("[output]", "[estimator]\nlmax = 767\n[output]")],
+    )
+    shared, ell = len(dense.ell), native.ell
+    for pair, axes in zip(native.pairs, section.axes(3), strict=True):
+        name, sigma = " × ".join(pair), native.error(*pair)[:shared]
+        ours, theirs = (
+            (each[pair] - each.predict(native.fiducial)[pair])[:shared] for each in (native, dense)
+        )
+        ratio, shifts = dense.error(*pair) / sigma, (ours - theirs) / sigma
+        expected = np.sqrt(np.maximum(ratio**2 - 1, 0) + 2 * 0.1**2)
+        section.check(f"{name}: difference from the dense result, in σ", "0", shifts, -1, 1)
+        section.check(f"{name}: the same over its expected scatter", "0", shifts / expected, -4, 4)
+        section.check(
+            f"{name}: dense error bars over these", "1 or a little more", ratio, 0.95, 1.2
+        )
+        axes.errorbar(
+            ell,
+            ell * native[pair],
+            ell * native.error(*pair),
+            fmt="o",
+            ms=4,
+            label="iterative, nside 256",
+        )
+        axes.plot(1.04 * dense.ell, dense.ell * dense[pair], "s", ms=4, label="dense, nside 32")
+        axes.set(xlabel=ELL, ylabel=r"$\ell\,C_\ell$", title=name, xscale="log")
+    section.figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=2)
+    section.check("d^T M d per degree of freedom", "1", native.chi2 / native.dof, 0.98, 1.02)
+    return section
