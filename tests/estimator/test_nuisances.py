@@ -115,7 +115,7 @@ def test_the_scatter_is_the_stated_covariance(weights):
     assert matrix_distance(qml.covariance(FIDUCIAL), qml.covariance()) < 1e-8
 
 
-def test_the_probes_lose_little_against_the_exact_statistics_of_the_stretches():
+def test_the_guards_lose_little_against_the_exact_statistics_of_the_stretches():
     qml, pair = tq.Estimator(FIELDS[:1], {("a", "a"): red(23)}, BINS, free_above=True), ("a", "a")
     model, ell = textbook.Model(FIELDS[:1], [23]), np.arange(24)
     noise = 2e-3 * 768 / (4 * np.pi) * np.eye(model.size)

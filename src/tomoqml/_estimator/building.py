@@ -39,7 +39,7 @@ def build(
 
 
 def as_set_up(solver: Solver, setup: Setup) -> Built:
-    """Return a solver of the user's bands, given one of the setup's problem, which may have probes too."""
+    """Return a solver of the user's bands, given one of the setup's problem, which may have guards too."""
     return solver if setup.above is None else FreeAbove.around(solver, setup.above)
 
 

@@ -1,7 +1,6 @@
 """Built estimators as HDF5: their arguments, their moments, and what their solver stores."""
 
 import json
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -61,8 +60,8 @@ def write_estimator(setup: Setup, solver: Built, bins: Bins, path: FilePath) -> 
         } | {name: getattr(options, name) for name in _PLAIN_OPTIONS}
         moments = solver.moments
         if isinstance(solver, FreeAbove) and setup.above is not None:
-            moments = solver.probed.moments
-            description["above"] = asdict(setup.above)
+            moments = solver.guarded.moments
+            description["above"] = {"probes": setup.above.guards, "starts": setup.above.starts}
             description["bands"] = [store.put(bins.edges), store.put(bins.shape)]
         write_moments(file, setup.pairs, moments)
         file["mixing"] = solver.problem.mixing
@@ -76,8 +75,8 @@ def read_estimator(file: Any, path: Path) -> tuple[Setup, Built, Bins]:
     pairs, bins = read_bands(file)
     above = None
     if "above" in described:
-        above = AboveBands(**{name: tuple(each) for name, each in described["above"].items()})
-        bins = Bins(bins.edges[bins.edges <= above.probes[0]], shape=bins.shape)
+        above = AboveBands(*(tuple(described["above"][name]) for name in ("probes", "starts")))
+        bins = Bins(bins.edges[bins.edges <= above.guards[0]], shape=bins.shape)
     weights = described["weights"]
     if not isinstance(weights, str):
         noise = {

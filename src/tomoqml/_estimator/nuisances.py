@@ -64,22 +64,22 @@ def resolved_width(fields: Sequence[Field]) -> int:
     return round(1 / min(float(field.mask.mean()) for field in fields))
 
 
-def _probe_width(fields: Sequence[Field]) -> int:
+def _guard_width(fields: Sequence[Field]) -> int:
     return max(2, resolved_width(fields))
 
 
-def last_probe(fields: Sequence[Field], bins: Bins) -> int:
+def last_guard(fields: Sequence[Field], bins: Bins) -> int:
     """Return the last multipole that is worth measuring, to learn the power above some bands."""
-    resolved, width = 3 * max(field.nside for field in fields) - 1, _probe_width(fields)
+    resolved, width = 3 * max(field.nside for field in fields) - 1, _guard_width(fields)
     return max(min(resolved, max(3 * bins.lmax, bins.lmax + 6 * width)), bins.lmax + 2 * width)
 
 
-def probes_for(survey: Survey, bins: Bins, pairs: Array) -> AboveBands | None:
+def guards_for(survey: Survey, bins: Bins, pairs: Array) -> AboveBands | None:
     """Cut up the multipoles above the bands, or return None if no estimated pair has signal there."""
     limits = np.array([limit for limit, _ in survey.limits])
     reach = int(limits[survey.sky.field_of_component[pairs]].min(axis=1).max())
-    last = min(last_probe(survey.fields, bins), reach, survey.sky.last_harmonic)
-    return above_bands(bins.lmax + 1, last, _probe_width(survey.fields))
+    last = min(last_guard(survey.fields, bins), reach, survey.sky.last_harmonic)
+    return above_bands(bins.lmax + 1, last, _guard_width(survey.fields))
 
 
 def nuisance_trouble(

@@ -26,7 +26,7 @@ from .._qml.derivatives import Derivatives
 from .._qml.groups import same_group
 from .._qml.mixing import alike_fields, decoupling, mixed, rescaling
 from .._qml.problem import Problem
-from .nuisances import freed_fields, last_probe, noise_derivative, probes_for, wants_free_above
+from .nuisances import freed_fields, guards_for, last_guard, noise_derivative, wants_free_above
 from .options import DECIDING, NAMED_WEIGHTS, Basis, Options
 from .pairs import cross_groups, estimated_pairs
 from .responses import highest_lmax, last_multipole
@@ -76,7 +76,7 @@ def _checked_accuracy(accuracy: Any) -> float:
 class Setup:
     """Checks what is to be estimated, and holds it both by name and as a `Problem`.
 
-    A saved estimator passes the `mixing`, the `last_band` and the probes `above` the bands that its
+    A saved estimator passes the `mixing`, the `last_band` and the guards `above` the bands that its
     weights and moments were made for.
     """
 
@@ -99,7 +99,7 @@ class Setup:
             )
         free_above = wants_free_above(options.free_above, options.basis is not None)
         if last_band is None:
-            last_band = last_probe(fields, bins) if free_above else bins.lmax
+            last_band = last_guard(fields, bins) if free_above else bins.lmax
         self.last_band = last_band
         self.survey = survey = Survey(
             fields,
@@ -117,7 +117,7 @@ class Setup:
         self.signal = survey.signal(survey.tables, "the fiducial")
         noisy = freed_fields(options.free_noise, survey.fields)
         #: How the multipoles above the bands are cut up, if their power is free.
-        self.above = above or (probes_for(survey, bins, pairs) if free_above else None)
+        self.above = above or (guards_for(survey, bins, pairs) if free_above else None)
 
         #: The options as they were understood, and safe from the caller's later changes.
         self.options = replace(
@@ -145,8 +145,8 @@ class Setup:
         elif weighting is not None:
             weighting = mixed(survey.sky, mixing, weighting)
         basis = None if options.basis is None else self._factors(options.basis)
-        probed = bands if self.above is None else self.above.extended(bands)
-        index = AmplitudeIndex(pairs, survey.sky.ncomp, probed, tuple(map(noise_name, noisy)))
+        guarded = bands if self.above is None else self.above.extended(bands)
+        index = AmplitudeIndex(pairs, survey.sky.ncomp, guarded, tuple(map(noise_name, noisy)))
         levels = tuple(noise_derivative(survey, field) for field in noisy)
         self.problem = Problem(
             survey.sky,

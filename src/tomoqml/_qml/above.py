@@ -2,13 +2,13 @@
 
 The multipoles above the bands are cut into a few stretches. In each, every estimated spectrum gets one
 amplitude E of the fiducial's shape. Its derivative reaches to the end of the signal, and a trace with
-that would take a product of whole matrices. So the solver is given a few more bands, the probes, and E
+that would take a product of whole matrices. So the solver is given a few more bands, the guards, and E
 is measured by the combination of all q that is closest to its own statistic:
 
     q_E = J_E q,        J_E = t_E^T F^-1,        t_E = R (the shape of E).
 
 R is known at every multipole, so the response of q_E to every amplitude is exactly J F J^T, and as in
-`rebinning` the result is an estimator of the usual form. The probes then drop out.
+`rebinning` the result is an estimator of the usual form. The guards then drop out.
 """
 
 from dataclasses import dataclass, replace
@@ -23,7 +23,7 @@ from .bands import Bands
 from .blocks import Block, BlockDiagonal
 from .moments import Coupling, Moments
 
-# Combinations of probes that the bands leave this share of their information hold only rounding.
+# Combinations of guards that the bands leave this share of their information hold only rounding.
 _LEAST_LEFT = {"float64": 1e-7, "float32": 1e-4}
 # The same for combinations of the bands themselves, if those are too narrow.
 _LEAST_OF_BANDS = 1e-14
@@ -33,19 +33,19 @@ _LEAST_OF_BANDS = 1e-14
 class AboveBands:
     """Says how the multipoles above the bands are cut up."""
 
-    #: The edges of the probes. The first is one past the last band.
-    probes: tuple[int, ...]
+    #: The edges of the guards. The first is one past the last band.
+    guards: tuple[int, ...]
     #: The first multipole of each stretch. The last stretch goes on to the end of the signal.
     starts: tuple[int, ...]
 
     def extended(self, bands: Bands) -> Bands:
-        """Return some bands with the probes after them, within which C_ell is flat."""
-        flat = np.ones(self.probes[-1] - self.probes[0])
-        return Bands(np.append(bands.edges, self.probes[1:]), np.append(bands.shape, flat))
+        """Return some bands with the guards after them, within which C_ell is flat."""
+        flat = np.ones(self.guards[-1] - self.guards[0])
+        return Bands(np.append(bands.edges, self.guards[1:]), np.append(bands.shape, flat))
 
 
 def above_bands(first: int, last: int, width: int) -> AboveBands | None:
-    """Lay out probes from multipole `first` to `last`, each at least `width` wide if there is room."""
+    """Lay out guards from multipole `first` to `last`, each at least `width` wide if there is room."""
     if last < first:
         return None
     count = int(np.clip((last + 1 - first) // width, 1, 6))
@@ -58,25 +58,25 @@ def above_bands(first: int, last: int, width: int) -> AboveBands | None:
 
 
 class Projection:
-    """Takes whatever runs over the amplitudes of `probed` moments to those of the bands and the stretches."""
+    """Takes whatever runs over the amplitudes of `guarded` moments to those of the bands and the stretches."""
 
-    def __init__(self, probed: Moments, above: AboveBands, dtype: str) -> None:
-        old, nprobe = probed.index, len(above.probes) - 1
-        bands = Bands(old.bands.edges[:-nprobe], old.bands.shape[: above.probes[0]])
-        is_probe = np.zeros(len(old), bool)
-        old.bandpowers(is_probe)[:, -nprobe:] = True
+    def __init__(self, guarded: Moments, above: AboveBands, dtype: str) -> None:
+        old, nguard = guarded.index, len(above.guards) - 1
+        bands = Bands(old.bands.edges[:-nguard], old.bands.shape[: above.guards[0]])
+        is_guard = np.zeros(len(old), bool)
+        old.bandpowers(is_guard)[:, -nguard:] = True
         #: The old amplitudes that stay, in their new order, and the new index of each old one.
-        self._kept = np.flatnonzero(~is_probe)
-        self._new = np.where(is_probe, -1, np.cumsum(~is_probe) - 1)
+        self._kept = np.flatnonzero(~is_guard)
+        self._new = np.where(is_guard, -1, np.cumsum(~is_guard) - 1)
         #: For each block of F: its old amplitudes, the new ones of its stretches, and their rows of J.
         self._rows: list[tuple[Array, Array, Array]] = []
         names: list[str] = []
-        for block, coupling in zip(probed.fisher.blocks, probed.coupling, strict=True):
-            responses = _responses(probed, block, coupling, above.starts)
+        for block, coupling in zip(guarded.fisher.blocks, guarded.coupling, strict=True):
+            responses = _responses(guarded, block, coupling, above.starts)
             first = len(self._kept) + len(names)
             names += responses
             t = np.reshape(list(responses.values()), (len(responses), len(block.indices)))
-            rows = _closest(block.matrix, is_probe[block.indices], t, _LEAST_LEFT[dtype])
+            rows = _closest(block.matrix, is_guard[block.indices], t, _LEAST_LEFT[dtype])
             self._rows.append((block.indices, first + np.arange(len(t)), rows))
         #: The index of the new amplitudes.
         self.index = replace(old, bands=bands, extras=(*old.extras, *names))
@@ -106,19 +106,21 @@ class Projection:
             blocks.append(Block(new, (both + both.T) / 2))
         return BlockDiagonal(blocks)
 
-    def moments(self, probed: Moments) -> Moments:
+    def moments(self, guarded: Moments) -> Moments:
         """Return the moments of the new amplitudes."""
         coupling = [
             Coupling(sources, self._within(block.indices, matrix)[1])
-            for block, (sources, matrix) in zip(probed.fisher.blocks, probed.coupling, strict=True)
+            for block, (sources, matrix) in zip(
+                guarded.fisher.blocks, guarded.coupling, strict=True
+            )
         ]
         return replace(
-            probed,
+            guarded,
             index=self.index,
-            fisher=self.matrix(probed.fisher),
+            fisher=self.matrix(guarded.fisher),
             coupling=coupling,
-            q_mean=self.vectors(probed.q_mean),
-            q_covariance=probed.q_covariance and self.matrix(probed.q_covariance),
+            q_mean=self.vectors(guarded.q_mean),
+            q_covariance=guarded.q_covariance and self.matrix(guarded.q_covariance),
         )
 
 
@@ -153,20 +155,20 @@ def _stand_in(autos: Array, component: int) -> Array:
     return np.asarray(np.maximum(autos[order[autos[order].any(axis=1).argmax()]], 0))
 
 
-def _closest(fisher: Array, is_probe: Array, t: Array, least_left: float) -> Array:
-    """Return t F^-1. The bands are solved for first, so that no cut among the probes can bias them."""
+def _closest(fisher: Array, is_guard: Array, t: Array, least_left: float) -> Array:
+    """Return t F^-1. The bands are solved for first, so that no cut among the guards can bias them."""
     out = np.zeros(t.shape)
     if not len(t):
         return out
     scale = np.sqrt(np.where(fisher.diagonal() > 0, fisher.diagonal(), np.inf))
     unit, t = fisher / scale / scale[:, None], t / scale
-    between = unit[np.ix_(is_probe, ~is_probe)]
-    inverse = _pseudo_inverse(unit[np.ix_(~is_probe, ~is_probe)], _LEAST_OF_BANDS)
+    between = unit[np.ix_(is_guard, ~is_guard)]
+    inverse = _pseudo_inverse(unit[np.ix_(~is_guard, ~is_guard)], _LEAST_OF_BANDS)
     through_bands = product(between, inverse)
-    left = unit[np.ix_(is_probe, is_probe)] - product(through_bands, between.T)
-    rest = t[:, is_probe] - t[:, ~is_probe] @ through_bands.T
-    out[:, is_probe] = rest @ _pseudo_inverse(left, least_left)
-    out[:, ~is_probe] = t[:, ~is_probe] @ inverse - out[:, is_probe] @ through_bands
+    left = unit[np.ix_(is_guard, is_guard)] - product(through_bands, between.T)
+    rest = t[:, is_guard] - t[:, ~is_guard] @ through_bands.T
+    out[:, is_guard] = rest @ _pseudo_inverse(left, least_left)
+    out[:, ~is_guard] = t[:, ~is_guard] @ inverse - out[:, is_guard] @ through_bands
     return np.asarray(out / scale)
 
 

@@ -1,4 +1,4 @@
-"""Any built solver, with its probes turned into amplitudes of the power above the bands."""
+"""Any built solver, with its guards turned into amplitudes of the power above the bands."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,18 +17,18 @@ from .protocol import Built
 
 @dataclass(frozen=True)
 class FreeAbove:
-    """Wraps a solver whose last bands are the probes of `_qml.above`. `Built` describes its methods."""
+    """Wraps a solver whose last bands are the guards of `_qml.above`. `Built` describes its methods."""
 
-    probed: Built
+    guarded: Built
     projection: Projection
     #: The bands of the result, which may be wider than those of the projection.
     bands: Bands
 
     @classmethod
-    def around(cls, probed: Built, above: AboveBands) -> Self:
-        """Return the solver of the bands below the probes."""
-        projection = Projection(probed.moments, above, probed.problem.dtype)
-        return cls(probed, projection, projection.index.bands)
+    def around(cls, guarded: Built, above: AboveBands) -> Self:
+        """Return the solver of the bands below the guards."""
+        projection = Projection(guarded.moments, above, guarded.problem.dtype)
+        return cls(guarded, projection, projection.index.bands)
 
     @cached_property
     def _rebinning(self) -> Rebinning:
@@ -36,31 +36,31 @@ class FreeAbove:
 
     @property
     def problem(self) -> Problem:
-        return self.probed.problem
+        return self.guarded.problem
 
     @cached_property
     def moments(self) -> Moments:
-        moments = self.projection.moments(self.probed.moments)
+        moments = self.projection.moments(self.guarded.moments)
         return moments if self.bands is moments.index.bands else self._rebinning.moments(moments)
 
     @property
     def quality(self) -> Quality:
-        return self.probed.quality
+        return self.guarded.quality
 
     def weigh(self, x: Array) -> Array:
-        return self.probed.weigh(x)
+        return self.guarded.weigh(x)
 
     def _vectors(self, q: Array) -> Array:
         return self._rebinning.vectors(self.projection.vectors(q))
 
     def statistics(self, data: Array) -> Statistics:
-        q, chi2, correction = self.probed.statistics(data)
+        q, chi2, correction = self.guarded.statistics(data)
         return Statistics(
             self._vectors(q), chi2, None if correction is None else self._vectors(correction)
         )
 
     def q_moments(self, truth: Covariance) -> QMoments:
-        mean, covariance = self.probed.q_moments(truth)
+        mean, covariance = self.guarded.q_moments(truth)
         return QMoments(
             self._vectors(mean), self._rebinning.matrix(self.projection.matrix(covariance))
         )
@@ -69,7 +69,7 @@ class FreeAbove:
         return replace(self, bands=bands)
 
     def store(self, file: Any) -> dict[str, Any]:
-        return self.probed.store(file)
+        return self.guarded.store(file)
 
     def discard(self) -> None:
-        self.probed.discard()
+        self.guarded.discard()
