@@ -99,7 +99,8 @@ def iterate(
         bounds: As for `fit`.
         method: As for `fit`.
         rng: As for `fit`.
-        tolerance: The change, in sigmas, at which to stop.
+        tolerance: The change, in sigmas, at which to stop. Under the iterative solver it is no less
+            than the accuracy of a round.
         max_rounds: The most rounds. If they do not suffice, there is a warning, and `converged`
             is false.
         **keywords: Any of `Estimator`'s.

@@ -62,7 +62,8 @@ class Journal:
             if isinstance(weights, Weights)
             else str(weights)
         )
-        later = np.array([kind, repr(setup.options.cross_only), __version__])
+        settings = options.solver, options.accuracy, options.seed
+        later = np.array([kind, repr(setup.options.cross_only), repr(settings), __version__])
         name = fingerprint(
             setup.problem, setup.problem.fiducial, Data(fields, maps).vectors(), later
         )

@@ -85,6 +85,11 @@ class Rounds:
     def _finished(self) -> bool:
         return len(self.history) >= self._most or self.has_converged
 
+    def _allow_for_scatter(self, options: Options) -> None:
+        """Raise the tolerance to the accuracy of any random traces, which change from round to round."""
+        if options.is_iterative:
+            self._tolerance = max(self._tolerance, options.accuracy)
+
     def _first_levels(self) -> dict[str, float]:
         free = freed_fields(self._options.free_noise, self._fields)
         return {self._fields[place].name: 1.0 for place in free}
@@ -130,6 +135,7 @@ class Rounds:
         survey = Survey(fields, {}, options.lmax, "the start", below)
         spectra = _copied(start or {}) or flat_start(survey, maps)
         round_bins, round_options = round_settings(fields, spectra, bins, options)
+        self._allow_for_scatter(round_options)
         journal = Journal.of(fields, spectra, maps, round_bins, round_options)
         self._details = detail_bands(survey, maps)
         guess, earlier = Guess(spectra, self._first_levels()), None
@@ -185,6 +191,7 @@ class Rounds:
             fiducial = _copied(model(**values))
             with collected_warnings() as remarks:
                 result = self._estimate(Guess(fiducial, levels), bins, self._options)
+            self._allow_for_scatter(self._options)
             found = fit(likelihood(result), model, values, **fitting)
             changes = [abs(found.values[k] - v) / found.errors[k] for k, v in values.items()]
             for name, old in dict(levels).items():

@@ -24,6 +24,9 @@ from .stiff_weights import with_stiff_weights
 
 # A band of the rounds is about this share of its multipole wide.
 _RELATIVE_WIDTH = 0.3
+# The maps themselves give a fiducial only to one sigma. So random traces may be this many times less accurate
+# in the rounds than in the result, up to a limit.
+_ROUGHER, _ROUGHEST = 3.0, 0.5
 
 
 def options_without_model(keywords: Mapping[str, Any]) -> Options:
@@ -64,7 +67,8 @@ def round_settings(
     fields: Sequence[Field], fiducial: Spectra, bins: Bins, options: Options
 ) -> tuple[Bins, Options]:
     """Return the bands and options that measure a whole fiducial: all pairs, at all resolved ell."""
-    survey = Setup(fields, fiducial, bins, options).survey
+    setup = Setup(fields, fiducial, bins, options)
+    survey, accuracy = setup.survey, setup.options.accuracy
     first = max(survey.below, *(field.spin for field in fields))
     resolved = [
         min(limit, 3 * field.nside - 1)
@@ -82,5 +86,10 @@ def round_settings(
     edges[-2 if is_short else -1 :] = [last + 1]
     pairs = all_pairs(survey.components)
     return Bins.from_edges(edges), replace(
-        options, pairs=pairs, deproject_below=survey.below, basis=None, free_above=False
+        options,
+        pairs=pairs,
+        deproject_below=survey.below,
+        basis=None,
+        free_above=False,
+        accuracy=max(accuracy, min(_ROUGHER * accuracy, _ROUGHEST)),
     )

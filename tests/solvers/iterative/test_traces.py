@@ -106,6 +106,15 @@ def test_maps_far_from_the_fiducial_are_warned_of():
     assert [each for each in messages if "random probes may move it" in each and "iterate" in each]
 
 
+def test_an_iteration_with_no_theory_converges_to_that_of_the_dense_solver():
+    fields, bins = [tq.Field("g", cap(8, 0.8), noise=tq.WhiteNoise(1e-3))], tq.Bins.linear(4, 19, 8)
+    maps = tq.simulate(fields, {("g", "g"): red(23)}, None, 1)
+    exact, ours = (tq.iterate(fields, maps, bins, **more) for more in ({}, ROUGHLY))
+    assert ours.converged
+    assert ours.result.provenance["accuracy"] == 0.3
+    assert np.abs((table(ours.result) - table(exact.result)) / errors(exact.result)).max() < 4 * 0.3
+
+
 def test_bands_that_couple_strongly_get_closer_solves():
     """Their probes are exact, so any error of the error bars is that of the tolerance."""
     job = (
