@@ -160,6 +160,7 @@ def iterative_page(data):
         iterative.random_surveys,
         iterative.seeds,
         high_resolution.pulls_at_256,
+        high_resolution.averaged_to_512,
         given(high_resolution.planck_128, data),
         given(high_resolution.wise_256, data),
     ]

@@ -1,5 +1,6 @@
 """The iterative solver where the dense one cannot follow: on skies made by healpy, and on real maps."""
 
+import healpy as hp
 import numpy as np
 
 import tomoqml as tq
@@ -45,6 +46,35 @@ def pulls_at_256(nside=256, count=100):
     axes.hlines([0, 1], 0, result.bins.lmax, color="0.6", lw=0.8)
     axes.set(xlabel=ELL, ylabel="pull")
     axes.legend(ncols=2, loc="center")
+    return section
+
+
+def averaged_to_512(fine=4096, nside=512):
+    section = Section(
+        f"From nside {fine} to {nside}",
+        f"""One sky by healpy, with C_ell falling as ell^-1.5 to ell {2 * fine} and white noise, on a cap of 5% of
+        the sky with holes in a tenth of its fine pixels. It is averaged to nside {nside}, and measured in 16 bands to
+        ell {2 * nside}. The limits are 4 sigma.""",
+    )
+    rng, cl = np.random.default_rng(0), (np.arange(2 * fine + 1) / nside + 0.01) ** -1.5
+    np.random.seed(0)  # noqa: NPY002  (healpy has no other)
+    values, mask = hp.synfast(cl, fine, 2 * fine), np.zeros(12 * fine**2, bool)
+    inside = hp.query_disc(fine, hp.ang2vec(40, 25, lonlat=True), np.arccos(0.9))
+    mask[inside] = rng.random(inside.size) > 0.1
+    values[inside] += rng.normal(scale=np.sqrt(0.1 / hp.nside2pixarea(fine)), size=inside.size)
+    fields, fiducial = (
+        [tq.Field("g", mask, noise=tq.WhiteNoise(0.1), nside=nside)],
+        {("g", "g"): cl},
+    )
+    bins = tq.Bins(np.linspace(2, 2 * nside + 1, 17).round())
+    result = tq.Estimator(fields, fiducial, bins, solver="iterative").estimate({"g": values})
+    pulls = (result["g", "g"] - result.predict(fiducial)["g", "g"]) / result.error("g", "g")
+    section.check("Pulls", "0", pulls, -4, 4)
+    section.check("Mean pull", "0", pulls.mean(), -1, 1)
+    margin = 4 * np.sqrt(2 / result.dof)
+    section.check(
+        "d^T M d per degree of freedom, less 1", "0", result.chi2 / result.dof - 1, -margin, margin
+    )
     return section
 
 

@@ -9,7 +9,9 @@ from tomoqml._averaging.mean_rings import mean_rings
 from tomoqml._averaging.means import Means
 from tomoqml._estimator import simulate
 from tomoqml._sphere.correlation import Correlation
+from tomoqml._sphere.ring_grid import random_signs, real_factors
 from tomoqml._sphere.rings import Rings
+from tomoqml._sphere.transforms import synthesis
 from tomoqml._sphere.untabulated import Untabulated
 
 
@@ -31,6 +33,21 @@ def test_means_of_specks_have_the_response_of_their_tables(nside, spin):
     np.testing.assert_allclose(
         plain.harmonics(3, spin // 2), rings.harmonics(3, spin // 2), atol=1e-12
     )
+
+
+@pytest.mark.parametrize("spin", [0, 2])
+def test_means_on_many_rings_are_those_of_the_fine_map(spin):
+    """With so many rings ducc0 interpolates between latitudes. At half the nside, the nodes are exact."""
+    rng, lmax = np.random.default_rng(0), 200
+    means = Means.within(rng.random(12 * 128**2) < 0.02, 64)
+    grid, alm = mean_rings(means, spin, lmax).grid, random_signs(rng, 1 + spin // 2, lmax)
+    m, ell = np.triu_indices(lmax + 1)
+    (fine,) = synthesis(alm[None, :, ell, m], 128, spin, lmax, 1)
+    expected, values = means.mean(lambda where: fine[:, where], spin).ravel(), grid.synthesise(alm)
+    assert np.std(values - expected) < 1e-5 * np.std(expected)
+    grid.analyse(values, back := np.zeros_like(alm))
+    products = alm.view(float) * back.view(float) * real_factors(alm) ** 2
+    assert products.sum() == pytest.approx(values @ values, rel=1e-8)
 
 
 @pytest.mark.parametrize("spin", [0, 2])

@@ -24,9 +24,6 @@ from .sparse_factor import PIXELS_PER_ROW
 _PER_HARMONIC, _PER_POINT = 7.0, 2300.0
 # One entry of a sparse matrix in a product, one entry of a pixel's matrix in the factor, and any one step.
 _PER_ENTRY, _PER_LOCAL_ENTRY, _PER_STEP = 40.0, 1700.0, 5e6
-# The steps of a finished simulation, of one that stops early, and of a probe, where the signal is ten times
-# the noise on the smallest scales. Spin 2 takes about twice as many.
-_STEPS = np.array([36.0, 8.0, 8.0])
 # For each pixel of spin 2: the entries of the B patterns, and the bytes that making them holds for a while.
 _PATTERN_ENTRIES, _PATTERN_PASSING_BYTES = 44, 1700
 # For each node of an averaged pixel: the points that it reads, and the numbers of its rules.
@@ -90,10 +87,7 @@ class Price:
         harmonics = 16 * (sky.last_harmonic + 2) ** 2 * sky.ncomp * max(self._solves, 2)
         # ducc0 holds the points of the rings, and for each ring the sums for every m.
         passing = max(
-            rings.ncomp
-            * 8
-            * (3 * _points(rings) + 2 * (rings.lmax + 1) * rings.nnode // rings.ncomp**2)
-            for rings in self._rings
+            24 * r.ncomp * _points(r) + 16 * (r.lmax + 1) * r.nnode // r.ncomp for r in self._rings
         )
         vectors = 8 * sky.size * (_VECTORS + copies * self._solves)
         return int(harmonics + passing + vectors + 4 * self._row_bytes[0])
@@ -173,9 +167,11 @@ class Price:
         """Return, by stage, the operations of a large product that takes as long."""
         problem = self._problem
         step = _PER_ENTRY * self._near_entries + sum(map(_step_operations, self._rings))
-        finished, early, probe = _STEPS * self._slowness() + schedule.OVERHEAD
-        simulations = schedule.LEAST_SIMULATIONS * finished + early / problem.accuracy**2
-        probes = self._probes * self._solves * probe / len(problem.groups)
+        finished, short = (
+            schedule.USUAL_STEPS * self._slowness() * np.array([1, 1 / 4]) + schedule.OVERHEAD
+        )
+        simulations = schedule.LEAST_SIMULATIONS * finished + short / problem.accuracy**2
+        probes = self._probes * self._solves * short / len(problem.groups)
         steps = simulations * (2 if self._near else 1) + probes * (
             1 if problem.weighting is None else 2
         )
@@ -184,7 +180,10 @@ class Price:
         return out | {"weights": _PER_LOCAL_ENTRY * local, "probes": float(steps * step)}
 
     def _slowness(self) -> float:
-        """Guess the number of steps against `_STEPS`, from the signal to noise on the smallest scales."""
+        """Guess the steps against the usual number, from the signal to noise on the smallest scales.
+
+        That number is for a ratio of about ten. Spin 2 takes about twice as many.
+        """
         sky, covariance, ratios = self._problem.sky, self._problem.inverted, []
         diagonal = covariance.local.diagonal()
         for rings, values, components in zip(self._rings, sky.values, sky.components, strict=True):

@@ -89,15 +89,15 @@ class Sampling:
     def _costs(self) -> Array:
         """These are the steps that one sample of each of those kinds takes, as far as is known."""
         solves = np.unique(self._problem.index.pairs).size
-        full = np.mean(self._steps[0] or 24)
+        full = np.mean(self._steps[0] or schedule.USUAL_STEPS)
         probes = [
             each.all_of("steps").mean() + solves * OVERHEAD
             if each.probes
-            else solves * (full / 3 + OVERHEAD)
+            else solves * (full / 4 + OVERHEAD)
             for each in self._tally.strata
         ]
         return np.array(
-            [*probes, full + 2 * OVERHEAD, np.mean(self._steps[1] or full / 5) + OVERHEAD]
+            [*probes, full + 2 * OVERHEAD, np.mean(self._steps[1] or full / 4) + OVERHEAD]
         )
 
     def _take(self, wanted: Array, usual: int) -> None:
@@ -165,10 +165,8 @@ class Sampling:
         best = schedule.best_stage(
             schedule.caution(len(q)) * variances, steps, self._problem.accuracy
         )
-        self._stages, tally.finished = (
-            (STAGES[best],),
-            [each[[best, -1]] for each in tally.finished],
-        )
+        self._stages = (STAGES[best],)
+        tally.finished = [each[[best, -1]] for each in tally.finished]
 
     def _needed(self, variances: Variances, filters: Filters) -> Array:
         """Return the counts that the measured variances ask for."""

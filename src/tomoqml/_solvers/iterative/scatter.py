@@ -11,7 +11,7 @@ Each sample's difference from the mean of its kind goes through these, and their
 The amplitudes are those of skies that follow the fiducial.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -67,12 +67,10 @@ class Filters:
             *index.bandpowers(np.arange(len(index))).T,
             *np.arange(index.nbandpower, self.count)[:, None],
         ]
-        alone = (np.linalg.inv(fisher[np.ix_(each, each)]).diagonal() for each in sets)
-        return float(
-            np.sqrt(
-                max((variances[each] / own).max() for each, own in zip(sets, alone, strict=True))
-            )
-        )
+        ratios = [
+            variances[each] / np.linalg.inv(fisher[np.ix_(each, each)]).diagonal() for each in sets
+        ]
+        return float(np.sqrt(np.concatenate(ratios).max()))
 
 
 class Variances(NamedTuple):
@@ -92,35 +90,34 @@ class Variances(NamedTuple):
 def variances_of(tally: Tally, filters: Filters, binned: Array) -> Variances:
     """Measure the variances. `binned` is the second thing that `Tally.moments` returns."""
     size, effects = len(tally.problem.index), _Effects(tally, filters, binned)
-
-    def of_stratum(place: int) -> tuple[Array, Array]:
-        stratum, (of_probes, of_control) = (
-            tally.strata[place],
-            np.zeros((2, _SKIES + 1, len(filters.sigma))),
-        )
-        if stratum.variance_share:
-            means = {name: stratum.all_of(name).mean(axis=0) for name in stratum.probes[0]}
-            for probe in stratum.probes:
-                change = {name: probe[name] - mean for name, mean in means.items()}
-                if stratum.powers.any():
-                    scaling = _scaling(stratum, means, change["traces"], means["traces"])
-                    change = {name: change[name] - part for name, part in scaling.items()}
-                of_probes += effects.of(stratum, change) ** 2 / (len(stratum.probes) - 1)
-            if stratum.powers.any():
-                traces = tally.traces_in(tally.statistics)[place]
-                for change_of_traces in _trace_errors(tally, place):
-                    of_control += (
-                        effects.of(stratum, _scaling(stratum, means, change_of_traces, traces)) ** 2
-                    )
-        return _over_skies(of_probes), _over_skies(of_control)
-
-    probes, controls = map(
-        np.array, zip(*in_order(of_stratum, range(len(tally.strata))), strict=True)
+    both = np.array(list(in_order(partial(_of_stratum, tally, effects), range(len(tally.strata)))))
+    # The skies are averaged, and the error bar follows them.
+    probes, controls = np.stack([both[:, :, :-1].mean(axis=2), both[:, :, -1]], axis=2).swapaxes(
+        0, 1
     )
     simulations = np.zeros((len(tally.terms), *probes.shape[1:]))
     for out, term in zip(simulations, tally.terms, strict=True):
         out[0] = pooled_variance(term[:, :size] @ filters.in_sigmas.T)
     return Variances(probes, simulations, controls)
+
+
+def _of_stratum(tally: Tally, effects: "_Effects", place: int) -> Array:
+    """Return the variance of one probe's `effects`, and that of the scaling by the simulations' traces."""
+    stratum, out = tally.strata[place], np.zeros((2, *effects.shape))
+    if not stratum.variance_share:
+        return out
+    means = {name: stratum.all_of(name).mean(axis=0) for name in stratum.probes[0]}
+    for probe in stratum.probes:
+        change = {name: probe[name] - mean for name, mean in means.items()}
+        if stratum.powers.any():
+            scaling = _scaling(stratum, means, change["traces"], means["traces"])
+            change = {name: change[name] - part for name, part in scaling.items()}
+        out[0] += effects.of(stratum, change) ** 2 / (len(stratum.probes) - 1)
+    if stratum.powers.any():
+        traces = tally.traces_in(tally.statistics)[place]
+        for error in _trace_errors(tally, place):
+            out[1] += effects.of(stratum, _scaling(stratum, means, error, traces)) ** 2
+    return out
 
 
 def _scaling(stratum: Stratum, means: Arrays, change: Array, traces: Array) -> Arrays:
@@ -151,15 +148,11 @@ def pooled_variance(samples: Array) -> Array:
     return np.asarray(mean + (variances - mean) * (real / spread if real > 0 else 0))
 
 
-def _over_skies(values: Array) -> Array:
-    return np.array([values[:-1].mean(axis=0), values[-1]])
-
-
 class _Effects:
     """Takes rows of the moments through the formulas above."""
 
     def __init__(self, tally: Tally, filters: Filters, binned: Array) -> None:
-        self._filters = filters.in_sigmas
+        self._filters, self.shape = filters.in_sigmas, (_SKIES + 1, len(filters.sigma))
         self._duals = filters.covariance @ filters.joining / filters.sigma[:, None]
         self._binned = binned
         values, vectors = linalg.eigh(filters.covariance / np.outer(filters.sigma, filters.sigma))

@@ -34,6 +34,8 @@ STAGES: tuple[int, ...] = (
     1000,
     3000,
 )
+#: Until it is known, a finished simulation is taken to need this many steps, and any other solve a quarter.
+USUAL_STEPS = 28
 #: Beside its steps, a solve takes about as much as this many to make its vector and to use its result.
 OVERHEAD = 1.3
 
@@ -113,14 +115,14 @@ def counts_needed(variances: Array, counts: Array, most: Array, costs: Array) ->
 
     Args:
         variances: That of one sample as a share of the allowance, with axes (kind of sample, quantity).
-        counts: How many samples each kind has. The last kind has enough to need no `caution`.
+        counts: How many samples each kind has.
         most: With how many it is exact.
         costs: What one of them costs.
     """
     counts = counts.copy()
 
     def shares(counts: Array) -> Array:
-        return np.asarray((1 / counts - 1 / most) * np.append(caution(counts[:-1]), 1))
+        return np.asarray((1 / counts - 1 / most) * caution(counts))
 
     totals = shares(counts) @ variances
     if totals.max() <= 1:

@@ -69,7 +69,9 @@ class Tally:
         self.finished: list[Array] = []
         self.stopped: list[Array] = []
         covered = np.zeros(problem.fiducial.shape)
-        where = index.spectra, slice(index.bands.ell.start, index.bands.ell.stop)
+        # Guards measure differences from the fiducial, so there it passes through no window.
+        stop = index.bands.ell.stop if problem.above is None else problem.above.guards[0]
+        where = index.spectra, slice(index.bands.ell.start, stop)
         covered[where] = problem.fiducial[where]
         # The bands end below the fit of the tails, so the bumps have no part in this.
         self._covered = covered[:, : index.bands.ell.stop]
