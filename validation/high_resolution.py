@@ -54,7 +54,7 @@ def averaged_to_512(fine=4096, nside=512):
         f"From nside {fine} to {nside}",
         f"""One sky by healpy, with C_ell falling as ell^-1.5 to ell {2 * fine} and white noise, on a cap of 5% of
         the sky with holes in a tenth of its fine pixels. It is averaged to nside {nside}, and measured in 16 bands to
-        ell {2 * nside}. The limits are 4 sigma.""",
+        ell {2 * nside} with `accuracy=0.3`. The limits are 4 sigma.""",
     )
     rng, cl = np.random.default_rng(0), (np.arange(2 * fine + 1) / nside + 0.01) ** -1.5
     np.random.seed(0)  # noqa: NPY002  (healpy has no other)
@@ -67,7 +67,10 @@ def averaged_to_512(fine=4096, nside=512):
         {("g", "g"): cl},
     )
     bins = tq.Bins(np.linspace(2, 2 * nside + 1, 17).round())
-    result = tq.Estimator(fields, fiducial, bins, solver="iterative").estimate({"g": values})
+    print(tq.plan(fields, fiducial, bins, solver="iterative", accuracy=0.3), flush=True)
+    result = tq.Estimator(fields, fiducial, bins, solver="iterative", accuracy=0.3).estimate(
+        {"g": values}
+    )
     pulls = (result["g", "g"] - result.predict(fiducial)["g", "g"]) / result.error("g", "g")
     section.check("Pulls", "0", pulls, -4, 4)
     section.check("Mean pull", "0", pulls.mean(), -1, 1)
@@ -124,12 +127,7 @@ def wise_256(data, native=None):
         catalogue and mask are by Bilicki et al. (2016), and the maps by Brown, Kaaret and Zajczyk (2017).""",
     )
     native = native or run("wise_native", data)
-    dense = run(
-        "wise",
-        data,
-        fiducial=native.fiducial,
-        changes=[("[output]", "[estimator]\nlmax = 767\n[output]")],
-    )
+    dense = run("wise", data, fiducial=native.fiducial)
     shared, ell = len(dense.ell), native.ell
     for pair, axes in zip(native.pairs, section.axes(3), strict=True):
         name, sigma = " × ".join(pair), native.error(*pair)[:shared]

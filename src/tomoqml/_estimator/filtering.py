@@ -7,6 +7,7 @@ from .._qml.wiener import filtered_harmonics
 from .._results.filtered_maps import FilteredMaps
 from .._solvers.protocol import Built
 from .._sphere.rings import Rings
+from .._sphere.untabulated import Untabulated
 from .survey import Survey
 
 
@@ -15,7 +16,10 @@ def filtered_maps(survey: Survey, solver: Built, data: Array) -> FilteredMaps:
     owners = {name: field for field in survey.fields for name in field.components}
     reach = {f.nside: min(max(3 * f.nside - 1, 2), survey.sky.last_harmonic) for f in survey.fields}
     alm = filtered_harmonics(solver.problem, solver.weigh, data, max(reach.values()))
-    whole = {nside: Rings(nside, np.arange(12 * nside**2), 0, top) for nside, top in reach.items()}
+    whole = {
+        nside: Untabulated(Rings(nside, np.arange(12 * nside**2), 0, top))
+        for nside, top in reach.items()
+    }
     maps = {}
     for own, (name, field) in zip(alm, owners.items(), strict=True):
         top = reach[field.nside]

@@ -108,10 +108,22 @@ class Rounds:
         self.history.append(step)
         log.info(f"round {len(self.history)}: the fiducial moves by {step.change:.2g} sigma")
 
+    def _blank_survey(self, below: int) -> Survey:
+        """Return the survey of the fields with no spectra yet."""
+        options = self._options
+        return Survey(
+            self._fields,
+            {},
+            options.lmax,
+            "the start",
+            below,
+            is_tabulated=not options.is_iterative,
+        )
+
     def _guess_noise(self, below: int) -> None:
         """Give the fields that have no noise some white noise, whose level is free."""
         if any(field.noise is None for field in self._fields):
-            survey = Survey(self._fields, {}, self._options.lmax, "the start", below)
+            survey = self._blank_survey(below)
             self._white = {
                 field.name: float(_FIRST_NOISE * variance * pixel_area(field.nside))
                 for field, variance in zip(
@@ -132,7 +144,7 @@ class Rounds:
         )
         self._guess_noise(below)
         fields, maps, options = self._fields, self._maps, self._options
-        survey = Survey(fields, {}, options.lmax, "the start", below)
+        survey = self._blank_survey(below)
         spectra = _copied(start or {}) or flat_start(survey, maps)
         round_bins, round_options = round_settings(fields, spectra, bins, options)
         self._allow_for_scatter(round_options)

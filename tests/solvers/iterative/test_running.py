@@ -9,12 +9,14 @@ from threadpoolctl import threadpool_limits
 
 import tomoqml as tq
 from benchmarks.cases import NativeJob
+from tomoqml._core.errors import collected_warnings
 from tomoqml._job.cli import main
 from tomoqml._job.clusters import local_cluster
 from tomoqml._model.field import changed
 from tomoqml._runtime import site
 from tomoqml._solvers.iterative.sampler import Sampler
 from tomoqml._solvers.iterative.weights import IterativeWeights
+from tomoqml._sphere.rings import Rings
 
 FIELDS, FIDUCIAL = mixed_spins()
 BINS, MAPS = tq.Bins.linear(2, 9, 4), tq.simulate(FIELDS, FIDUCIAL, None, 1)
@@ -116,6 +118,24 @@ def test_the_plan_covers_the_arrays_of_a_build(monkeypatch):
         tracemalloc.stop()
     assert plan.memory / 2 < peak < plan.memory
     assert "weights by iteration" in str(plan)
+
+
+def test_nothing_on_its_way_makes_the_tables_of_the_dense_solver(monkeypatch):
+    """At nside 256 they would take 20 GB."""
+    fields, bins = [tq.Field("g", cap(8, 0.8), templates=[np.arange(768) % 5])], tq.Bins([4, 12])
+    noisy = [tq.Field(name, cap(8, 0.8), noise=tq.WhiteNoise(1e-3)) for name in "gh"]
+    fiducial, keywords = (
+        {("g", "g"): red(23), ("h", "h"): red(23)},
+        {"solver": "iterative", "accuracy": 0.5},
+    )
+    maps, lmaxes, make = tq.simulate(noisy, fiducial, None, 1), [], Rings._make_trig
+    monkeypatch.setattr(Rings, "_make_trig", lambda rings: lmaxes.append(rings.lmax) or make(rings))
+    with collected_warnings():
+        tq.iterate(fields, {"g": maps["g"]}, bins, max_rounds=1, **keywords)
+    qml = tq.Estimator(noisy, fiducial, bins, cross_only=True, **keywords)
+    qml.estimate(maps)
+    qml.wiener_filter(maps)
+    assert max(lmaxes) < bins.lmin
 
 
 def large_job():
