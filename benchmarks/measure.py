@@ -12,13 +12,15 @@ import warnings
 from contextlib import nullcontext, redirect_stderr
 from pathlib import Path
 
+import ducc0
 import numpy as np
 from scipy.linalg import lapack
 
 import tomoqml as tq
 from tomoqml._job.clusters import local_cluster
+from tomoqml._runtime.threads import thread_count
 
-from . import rivals
+from . import polyspec, rivals
 from .cases import Job, finest_maps, job_named
 
 
@@ -65,14 +67,14 @@ def ours(job, more=0, workers=0, answer=False, **keywords):
         if client:  # the workers' imports are no part of the job
             client.run(Job("1x4").maps)
         arguments, own = job.arguments()
-        plan = tq.plan(*arguments, **own, **keywords, client=client)
+        plan = tq.plan(*arguments, **own | keywords, client=client)
         marks["set-up"] = begin = time.perf_counter()
         arguments, own = job.arguments()
 
         def note(stage, _):
             marks.setdefault(stage, time.perf_counter())
 
-        qml = tq.Estimator(*arguments, **own, **keywords, client=client, progress=note)
+        qml = tq.Estimator(*arguments, **own | keywords, client=client, progress=note)
         note("estimate", 0)
         result = qml.estimate(maps)
         values, errors = tables(result)
@@ -84,6 +86,7 @@ def ours(job, more=0, workers=0, answer=False, **keywords):
         "memory": peak_memory(),
         "worker_memory": workers_peak,
         "plan": vars(plan),
+        "samples": result.provenance.get("monte_carlo"),
     }
     truth = np.array(list(result.predict(arguments[1]).values()))
     out["pulls"] = [
@@ -131,6 +134,36 @@ def inversion(job):
     return {"seconds": (time.perf_counter() - begin) * sum((size / n) ** 3 for size in job.groups)}
 
 
+def transform_pair(job):
+    """One full-sky, spin-0 synthesis and its adjoint to 3 nside - 1, on all threads. It is the best of several."""
+    rings, times = ducc0.healpix.Healpix_Base(job.nside, "RING").sht_info(), []
+    settings = {"lmax": job.lmax, "spin": 0, "nthreads": thread_count(), **rings}
+    alm = np.ones((1, (job.lmax + 1) * (job.lmax + 2) // 2), complex)
+    while len(times) < 7 or sum(times) < 1:
+        begin = time.perf_counter()
+        ducc0.sht.adjoint_synthesis(map=ducc0.sht.synthesis(alm=alm, **settings), **settings)
+        times.append(time.perf_counter() - begin)
+    return {"seconds": min(times)}
+
+
+def beside_polyspec(job, checkout):
+    """Both codes on one field in four bands, with the largest differences of their results."""
+    (fields, fiducial, _), keywords = job.arguments()
+    bins, maps = tq.Bins(np.linspace(2, job.lmax, 5).round()), job.maps()
+    begin = time.perf_counter()
+    result = tq.Estimator(
+        fields, fiducial, bins, deproject_below=0, progress=False, **keywords
+    ).estimate(maps)
+    seconds, ((values,), (errors,)) = time.perf_counter() - begin, tables(result)
+    departures, sigma, figures = polyspec.estimate(job, bins.edges, maps["f0"], checkout)
+    shifts = (values - result.predict(fiducial)["f0", "f0"] - departures) / errors
+    return figures | {
+        "ours": seconds,
+        "shift": np.abs(shifts).max(),
+        "errors": np.abs(sigma / errors - 1).max(),
+    }
+
+
 def sketch(job):
     begin = time.perf_counter()
     rivals.ring_sketch(job)
@@ -172,5 +205,6 @@ def rival(job, name, limit, checkout=None):
 
 if __name__ == "__main__":
     kind, job_name, settings = json.loads(sys.argv[1])
-    function = {each.__name__: each for each in (ours, finest, inversion, sketch, rival)}[kind]
+    kinds = ours, finest, inversion, transform_pair, beside_polyspec, sketch, rival
+    function = {each.__name__: each for each in kinds}[kind]
     print(json.dumps(function(job_named(job_name), **settings)))
