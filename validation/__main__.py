@@ -82,7 +82,7 @@ A low estimate also gets a small error bar, so even exact estimates have a mean 
 ITERATIVE = """
 # Validation at high resolution
 
-`python -m validation iterative DATA` writes this page in about an hour, from the files of
+`python -m validation iterative DATA` writes this page in about two hours, from the files of
 [Real data](real-data.md). It holds the [iterative solver](high-resolution.md) to the dense one, to skies made by
 healpy, and to real maps.
 """

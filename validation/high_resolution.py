@@ -85,7 +85,8 @@ def planck_128(data):
     section = Section(
         "Planck SMICA at nside 128",
         """`examples/planck_smica_128.toml`: 146,057 pixels of the common mask, a 60 arcmin beam and the pixel
-        window, and 5 μK of regularising noise in map and model. Planck's measured table goes through our windows.
+        window, and 1 μK of regularising noise in map and model, at an accuracy of 0.05. So little of the
+        difference is our own randomness. Planck's measured table goes through our windows.
         The map, mask, table and best fit are the ESA/Planck Collaboration's; Herold et al. (arXiv:2509.03720)
         degraded the map and the mask. The table comes from other maps and another mask.""",
     )
