@@ -14,6 +14,7 @@ nav:
   - checks.md
   - job-files.md
   - formats.md
+  - high-resolution.md
   - large-jobs.md
   - cluster.md
   - migrating.md
@@ -22,6 +23,7 @@ nav:
   - real-masks.md
   - no-theory.md
   - real-data.md
+  - iterative-checks.md
   - api.md
   - development.md
 validation:
