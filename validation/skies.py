@@ -2,6 +2,7 @@
 
 import healpy as hp
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import tomoqml as tq
 from tomoqml._model.noise import noise_as_arrays
@@ -22,6 +23,8 @@ def draw_alm(components, spectra, lmax, rng):
         yield np.ascontiguousarray(np.einsum("kab,kb->ak", root, unit))
 
 
+# healpy's threads spin between small transforms, which is very slow beside other processes.
+@threadpool_limits.wrap(limits=1, user_api="openmp")
 def healpy_maps(fields, spectra, count, seed):
     """Skies to the end of the spectra, through the beams, with white or per-pixel noise."""
     rng, lmax = np.random.default_rng(seed), min(map(len, spectra.values())) - 1
