@@ -16,8 +16,9 @@ from ..._qml.blocks import Block, BlockDiagonal
 from ..._qml.moments import Coupling, Moments
 from ..._qml.problem import Problem
 from .forms import ALONE
-from .probes import BandProbes, probes_for_exact
+from .probes import BandProbes
 from .sampler import Arrays
+from .schedule import populations
 
 
 @dataclass
@@ -58,13 +59,13 @@ class Tally:
 
     def __init__(self, problem: Problem, bands: list[BandProbes]) -> None:
         self.problem, index = problem, problem.index
-        places = index.bandpowers(np.arange(len(index)))
+        places, most = index.bandpowers(np.arange(len(index))), populations(problem)
         self.strata = [
-            Stratum(rows, probes_for_exact(band.first, band.stop), band.pairs, band.colouring)
-            for rows, band in zip(places.T, bands, strict=True)
+            Stratum(places[:, place], most[place], band.pairs, band.colouring)
+            for place, band in enumerate(bands)
         ]
-        for row in range(index.nbandpower, len(index)):
-            self.strata.append(Stratum(np.array([row]), np.inf, ALONE, np.eye(1)))
+        for row, population in enumerate(most[len(bands) :], index.nbandpower):
+            self.strata.append(Stratum(np.array([row]), population, ALONE, np.eye(1)))
         #: The statistics of each finished simulation at its stages, and of each that stopped early.
         self.finished: list[Array] = []
         self.stopped: list[Array] = []
