@@ -39,4 +39,6 @@ def test_the_real_data_jobs_are_ready_to_run(tmp_path):
         "wise": (2 * 8763,),
         "wise_tomography": (8 * 2294,),
         "wmap_null": (2 * 2379,),
+        "planck_smica_128": (146057,),
+        "wise_native": (2 * 535190,),
     }
