@@ -54,7 +54,6 @@ class MeanRings(Rings):
         super().__init__(nside, pixels, spin, lmax)
         self.depth, self.means = order * self.ncomp, means
         self._order, self._rules = order, rules
-        self._precise: MeanRings | None = None
 
     def _twin(self) -> "MeanRings":
         where = self.nside, self.pixels, self.spin, self.lmax
@@ -84,7 +83,10 @@ class MeanRings(Rings):
         return mean_grid(self.nside, self.pixels, self.spin, self.lmax, self._rules())
 
     def truncated(self, lmax: int) -> Rings:
-        """Return the bare harmonics up to a low `lmax`, from as many nodes as `harmonics` takes."""
+        """Return the bare harmonics up to a low `lmax`, from more nodes than the transforms use.
+
+        They are what is deprojected, and a dipole can be a thousand times the signal.
+        """
         assert self.means is not None
         # Rules are dear, so one set serves all multipoles up to the next power of two.
         reach = 2 ** max(lmax, 7).bit_length() - 1
@@ -116,17 +118,11 @@ class MeanRings(Rings):
         ]
 
     def harmonics(self, ell: int, component: int) -> Array:
-        """Return the harmonics of one multipole, from more nodes than the transforms use.
-
-        They are what is deprojected, and a dipole can be a thousand times the signal.
-        """
+        """Return the harmonics of one multipole, as precisely as `truncated` gives them."""
         if self.means is None:
             return super().harmonics(ell, component)
-        if self._precise is None or self._precise.lmax < ell:
-            order = self._order + _NODES_FOR_DEPROJECTION
-            self._precise = _of_order(self.means, self.spin, max(7, 2 * ell), order)
         beam = 1.0 if self.beam is None else self.beam[ell]
-        return beam * Rings.harmonics(self._precise, ell, component)
+        return beam * self.truncated(ell).harmonics(ell, component)
 
 
 def mean_rings(means: Means, spin: int, lmax: int) -> MeanRings:

@@ -14,7 +14,7 @@ from .._sphere.pixels import pixel_area
 from .bands import Bands
 from .covariance import Covariance
 from .deprojection import Deprojection
-from .groups import Groups, linked_sets
+from .groups import Groups, linked_and_alike
 from .sky import Sky
 
 
@@ -58,15 +58,16 @@ def alike_fields(
     """Return the sets of linked fields that share a response, a noise pattern and their templates."""
     variance, templates = covariance.local.diagonal(), deprojection.templates
     patterns = [variance[where] / (variance[where].mean() or 1) for where in sky.values]
-    links = covariance.links(sky)
-    for a, b in zip(*np.nonzero(np.triu(links, 1)), strict=True):
-        links[a, b] = links[b, a] = (
+
+    def are_alike(a: int, b: int) -> bool:
+        return (
             sky.responses[a] is sky.responses[b]
             and not fixed & {a, b}
             and np.array_equal(templates[a], templates[b])
             and np.allclose(patterns[a], patterns[b], rtol=1e-3, atol=0)
         )
-    return linked_sets(links)
+
+    return linked_and_alike(covariance.links(sky), are_alike)
 
 
 def decoupling(sky: Sky, covariance: Covariance, sets: Groups, bands: Bands) -> Array:

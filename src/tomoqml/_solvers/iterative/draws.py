@@ -22,13 +22,10 @@ from scipy import sparse
 
 from ..._core.types import Array
 from ..._qml.covariance import Covariance
-from ..._qml.roots import sparse_root
+from ..._qml.roots import signed_roots, sparse_root
 from ..._qml.sky import Sky
 from ..._sphere.ring_grid import random_signs
 from .gridded import GriddedCovariance, GriddedSky, mix_by_ell
-
-# An eigenvalue of a multipole's correlation matrix counts as zero below this.
-_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -50,7 +47,7 @@ class Draws:
         noise = local.sqrt() if is_diagonal else sparse_root(local)
         rest = covariance if noise is None else replace(covariance, local=empty)
         gridded = GriddedCovariance.of(rest, sky, range(sky.nfield))
-        roots = _signed_roots(gridded.cl)
+        roots = signed_roots(gridded.cl)
         return cls(gridded.sky, roots, empty if noise is None else noise, gridded.near)
 
     def draw(self, rng: np.random.Generator) -> list[tuple[int, Array]]:
@@ -75,15 +72,3 @@ class Draws:
 
     def _signs(self, rng: np.random.Generator) -> Array:
         return 2.0 * rng.integers(2, size=self.sky.size) - 1
-
-
-def _signed_roots(cl: Array) -> tuple[Array, Array]:
-    """Return A and B with A A^T - B B^T = `cl`. Symmetric roots are the same under every LAPACK."""
-    sigma = np.sqrt(np.abs(np.einsum("laa->la", cl)))[..., None]
-    scale = np.where(sigma > 0, sigma, 1)
-    values, vectors = np.linalg.eigh(cl / scale / scale.mT)
-    positive, negative = (
-        scale * (vectors * np.sqrt(np.where(part > _ROUNDING, part, 0))[:, None] @ vectors.mT)
-        for part in (values, -values)
-    )
-    return positive, negative

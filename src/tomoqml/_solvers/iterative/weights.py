@@ -14,7 +14,7 @@ from scipy import sparse
 
 from ..._core.types import Array
 from ..._qml.bands import Bands
-from ..._qml.groups import Groups, linked_sets
+from ..._qml.groups import Groups, linked_and_alike
 from ..._qml.mixing import decoupling, mixed, on_values
 from ..._qml.problem import Problem
 from ..._runtime.threads import for_each, serial_blas
@@ -101,11 +101,12 @@ class IterativeWeights:
 def _rotatable(problem: Problem) -> Groups:
     """Return the sets of linked fields that share their pixels, their templates and any tails."""
     sky, templates = problem.sky, problem.deprojection.templates
-    links = problem.inverted.links(sky)
-    for a, b in zip(*np.nonzero(np.triu(links, 1)), strict=True):
-        links[a, b] = links[b, a] = (
+
+    def are_alike(a: int, b: int) -> bool:
+        return (
             sky.responses[a].bare is sky.responses[b].bare
             and np.array_equal(templates[a], templates[b])
             and (sky.tails is None or sky.tails.basis(a, a) is sky.tails.basis(b, b))
         )
-    return linked_sets(links)
+
+    return linked_and_alike(problem.inverted.links(sky), are_alike)
