@@ -7,7 +7,7 @@ from helpers import cap, mixed_spins
 import tomoqml as tq
 from tomoqml._averaging.mean_rings import mean_rings
 from tomoqml._averaging.means import Means
-from tomoqml._estimator import simulate
+from tomoqml._estimator import responses
 from tomoqml._sphere.correlation import Correlation
 from tomoqml._sphere.ring_grid import random_signs, real_factors
 from tomoqml._sphere.rings import Rings
@@ -64,6 +64,6 @@ def test_a_correlation_is_the_sum_over_harmonics(spin):
 
 def test_a_seed_gives_the_same_maps_with_and_without_tables(monkeypatch):
     with_tables = tq.simulate(*mixed_spins(), 2, 1)
-    monkeypatch.setattr(simulate, "_MOST_TABLE_BYTES", 0)
+    monkeypatch.setattr(responses, "_MOST_TABLE_BYTES", 0)
     for name, maps in tq.simulate(*mixed_spins(), 2, 1).items():
         np.testing.assert_allclose(maps, with_tables[name], atol=1e-12)

@@ -20,6 +20,8 @@ from .._sphere.wigner import MAX_ELL
 
 # `Tails.remove_overlap` divides by the beam, which is therefore held above this share of its peak.
 _LEAST_BEAM = 1e-7
+# Larger tables of harmonics take longer to make than they save in a few transforms.
+_MOST_TABLE_BYTES = 2**28
 
 
 def highest_lmax(fields: Sequence[Field]) -> int:
@@ -50,7 +52,7 @@ def beams_of(fields: Sequence[Field], limits: Sequence[int]) -> Array:
 
 
 def sky_of(
-    fields: Sequence[Field], limits: Sequence[int], last_band: int, is_tabulated: bool
+    fields: Sequence[Field], limits: Sequence[int], last_band: int, is_tabulated: bool | None
 ) -> Sky:
     """Return the responses of some fields, given the last multipole of each and of the bands."""
     beams, sides = beams_of(fields, limits), _sides(fields)
@@ -66,18 +68,32 @@ def sky_of(
         ncomps = [len(field.components) for field in fields]
         tails = Tails(sides, beams, limits, ncomps, scale, reach)
 
-    shared: dict[object, Rings | Untabulated] = {}
-    responses: list[Response] = []
-    for field, side, beam in zip(fields, sides, beams, strict=True):
-        key = side or (field.mask.tobytes(), field.spin)
-        if key not in shared:
-            if side is None:
-                rings = Rings(field.nside, np.flatnonzero(field.mask), field.spin, reach)
-            else:
-                rings = mean_rings(side.means, side.spin, reach)
-            shared[key] = rings if is_tabulated else Untabulated(rings)
-        responses.append(shared[key].through_beam(beam))
+    bare = _bare_rings(fields, sides, reach)
+    if is_tabulated is None:
+        is_tabulated = sum(rings.table_bytes for rings in set(bare)) <= _MOST_TABLE_BYTES
+    shared = {rings: rings if is_tabulated else Untabulated(rings) for rings in bare}
+    responses: list[Response] = [
+        shared[rings].through_beam(beam) for rings, beam in zip(bare, beams, strict=True)
+    ]
     return Sky(responses, tails)
+
+
+def _bare_rings(
+    fields: Sequence[Field], sides: list[AveragedField | None], lmax: int
+) -> list[Rings]:
+    """Return each field's harmonics with no beam. Fields on the same pixels get the same object."""
+    known: dict[object, Rings] = {}
+    out = []
+    for field, side in zip(fields, sides, strict=True):
+        key = side or (field.mask.tobytes(), field.spin)
+        if key not in known:
+            known[key] = (
+                Rings(field.nside, np.flatnonzero(field.mask), field.spin, lmax)
+                if side is None
+                else mean_rings(side.means, side.spin, lmax)
+            )
+        out.append(known[key])
+    return out
 
 
 def _sides(fields: Sequence[Field]) -> list[AveragedField | None]:

@@ -108,7 +108,7 @@ class Setup:
             "the fiducial",
             below,
             self.last_band,
-            not options.is_iterative,
+            is_tabulated=not options.is_iterative,
         )
         self.groups = cross_groups(survey, options.cross_only)
         pairs = estimated_pairs(survey, options.pairs, self.groups)

@@ -23,9 +23,6 @@ from .survey import Survey
 
 Draw = Callable[[np.random.Generator, int], Array]
 
-# Larger tables of harmonics take longer to make than they save. The maps are the same without them.
-_MOST_TABLE_BYTES = 2**28
-
 
 def simulate(
     fields: Sequence[Field],
@@ -59,16 +56,11 @@ def simulate(
     count = 1 if n is None else whole_number(n, "the number of realisations", least=1)
     generator = random_generator(rng)
     survey = Survey(fields, spectra, lmax, "the spectra")
-    tables = sum(rings.table_bytes for rings in set(survey.sky.rings))
-    if tables > _MOST_TABLE_BYTES:
-        survey, tables = Survey(fields, spectra, lmax, "the spectra", is_tabulated=False), 0
     is_averaged = any(footprint.means for footprint in survey.footprints)
     shapes = [(count, f.ncomp, 12 * f.fine**2) for f in survey.footprints]
     size = 8 * sum(map(math.prod, shapes))
     if is_averaged:  # one more map of each field, and the coefficients of one sky
         size += size // count + 8 * survey.sky.ncomp * (survey.sky.lmax + 1) ** 2
-    else:
-        size += tables
     if size > memory_limit():
         raise InputError(
             f"these maps need {format_size(size)}, more than the memory: make fewer at a time, "

@@ -23,7 +23,7 @@ class Survey:
     """Holds some fields as arrays. The signal of each goes as far as `lmax`, or by default as `spectra` go.
 
     `below` is the first multipole that is not deprojected, and `last_band` the last that is estimated.
-    The transforms use tables if the survey `is_tabulated`, which is quicker for many small maps.
+    The transforms use tables if the survey `is_tabulated`, as by default it is if those are small.
     """
 
     def __init__(
@@ -34,7 +34,7 @@ class Survey:
         what: str,
         below: int = 0,
         last_band: int = 0,
-        is_tabulated: bool = True,
+        is_tabulated: bool | None = None,
     ) -> None:
         self.fields = check_fields(fields)
         self.footprints = [footprint_of(field) for field in self.fields]

@@ -77,7 +77,9 @@ class PixelLikelihood:
         what = "the theory"
         site = Site()
         site.admit_setup(setup_bytes(self._fields, spectra, Options(lmax=self._lmax)))
-        survey = Survey(self._fields, spectra, self._lmax, what, self._below, self._below)
+        survey = Survey(
+            self._fields, spectra, self._lmax, what, self._below, self._below, is_tabulated=True
+        )
         if self._below > survey.sky.lmax:
             raise InputError(
                 f"deproject_below = {self._below} removes every multipole, as the signal ends at "

@@ -110,15 +110,7 @@ class Rounds:
 
     def _blank_survey(self, below: int) -> Survey:
         """Return the survey of the fields with no spectra yet."""
-        options = self._options
-        return Survey(
-            self._fields,
-            {},
-            options.lmax,
-            "the start",
-            below,
-            is_tabulated=not options.is_iterative,
-        )
+        return Survey(self._fields, {}, self._options.lmax, "the start", below)
 
     def _guess_noise(self, below: int) -> None:
         """Give the fields that have no noise some white noise, whose level is free."""

@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 import tomoqml as tq
 from benchmarks.cases import NativeJob
 from tomoqml._core.errors import collected_warnings
+from tomoqml._estimator import responses
 from tomoqml._job.cli import main
 from tomoqml._job.clusters import local_cluster
 from tomoqml._model.field import changed
@@ -121,7 +122,8 @@ def test_the_plan_covers_the_arrays_of_a_build(monkeypatch):
 
 
 def test_nothing_on_its_way_makes_the_tables_of_the_dense_solver(monkeypatch):
-    """At nside 256 they would take 20 GB."""
+    """At nside 256 they would take 20 GB. Here they are small, so the limit is lowered to match."""
+    monkeypatch.setattr(responses, "_MOST_TABLE_BYTES", 0)
     fields, bins = [tq.Field("g", cap(8, 0.8), templates=[np.arange(768) % 5])], tq.Bins([4, 12])
     noisy = [tq.Field(name, cap(8, 0.8), noise=tq.WhiteNoise(1e-3)) for name in "gh"]
     fiducial, keywords = (
