@@ -83,9 +83,8 @@ def test_draws_have_the_covariance_of_averaged_fields_with_tails():
         fields, {("a", "a"): cl, ("a", "s.E"): cl / 2, ("s.E", "s.E"): cl}, BINS, solver="iterative"
     )
     draws, rng, count = Draws.of(problem.truth, problem.sky), np.random.default_rng(0), 400
-    s, t = np.array([[vector for _, vector in draws.draw(rng)] for _ in range(count)]).swapaxes(
-        0, 1
-    )
+    by_sign = [dict(draws.draw(rng)) for _ in range(count)]
+    s, t = (np.array([each[sign] for each in by_sign]) for sign in (1, -1))
     expected = as_matrix(problem.truth, problem.sky)
     # Of 5,000 entries, none lies 5 sigma off. Without t, the diagonal as a whole would be too high.
     assert matrix_distance((s.T @ s - t.T @ t) / count, expected) < 5 * np.sqrt(2 / count)

@@ -70,6 +70,23 @@ def test_a_spectrum_of_the_bands_own_shape_is_not_biased_by_the_probes(pair):
         np.testing.assert_allclose(predicted, [1, 3], atol=1e-10)
 
 
+def test_the_windows_of_an_averaged_field_reach_through_its_tail():
+    """A sum over a window is known about as well as F, which is to 2%."""
+    mask = cap(16, 0.8) & (np.arange(3072) % 7 > 0)
+    job = (
+        [tq.Field("g", mask, noise=tq.WhiteNoise(1e-4), nside=2)],
+        {("g", "g"): red(47)},
+        tq.Bins([2, 6]),
+    )
+    maps, above = tq.simulate(*job[:2], None, 1), {("g", "g"): 1.0 * (np.arange(48) > 5)}
+    with collected_warnings():  # of aliasing
+        exact, ours = (
+            tq.Estimator(*job, solver=solver).estimate(maps).predict(above)["g", "g"]
+            for solver in ("dense", "iterative")
+        )
+    assert ours == pytest.approx(exact, rel=4 * 0.02)
+
+
 def test_what_needs_no_traces_is_as_exact_as_the_solves(pair):
     maps, dense, iterative = pair
     ours, theirs = iterative.estimate(maps), dense.estimate(maps)
