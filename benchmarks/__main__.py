@@ -191,17 +191,21 @@ def draw_solvers(iterative, path):
 @main.command()
 @click.argument("checkout", type=click.Path(exists=True, resolve_path=True))
 @click.option("--job", default="1x64")
-def polyspec(checkout, job):
+@click.option("--bands", "counts", type=int, multiple=True, default=(4, 12, 24))
+def polyspec(checkout, job, counts):
     """The iterative solver beside PolySpec, from a checkout, at the same accuracy."""
-    run = measure("beside_polyspec", f"native{job}", checkout=checkout)
-    row("Seconds", "PolySpec, s", "x faster", "Its settings", "Largest difference", header=True)
-    row(
-        f"{run['ours']:.3g}",
-        f"{run['seconds']:.3g}",
-        f"{run['seconds'] / run['ours']:.0f}",
-        run["settings"],
-        f"{run['shift']:.2f} sigma, and {run['errors']:.1%} in an error bar",
-    )
+    names = ("Bands", "Seconds", "PolySpec, s", "x faster", "Its settings")
+    row(*names, "Largest difference", header=True)
+    for bands in counts:
+        run = measure("beside_polyspec", f"native{job}", checkout=checkout, bands=bands)
+        row(
+            bands,
+            f"{run['ours']:.3g}",
+            f"{run['seconds']:,.0f}",
+            f"{run['seconds'] / run['ours']:.0f}",
+            run["settings"],
+            f"{run['shift']:.2f} sigma, and {run['errors']:.1%} in an error bar",
+        )
 
 
 @main.command()

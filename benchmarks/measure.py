@@ -146,10 +146,10 @@ def transform_pair(job):
     return {"seconds": min(times)}
 
 
-def beside_polyspec(job, checkout):
-    """Both codes on one field in four bands, with the largest differences of their results."""
+def beside_polyspec(job, checkout, bands):
+    """Both codes on one field in equal bands, with the largest differences of their results."""
     (fields, fiducial, _), keywords = job.arguments()
-    bins, maps = tq.Bins(np.linspace(2, job.lmax, 5).round()), job.maps()
+    bins, maps = tq.Bins(np.linspace(2, job.lmax, bands + 1).round()), job.maps()
     begin = time.perf_counter()
     result = tq.Estimator(
         fields, fiducial, bins, deproject_below=0, progress=False, **keywords
