@@ -53,7 +53,9 @@ class Preconditioner:
                 octaves = _b_patterns(
                     response.grid, response.nside, sites, spectra[:, : sky.last_harmonic + 1], noise
                 )
-            factor = sparse_factor(sites, Correlation(_for_few_neighbours(spectra)), noise)
+            factor = sparse_factor(
+                sites, Correlation(_for_few_neighbours(spectra, response.nside)), noise
+            )
         plain = cls(factor, octaves, removed, removed)
         if not removed.size:
             return plain
@@ -94,15 +96,18 @@ def _as_spots(spectra: Array, spreads: Array) -> tuple[Array, Array]:
     return (spectra * window**2)[:, window > 1e-4], np.interp(spreads, tried, excess)
 
 
-def _for_few_neighbours(spectra: Array) -> Array:
+def _for_few_neighbours(spectra: Array, nside: int) -> Array:
     """Return spectra whose sparse factor suits some true `spectra` better than their own does.
 
-    A few neighbours miss some of the power on the largest scales, so that is raised. And they follow the
-    ringing of a sharp end, so that is softened. Both numbers were tuned on the benchmark jobs.
+    A few neighbours miss some of the power on the largest scales, so that is raised, and steeply for modes
+    that span hundreds of pixels. Else those few modes would make the first steps of each solve differ, and
+    simulations could not stop early. The neighbours also follow the ringing of a sharp end, so that is
+    softened. The numbers were tuned on the benchmark jobs.
     """
     nell = 1 + np.flatnonzero(spectra.any(axis=0))[-1]
     longer = np.hstack([spectra[:, :nell], np.tile(spectra[:, nell - 1, None] / 10, nell // 6)])
-    return np.asarray(longer * (1 + np.sqrt(nell / 25 / np.maximum(np.arange(longer.shape[1]), 2))))
+    ell = np.maximum(np.arange(longer.shape[1]), 2)
+    return np.asarray(longer * (1 + np.maximum(np.sqrt(nell / 25 / ell), (nside / 50 / ell) ** 2)))
 
 
 def _b_patterns(
