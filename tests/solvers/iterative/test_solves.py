@@ -1,5 +1,6 @@
 """M by conjugate gradients, and the random vectors that go through it."""
 
+import healpy as hp
 import numpy as np
 import pytest
 from averaged_cases import AveragedCase
@@ -10,11 +11,12 @@ from scipy import linalg
 
 import tomoqml as tq
 from benchmarks.cases import ragged
-from tomoqml._solvers.iterative import conjugate_gradients, preconditioner
+from tomoqml._solvers.iterative import b_patterns, conjugate_gradients, preconditioner
 from tomoqml._solvers.iterative.draws import Draws
 from tomoqml._solvers.iterative.gridded import GriddedSky
 from tomoqml._solvers.iterative.probes import BandProbes, probes_for_exact
 from tomoqml._solvers.iterative.weights import IterativeWeights
+from tomoqml._sphere.sites import Sites, south_and_east
 
 BINS = tq.Bins.linear(2, 9, 4)
 
@@ -55,6 +57,25 @@ def test_the_b_patterns_shorten_the_solves_of_shear(monkeypatch):
     with_patterns = steps_for(*job)
     monkeypatch.setattr(preconditioner, "scales_for", lambda *_: [])
     assert with_patterns < 0.75 * steps_for(*job)
+
+
+def test_the_b_patterns_do_not_see_large_e_modes_through_holes(monkeypatch):
+    """What is left comes from the sphere's curvature over a pattern, a few percent in amplitude at most."""
+    mask = ragged(32)
+    points = np.transpose(hp.pix2vec(32, np.flatnonzero(mask)))
+    sites = Sites(points, south_and_east(points), np.zeros(len(points)))
+    noise = np.random.default_rng(0).standard_normal((16, 2 * len(points)))
+    e_modes = np.zeros((2, hp.Alm.getsize(3)), complex)
+    e_modes[0, hp.Alm.getidx(3, np.array([2, 3, 3]), np.array([1, 0, 3]))] = 1, 1, 1j
+    x = np.array(hp.alm2map_spin(e_modes, 32, 2, 3))[:, mask].ravel()
+
+    def weight():
+        octaves = b_patterns.octaves_of(sites, np.ones(len(points)), [8], noise)
+        return x @ b_patterns.weigh_b_modes(octaves, x)
+
+    blind = weight()
+    monkeypatch.setattr(b_patterns, "_blind_to_e", lambda stokes, *_: stokes)
+    assert 0 < blind < 1e-2 * weight()
 
 
 def test_fields_that_are_nearly_the_same_take_no_more_steps_than_one():

@@ -9,10 +9,12 @@ null test of the aperture mass.) Such patterns v are laid out at every octave of
 
     sum over v of v v^T / (v^T C v)
 
-gives those modes their weight back. A pattern that the mask cuts sees E, and so counts for little.
+gives those modes their weight back. Through holes and edges a round pattern would see the large E modes, and
+give them too much weight. So each is changed a little, until it is blind to them on the pixels that it has.
 """
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +22,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from ..._core.types import Array
+from ..._runtime.threads import in_order
 from ..._sphere import pixels as healpix
 from ..._sphere.sites import Sites, south_and_east, turn_between
 
@@ -31,6 +34,21 @@ _WIDTH, _EXTENT = 0.7, 3.0
 _OVERLAP = 3.0
 # An octave gets patterns if E has this many times the power of B there, both with the noise.
 _LEAST_CONTRAST = 4.0
+# A pattern is blind to the E modes whose potential is a polynomial of this degree at most.
+_DEGREE = 6
+# On few cells those modes are not independent. So this share is added to the overlap of each with itself.
+_RIDGE = 1e-3
+# This many patterns are made together.
+_BATCH = 64
+
+
+class _Cells(NamedTuple):
+    """Holds groups of near pixels, with `points` and `frames` as for `Sites`."""
+
+    points: Array
+    frames: Array
+    #: The sum of the weights of its pixels.
+    weights: Array
 
 
 class Octave(NamedTuple):
@@ -56,21 +74,24 @@ def octaves_of(
     sites: Sites, weights: Array, scales: list[int], maps: Iterable[Array]
 ) -> list[Octave]:
     """Return patterns on pixels of some `weights`, scaled by their variance in a few random `maps`."""
-    octaves, points, frames = [], sites.points, sites.frames
+    octaves: list[Octave] = []
+    cells = _Cells(sites.points, sites.frames, weights)
     for scale in scales:
-        _, cell = np.unique(_pixels_at(_CELLS_PER_SPACING * scale, points), return_inverse=True)
-        sums = np.transpose([np.bincount(cell, each) for each in points.T])
-        points = sums / np.linalg.norm(sums, axis=1, keepdims=True)
-        frames, before = south_and_east(points), frames
-        turn = sparse.csr_array(
-            (weights * turn_between(before, frames[cell]) ** 2, (cell, np.arange(cell.size)))
+        finer = cells
+        _, cell = np.unique(
+            _pixels_at(_CELLS_PER_SPACING * scale, finer.points), return_inverse=True
         )
+        sums = np.transpose([np.bincount(cell, finer.weights * each) for each in finer.points.T])
+        points = sums / np.linalg.norm(sums, axis=1, keepdims=True)
+        cells = _Cells(points, south_and_east(points), np.bincount(cell, finer.weights))
+        # Only the pixels are weighted. A cell's value is a sum, which holds their weights already.
+        entries = turn_between(finer.frames, cells.frames[cell]) ** 2 * (1 if octaves else weights)
+        turn = sparse.csr_array((entries, (cell, np.arange(cell.size))))
         summing = sparse.block_array(
             [[turn.real, -turn.imag], [turn.imag, turn.real]], format="csr"
         )
         summing.eliminate_zeros()
-        octaves.append(Octave(summing, _patterns(scale, points, frames)))
-        weights = np.ones(len(points))
+        octaves.append(Octave(summing, _patterns(scale, cells)))
     variances, count = [np.zeros(each.patterns.shape[0]) for each in octaves], 0
     for values in maps:
         count += 1
@@ -105,17 +126,56 @@ def _pixels_at(nside: int, points: Array) -> Array:
     return healpix.pixels_at(nside, *np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]))
 
 
-def _patterns(scale: int, points: Array, frames: Array) -> sparse.csr_array:
-    """Return a pattern around each pixel at nside `scale` that holds any of the `points`."""
-    centres = healpix.directions(scale, np.unique(_pixels_at(scale, points))).T
-    width = _WIDTH * np.sqrt(healpix.pixel_area(scale))
-    near = KDTree(centres).sparse_distance_matrix(
-        KDTree(points), _EXTENT * width, output_type="ndarray"
-    )
-    centre, cell = near["i"].astype(np.int32), near["j"].astype(np.int32)
-    # This points towards the centre, on the axes of the cell. Its square is a radial polarisation.
-    towards = sum(frames[cell, axis] * centres[centre, axis] for axis in range(3))
-    profile = np.exp(-((near["v"] / width) ** 2) / 2) - np.exp(-(_EXTENT**2) / 2)
-    shape = len(centres), len(points)
-    stokes = sparse.csr_array((1j * towards**2 * profile, (centre, cell)), shape=shape)
-    return sparse.hstack([stokes.real, stokes.imag], format="csr")
+def _patterns(scale: int, cells: _Cells) -> sparse.csr_array:
+    """Return a pattern around each pixel at nside `scale` that holds any of the `cells`."""
+    centres = healpix.directions(scale, np.unique(_pixels_at(scale, cells.points))).T
+    width, tree = _WIDTH * np.sqrt(healpix.pixel_area(scale)), KDTree(cells.points)
+    batches = np.split(centres, range(_BATCH, len(centres), _BATCH))
+    rows = in_order(partial(_around, tree, cells, width), batches)
+    return sparse.vstack(list(rows), format="csr")
+
+
+def _around(tree: KDTree, cells: _Cells, width: float, centres: Array) -> sparse.csr_array:
+    """Return the patterns around some `centres`. The arrays in here have axes (pattern, near cell)."""
+    most = max(2, tree.query_ball_point(centres, _EXTENT * width, return_length=True).max())
+    distances, near = tree.query(centres, most)
+    profile = (np.exp(-((distances / width) ** 2) / 2) - np.exp(-(_EXTENT**2) / 2)).clip(min=0)
+    is_inside = profile > 0
+    near = np.where(is_inside, near, near[:, :1])
+    frames = south_and_east(centres)[:, None]
+    offsets = np.sum(frames * cells.points[near], axis=-1) / width
+    stokes = _blind_to_e(1j * offsets**2 * profile, offsets, cells.weights[near], profile**0.25)
+    stokes *= turn_between(frames, cells.frames[near]) ** 2
+    places = np.nonzero(is_inside)[0].astype(np.int32), near[is_inside].astype(np.int32)
+    matrix = sparse.csr_array((stokes[is_inside], places), shape=(len(centres), tree.n))
+    return sparse.hstack([matrix.real, matrix.imag], format="csr")
+
+
+def _blind_to_e(stokes: Array, offsets: Array, weights: Array, taper: Array) -> Array:
+    """Return patterns that see no smooth E mode, by taking such modes times a `taper` from some `stokes`."""
+    modes = _smooth_e_modes(offsets).view(float)
+    seen, changes = (modes * np.repeat(each, 2, axis=1)[:, None] for each in (weights, taper))
+    overlaps = seen @ changes.mT
+    diagonal = np.einsum("pii->pi", overlaps)
+    diagonal += _RIDGE * diagonal + 1e-12 * diagonal.max()
+    amounts = np.linalg.solve(overlaps, seen @ stokes.view(float)[..., None])
+    return np.asarray(stokes - (amounts.mT @ changes)[:, 0].view(complex))
+
+
+def _smooth_e_modes(w: Array) -> Array:
+    """Return Q + iU of E modes at some complex offsets `w`, with the modes along a new second axis.
+
+    On a plane, an E mode is the second derivative of a real potential by the conjugate of w.
+    """
+    powers = [w**power for power in range(_DEGREE + 1)]
+
+    def derivative(a: int, b: int) -> Array:
+        """Return that of w^a times the conjugate of w^b."""
+        return np.asarray(b * (b - 1) * powers[a] * powers[max(b - 2, 0)].conj())
+
+    modes: list[Array] = []
+    for a in range(2, _DEGREE + 1):
+        for b in range(min(a, _DEGREE - a) + 1):
+            first, second = derivative(a, b), derivative(b, a)
+            modes += [first] if a == b else [first + second, 1j * (first - second)]
+    return np.stack(modes, axis=1)
