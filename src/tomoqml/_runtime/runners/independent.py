@@ -40,6 +40,7 @@ class ThreadJobs:
         self._function, self._threads = function, threads
 
     def run(self, jobs: Sequence[Any], keep: Keep) -> None:
+        _keep_freed_memory()
         waiting, results = deque(enumerate(jobs)), dict[int, dict[str, Array]]()
         caller = threading.current_thread()
 
@@ -55,6 +56,15 @@ class ThreadJobs:
 
         for_each(work, range(len(jobs)), self._threads)
         hand_over()
+
+
+def _keep_freed_memory() -> None:
+    """Have glibc reuse large blocks. Else each step maps its arrays afresh, which takes a tenth of the time.
+
+    glibc keeps blocks up to the size of the largest that was freed so far, and to 32 MiB at most (see
+    M_MMAP_THRESHOLD in mallopt(3)). So one of nearly that size is freed here. It is never touched.
+    """
+    np.empty(31 * 2**20, np.uint8)
 
 
 class Checkpoints:
