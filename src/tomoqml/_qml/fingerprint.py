@@ -9,8 +9,9 @@ import numpy as np
 from .._core.types import Array
 from .problem import Problem
 
-# Raise this when a solver's steps or stored arrays change.
-_CHECKPOINT_VERSION = 5
+# Raise this when a solver's steps or stored arrays change, or a preconditioner does: it shapes the
+# simulations that stop early.
+_CHECKPOINT_VERSION = 6
 
 
 def fingerprint(problem: Problem, *others: Array) -> str:

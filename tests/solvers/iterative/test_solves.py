@@ -78,6 +78,17 @@ def test_the_b_patterns_do_not_see_large_e_modes_through_holes(monkeypatch):
     assert 0 < blind < 1e-2 * weight()
 
 
+@pytest.mark.parametrize("count", [1, 3, 40])
+def test_shear_on_a_few_scattered_pixels_mostly_without_noise_is_solved(count):
+    mask = np.isin(np.arange(768), np.random.default_rng(0).permutation(768)[:count])
+    noise = tq.PixelNoise(np.where(np.cumsum(mask) % 3 == 2, 0.1, 0.0))
+    fields, fiducial = [tq.Field("s", mask, spin=2, noise=noise)], {("s.E", "s.E"): red(23, 1)}
+    problem = problem_of(fields, fiducial, BINS, solver="iterative")
+    weights, b = IterativeWeights.of(problem), np.ones(2 * count)
+    image = weights.systems[0].covariance.times(weights.solve(b, 1e-8)[0])
+    np.testing.assert_allclose(image, b, rtol=1e-5)
+
+
 def test_fields_that_are_nearly_the_same_take_no_more_steps_than_one():
     fields = [tq.Field(name, cap(8, 0.5), noise=tq.WhiteNoise(1e-4)) for name in "ab"]
     one, cl = steps_for(fields[:1], {("a", "a"): red(23)}), red(23)

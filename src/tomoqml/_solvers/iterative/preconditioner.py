@@ -128,4 +128,5 @@ def _b_patterns(
     weights = np.divide(
         _NOISY * typical, variance, out=np.ones(variance.size), where=variance > _NOISY * typical
     )
-    return octaves_of(sites, weights, scales, maps())
+    # Most pixels may have no noise at all. A cell of only noisy ones still needs a centroid.
+    return octaves_of(sites, weights.clip(min=1e-9), scales, maps())
