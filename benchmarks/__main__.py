@@ -152,7 +152,7 @@ def native(jobs, path):
         )
         seconds[job], samples = run["seconds"], run["samples"]
         pairs = run["seconds"] / min(before["seconds"], after["seconds"])
-        time_taken = f"{run['seconds']:.3g} ({run['plan']['seconds']:.2g})"
+        time_taken = f"{run['seconds']:,.1f} ({run['plan']['seconds']:,.0f})"
         row(
             job,
             time_taken,
