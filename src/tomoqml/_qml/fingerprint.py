@@ -11,7 +11,7 @@ from .problem import Problem
 
 # Raise this when a solver's steps or stored arrays change, or a preconditioner does: it shapes the
 # simulations that stop early.
-_CHECKPOINT_VERSION = 6
+_CHECKPOINT_VERSION = 7
 
 
 def fingerprint(problem: Problem, *others: Array) -> str:

@@ -15,6 +15,7 @@ from tomoqml._job.cli import main
 from tomoqml._job.clusters import local_cluster
 from tomoqml._model.field import changed
 from tomoqml._runtime import site
+from tomoqml._solvers.iterative import costs
 from tomoqml._solvers.iterative.sampler import Sampler
 from tomoqml._solvers.iterative.weights import IterativeWeights
 from tomoqml._sphere.rings import Rings
@@ -110,6 +111,9 @@ def test_the_plan_covers_the_arrays_of_a_build(monkeypatch):
     arguments, keywords = NativeJob("native1+1x32").arguments()
     arguments = *arguments[:2], tq.Bins([40, 96])
     keywords |= {"accuracy": 1.0, "deproject_below": 2}
+    # The compiler holds no arrays. A first build loads it, off the count.
+    monkeypatch.setattr(costs, "_COMPILER_BYTES", 0)
+    tq.Estimator(*arguments, **keywords)
     plan = tq.plan(*arguments, **keywords)
     tracemalloc.start()
     try:

@@ -1,5 +1,7 @@
 """M by conjugate gradients, and the random vectors that go through it."""
 
+from dataclasses import replace
+
 import healpy as hp
 import numpy as np
 import pytest
@@ -14,6 +16,7 @@ from benchmarks.cases import ragged
 from tomoqml._solvers.iterative import b_patterns, conjugate_gradients, preconditioner
 from tomoqml._solvers.iterative.draws import Draws
 from tomoqml._solvers.iterative.gridded import GriddedSky
+from tomoqml._solvers.iterative.outer_products import OuterProducts
 from tomoqml._solvers.iterative.probes import BandProbes, probes_for_exact
 from tomoqml._solvers.iterative.weights import IterativeWeights
 from tomoqml._sphere.sites import Sites, south_and_east
@@ -43,6 +46,24 @@ def test_a_solve_is_as_close_to_the_deprojected_inverse_as_asked(seed):
         assert np.sqrt(error @ c @ error / (b @ exact)) < 3 * tolerance
 
 
+@pytest.mark.parametrize("unit", [1.0, 1e-60, 1e60])
+def test_the_compiled_products_are_those_of_plain_matrices_in_any_units(unit):
+    """Single precision rounds an entry by 6e-8. The product is symmetric to double precision all the same."""
+    rng, npix, count = np.random.default_rng(0), 30, 7
+    pixels = np.array([rng.permutation(npix)[:count] for _ in range(npix)])
+    rows, plain = unit * rng.normal(size=(npix, 2, 2 * count)), np.zeros((npix, 2, 2 * npix))
+    np.put_along_axis(plain, np.hstack([pixels, pixels + npix])[:, None], rows, axis=2)
+    paired = OuterProducts.of_factor(pixels, rows)
+    single = replace(paired, entries=paired.entries[:1], strengths=paired.strengths[:, :1].copy())
+    for products, v in (paired, np.vstack(plain)), (single, plain[:, 0]):
+        out = np.zeros((2 * npix, npix), complex)
+        for x, image in zip(np.vstack([np.eye(npix), 1j * np.eye(npix)]), out, strict=True):
+            products.add_product(x, image)
+        matrix = np.hstack([out.real, out.imag]) / unit**2
+        np.testing.assert_allclose(matrix, v.T @ v / unit**2, rtol=0, atol=2e-7 * matrix.max())
+        np.testing.assert_allclose(matrix, matrix.T, rtol=0, atol=1e-14 * matrix.max())
+
+
 def steps_for(fields, fiducial):
     problem = problem_of(fields, fiducial, BINS, solver="iterative")
     ((_, maps),) = Draws.of(problem.truth, problem.sky).draw(np.random.default_rng(0))
@@ -64,14 +85,14 @@ def test_the_b_patterns_do_not_see_large_e_modes_through_holes(monkeypatch):
     mask = ragged(32)
     points = np.transpose(hp.pix2vec(32, np.flatnonzero(mask)))
     sites = Sites(points, south_and_east(points), np.zeros(len(points)))
-    noise = np.random.default_rng(0).standard_normal((16, 2 * len(points)))
+    noise = np.random.default_rng(0).standard_normal((16, 2 * len(points))).view(complex)
     e_modes = np.zeros((2, hp.Alm.getsize(3)), complex)
     e_modes[0, hp.Alm.getidx(3, np.array([2, 3, 3]), np.array([1, 0, 3]))] = 1, 1, 1j
-    x = np.array(hp.alm2map_spin(e_modes, 32, 2, 3))[:, mask].ravel()
+    x = [1, 1j] @ np.array(hp.alm2map_spin(e_modes, 32, 2, 3))[:, mask]
 
     def weight():
         octaves = b_patterns.octaves_of(sites, np.ones(len(points)), [8], noise)
-        return x @ b_patterns.weigh_b_modes(octaves, x)
+        return np.vdot(x, b_patterns.weigh_b_modes(octaves, x)).real
 
     blind = weight()
     monkeypatch.setattr(b_patterns, "_blind_to_e", lambda stokes, *_: stokes)

@@ -25,6 +25,7 @@ from ..._core.types import Array
 from ..._runtime.threads import in_order
 from ..._sphere import pixels as healpix
 from ..._sphere.sites import Sites, south_and_east, turn_between
+from .outer_products import OuterProducts
 
 # The values are first summed in cells, of which this many lie between neighbouring centres.
 _CELLS_PER_SPACING = 4
@@ -52,12 +53,12 @@ class _Cells(NamedTuple):
 
 
 class Octave(NamedTuple):
-    """Holds the patterns of one scale. Both matrices act on all Q and then all U."""
+    """Holds the patterns of one scale. Both parts act on Q + iU."""
 
     #: From the cells of the octave before, or from the pixels, to its own cells.
     summing: sparse.csr_array
-    #: Axes (pattern, value of a cell).
-    patterns: sparse.csr_array
+    #: These lie on its cells.
+    patterns: OuterProducts
 
 
 def scales_for(nside: int, spectra: Array) -> list[int]:
@@ -73,8 +74,9 @@ def scales_for(nside: int, spectra: Array) -> list[int]:
 def octaves_of(
     sites: Sites, weights: Array, scales: list[int], maps: Iterable[Array]
 ) -> list[Octave]:
-    """Return patterns on pixels of some `weights`, scaled by their variance in a few random `maps`."""
-    octaves: list[Octave] = []
+    """Return patterns on pixels of some `weights`, scaled by their variance in a few random `maps` of Q + iU."""
+    summings: list[sparse.csr_array] = []
+    patterns = []
     cells = _Cells(sites.points, sites.frames, weights)
     for scale in scales:
         finer = cells
@@ -85,40 +87,41 @@ def octaves_of(
         points = sums / np.linalg.norm(sums, axis=1, keepdims=True)
         cells = _Cells(points, south_and_east(points), np.bincount(cell, finer.weights))
         # Only the pixels are weighted. A cell's value is a sum, which holds their weights already.
-        entries = turn_between(finer.frames, cells.frames[cell]) ** 2 * (1 if octaves else weights)
-        turn = sparse.csr_array((entries, (cell, np.arange(cell.size))))
-        summing = sparse.block_array(
-            [[turn.real, -turn.imag], [turn.imag, turn.real]], format="csr"
-        )
-        summing.eliminate_zeros()
-        octaves.append(Octave(summing, _patterns(scale, cells)))
-    variances, count = [np.zeros(each.patterns.shape[0]) for each in octaves], 0
-    for values in maps:
+        entries = turn_between(finer.frames, cells.frames[cell]) ** 2 * (1 if summings else weights)
+        summings.append(sparse.csr_array((entries, (cell, np.arange(cell.size)))))
+        patterns.append(_patterns(scale, cells))
+    variances, count = [np.zeros(each.shape[0]) for each in patterns], 0
+    for stokes in maps:
         count += 1
-        for variance, amplitudes in zip(variances, _amplitudes(octaves, values), strict=True):
-            variance += amplitudes**2
-    for (_, patterns), variance in zip(octaves, variances, strict=True):
-        deviation = np.sqrt(np.where(variance > 0, _OVERLAP * variance / count, np.inf))
-        patterns.data /= np.repeat(deviation, np.diff(patterns.indptr))
-    return octaves
+        for summing, rows, variance in zip(summings, patterns, variances, strict=True):
+            stokes = summing @ stokes
+            variance += (rows @ stokes.conj()).real ** 2
+    return [
+        Octave(summing, _weighted(rows, _OVERLAP * variance / count))
+        for summing, rows, variance in zip(summings, patterns, variances, strict=True)
+    ]
 
 
 def weigh_b_modes(octaves: Sequence[Octave], x: Array) -> Array:
-    """Return the sum over patterns of v v^T x."""
-    out: Array = np.zeros(1)
-    for (summing, patterns), amplitudes in reversed(
-        [*zip(octaves, _amplitudes(octaves, x), strict=True)]
-    ):
-        out = summing.T @ (out + patterns.T @ amplitudes)
-    return out
+    """Return the sum over patterns of v v^T x, for `x` as Q + iU. With no patterns, that is zero."""
+    if not octaves:
+        return np.zeros_like(x)
+    (summing, patterns), *coarser = octaves
+    sums = summing @ x
+    out = weigh_b_modes(coarser, sums)
+    patterns.add_product(sums, out)
+    return np.asarray((summing.T @ out.conj()).conj())
 
 
-def _amplitudes(octaves: Sequence[Octave], x: Array) -> list[Array]:
-    out = []
-    for summing, patterns in octaves:
-        x = summing @ x
-        out.append(patterns @ x)
-    return out
+def _weighted(rows: sparse.csr_array, variances: Array) -> OuterProducts:
+    """Return the outer products of some `rows`, each over its variance. Those with none are left out."""
+    strengths = np.divide(1, variances, out=np.zeros(variances.size), where=variances > 0)
+    return OuterProducts(
+        rows.indptr.astype(np.uint64),
+        rows.indices.astype(np.uint32),
+        rows.data.astype(np.complex64)[None],
+        strengths[:, None],
+    )
 
 
 def _pixels_at(nside: int, points: Array) -> Array:
@@ -147,8 +150,7 @@ def _around(tree: KDTree, cells: _Cells, width: float, centres: Array) -> sparse
     stokes = _blind_to_e(1j * offsets**2 * profile, offsets, cells.weights[near], profile**0.25)
     stokes *= turn_between(frames, cells.frames[near]) ** 2
     places = np.nonzero(is_inside)[0].astype(np.int32), near[is_inside].astype(np.int32)
-    matrix = sparse.csr_array((stokes[is_inside], places), shape=(len(centres), tree.n))
-    return sparse.hstack([matrix.real, matrix.imag], format="csr")
+    return sparse.csr_array((stokes[is_inside], places), shape=(len(centres), tree.n))
 
 
 def _blind_to_e(stokes: Array, offsets: Array, weights: Array, taper: Array) -> Array:

@@ -24,8 +24,11 @@ from .sparse_factor import PIXELS_PER_ROW
 _PER_HARMONIC, _PER_POINT = 7.0, 2300.0
 # One entry of a sparse matrix in a product, one entry of a pixel's matrix in the factor, and any one step.
 _PER_ENTRY, _PER_LOCAL_ENTRY, _PER_STEP = 40.0, 1700.0, 5e6
-# For each pixel of spin 2: the entries of the B patterns, and the bytes that making them holds for a while.
-_PATTERN_ENTRIES, _PATTERN_PASSING_BYTES = 44, 1700
+# For each pixel of spin 2: the entries of a sparse matrix that take as much time and memory as its
+# preconditioner, and the bytes that making that holds for a while.
+_STOKES_ENTRIES, _STOKES_PASSING_BYTES = 78, 1700
+# What numba holds once it has compiled the kernels of spin 2.
+_COMPILER_BYTES = 12 * 10**7
 # For each node of an averaged pixel: the points that it reads, and the numbers of its rules.
 _POINTS_PER_NODE, _RULE_NUMBERS = 16, 45
 # A solve holds this many vectors, and the measurement of the scatter this many matrices over the amplitudes.
@@ -47,6 +50,7 @@ class Price:
         )
         self._solves = np.unique(problem.index.pairs).size
         self._has_spin = any(rings.spin for rings in self._rings)
+        self._compiler_bytes = _COMPILER_BYTES * self._has_spin
         # Rounds add probes to the first ones, above all for B modes.
         probes = schedule.first_counts(problem) * (4 if self._has_spin else 2)
         self._probes = int(np.minimum(probes, schedule.populations(problem)).sum())
@@ -98,7 +102,7 @@ class Price:
         deprojection, most = self._problem.deprojection, 24 * self._near_entries
         for field, rings in enumerate(self._rings):
             harmonics = 48 * max(deprojection.below, 2) * rings.size * rings.depth
-            patterns = rings.pixels.size * (_PATTERN_PASSING_BYTES if rings.spin else 300)
+            patterns = rings.pixels.size * (_STOKES_PASSING_BYTES if rings.spin else 300)
             most = max(
                 most,
                 deprojection.working_bytes(field) + harmonics,
@@ -122,13 +126,16 @@ class Price:
         passing = self._passing_bytes + (1 if site.client else threads) * _FACTOR_THREAD_BYTES
         # On a cluster, this process sends the sampler in place of running it.
         running = 2 * self._sampler_bytes if site.client else threads * self._thread_bytes
+        kept += self._compiler_bytes
         return int(site.resources.in_use + kept + max(passing, running + tally))
 
     def _worker_bytes(self, site: Site) -> int:
         """Count the peak of a worker, which holds the sampler twice while it arrives."""
         resources = site.resources
         threads = -(-resources.threads // resources.workers)
-        return int(2**28 + 2 * self._sampler_bytes + threads * self._thread_bytes)
+        return int(
+            2**28 + self._compiler_bytes + 2 * self._sampler_bytes + threads * self._thread_bytes
+        )
 
     def threads_for(self, site: Site, is_built: bool = False) -> int:
         """Return how many threads fit the memory, or refuse the job."""
@@ -210,9 +217,7 @@ class Price:
 
 
 def _factor_entries(rings: Rings) -> int:
-    return int(
-        rings.pixels.size * (PIXELS_PER_ROW * rings.ncomp**2 + _PATTERN_ENTRIES * bool(rings.spin))
-    )
+    return int(rings.pixels.size * (_STOKES_ENTRIES if rings.spin else PIXELS_PER_ROW))
 
 
 def _reading_entries(rings: Rings) -> int:

@@ -1,8 +1,8 @@
 """A cheap matrix P near the inverse of one field's covariance. It sets the speed, and never the answer."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import linalg, sparse
@@ -15,6 +15,7 @@ from ..._sphere.pixels import pixel_area
 from ..._sphere.ring_grid import RingGrid, random_signs
 from ..._sphere.sites import Sites
 from .b_patterns import Octave, octaves_of, scales_for, weigh_b_modes
+from .outer_products import OuterProducts
 from .sparse_factor import sparse_factor
 
 # The variance of each B pattern is taken from this many random maps.
@@ -23,13 +24,36 @@ _MAPS = 16
 _NOISY = 10.0
 
 
-@dataclass(frozen=True)
-class Preconditioner:
-    """Holds P = U U^T + the weights of B modes, and what deprojection needs."""
+class _RealFactor(NamedTuple):
+    """Holds P = U U^T, for a scalar field or one with no signal."""
 
     #: This is U^T.
     factor: sparse.csr_array
+
+    def times(self, x: Array) -> Array:
+        """Return P x."""
+        return np.asarray(self.factor.T @ (self.factor @ x))
+
+
+class _StokesFactor(NamedTuple):
+    """Holds P = U U^T + the weights of B modes, for spin 2."""
+
+    factor: OuterProducts
     octaves: list[Octave]
+
+    def times(self, x: Array) -> Array:
+        """Return P x."""
+        stokes = _as_stokes(x)
+        out = weigh_b_modes(self.octaves, stokes)
+        self.factor.add_product(stokes, out)
+        return np.concatenate([out.real, out.imag])
+
+
+@dataclass(frozen=True)
+class Preconditioner:
+    """Holds P, and what deprojection needs."""
+
+    matrix: _RealFactor | _StokesFactor
     #: Z, and P Z (Z^T P Z)^-1. Both have axes (value, column).
     removed: Array
     duals: Array
@@ -37,40 +61,50 @@ class Preconditioner:
     @classmethod
     def of(cls, covariance: Covariance, sky: Sky, field: int, removed: Array) -> Self:
         """Return the preconditioner of one field, from which the columns of `removed` are deprojected."""
-        response, values = sky.responses[field], sky.values[field]
-        spectra = np.einsum("aal->al", covariance.cl)[sky.components[field]].clip(min=0)
-        local = covariance.local[values, values]
-        octaves: list[Octave] = []
-        if not spectra.any():
-            factor = sparse.diags_array(local.diagonal() ** -0.5, format="csr")
-        else:
-            sites = response.factored().sites()
-            spectra, excess = _as_spots(spectra, sites.spreads)
-            noise = _by_pixel(local, response.ncomp) + excess[:, None, None] * np.eye(
-                response.ncomp
-            )
-            if response.spin:
-                octaves = _b_patterns(
-                    response.grid, response.nside, sites, spectra[:, : sky.last_harmonic + 1], noise
-                )
-            factor = sparse_factor(
-                sites, Correlation(_for_few_neighbours(spectra, response.nside)), noise
-            )
-        plain = cls(factor, octaves, removed, removed)
+        matrix = _near_inverse(covariance, sky, field)
         if not removed.size:
-            return plain
-        images = np.array([plain.times(column) for column in removed.T])
-        return replace(plain, duals=linalg.solve(images @ removed, images, assume_a="sym").T)
+            return cls(matrix, removed, removed)
+        images = np.array([matrix.times(column) for column in removed.T])
+        return cls(matrix, removed, linalg.solve(images @ removed, images, assume_a="sym").T)
 
     def times(self, x: Array) -> Array:
         """Return P x."""
-        out: Array = self.factor.T @ (self.factor @ x)
-        return out + weigh_b_modes(self.octaves, x) if self.octaves else out
+        return self.matrix.times(x)
 
     def deproject(self, x: Array) -> None:
         """Take from `x` the part in Z that makes Z^T P x zero, in place. M x stays the same."""
         if self.removed.size:
             x -= self.removed @ (x @ self.duals)
+
+
+def _near_inverse(covariance: Covariance, sky: Sky, field: int) -> _RealFactor | _StokesFactor:
+    response, values = sky.responses[field], sky.values[field]
+    spectra = np.einsum("aal->al", covariance.cl)[sky.components[field]].clip(min=0)
+    local = covariance.local[values, values]
+    if not spectra.any():
+        return _RealFactor(sparse.diags_array(local.diagonal() ** -0.5, format="csr"))
+    sites = response.factored().sites()
+    spectra, excess = _as_spots(spectra, sites.spreads)
+    noise = _by_pixel(local, response.ncomp) + excess[:, None, None] * np.eye(response.ncomp)
+    correlation = Correlation(_for_few_neighbours(spectra, response.nside))
+    if response.spin:
+        factor = OuterProducts.of_factor(*sparse_factor(sites, correlation, noise))
+        harmonic = spectra[:, : sky.last_harmonic + 1]
+        return _StokesFactor(
+            factor, _b_patterns(response.grid, response.nside, sites, harmonic, noise)
+        )
+    sets, rows = sparse_factor(sites, correlation, noise)
+    starts = np.arange(
+        0, sets.size + 1, sets.shape[1], dtype=np.int32 if sets.size < 2**31 else int
+    )
+    return _RealFactor(sparse.csr_array((rows.ravel(), sets.ravel(), starts), shape=local.shape))
+
+
+def _as_stokes(x: Array) -> Array:
+    """Return Q + iU of a vector that holds all Q and then all U."""
+    out = np.empty(x.size // 2, complex)
+    out.real, out.imag = x.reshape(2, -1)
+    return out
 
 
 def _by_pixel(local: sparse.csr_array, ncomp: int) -> Array:
@@ -123,7 +157,7 @@ def _b_patterns(
         rng = np.random.default_rng(0)
         for _ in range(_MAPS):
             alm = random_signs(rng, 2, spectra.shape[1] - 1) * np.sqrt(spectra)[..., None]
-            yield grid.synthesise(alm) + rng.normal(scale=np.tile(np.sqrt(variance), 2))
+            yield _as_stokes(grid.synthesise(alm) + rng.normal(scale=np.tile(np.sqrt(variance), 2)))
 
     weights = np.divide(
         _NOISY * typical, variance, out=np.ones(variance.size), where=variance > _NOISY * typical

@@ -8,7 +8,6 @@ lie far apart, and so carry the large scales.
 from functools import partial
 
 import numpy as np
-from scipy import sparse
 from scipy.spatial import KDTree
 
 from ..._core.types import Array
@@ -24,19 +23,21 @@ _BATCH = 128
 _JITTER = 1e-9
 
 
-def sparse_factor(sites: Sites, correlation: Correlation, noise: Array) -> sparse.csr_array:
-    """Return U^T, given the signal's `correlation` and the `noise` with axes (pixel, Q or U, Q or U)."""
+def sparse_factor(sites: Sites, correlation: Correlation, noise: Array) -> tuple[Array, Array]:
+    """Return U^T, given the signal's `correlation` and the `noise` with axes (pixel, Q or U, Q or U).
+
+    Returns:
+        The set of pixels in the rows of each pixel, and those rows with axes (pixel, Q or U, value of the set).
+    """
     npix, ncomp = noise.shape[:2]
     count, order = min(PIXELS_PER_ROW, npix), np.random.default_rng(0).permutation(npix)
-    entries = np.empty((ncomp, npix, ncomp * count))
-    columns = np.empty(entries.shape, np.int32)
+    sets, rows = np.empty((npix, count), np.int32), np.empty((npix, ncomp, ncomp * count))
 
     def predict(tree: KDTree, ranks: Array) -> None:
         near = _earlier_neighbours(tree, ranks, count)
         pixels, own = order[near], order[ranks]
-        rows = _rows(correlation.among(sites, pixels), noise[pixels], near <= ranks[:, None])
-        entries[:, own] = rows.swapaxes(0, 1)
-        columns[:, own] = np.hstack([pixels + npix * i for i in range(ncomp)])
+        sets[own] = pixels
+        rows[own] = _rows(correlation.among(sites, pixels), noise[pixels], near <= ranks[:, None])
 
     start = 0
     while start < npix:
@@ -46,10 +47,7 @@ def sparse_factor(sites: Sites, correlation: Correlation, noise: Array) -> spars
         ranks = start + np.argsort(order[start:stop])
         for_each(partial(predict, tree), np.split(ranks, range(_BATCH, len(ranks), _BATCH)))
         start = stop
-    starts = np.arange(ncomp * npix + 1, dtype=np.int32 if entries.size < 2**31 else int)
-    return sparse.csr_array(
-        (entries.ravel(), columns.ravel(), ncomp * count * starts), shape=(ncomp * npix,) * 2
-    )
+    return sets, rows
 
 
 def _earlier_neighbours(tree: KDTree, ranks: Array, count: int) -> Array:

@@ -1,0 +1,56 @@
+"""The compiled loops of `OuterProducts`. Importing numba is slow, so only a solve of spin 2 imports them.
+
+The real and imaginary parts are spelled out, as products of complex numbers take twice as long.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+
+from ..._core.types import Array
+
+
+def _compiled(function: Callable[..., None]) -> Any:
+    """Return a function that is compiled at its first call, and that lets other threads run."""
+    try:
+        return numba.njit(function, nogil=True, cache=True)
+    except RuntimeError:  # No folder takes the cache, as in a read-only container.
+        return numba.njit(function, nogil=True)
+
+
+@_compiled
+def add_single_rows(
+    starts: Array, pixels: Array, entries: Array, strengths: Array, x: Array, out: Array
+) -> None:
+    """Add the products of rows that each have their own pixels."""
+    (rows,) = entries
+    for place in range(len(strengths)):
+        start, stop, amplitude = starts[place], starts[place + 1], 0.0
+        for k in range(start, stop):
+            value = x[pixels[k]]
+            amplitude += rows[k].real * value.real + rows[k].imag * value.imag
+        amplitude *= strengths[place, 0]
+        for k in range(start, stop):
+            out[pixels[k]] += complex(amplitude * rows[k].real, amplitude * rows[k].imag)
+
+
+@_compiled
+def add_paired_rows(
+    starts: Array, pixels: Array, entries: Array, strengths: Array, x: Array, out: Array
+) -> None:
+    """Do the same for rows that share their pixels two by two, and visit those once for both."""
+    firsts, seconds = entries
+    for place in range(len(strengths)):
+        start, stop, first, second = starts[place], starts[place + 1], 0.0, 0.0
+        for k in range(start, stop):
+            a, b, value = firsts[k], seconds[k], x[pixels[k]]
+            first += a.real * value.real + a.imag * value.imag
+            second += b.real * value.real + b.imag * value.imag
+        first *= strengths[place, 0]
+        second *= strengths[place, 1]
+        for k in range(start, stop):
+            a, b = firsts[k], seconds[k]
+            out[pixels[k]] += complex(
+                first * a.real + second * b.real, first * a.imag + second * b.imag
+            )
