@@ -211,6 +211,17 @@ def test_files_with_free_amplitudes_templates_mocks_and_stacks_still_open():
         )
 
 
+def test_files_of_the_iterative_solver_still_open():
+    """A new solve may take another path. It ends within a fifth of the accuracy of 0.2, as did the first."""
+    expected = json.loads((FORMATS / "iterative_v4.json").read_text("utf-8"))
+    stored, qml = (tq.load(FORMATS / f"iterative_{kind}_v4.h5") for kind in ("result", "estimator"))
+    for result, most in (stored, 1e-8), (qml.estimate(expected["maps"]), 2 * 0.2 / 5):
+        assert np.abs((table(result) - expected["estimates"]) / errors(result)).max() < most
+        np.testing.assert_allclose(errors(result), expected["errors"], rtol=1e-8)
+        assert result.provenance["monte_carlo"] == expected["monte_carlo"]
+        assert (result.provenance["solver"], result.provenance["seed"]) == ("iterative", 5)
+
+
 @pytest.mark.parametrize(("count", "panels"), [(8, 36), (13, 5)])
 def test_many_fields_get_a_triangle_of_spectra_while_it_is_legible(count, panels):
     names = [f"${i}" for i in range(count)]

@@ -63,7 +63,8 @@ def saved_maps(name):
     """The maps that go with a file in FORMATS."""
     if name.startswith("averaged"):
         return {"g": np.sin(np.arange(3072.0)), "s": np.cos(np.arange(6144.0)).reshape(2, -1)}
-    values = "unknowns_v4.json" if name.startswith("unknowns") else "v1.json"
+    kind = name.split("_")[0]
+    values = f"{kind}_v4.json" if kind in ("unknowns", "iterative") else "v1.json"
     return json.loads((FORMATS / values).read_text("utf-8"))["maps"]
 
 

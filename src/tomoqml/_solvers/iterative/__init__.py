@@ -5,6 +5,7 @@ Applying M:
     gridded              C x, by transforms with no tables
     sparse_factor        a sparse matrix near the inverse of one field's covariance
     b_patterns           the large B modes that it misses
+    outer_products       how spin 2 holds those two, and `kernels` how it applies them
     preconditioner       both together, with deprojection
     conjugate_gradients  the iteration
     weights              M x for all fields
@@ -19,5 +20,5 @@ Taking traces:
     schedule   how many samples of each kind that asks for
     sampling   the rounds, until the accuracy is met
 
-`costs` prices the work, and `solver` is the door. The manual's page on the method has the formulas.
+`costs` prices the work, and `solver` is the door. The manual's page on high resolution has the method.
 """
