@@ -191,7 +191,7 @@ def draw_solvers(iterative, path):
 @main.command()
 @click.argument("checkout", type=click.Path(exists=True, resolve_path=True))
 @click.option("--job", default="1x64")
-@click.option("--bands", "counts", type=int, multiple=True, default=(4, 12, 24))
+@click.option("--bands", "counts", type=int, multiple=True, default=(4, 12))
 def polyspec(checkout, job, counts):
     """The iterative solver beside PolySpec, from a checkout, at the same accuracy."""
     names = ("Bands", "Seconds", "PolySpec, s", "x faster", "Its settings")
