@@ -1,5 +1,7 @@
 """The covariance that a spectrum gives to the values at any few points."""
 
+from functools import partial
+
 import numpy as np
 
 from .._core.types import Array
@@ -22,8 +24,6 @@ class Correlation:
     """
 
     def __init__(self, spectra: Array) -> None:
-        from ducc0.sht import alm2leg
-
         self.ncomp, nell = spectra.shape
         self._step = np.sqrt(2) / (_ANGLES_PER_ELL * max(nell, 20))
         half_chord = np.clip(np.arange(0, 1.001 * np.sqrt(2), self._step) ** 2 / 2, 1e-7, 1 - 1e-7)
@@ -32,10 +32,7 @@ class Correlation:
         def summed(cl: Array) -> Array:
             alm = np.zeros((self.ncomp, nell), complex)
             alm[0] = cl * np.sqrt((2 * np.arange(nell) + 1) / (4 * np.pi))
-            order = {"mval": np.array([spin], np.uint64), "mstart": np.zeros(1, np.uint64)}
-            return np.asarray(alm2leg(alm=alm, lmax=nell - 1, theta=theta, spin=spin, **order))[
-                ..., 0
-            ]
+            return _at_one_order(alm, theta, spin)
 
         if not spin:
             self._tables = [summed(spectra[0])[0].real]
@@ -73,3 +70,15 @@ class Correlation:
         minus *= values[1] / 2
         total, difference = minus + plus, minus - plus
         return np.block([[total.real, difference.imag], [total.imag, -difference.real]])
+
+
+def _at_one_order(alm: Array, theta: Array, spin: int) -> Array:
+    """Return the sums over ell at m = `spin`, with axes (component, theta), for `alm` (component, ell)."""
+    from ducc0.sht import alm2leg
+
+    transform = partial(alm2leg, alm=alm, lmax=alm.shape[1] - 1, theta=theta, spin=spin)
+    try:
+        sums = transform(mval=np.array([spin], np.uintp), mstart=np.zeros(1, np.uintp))
+    except RuntimeError:  # Version 0.39 and those before it take only signed numbers.
+        sums = transform(mval=np.array([spin], np.int64), mstart=np.zeros(1, np.int64))
+    return np.asarray(sums[..., 0])
