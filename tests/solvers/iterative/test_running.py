@@ -15,6 +15,7 @@ from tomoqml._job.cli import main
 from tomoqml._job.clusters import local_cluster
 from tomoqml._model.field import changed
 from tomoqml._runtime import site
+from tomoqml._runtime.runners import independent
 from tomoqml._solvers.iterative import costs
 from tomoqml._solvers.iterative.sampler import Sampler
 from tomoqml._solvers.iterative.weights import IterativeWeights
@@ -106,12 +107,14 @@ def test_the_command_reports_the_scatter(qml, tmp_path, capsys):
     assert f"simulations leave a scatter of at most {worst:.2g} sigma" in capsys.readouterr().out
 
 
+@threadpool_limits.wrap(1)
 def test_the_plan_covers_the_arrays_of_a_build(monkeypatch):
     monkeypatch.setattr(site, "memory_taken", lambda: 0)
     arguments, keywords = NativeJob("native1+1x32").arguments()
     arguments = *arguments[:2], tq.Bins([40, 96])
     keywords |= {"accuracy": 1.0, "deproject_below": 2}
-    # The compiler holds no arrays. A first build loads it, off the count.
+    # That block is never touched. The compiler holds no arrays, and a first build loads it off the count.
+    monkeypatch.setattr(independent, "_keep_freed_memory", lambda: None)
     monkeypatch.setattr(costs, "_COMPILER_BYTES", 0)
     tq.Estimator(*arguments, **keywords)
     plan = tq.plan(*arguments, **keywords)
