@@ -9,6 +9,9 @@ from .._core.checks import slices_of
 from .._core.errors import InputError
 from .._core.types import Array
 
+# So many positions repay the import of a compiled loop, if more are to come.
+_MANY_POSITIONS = 50_000
+
 
 def _healpy() -> Any:
     import healpy
@@ -40,8 +43,16 @@ def angles(nside: int, pixels: Array) -> tuple[Array, Array]:
 
 
 def pixels_at(nside: int, longitude: Array, latitude: Array) -> Array:
-    """Return the RING pixels that hold the given positions, in degrees."""
-    return np.asarray(_healpy().ang2pix(nside, longitude, latitude, lonlat=True))
+    """Return the RING pixels that hold some positions, which are rows of float64 in degrees."""
+    if longitude.size < _MANY_POSITIONS or 12 * nside**2 >= 2**31:
+        return np.asarray(_healpy().ang2pix(nside, longitude, latitude, lonlat=True))
+    from .locating import locate
+
+    out = np.empty(longitude.size, np.int32)
+    locate(nside, longitude, latitude, out)
+    close = np.flatnonzero(out < 0)
+    out[close] = _healpy().ang2pix(nside, longitude[close], latitude[close], lonlat=True)
+    return out
 
 
 def nested_to_ring(values: Array) -> Array:
@@ -51,6 +62,11 @@ def nested_to_ring(values: Array) -> Array:
     return out
 
 
+def ring_numbers(nside: int, nested: Array) -> Array:
+    """Return the RING numbers of some NESTED pixels."""
+    return np.asarray(_healpy().nest2ring(nside, nested))
+
+
 def place_nested(out: Array, first: int, values: Array) -> None:
     """Write the `values` of the NESTED pixels from `first` on into the RING maps `out`."""
     nside = nside_of(out.shape[-1], "the map")
@@ -58,7 +74,7 @@ def place_nested(out: Array, first: int, values: Array) -> None:
         raise InputError(f"a NESTED map needs an nside that is a power of 2, not {nside}")
     for part in slices_of(values.shape[-1]):  # all the indices of a fine map would take gigabytes
         some = values[..., part]
-        out[..., _healpy().nest2ring(nside, first + part.start + np.arange(some.shape[-1]))] = some
+        out[..., ring_numbers(nside, first + part.start + np.arange(some.shape[-1]))] = some
 
 
 def parents(fine: int, coarse: int, pixels: Array) -> Array:
@@ -95,7 +111,12 @@ def transport_angle(start: tuple[Array, Array], end: tuple[Array, Array]) -> Arr
 
 def neighbours(nside: int, pixels: Array) -> Array:
     """For each RING pixel, one that shares an edge with it."""
-    return np.asarray(_healpy().get_all_neighbours(nside, pixels)[0])
+    return np.asarray(all_neighbours(nside, pixels)[0])
+
+
+def all_neighbours(nside: int, pixels: Array) -> Array:
+    """Return the RING pixels around each of some, with axes (eight, pixel). A few have -1 for one of them."""
+    return np.asarray(_healpy().get_all_neighbours(nside, pixels))
 
 
 def points_within(nside: int, pixels: Array, u: Array, v: Array) -> Array:

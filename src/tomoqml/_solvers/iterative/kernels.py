@@ -3,23 +3,11 @@
 The real and imaginary parts are spelled out, as products of complex numbers take twice as long.
 """
 
-from collections.abc import Callable
-from typing import Any
-
-import numba
-
+from ..._core.compiling import compiled
 from ..._core.types import Array
 
 
-def _compiled(function: Callable[..., None]) -> Any:
-    """Return a function that is compiled at its first call, and that lets other threads run."""
-    try:
-        return numba.njit(function, nogil=True, cache=True)
-    except RuntimeError:  # No folder takes the cache, as in a read-only container.
-        return numba.njit(function, nogil=True)
-
-
-@_compiled
+@compiled
 def add_single_rows(
     starts: Array, pixels: Array, entries: Array, strengths: Array, x: Array, out: Array
 ) -> None:
@@ -35,7 +23,7 @@ def add_single_rows(
             out[pixels[k]] += complex(amplitude * rows[k].real, amplitude * rows[k].imag)
 
 
-@_compiled
+@compiled
 def add_paired_rows(
     starts: Array, pixels: Array, entries: Array, strengths: Array, x: Array, out: Array
 ) -> None:
