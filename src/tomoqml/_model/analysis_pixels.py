@@ -29,6 +29,11 @@ def require_divisor(name: str, fine: int, nside: int) -> int:
     return nside
 
 
+def subpixel_nside(nside: int) -> int:
+    """Return the nside at which objects are placed within the pixels of an analysis at `nside`."""
+    return nside * (16 if nside <= 32 else 8 if nside <= 64 else 4)
+
+
 def means_within(name: str, observed: Array, nside: int | None) -> Means:
     """Check a field's boolean mask and its `nside`, and return the plain means over that mask."""
     fine = nside_of(observed.size, f"the mask of field {name!r}")
@@ -59,17 +64,22 @@ def weighted_by_noise(means: Means, noise: Noise | None, spin: int) -> Means:
     return means.weighted(inverse) if noise and means.fine > means.nside else means
 
 
-def of_same_counts(
-    name: str, mask: Array, noise: Noise | None, shared: Iterable[Noise], beam: ArrayLike | None
+def of_same_objects(
+    name: str,
+    mask: Array,
+    spin: int,
+    noise: Noise | None,
+    shared: Iterable[Noise],
+    beam: ArrayLike | None,
 ) -> Footprint | None:
-    """Return the means of an `overdensity`, if a field is made from its mask, noise and beam.
+    """Return the means of an `overdensity` or a `catalog_field`, if a field is made from its mask, noise and beam.
 
-    That is how users add cross-noise or a unit to one, and its pixels are no more whole for it.
+    That is how users add cross-noise, templates or a unit to one, and its pixels are no more whole for it.
     """
     origin = origin_of(noise)
-    if origin is None or origin.mask.shape != mask.shape or not mask.any():
+    if origin is None or origin.mask.shape != mask.shape or origin.spin != spin or not mask.any():
         return None
-    nominal = window_of_counts(origin.nside)
+    nominal = window_of_counts(origin.nside, spin)
     has_its_beam = beam is not None and np.array_equal(beam, nominal)
     # A spectrum that is given at the nside of the means must not be averaged again.
     kinds = {kind for each in (noise, *shared) for kind, _ in noise_as_arrays(each)}
@@ -77,8 +87,8 @@ def of_same_counts(
         return origin.within(name, mask)
     if partial := np.count_nonzero(origin.as_means().coverage[mask[origin.mask]] < MIN_COVERAGE):
         warn(
-            f"field {name!r} takes as whole {partial} pixels that its counts cover only in part, "
-            "which biases its spectra: keep the beam that overdensity gave it and add no "
+            f"field {name!r} takes as whole {partial} pixels that its objects cover only in part, "
+            "which biases its spectra: keep the beam that it came with and add no "
             f"SpectrumNoise, or give overdensity min_coverage={MIN_COVERAGE}"
         )
     return None

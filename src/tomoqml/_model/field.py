@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from .._core.checks import binary_mask, float_array, frozen, real_array
 from .._core.errors import InputError, suggest
 from .._core.types import Array
-from .analysis_pixels import means_within, of_same_counts, weighted_by_noise
+from .analysis_pixels import means_within, of_same_objects, weighted_by_noise
 from .footprint import Footprint
 from .noise import Noise, check_noise, terms_of
 
@@ -71,8 +71,8 @@ class Field:
         observed = binary_mask(mask, f"the mask of field {name!r}")
         noise, shared = _checked_noise(name, noise, cross_noise)
         footprint = None
-        if nside is None and not spin:
-            footprint = of_same_counts(name, observed, noise, shared.values(), beam)
+        if nside is None:
+            footprint = of_same_objects(name, observed, int(spin), noise, shared.values(), beam)
         if footprint is None:
             means = weighted_by_noise(means_within(name, observed, nside), noise, spin)
             footprint = Footprint.of_means(name, means, int(spin))
@@ -156,7 +156,8 @@ class Field:
     def beam(self) -> Array | None:
         """The amplitude B_ell from ell 0, or None for no beam.
 
-        For a field from `overdensity`, it is the window that its pixels would have if all were whole.
+        For a field from `overdensity` or `catalog_field`, it is the window that its pixels would have
+        if all were whole.
         """
         return self._beam
 

@@ -6,7 +6,7 @@ the means of a finer map.
 """
 
 import math
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -16,6 +16,25 @@ from .._core.checks import float_array, frozen
 from .._core.errors import InputError
 from .._core.types import Array
 from .._sphere.pixels import nside_of
+
+
+class Census(NamedTuple):
+    """A census says how many objects make each observed pixel, for the noise that two fields share."""
+
+    #: The sums of their weights, and of the squares of those. For counts, these are as expected.
+    weights: Array
+    squares: Array
+    #: The variance that they give to the pixel.
+    variance: Array
+    #: The share of the pixel that they are spread over.
+    coverage: Array
+    #: The variance that any randoms add, and the `identity` of those.
+    random_variance: Array | None = None
+    randoms: str | None = None
+
+    def at(self, is_kept: Array) -> "Census":
+        """Return the census of some of its pixels."""
+        return Census(*(x[is_kept] if isinstance(x, np.ndarray) else x for x in self))  # type: ignore[arg-type]
 
 
 class Footprint:
@@ -47,11 +66,13 @@ class Footprint:
         covered = int(mask.sum()) if means is None else means.subpixels.size
         self.used_sky = covered / (12 * self.fine**2) if used_sky is None else used_sky
         self.observed_sky = self.used_sky if observed_sky is None else observed_sky
-        #: For averaged counts, the window of the subpixels. It stands in the model for the field's
+        #: For averaged objects, the window of the subpixels. It stands in the model for the field's
         #: `beam`, which is the window that whole pixels at `nside` would have.
         self.window: Array | None = None
         #: Where the user gets only means: those that were made, and the detail of their fine map.
         self.made: tuple[Array, Detail | None] | None = None
+        #: For counts and for values at points, the objects behind its pixels.
+        self.census: Census | None = None
 
     @classmethod
     def of_means(
@@ -73,6 +94,7 @@ class Footprint:
         means = self.as_means()
         out = Footprint.of_means(name, means.only(mask[means.pixels]), self.spin)
         out.window, out.made = self.window, self.made
+        out.census = self.census and self.census.at(mask[means.pixels])
         return out
 
     def detail_behind(self, maps: Array) -> Detail | None:

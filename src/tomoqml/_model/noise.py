@@ -138,7 +138,7 @@ class PixelNoise(_Kind):
         variance: A number or a RING map of shape (npix,), in the maps' unit squared. For spin 2
             that holds for Q and for U; or give shape (3, npix), for the covariances QQ, UU and QU.
             For an averaged field it describes the fine map, unless it is a map at the nside of the
-            means. For a field from `overdensity`, a number describes the means too.
+            means. For a field from `overdensity` or `catalog_field`, a number describes the means too.
 
     Examples:
         >>> import numpy as np, tomoqml as tq
@@ -286,14 +286,14 @@ def terms_of(noise: Noise, a: Footprint, b: Footprint) -> list[Terms]:
 
 
 def shot_noise(variance: Array, footprint: Footprint) -> PixelNoise:
-    """Return the noise of the counts in a footprint. It remembers any means that it belongs to."""
+    """Return the noise of the objects in a footprint. It remembers any means that it belongs to."""
     noise = PixelNoise(variance)
     noise._origin = footprint if footprint.means else None
     return noise
 
 
 def origin_of(noise: Noise | None) -> Footprint | None:
-    """Return the averaged counts whose `shot_noise` is a part of `noise`, if there are any."""
+    """Return the averaged objects whose `shot_noise` is a part of `noise`, if there are any."""
     return next(
         (each._origin for each in parts_of(noise) if isinstance(each, PixelNoise) and each._origin),
         None,

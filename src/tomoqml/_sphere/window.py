@@ -58,9 +58,9 @@ def pixel_window(nside: int, lmax: int, spin: int = 0) -> Array:
 
 
 @lru_cache(maxsize=16)
-def window_of_counts(nside: int) -> Array:
-    """Return the read-only window of counts in pixels at `nside`, as far as their signal goes."""
-    return frozen(pixel_window(nside, 8 * nside))
+def window_of_counts(nside: int, spin: int = 0) -> Array:
+    """Return the read-only window of objects in pixels at `nside`, as far as their signal goes."""
+    return frozen(pixel_window(nside, 8 * nside, spin))
 
 
 @lru_cache(maxsize=16)

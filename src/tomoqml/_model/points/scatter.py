@@ -1,0 +1,151 @@
+"""The noise of a field at points, from the scatter of its values.
+
+The model holds the signal as averaged over each cell. What an object adds to that, whether its own shape
+or the signal on smaller scales, is independent from one object to the next, and is the noise. Objects
+in one cell have only the signal in common, which tells the two apart with no theory.
+
+An object of weight w is given the variance
+
+    level (1 - share + share typical_weight / w).
+
+The share is zero if weights say nothing of the noise, and one if they are inverse variances. The level of
+a large pixel follows the scatter in the eight around it. Its own scatter would bias the spectra, as a
+pixel in which that is low by chance would both weigh more and have too little noise taken off.
+
+The overall level comes from one of two statistics:
+
+- Where an object's noise outweighs the signal, as for shear, from the sum of w^2 v^2, less the mean
+  product of neighbours. That is unbiased however the variances depend on the weights.
+- Else from the residuals about each cell's mean. Those leave the signal out exactly, but are unbiased
+  only as far as the form above holds.
+"""
+
+import numpy as np
+from scipy import optimize
+
+from ..._core.errors import InputError, warn
+from ..._core.types import Array
+from ..._sphere import pixels
+from .cells import Cells
+
+# Cells are made larger until they keep this share of the degrees of freedom that whole pixels of the
+# analysis have, or this many for each such pixel.
+_KEPT_SHARE, _AMPLE = 0.25, 50
+# With fewer degrees of freedom than this for each pixel, the error of the level shows in the spectra.
+_FEW = 2
+# With fewer than this in all, the scatter within pixels is of no use.
+_TOO_FEW = 30
+# In a cell with less freedom, one object outweighs the others so far that rounding hides the scatter.
+_LEAST_FREEDOM = 1e-4
+# The share is fitted to about this many cells, at most.
+_SAMPLE = 200_000
+
+
+def finest_with_scatter(cells: Cells, nside: int) -> Cells:
+    """Merge cells, four into one, until enough objects have a neighbour in their own."""
+    levels = [cells]
+    while levels[-1].nside > nside:
+        levels.append(levels[-1].merged(levels[-1].nside // 2))
+    whole, count = levels[-1], levels[-1].pixels.size
+    needed = np.clip(_KEPT_SHARE * whole.freedom.sum(), _FEW * count, _AMPLE * count)
+    return next((each for each in levels if each.freedom.sum() >= needed), whole)
+
+
+def noise_sums(name: str, cells: Cells, large: Cells) -> Array:
+    """Return the sum of w^2 times the variance of one component, over the objects of each cell.
+
+    `large` holds the same objects in the pixels of the analysis.
+    """
+    owners = cells.owners(large.nside)[1]
+    powers, products = cells.powers()
+    if not _has_scatter(name, cells, large):
+        return np.asarray(cells.squares * powers.sum() / cells.squares.sum())
+    serves = cells.freedom > _LEAST_FREEDOM
+    if not cells.residuals[serves].any():
+        return np.zeros(cells.pixels.size)
+    typical = cells.squares.sum() / cells.weights.sum()
+    share = _share_by_weight(cells, serves, typical)
+    model = (1 - share) * cells.squares + share * typical * cells.weights
+    of_pixels = np.bincount(owners, model)
+
+    signal = _signal(cells, products, owners)
+    if 2 * signal @ large.squares < powers.sum():
+        pattern = _pattern(large, _ratios(large, share, typical), large.freedom)
+        ratios = (np.bincount(owners, powers) - signal * large.squares) / of_pixels
+        # These are the weights with which an estimator that the noise dominates feels its level.
+        importance = large.weights**2 / of_pixels / pattern
+    else:
+        freedom = cells.freedom * serves
+        importance = np.bincount(owners, freedom)
+        ratios = np.bincount(owners, freedom * _ratios(cells, share, typical))
+        ratios /= np.where(importance, importance, 1)
+        pattern = _pattern(large, ratios, importance)
+    level = max(np.average(ratios / pattern, weights=importance), 0)
+    return np.asarray(level * pattern[owners] * model)
+
+
+def _has_scatter(name: str, cells: Cells, large: Cells) -> bool:
+    """Return whether enough objects have neighbours, and warn if only few do."""
+    total, advice = cells.freedom.sum(), f"give the estimator free_noise=[{name!r}], or lower nside"
+    if cells.weights.sum() ** 2 < 2 * cells.squares.sum():
+        raise InputError(f"field {name!r} has too few objects with a weight to tell their noise")
+    if total < _TOO_FEW:
+        warn(
+            f"hardly any pixel of field {name!r} holds two objects, so its noise is the scatter of "
+            f"all values, signal included: {advice}"
+        )
+    elif total < _FEW * large.pixels.size:
+        warn(
+            f"field {name!r} has few objects in a pixel of nside {large.nside}, so their scatter "
+            f"gives its noise only to {np.sqrt(2 / cells.ncomp / total):.1%}: {advice}"
+        )
+    return bool(total >= _TOO_FEW)
+
+
+def _signal(cells: Cells, products: Array, owners: Array) -> Array:
+    """Return the square of the signal in each large pixel: the mean product of two values in one cell.
+
+    A pixel with few such pairs takes it from the whole field.
+    """
+    pairs = np.bincount(owners, cells.freedom * cells.squares)
+    freedom, overall = np.bincount(owners, cells.freedom), products.sum() / pairs.sum()
+    own = np.bincount(owners, products) / np.where(freedom > _LEAST_FREEDOM, pairs, np.inf)
+    return np.asarray(overall + (own - overall) * freedom / (freedom + _FEW))
+
+
+def _ratios(cells: Cells, share: float, typical: float) -> Array:
+    """Return the residuals over their expectation at a level of one, and zero in cells that have none."""
+    alike, by_weight = cells.expected_residuals()
+    expected = (1 - share) * alike + share * typical * by_weight
+    return np.asarray(cells.residuals / np.where(cells.freedom > _LEAST_FREEDOM, expected, np.inf))
+
+
+def _share_by_weight(cells: Cells, serves: Array, typical: float) -> float:
+    """Return the likeliest share, if each cell's residuals are their expectation times a chi-squared."""
+    some = np.flatnonzero(serves)
+    some = some[:: max(1, some.size // _SAMPLE)]
+    alike, by_weight = (each[some] for each in cells.expected_residuals())
+    residuals, freedom = cells.residuals[some], cells.freedom[some] / cells.freedom[some].sum()
+    if not residuals.any():
+        return 0.0
+
+    def cost(share: float) -> float:
+        expected = (1 - share) * alike + share * typical * by_weight
+        return float(freedom @ np.log(expected) + np.log(freedom @ (residuals / expected)))
+
+    inner = optimize.minimize_scalar(cost, bounds=(0, 1), options={"xatol": 1e-4}).x
+    return float(min((0.0, 1.0, inner), key=cost))
+
+
+def _pattern(large: Cells, ratios: Array, freedom: Array) -> Array:
+    """Return each large pixel's level over the mean, as a regression on its neighbours' `ratios` predicts it."""
+    if not (mean := np.average(ratios, weights=freedom)):
+        return np.ones(ratios.size)
+    excess, sums = ratios / mean - 1, np.zeros((2, 12 * large.nside**2 + 1))
+    sums[:, large.pixels] = freedom * excess, freedom
+    # A neighbour that does not exist has the number -1, and so finds the spare entry.
+    around, count = sums[:, pixels.all_neighbours(large.nside, large.pixels)].sum(axis=1)
+    around /= count + _TOO_FEW
+    spread = freedom @ around**2
+    slope = np.clip(freedom @ (around * excess) / spread, 0, 1) if spread else 0
+    return np.asarray(1 + slope * around)
