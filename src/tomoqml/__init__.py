@@ -17,8 +17,8 @@ from ._inference.likelihood import GaussianLikelihood, WishartLikelihood
 from ._inference.parameters import Parameters
 from ._inference.pixel import PixelLikelihood
 from ._io.catalogs.catalog import read_catalog
-from ._io.maps.healpix_maps import read_map
 from ._io.maps.matrices import read_covariance
+from ._io.maps.healpix_maps import read_map
 from ._io.spectra.ell_functions import read_beam
 from ._io.spectra.theory import from_camb, from_list, read_spectra
 from ._model.averaging import degrade
@@ -26,6 +26,7 @@ from ._model.bins import Bins
 from ._model.counts import overdensity
 from ._model.field import Field
 from ._model.noise import DenseNoise, Noise, PixelNoise, SpectrumNoise, WhiteNoise
+from ._model.points.point_field import catalog_field
 from ._model.simulated_noise import SimulatedNoise
 from ._model.weights import Weights
 from ._results.result import Result
@@ -55,6 +56,7 @@ __all__ = [
     "WishartLikelihood",
     "__version__",
     "band_basis",
+    "catalog_field",
     "chi_squared",
     "degrade",
     "fit",
