@@ -11,6 +11,7 @@ from .._core.errors import InputError
 from .._core.types import Array, Spectra
 from .._model.field import Field, beam_of, check_fields, footprint_of, place_of, template_values
 from .._model.noise import Noise, Terms, check_noise, terms_of
+from .._model.shared_objects import with_shared_randoms
 from .._model.spectra import Tables, as_array, possible, require_finite, tables_of
 from .._model.weights import NoiseModel
 from .._qml.covariance import Covariance, observed_covariance
@@ -36,7 +37,7 @@ class Survey:
         last_band: int = 0,
         is_tabulated: bool | None = None,
     ) -> None:
-        self.fields = check_fields(fields)
+        self.fields = with_shared_randoms(check_fields(fields))
         self.footprints = [footprint_of(field) for field in self.fields]
         self.names = [field.name for field in self.fields]
         self.components = [name for field in self.fields for name in field.components]

@@ -15,7 +15,7 @@ from .._io.containers.units import kelvin_after, kelvin_in
 from .._io.spectra.ell_functions import read_functions
 from .._model.analysis_pixels import MAX_FINE_NSIDE, require_divisor, weighted_by_noise
 from .._model.averaging import MIN_COVERAGE, reader, resampled, whole_sky
-from .._model.counts import density_of, detail_of_counts
+from .._model.density import Counted, density_of, detail_of_counts
 from .._model.field import Field, field_on
 from .._model.footprint import Footprint, as_percent
 from .._model.noise import Noise, PixelNoise, covariance_at, noise_as_arrays
@@ -88,11 +88,11 @@ class Observer:
         wants_detail = not (self._has_theory or has_dense_noise or is_simulated)
         if is_counts:
             detail = (
-                detail_of_counts(read.values, squares, selection, means)
+                detail_of_counts(Counted(read.values, squares), selection, means)
                 if wants_detail and not noise
                 else None
             )
-            density = density_of(read.values, squares, selection, means)
+            density = density_of(Counted(read.values, squares), selection, means)
             mocks = mock_densities(self._files, entry, read, selection, means, density)
             means, values = density.means, density.delta
             noise.append(PixelNoise(density.variance))

@@ -8,7 +8,7 @@ from .._averaging.means import Means
 from .._core.errors import InputError, warn
 from .._core.types import Array
 from .._model.averaging import resampled
-from .._model.counts import Density, density_of
+from .._model.density import Counted, Density, density_of
 from .._model.noise import Noise, PixelNoise
 from .._model.selection import SelectionFunction
 from .._model.simulated_noise import SimulatedNoise
@@ -44,7 +44,7 @@ def mock_densities(
     """Return the overdensities of a field's mocks of counts, and warn if their shot noise is not the data's."""
     mocks, shots = [], []
     for counts in read_like(files, entry.keys.mocks, entry.keys, like):
-        _, delta, variance = density_of(counts, None, selection, means)
+        _, delta, variance, _ = density_of(Counted(counts, None), selection, means)
         mocks.append(delta)
         shots.append(variance[means.pixels].sum() / data.variance[means.pixels].sum())
     if mocks and abs(np.mean(shots) - 1) > _OTHER_SHOT:

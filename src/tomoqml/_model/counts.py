@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._averaging.detail import Detail, can_be_quartered, detail_of
-from .._averaging.means import Means
 from .._core.checks import binary_mask, float_array
 from .._core.errors import InputError
 from .._core.types import Array
@@ -17,73 +14,12 @@ from .._sphere import pixels
 from .._sphere.window import window_of_counts
 from .analysis_pixels import require_divisor
 from .averaging import reader, whole_sky
-from .field import Field, checked_name, field_on
+from .density import Counted, detail_of_counts, observed_density
+from .field import Field, checked_name, field_on, footprint_of
 from .noise import shot_noise
+from .randoms import Randoms
 from .selection import SelectionFunction, finest_nside
-
-
-class Density(NamedTuple):
-    """Holds the overdensity of some counts, as maps at the nside of the analysis."""
-
-    #: Its weights are the share of objects found in each subpixel.
-    means: Means
-    delta: Array
-    #: The variance of its shot noise.
-    variance: Array
-
-
-def density_of(
-    counts: Array, squares: Array | None, selection: SelectionFunction, means: Means
-) -> Density:
-    """Return the overdensity in the pixels of some plain `means` of a `selection`.
-
-    With n objects where nbar are expected, it is n / nbar - 1, with the variance w / nbar. The factor w
-    is the sum of the squared weights over the sum of the weights.
-    """
-    name, given = selection.name, pixels.nside_of(counts.size, "the counts")
-    counted = means
-    if given < means.fine:
-        touched = np.zeros(counts.size, bool)
-        for run in means.runs():
-            touched[pixels.parents(means.fine, given, run.subpixels)] = True
-        counted = Means.within(touched, means.nside)
-
-    def checked(places: Array) -> Array:
-        values = counts[places].astype(float)
-        if np.any(values < 0):
-            raise InputError(
-                f"the counts of field {name!r} are negative in places: are they overdensities?"
-            )
-        if squares is None and np.any(np.abs((values + 0.5) % 1 - 0.5) > 1e-4):
-            raise InputError(
-                f"the counts of field {name!r} are not whole numbers, so their shot noise is "
-                "unknown: give the sums of squared weights as squares"
-            )
-        return values
-
-    total, area = counted.mean(checked) * counted.counts, means.mean(selection.found) * means.counts
-    if not total.any():
-        raise InputError(
-            f"field {name!r} has no objects in the pixels that are kept: check the mask"
-        )
-    expected = area * total.sum() / area.sum()
-    squared = total if squares is None else counted.mean(squares.__getitem__) * counted.counts
-    return Density(
-        means.weighted(selection.found),
-        whole_sky(means, total / expected - 1),
-        whole_sky(means, squared.sum() / total.sum() / expected),
-    )
-
-
-def detail_of_counts(
-    counts: Array, squares: Array | None, selection: SelectionFunction, means: Means
-) -> Detail | None:
-    """Return the detail of the overdensity within some `means`, if the counts are fine enough for it."""
-    if not can_be_quartered(means.nside, pixels.nside_of(counts.size, "the counts")):
-        return None
-    quarters = Means.within(means.fine_mask(), 2 * means.nside)
-    _, delta, variance = density_of(counts, squares, selection, quarters)
-    return detail_of(quarters, delta[None, quarters.pixels], variance[quarters.pixels], 0)
+from .shared_objects import noise_of_shared_counts
 
 
 def overdensity(
@@ -94,6 +30,9 @@ def overdensity(
     *,
     completeness: ArrayLike | None = None,
     squares: ArrayLike | None = None,
+    randoms: ArrayLike | None = None,
+    random_squares: ArrayLike | None = None,
+    shared: Mapping[Field, ArrayLike] | None = None,
     templates: Sequence[ArrayLike] = (),
     min_coverage: float = 0.0,
 ) -> tuple[Field, Array]:
@@ -104,14 +43,23 @@ def overdensity(
     to three times that nside. The mean density comes from the counts, so deproject at least the
     monopole.
 
+    With n objects where nbar are expected, the map is n / nbar - 1. Its variance is w / nbar, where w is
+    the sum of the squared weights over the sum of the weights. Randoms add their own, likewise.
+
     Args:
         name: The field's name.
         counts: A RING map of shape (npix,): the number of objects, or the sum of their weights.
-        mask: True where observed, at any nside; None if `completeness` says it all. Where it is finer
-            than the counts, those must hold only objects inside it.
+        mask: True where observed, at any nside; None if `completeness` or `randoms` say it all. Where
+            it is finer than the counts, those must hold only objects inside it.
         nside: The resolution of the analysis.
         completeness: The expected share of objects found, at any nside. Zero is unobserved.
         squares: For weighted objects, the map of the sum of their squared weights.
+        randoms: In place of a completeness, the map of counts of randoms, at the nside of the counts.
+            Fields that are given the same map share its shot noise, and the estimator allows for that.
+        random_squares: As `squares`, for weighted randoms.
+        shared: For each earlier field of counts that holds some of the same objects, how many: a
+            number for the sky that both observe, or a map. With weights, each object counts as the
+            product of its two. This gives the `cross_noise`.
         templates: Maps to deproject, at any nside.
         min_coverage: The observed fraction that a pixel needs to be kept; by default any.
 
@@ -126,21 +74,39 @@ def overdensity(
         >>> field.nside, delta.shape, bool(abs(delta.mean()) < 1e-12)
         (8, (768,), True)
     """
-    number = float_array(counts, f"the counts of field {name!r}")
-    squared = None if squares is None else float_array(squares, "the squared weights")
-    if number.ndim != 1 or (squared is not None and squared.shape != number.shape):
+    number = float_array(counts, f"the counts of field {checked_name(name)!r}")
+    squared, random, random_squared = (
+        None if each is None else float_array(each, f"the squares and randoms of field {name!r}")
+        for each in (squares, randoms, random_squares)
+    )
+    alike = [each for each in (number, squared, random, random_squared) if each is not None]
+    if any(each.shape != (number.size,) for each in alike):
         raise InputError(
-            f"the counts of field {name!r}, and any squares, must be one map of one size"
+            f"the counts of field {name!r}, and any squares and randoms, must be one map of one size"
         )
+    if (random is None and random_squared is not None) or not (
+        random is None or completeness is None
+    ):
+        raise InputError(
+            f"field {name!r} takes either a completeness, or randoms with any random_squares"
+        )
+    if not isinstance(shared, Mapping | None) or not all(
+        isinstance(f, Field) for f in shared or ()
+    ):
+        raise InputError("shared must map the other Field itself to the objects that are in both")
     given = pixels.nside_of(number.size, f"the counts of field {name!r}")
     inside = None if mask is None else binary_mask(mask, f"the mask of field {name!r}")
     share = None if completeness is None else float_array(completeness, "the completeness")
-    require_divisor(checked_name(name), given, nside)
-    selection = SelectionFunction(
-        name, finest_nside(given, inside, share), np.isfinite(number), inside, share
+    require_divisor(name, given, nside)
+
+    counted = Counted(
+        number, squared, None if random is None else Randoms.of(random, random_squared)
     )
-    means, delta, variance = density_of(
-        number, squared, selection, selection.means(nside, min_coverage)
+    fine = finest_nside(given, inside, share) if random is None else given
+    has_data = np.isfinite(number) if random is None else np.isfinite(number + random)
+    selection = SelectionFunction(name, fine, has_data, inside, share)
+    (means, delta, variance, _), footprint = observed_density(
+        counted, selection, nside, min_coverage
     )
     maps = [
         whole_sky(
@@ -148,9 +114,14 @@ def overdensity(
         )
         for each in templates
     ]
-    footprint = selection.footprint(means, 0)
     if footprint.means is not None:
         footprint.window = window_of_counts(means.fine)
-        footprint.made = delta.copy(), detail_of_counts(number, squared, selection, means)
+        footprint.made = delta.copy(), detail_of_counts(counted, selection, means)
+    cross_noise = {
+        other.name: noise_of_shared_counts(
+            footprint, footprint_of(other), float_array(both, "shared")
+        )
+        for other, both in (shared or {}).items()
+    }
     beam = window_of_counts(means.nside)
-    return field_on(footprint, shot_noise(variance, footprint), beam, maps), delta
+    return field_on(footprint, shot_noise(variance, footprint), beam, maps, cross_noise), delta
