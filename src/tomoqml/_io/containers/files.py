@@ -36,11 +36,11 @@ _FORMATS = {
 }
 
 
-def existing(path: FilePath) -> Path:
-    """Return `path`, if it is a file."""
+def existing(path: FilePath, or_folder: bool = False) -> Path:
+    """Return `path`, if it is a file, or a folder where that may be."""
     try:
         file = Path(path).expanduser()
-        if file.is_file():
+        if file.is_file() or (or_folder and file.is_dir()):
             return file
         if file.is_dir():
             raise InputError(f"{file} is a folder: name a file")
@@ -56,9 +56,9 @@ def existing(path: FilePath) -> Path:
 
 
 @contextmanager
-def reading(path: FilePath, kind: str) -> Iterator[Path]:
+def reading(path: FilePath, kind: str, or_folder: bool = False) -> Iterator[Path]:
     """Yield an existing file. Whatever a library then raises becomes an error that names it."""
-    file = existing(path)
+    file = existing(path, or_folder)
     try:
         yield file
     except (InputError, Warning):
@@ -104,6 +104,8 @@ def format_of(file: Path) -> str:
     for magic, name in _FORMATS.items():
         if start.startswith(magic):
             return name
+    if any(start.startswith(b"\x89HDF", block) for block in (512, 1024, 2048)):  # as MATLAB's
+        return "HDF5"
     is_binary = "\0" in start.decode(encoding_of(start), errors="replace").rstrip("\0")
     return "binary data" if is_binary else "text"
 

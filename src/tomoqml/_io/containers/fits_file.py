@@ -10,7 +10,7 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -53,7 +53,11 @@ def fits_parts(file: Path) -> Iterator[list[Part]]:
             is_table = keywords.get("XTENSION") in ("TABLE", "BINTABLE")
             if is_table or (hdu.is_image and keywords["NAXIS"]):
                 remarks = [*map(str, hdu.header.get("COMMENT", ())), *_labels(hdu.header)]
-                columns = (_table_columns if is_table else _image)(hdu, keywords, headers[-1])
+                columns = (
+                    _table_columns(hdu, keywords, headers[-1], stream)
+                    if is_table
+                    else _image(hdu, keywords, headers[-1])
+                )
                 parts.append(
                     Part(str(keywords.get("EXTNAME", "")), headers[-1], columns, is_table, remarks)
                 )
@@ -143,7 +147,7 @@ def _image(hdu: Any, cards: dict[str, Any], header: Header) -> list[Column]:
     return [Column("", tuple(hdu.shape), read, stated_unit(cards.get("BUNIT")))]
 
 
-def _table_columns(hdu: Any, cards: dict[str, Any], header: Header) -> list[Column]:
+def _table_columns(hdu: Any, cards: dict[str, Any], header: Header, stream: Any) -> list[Column]:
     numbers, is_text = range(1, cards["TFIELDS"] + 1), cards["XTENSION"] == "TABLE"
     for key in filter(_COLUMN_KEYWORDS.fullmatch, cards):
         hdu.header.remove(key, remove_all=True)
@@ -151,8 +155,20 @@ def _table_columns(hdu: Any, cards: dict[str, Any], header: Header) -> list[Colu
     if not is_text and numbers and hdu.columns.dtype.itemsize != cards["NAXIS1"]:
         raise ValueError("the columns of a table do not add up to its width")
 
+    @lru_cache(maxsize=1)
+    def records(first: int, stop: int) -> Array:
+        if is_text or stop - first == cards["NAXIS2"]:
+            return np.ndarray.view(hdu.data, np.ndarray)[first:stop]
+        # astropy would unpack all of a packed file, and keep in memory all rows that it has mapped.
+        stream.seek(hdu.fileinfo()["datLoc"] + first * cards["NAXIS1"])
+        data = stream.read((stop - first) * cards["NAXIS1"])
+        return np.frombuffer(data, hdu.columns.dtype.newbyteorder(">"))
+
+    def cells(n: int, rows: slice) -> Array:
+        return records(*rows.indices(cards["NAXIS2"])[:2])[f"c{n}"]
+
     def read(n: int, code: str, rows: slice) -> Array:
-        stored = np.ndarray.view(hdu.data, np.ndarray)[f"c{n}"][rows]
+        stored = cells(n, rows)
         if is_text:
             stored = _parsed(stored, str(cards.get(f"TNULL{n}", "")))
         elif code == "L":
@@ -165,12 +181,14 @@ def _table_columns(hdu: Any, cards: dict[str, Any], header: Header) -> list[Colu
         repeat, code = re.findall(r"(\d*)([A-Z])", cards[f"TFORM{n}"].upper())[0]
         shape = (
             (cards["NAXIS2"],)
-            if is_text or int(repeat or 1) == 1
+            if is_text or code == "A" or int(repeat or 1) == 1
             else (cards["NAXIS2"], int(repeat))
         )
         reader = partial(read, n, code) if code in "LBIJKEDF" and all(shape[1:]) else None
         name, unit = str(cards.get(f"TTYPE{n}") or "").strip(), stated_unit(cards.get(f"TUNIT{n}"))
-        columns.append(Column(name, shape, reader, unit))
+        columns.append(
+            Column(name, shape, reader, unit, partial(cells, n) if code == "A" else None)
+        )
     return columns
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from ..._core.checks import float_array
 from ..._core.errors import InputError, listing
 from ..._core.types import Array, FilePath
+from ..._sphere.frames import FRAMES
 from .units import degrees_in, stated_unit
 
 T = TypeVar("T")
@@ -28,13 +29,6 @@ _POLARISATION = ("POLCCONV", "POLCONV", "POLCCON", "POLARCON", "POLCONVENTION")
 _BLANK = ("BADDATA", "BADVAL", "BADVALUE", "NODATA", "NULLVAL", "SENTINEL", "FILLVAL", "FILLVALUE")
 _FIRST_ELL = ("MINLPOL", "LMIN")
 
-_FRAMES = {
-    r"G|GAL\w*": "Galactic",
-    r"E|ECL\w*|\w*ECLIPTIC\w*": "ecliptic",
-    r"C|Q|CEL\w*|EQ\w*|ICRS|FK5|J2000|RA.?DEC": "equatorial",
-    r"FK4\w*|B1950": "B1950 equatorial",
-    r"SG|SGAL|SUPERGAL\w*": "supergalactic",
-}
 _FRAMES_OF_COLUMNS = {
     r"(RA|DEC?|ALPHA|DELTA)_?B?1950": "B1950 equatorial",
     r"(\w+_)?(RA|DEC)(_\w+|J?2000|DEG)?|(ALPHA|DELTA|DE)_?(J2000|ICRS)": "equatorial",
@@ -167,7 +161,7 @@ class Header:
 
     def _frame(self, key: str) -> str | None:
         word = self.word(key).split(",")[0].split(" ")[0]
-        known = _matching(_FRAMES, word)
+        known = _matching(FRAMES, word)
         return known or (repr(word) if key in _FRAME[:2] else None)
 
     @property
@@ -208,10 +202,6 @@ class Header:
     def require_healpix(self) -> None:
         """Refuse a header that describes other pixels than those of one HEALPix map."""
         kind = self._stated(["PIXTYPE"], Header.word, inherit=1) or "HEALPIX"
-        if kind == "HEALSPARSE":
-            raise InputError(
-                f"{self.path} is a HealSparse map: save its generate_healpix_map as HEALPix"
-            )
         if not kind.startswith(("HEALPIX", "HPX")):
             raise self._refusal("PIXTYPE", "HEALPIX")
         if self.word("INDXSCHM") not in ("", "IMPLICIT", "EXPLICIT"):
@@ -244,10 +234,15 @@ class Header:
                     values = float_array(values * scaling.scale + scaling.zero, str(self.path))
         if scaling.null is not None:
             values[_equals(stored, scaling.null)] = np.nan
-        for key in _BLANK:
-            if (blank := self._stated([key], Header.number)) is not None:
-                values[_equals(values, blank)] = np.nan
+        for blank in self.blanks:
+            values[_equals(values, blank)] = np.nan
         return values
+
+    @property
+    def blanks(self) -> list[float]:
+        """These are the values that stand for none."""
+        stated = (self._stated([key], Header.number) for key in _BLANK)
+        return [blank for blank in stated if blank is not None]
 
 
 def given_nest(nest: object) -> bool | None:

@@ -40,6 +40,8 @@ def _column(name: str, array: Array, header: Header, unit: str | None = None) ->
     def read(rows: slice) -> Array:
         return header.values(array[rows], Scaling())
 
+    if array.dtype.kind in "SU":
+        return Column(name, array.shape, None, unit, array.__getitem__)
     return Column(name, array.shape, read if array.dtype.kind in "biuf" else None, unit)
 
 
@@ -53,6 +55,10 @@ def _numpy_parts(file: Path) -> list[Part]:
         if array.dtype.names:
             columns = [_column(key, np.atleast_1d(array[key]), header) for key in array.dtype.names]
             parts.append(Part(name, header, columns, True))
+        elif array.dtype.kind == "c" and array.ndim in (1, 2):  # each row is one set of a_lm
+            for row in np.atleast_2d(array):
+                columns = [_column("real", row.real, header), _column("imag", row.imag, header)]
+                parts.append(Part(name, header, columns, True))
         elif array.ndim > 1 or (array.ndim and not name):
             parts.append(Part(name, header, [_column("", array, header)], False))
         elif array.ndim:

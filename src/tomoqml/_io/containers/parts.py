@@ -17,6 +17,8 @@ class Column:
     #: Takes some rows, and returns their values as `Header.values` does. None for text and the like.
     read: Callable[[slice], Array] | None
     unit: str | None = None
+    #: For a column of text, takes some rows, and returns them as an array of str or bytes.
+    read_text: Callable[[slice], Array] | None = None
 
     def values(self, rows: slice = slice(None)) -> Array:
         """Return the values of a column of numbers."""
@@ -26,7 +28,7 @@ class Column:
 
 @dataclass(frozen=True)
 class Part:
-    """A part is an extension of a FITS file, an array or a table of a NumPy file, or a table in text."""
+    """A part is an extension of a FITS file, an array or a table of a NumPy or HDF5 file, or a table in text."""
 
     name: str
     header: Header

@@ -27,6 +27,12 @@ def stated_unit(text: object) -> str | None:
     return None if unit.lower() in ("", "-", "--", "---", "unknown", "none", "n/a") else unit
 
 
+def unit_in_yaml(text: str, column: str) -> str | None:
+    """Return a column's unit from the metadata that astropy writes to ECSV, HDF5 and Parquet files."""
+    match = re.search(rf"name: {re.escape(column)},.*?unit: ([^,}}]+)", text)
+    return None if match is None else stated_unit(match[1].strip("'\" "))
+
+
 def degrees_in(unit: str) -> float | None:
     """Return the size of an angle's unit, or None if it is none."""
     text = re.sub(r"^decimal |[ ,]*\(?(j2000|icrs)\)?$", "", unit.strip().lower())
