@@ -16,7 +16,7 @@ from ._inference.iteration import Iteration, iterate
 from ._inference.likelihood import GaussianLikelihood, WishartLikelihood
 from ._inference.parameters import Parameters
 from ._inference.pixel import PixelLikelihood
-from ._io.catalogs.catalog import read_catalog
+from ._io.catalogs.catalog import Catalog, read_catalog
 from ._io.maps.matrices import read_covariance
 from ._io.maps.healpix_maps import read_map
 from ._io.spectra.ell_functions import read_beam
@@ -36,6 +36,7 @@ from ._sphere.window import pixel_window
 __all__ = [
     "AnalysisWarning",
     "Bins",
+    "Catalog",
     "ChiSquared",
     "DenseNoise",
     "Estimator",

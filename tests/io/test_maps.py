@@ -9,7 +9,7 @@ from astropy.io import fits
 from helpers import cap
 
 import tomoqml as tq
-from tomoqml._io.catalogs import catalog
+from tomoqml._io.catalogs import reading
 from tomoqml._io.maps import map_layouts
 
 NSIDE, NPIX = 16, 3072
@@ -142,7 +142,7 @@ def test_files_that_are_no_map(tmp_path):
     hp.write_map(tmp_path / "map.fits", MAPS, dtype=np.float64)
     (tmp_path / "short.fits").write_bytes((tmp_path / "map.fits").read_bytes()[:20_000])
     (tmp_path / "text.fits").write_text("not a map")
-    table(tmp_path / "moc.fits", {"UNIQ": np.arange(12)}, ORDERING="NUNIQ")
+    table(tmp_path / "moc.fits", {"UNIQ": 4 + np.arange(12), "PROB": np.ones(12)}, ORDERING="NUNIQ")
     table(tmp_path / "nside.fits", {"T": np.ones(768)})
     np.save(tmp_path / "odd.npy", np.ones(100))
     cases = {
@@ -162,7 +162,7 @@ def test_files_that_are_no_map(tmp_path):
 
 @pytest.mark.parametrize("form", ["fits", "csv", "excel"])
 def test_catalogues_are_counted_in_chunks(form, tmp_path, monkeypatch):
-    monkeypatch.setattr(catalog, "CHUNK", 64)
+    monkeypatch.setattr(reading, "CHUNK", 64)
     rng = np.random.default_rng(3)
     ra, dec, z, w = rng.uniform([[0], [-90], [0], [0.5]], [[360], [90], [1], [2]], (4, 500))
     path = tmp_path / f"catalogue.{form}"

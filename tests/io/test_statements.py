@@ -1,6 +1,5 @@
 """What a file states is honoured or refused, and what it leaves open is asked for."""
 
-import h5py
 import healpy as hp
 import numpy as np
 import pytest
@@ -173,10 +172,9 @@ def test_null_redshifts_are_in_no_bin(write):
 
 
 def test_a_catalogue_in_another_format_is_named(tmp_path):
-    with h5py.File(tmp_path / "objects.h5", "w") as file:
-        file["ra"], file["dec"] = RA, DEC
-    with pytest.raises(tq.InputError, match=r"it is HDF5: .* convert it"):
-        tq.read_catalog(tmp_path / "objects.h5", 4)
+    (tmp_path / "objects.bin").write_bytes(bytes(range(256)))
+    with pytest.raises(tq.InputError, match=r"it is binary data: .* convert it"):
+        tq.read_catalog(tmp_path / "objects.bin", 4)
 
 
 def test_nest_as_text_goes_by_its_meaning(tmp_path):

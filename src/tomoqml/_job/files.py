@@ -9,7 +9,9 @@ import numpy as np
 
 from .._core.errors import InputError, listing, warn
 from .._core.types import Array
-from .._io.catalogs.catalog import CatalogColumns, Counts, count_catalog
+from .._io.catalogs.binning import Counts, counts_of
+from .._io.catalogs.choice import ObjectChoice
+from .._io.catalogs.reading import Sample
 from .._io.containers.units import kelvin_after, kelvin_in
 from .._io.maps.healpix_maps import MapFile, open_maps
 from .._io.maps.map_layouts import StoredMap
@@ -160,11 +162,10 @@ class JobFiles:
         """Return all bins of a catalogue."""
         if self._catalog is None or self._catalog[:2] != (catalog, nside):
             path = self.folder.path(catalog.file)
-            columns = CatalogColumns(catalog.lon, catalog.lat, catalog.weight, catalog.redshift)
-            counts, frame = count_catalog(
-                path, nside, columns, catalog.edges, catalog.unit, self._cap
-            )
-            self._note_frames([frame], path)
+            choice = ObjectChoice((), catalog.redshift, catalog.edges, None, None)
+            sample = Sample(path, catalog.lon, catalog.lat, catalog.weight, choice, catalog.unit)
+            self._note_frames([sample.stated_frame()], path)
+            counts = counts_of(sample, nside, True, self._cap)
             self._catalog = catalog, nside, counts
         return self._catalog[2]
 

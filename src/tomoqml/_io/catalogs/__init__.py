@@ -1,1 +1,1 @@
-"""The reader of catalogues, which counts their objects in pixels."""
+"""The reader of catalogues: their formats, the choice of objects, and their sums in pixels."""

@@ -1,38 +1,30 @@
 """Catalogues as text: which line is the header, and the rows below it."""
 
 import io
+import os
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import chain, islice
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._core.errors import InputError, listing, suggest, warn
+from ..._core.errors import InputError, listing, warn
 from ..._core.types import Array
 from ..containers.files import encoding_of, unpacked
 from ..containers.header import Header, Scaling
 from ..containers.tables import DELIMITERS, Heading, cells, headings, is_comment, is_prose, number
-from ..containers.units import degrees_in, stated_unit
+from ..containers.units import degrees_in, unit_in_yaml
+from .rows import Request, Rows, places_of
 
 _MOST_LINES_ABOVE = 5000
+# The cells of this many lines are held at a time.
+_MOST_LINES = 50_000
 _NO_VALUE = ("", "--", "null", "none", "na", "n/a")
 #: A line's number and its text.
 Line = tuple[int, str]
-
-
-class Rows(NamedTuple):
-    """Gives the wanted columns of a catalogue."""
-
-    header: Header
-    #: As the file states them for each column.
-    units: list[str | None]
-    #: Axes (column, row).
-    chunks: Iterator[Array]
-    #: The degrees in the unit of each position, where only a remark speaks of it.
-    hints: Sequence[float | None] = (None, None)
 
 
 class _Layout(NamedTuple):
@@ -42,23 +34,10 @@ class _Layout(NamedTuple):
     delimiter: str | None
 
 
-def places_of(file: Path, known: Sequence[str], names: Sequence[str]) -> list[int]:
-    """Return where some columns are. Capitals count only where they tell two columns apart."""
-    out = []
-    for name in names:
-        places = [i for i, each in enumerate(known) if each == name]
-        places = places or [i for i, each in enumerate(known) if each.lower() == name.lower()]
-        if not places:
-            raise InputError(f"{file} has no column {name!r}: {suggest(name, known)}")
-        if len(places) > 1:
-            raise InputError(f"{file} has {len(places)} columns named {name!r}: rename all but one")
-        out += places
-    return out
-
-
 @contextmanager
-def text_rows(file: Path, names: list[str], chunk: int) -> Iterator[Rows]:
-    """Yield the columns with some `names`, of which the first two are the positions."""
+def text_rows(file: Path, request: Request) -> Iterator[Rows]:
+    """Yield the requested columns of a text file."""
+    names = request.names
     with unpacked(file) as stream:
         encoding = encoding_of(stream.read(400))
     with unpacked(file) as stream, io.TextIOWrapper(stream, encoding, "replace") as text:
@@ -75,10 +54,15 @@ def text_rows(file: Path, names: list[str], chunk: int) -> Iterator[Rows]:
             units[axis] = units[axis] or _unit_above(above, layout, place)
         header = Header.of_remarks(file, above)
         rows = (line for line in chain(first, lines) if not is_comment(line[1]))
-        chunks = (
-            header.values(each, Scaling()) for each in _chunks(file, rows, layout, places, chunk)
-        )
-        yield Rows(header, units, chunks, [_hint(above, name) for name in names[:2]])
+        chunks = _chunks(file, rows, layout, places, request, header)
+        hints = [_hint(above, name) for name in names[:2]]
+        yield Rows(header, units, chunks, lambda _: _share_read(file, stream), hints)
+
+
+def _share_read(file: Path, stream: Any) -> float:
+    with suppress(OSError):  # a member of a zip file has no descriptor
+        return os.lseek(stream.fileno(), 0, os.SEEK_CUR) / file.stat().st_size
+    return 0.0
 
 
 def _bare(line: str) -> str:
@@ -193,8 +177,8 @@ def _unit_above(above: list[str], layout: _Layout, place: int) -> str | None:
     """Return a column's unit from a row of units, or from the metadata of astropy's ECSV."""
     name, width = layout.headings[place].name, len(layout.headings)
     for line in reversed(above):
-        if match := re.search(rf"name: {re.escape(name)},.*?unit: ([^,}}]+)", line):
-            return stated_unit(match[1].strip("'\" "))
+        if stated := unit_in_yaml(line, name):
+            return stated
         row = cells(_bare(line), layout.delimiter)
         is_aligned = len(row) == width or (
             layout.delimiter is not None and place < len(row) < width
@@ -233,27 +217,53 @@ def _cells(line: str, delimiter: str | None, width: int) -> list[str]:
 
 
 def _chunks(
-    file: Path, rows: Iterator[Line], layout: _Layout, places: list[int], chunk: int
-) -> Iterator[Array]:
-    width, delimiter = len(layout.headings), layout.delimiter
-    while True:
-        values = []
-        for count, line in islice(rows, chunk):
-            row = _cells(line, delimiter, width)
-            # Without a delimiter, a missing cell would move the others.
-            if len(row) > width or (len(row) < width and delimiter is None):
-                raise InputError(
-                    f"line {count} of {file} has {'more' if len(row) > width else 'fewer'} columns "
-                    "than the header: correct it"
-                )
-            values.append([_value(file, count, row[i] if i < len(row) else "") for i in places])
-        if not values:
-            return
-        yield np.array(values).T
+    file: Path,
+    rows: Iterator[Line],
+    layout: _Layout,
+    places: list[int],
+    request: Request,
+    header: Header,
+) -> Iterator[list[Array]]:
+    while lines := list(islice(rows, min(request.chunk, _MOST_LINES))):
+        if not request.words and (numbers := _plain_numbers(lines, layout)) is not None:
+            yield [header.values(numbers[:, place], Scaling()) for place in places]
+            continue
+        table = [(count, _filled(file, count, line, layout)) for count, line in lines]
+        yield [
+            request.coded(name, np.array([row[place] for _, row in table]))
+            if name in request.words
+            else header.values(
+                np.array([_value(file, count, row[place]) for count, row in table]), Scaling()
+            )
+            for name, place in zip(request.names, places, strict=True)
+        ]
+
+
+def _plain_numbers(lines: list[Line], layout: _Layout) -> Array | None:
+    """Return some lines as an array if they hold nothing but numbers, which NumPy reads far faster."""
+    with suppress(ValueError):
+        texts = [line for _, line in lines]
+        numbers = np.loadtxt(texts, delimiter=layout.delimiter, comments=None, ndmin=2)
+        if numbers.shape == (len(lines), len(layout.headings)):
+            return numbers
+    return None
+
+
+def _filled(file: Path, count: int, line: str, layout: _Layout) -> list[str]:
+    """Return a cell for each column of the header."""
+    width = len(layout.headings)
+    row = _cells(line, layout.delimiter, width)
+    # Without a delimiter, a missing cell would move the others.
+    if len(row) > width or (len(row) < width and layout.delimiter is None):
+        raise InputError(
+            f"line {count} of {file} has {'more' if len(row) > width else 'fewer'} columns "
+            "than the header: correct it"
+        )
+    return row + [""] * (width - len(row))
 
 
 def _value(file: Path, count: int, cell: str) -> float:
-    """Return the number in a cell. An empty cell is NaN, which only a redshift may be."""
+    """Return the number in a cell. An empty cell is NaN."""
     try:
         return float(cell)
     except ValueError:

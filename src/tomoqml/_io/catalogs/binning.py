@@ -1,0 +1,97 @@
+"""Sums over the objects of a catalogue in pixels, for each of its bins."""
+
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._core.checks import whole_number
+from ..._core.errors import InputError
+from ..._core.types import Array
+from ..._model.points.objects import Objects
+from ..._model.points.sums import CountSums, ValueSums
+from ..._runtime.progress import Report, reporter
+from ..._runtime.threads import thread_count
+from ..._sphere import pixels
+from ..maps.healpix_maps import MAX_NSIDE
+from .reading import Sample, objects_of
+
+
+class Counts(NamedTuple):
+    """Holds RING maps with axes (bin, pixel), for `overdensity`."""
+
+    #: The sum of the weights.
+    counts: Array
+    #: The sum of the squared weights.
+    squares: Array
+
+
+def counts_of(
+    sample: Sample, nside: int, progress: bool | Report, cap: int | None = None
+) -> Counts:
+    """Count a sample, within a `cap` on memory."""
+    nside = whole_number(nside, "nside", least=1, most=MAX_NSIDE)
+    sums = CountSums(sample.choice.count, nside, f"counting {sample.path}", cap)
+    _add_all(sample, sums, progress)
+    return Counts(sums.totals[..., 0], sums.totals[..., 1])
+
+
+def value_sums_of(
+    sample: Sample, nside: int, progress: bool | Report, cap: int | None = None
+) -> ValueSums:
+    """Sum the values of a sample for an analysis at `nside`, within a `cap` on memory."""
+    sums = ValueSums(sample.choice.count, nside, len(sample.values), f"binning {sample.path}", cap)
+    _add_all(sample, sums, progress)
+    return sums
+
+
+def _add_all(sample: Sample, sums: CountSums | ValueSums, progress: bool | Report) -> None:
+    with reporter(progress) as report, closing(objects_of(sample, report)) as chunks:
+        _while_reading(chunks, sums.add)
+    for place, totals in enumerate(sums.totals):
+        if not totals[:, 0].any():
+            raise InputError(
+                f"{sample.path} has no objects{sample.choice.describe(place)}: check the file, its "
+                f"bins and cuts{', and the mask' * bool(sample.inside)}"
+            )
+
+
+def _while_reading(chunks: Iterable[Objects], add: Callable[[Objects], None]) -> None:
+    """Add the chunks in order. If a second thread is allowed, it adds one while the next is read."""
+    with ThreadPoolExecutor(1) as helper:
+        has_help, adding = thread_count() > 1, list[Future[None]]()
+        for chunk in chunks:
+            if adding:
+                adding.pop().result()
+            if has_help:
+                adding.append(helper.submit(add, chunk))
+            else:
+                add(chunk)
+        for each in adding:
+            each.result()
+
+
+def shared_weights(
+    first: Sample, second: Sample, nside: int, progress: bool | Report
+) -> dict[tuple[int, int], Array]:
+    """Return maps of the sum of weight times weight, over the rows of one file that two samples both hold.
+
+    They go by a bin of each sample. Pairs of bins that share nothing are left out.
+    """
+    npix, out = 12 * nside**2, dict[tuple[int, int], Array]()
+    with (
+        reporter(progress) as report,
+        closing(objects_of(first, report, is_quiet=True)) as ones,
+        closing(objects_of(second, is_quiet=True)) as others,
+    ):
+        for a, b in zip(ones, others, strict=True):
+            rows = np.flatnonzero((a.bins >= 0) & (b.bins >= 0))
+            places = pixels.pixels_at(nside, a.lon[rows], a.lat[rows])
+            products = a.weights[rows] * b.weights[rows]
+            pairs = a.bins[rows].astype(int) * second.choice.count + b.bins[rows]
+            for pair in np.unique(pairs).tolist():
+                total = out.setdefault(divmod(pair, second.choice.count), np.zeros(npix))
+                np.add.at(total, places[pairs == pair], products[pairs == pair])
+    return out

@@ -1,0 +1,146 @@
+"""Which objects of a catalogue count, and in which bin: cuts on columns, edges of redshift, and labels."""
+
+import numbers
+import operator
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._core.checks import float_array
+from ..._core.errors import InputError
+from ..._core.types import Array
+
+_COMPARISONS = {
+    "<=": operator.le,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+    "<": operator.lt,
+    ">": operator.gt,
+}
+_CUT = re.compile(rf"\s*([^<>=!]+?)\s*({'|'.join(_COMPARISONS)})\s*(.+?)\s*")
+_MOST_BINS = 10_000
+
+
+class Cut(NamedTuple):
+    """A cut compares a column with a number, or with a word."""
+
+    column: str
+    comparison: str
+    value: float | str
+
+
+class Chosen(NamedTuple):
+    """Holds the bin of each row of a chunk, or -1, and why the others have none."""
+
+    bins: Array
+    #: How many rows fail a cut.
+    cut: int
+    #: How many of the rest have no value in the column of the bins.
+    blank: int
+
+
+def parse_cut(text: object) -> Cut:
+    """Read a cut such as `"mag_i < 24.5"` or `"kind == 'LRG'"`."""
+    if match := _CUT.fullmatch(text) if isinstance(text, str) else None:
+        column, comparison, value = match.groups()
+        if (word := re.fullmatch(r"""(['"])([^'"]*)\1""", value)) and comparison in ("==", "!="):
+            return Cut(column, comparison, word[2])
+        if value.lower() in ("true", "false"):
+            return Cut(column, comparison, float(value.lower() == "true"))
+        if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", value):
+            return Cut(column, comparison, float(value))
+    raise InputError(
+        f"the cut {text!r} is not understood: each is one column, one of "
+        f"{' '.join(_COMPARISONS)}, and a number or quoted text, as in "
+        """["mag > 17", "mag < 24.5", "kind == 'LRG'"]"""
+    )
+
+
+class ObjectChoice:
+    """Puts the rows that pass all `cuts` into bins, by the `edges` of a redshift or by `labels`."""
+
+    def __init__(
+        self,
+        cuts: Sequence[str] | str,
+        redshift: str | None,
+        edges: ArrayLike | None,
+        label: str | None,
+        labels: Sequence[float | str] | None,
+    ) -> None:
+        if (redshift is None) != (edges is None):
+            raise InputError("give both the redshift column and the edges of its bins, or neither")
+        if (label is None) != (labels is None):
+            raise InputError("give both the label column and the labels of its bins, or neither")
+        if redshift is not None and label is not None:
+            raise InputError("bins go by redshift or by label, not both: make one of the two a cut")
+        self._cuts = [
+            parse_cut(each) for each in (cuts if isinstance(cuts, list | tuple) else [cuts])
+        ]
+        self._edges = None if edges is None else _checked_edges(edges)
+        self._labels = [] if labels is None else _checked_labels(labels)
+        #: The column that gives the bins, if any does.
+        self.column = label if redshift is None else redshift
+        self.count = max(len(self._labels), 1) if self._edges is None else self._edges.size - 1
+        if self.count > _MOST_BINS:
+            raise InputError(f"{self.count} bins are above the limit of {_MOST_BINS}: merge some")
+        compared = [(cut.column, cut.value) for cut in self._cuts]
+        compared += [(str(label), each) for each in self._labels]
+        #: The columns that are needed, and for those of text, the words to look for.
+        self.columns = [*filter(None, [self.column]), *(cut.column for cut in self._cuts)]
+        self.words: dict[str, list[str]] = {}
+        for column, value in dict.fromkeys(compared):
+            if isinstance(value, str):
+                self.words.setdefault(column, []).append(value)
+        by_size = {column for column, value in compared if not isinstance(value, str)} | {redshift}
+        for name in by_size & set(self.words):
+            raise InputError(f"{name!r} is compared both with text and with numbers: choose one")
+
+    def describe(self, place: int) -> str:
+        """Say what an object of one bin must have, to finish a sentence."""
+        if self._edges is not None:
+            return f" from {self.column} {self._edges[place]:g} to {self._edges[place + 1]:g}"
+        return f" whose {self.column} is {self._labels[place]!r}" if self._labels else ""
+
+    def _number(self, column: str, value: float | str) -> float:
+        return self.words[column].index(value) if isinstance(value, str) else value
+
+    def apply(self, chunk: Mapping[str, Array], size: int) -> Chosen:
+        """Choose among `size` rows. One with a missing value fails any cut on that column."""
+        # Sums of comparisons are many times faster than a search, or than assigning through a mask.
+        from_one, passes = np.zeros(size, np.int16), np.ones(size, bool)
+        for column, comparison, value in self._cuts:
+            passes &= _COMPARISONS[comparison](chunk[column], self._number(column, value))
+            if comparison == "!=":
+                passes &= ~np.isnan(chunk[column])
+        cut, blank = size - int(np.count_nonzero(passes)), 0
+        if self.column is None:
+            from_one += 1
+        else:
+            values = chunk[self.column]
+            blank = int(np.count_nonzero(np.isnan(values) & passes))
+            for place, each in enumerate(self._labels, 1):
+                from_one += (values == self._number(self.column, each)) * np.int16(place)
+            if self._edges is not None:
+                for edge in self._edges[:-1]:
+                    from_one += values >= edge
+                passes &= values < self._edges[-1]
+        return Chosen(from_one * passes - np.int16(1), cut, blank)
+
+
+def _checked_edges(edges: ArrayLike) -> Array:
+    limits = float_array(edges, "the redshift edges")
+    if limits.ndim != 1 or limits.size < 2 or not np.all(limits[1:] > limits[:-1]):
+        raise InputError("the redshift edges must be two or more increasing numbers")
+    return limits
+
+
+def _checked_labels(labels: Any) -> list[float | str]:
+    listed = list(labels) if np.iterable(labels) and not isinstance(labels, str) else []
+    is_alike = any(all(isinstance(each, kind) for each in listed) for kind in (str, numbers.Real))
+    if not listed or not is_alike or len(set(listed)) < len(listed):
+        raise InputError(f"labels must list different numbers, or different words, not {labels!r}")
+    return [each.item() if isinstance(each, np.generic) else each for each in listed]

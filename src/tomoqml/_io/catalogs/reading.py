@@ -1,0 +1,135 @@
+"""The objects of a catalogue, chosen, checked and turned into the wanted frame, a chunk at a time."""
+
+import logging
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..._core.errors import InputError, warn
+from ..._core.types import Array, FilePath
+from ..._model.points.objects import TELLING_COUNT, Objects, checked_objects
+from ..._runtime.progress import Report
+from ..._sphere.frames import frame_of, rotation_to
+from .angles import units_of_positions, warn_of_other_units
+from .catalog_rows import open_catalog
+from .choice import ObjectChoice
+from .rows import Request, Rows
+
+log = logging.getLogger("tomoqml")
+CHUNK = 2**17
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Says which objects of a file to read, and how. The keywords of `Catalog` explain the members."""
+
+    path: FilePath
+    lon: str
+    lat: str
+    weight: str | None
+    choice: ObjectChoice
+    unit: str | None = None
+    table: str | None = None
+    frame: str | None = None
+    rotate_to: str | None = None
+    #: The columns of the objects' values. A minus sign in front negates one.
+    values: Sequence[str] = ()
+    #: Takes positions in the wanted frame, and returns which of them a mask keeps.
+    inside: Callable[[Array, Array], Array] | None = None
+
+    def request(self) -> Request:
+        """Return what must be read of the file."""
+        others = [self.weight, *self.choice.columns, *self.values]
+        for name in [self.lon, self.lat, *(each for each in others if each is not None)]:
+            if not isinstance(name, str):
+                raise InputError(f"the columns of a catalogue go by name, not by {name!r}")
+        others = [self.weight, *self.choice.columns, *(each.lstrip("-") for each in self.values)]
+        names = [self.lon, self.lat, *dict.fromkeys(each for each in others if each is not None)]
+        return Request(names, self.choice.words, self.table, CHUNK)
+
+    def stated_frame(self) -> str | None:
+        """Return the frame of the file's positions, if it or the user says what that is."""
+        with open_catalog(self.path, self.request()) as rows:
+            return self.frame_in(rows)
+
+    def frame_in(self, rows: Rows) -> str | None:
+        """Return the same, for a file that is open."""
+        return frame_of(self.path, rows.header.frame_of_positions(self.lon, self.lat), self.frame)
+
+
+class _Ledger:
+    """Counts the rows of a sample, and why some are not used."""
+
+    def __init__(self, sample: Sample) -> None:
+        self._sample = sample
+        self.rows = self.cut = self.blank = self.masked = self.used = 0
+        self.least, self.most = np.full(2, np.inf), np.full(2, -np.inf)
+
+    def report(self, is_unit_known: bool) -> None:
+        """Say what was left out, and what looks wrong."""
+        path, column = self._sample.path, self._sample.choice.column
+        if self.blank:
+            warn(f"{self.blank} objects of {path} have no {column}, and are in no bin")
+        if not is_unit_known and self.rows >= TELLING_COUNT:
+            warn_of_other_units(path, self.least, self.most)
+        reasons = {
+            "fail a cut": self.cut,
+            "are in no bin": self.rows - self.used - self.cut - self.masked,
+            "lie outside the mask": self.masked,
+        }
+        lost = "".join(f"; {count:,} {reason}" for reason, count in reasons.items() if count)
+        log.info(f"{Path(path).name}: {self.used:,} of {self.rows:,} objects are used{lost}")
+
+
+def objects_of(
+    sample: Sample, report: Report | None = None, is_quiet: bool = False
+) -> Generator[Objects, None, None]:
+    """Yield the rows of a file in chunks. At the end, unless it `is_quiet`, say which were left out."""
+    request, ledger = sample.request(), _Ledger(sample)
+    with open_catalog(sample.path, request) as rows:
+        rotation = rotation_to(sample.path, sample.frame_in(rows), sample.rotate_to)
+        degrees = units_of_positions(rows, request.names[:2], sample.unit)
+        for chunk in rows.chunks:
+            objects = _chosen(sample, dict(zip(request.names, chunk, strict=True)), degrees, ledger)
+            if rotation is not None:
+                objects = objects.rotated(rotation)
+            chosen = int(np.count_nonzero(objects.bins >= 0))
+            if sample.inside is not None:
+                objects.bins[~sample.inside(objects.lon, objects.lat)] = -1
+            used = int(np.count_nonzero(objects.bins >= 0))
+            ledger.used, ledger.masked = ledger.used + used, ledger.masked + chosen - used
+            if report is not None and ledger.rows:
+                report("catalogue", rows.share_read(ledger.rows))
+            yield objects
+    if not is_quiet:
+        ledger.report(degrees[0] is not None)
+
+
+def _chosen(
+    sample: Sample, columns: dict[str, Array], degrees: list[float | None], ledger: _Ledger
+) -> Objects:
+    with np.errstate(over="ignore"):
+        lon, lat = (
+            columns[name] if size in (None, 1) else columns[name] * size
+            for name, size in zip((sample.lon, sample.lat), degrees, strict=True)
+        )
+    chosen, first = sample.choice.apply(columns, lon.size), ledger.rows
+    values = np.empty((len(sample.values), lon.size))
+    for out, name in zip(values, sample.values, strict=True):
+        np.multiply(columns[name.lstrip("-")], -1 if name.startswith("-") else 1, out=out)
+    weights = np.ones(lon.size) if sample.weight is None else columns[sample.weight]
+
+    def describe(row: int) -> str:
+        entries = {name: float(column[row]) for name, column in columns.items()}
+        return f"row {first + row + 1} of {sample.path} has {entries}"
+
+    objects, least, most = checked_objects(
+        Objects(chosen.bins, lon, lat, weights, values), describe
+    )
+    ledger.least, ledger.most = np.fmin(ledger.least, least), np.fmax(ledger.most, most)
+    ledger.rows += lon.size
+    ledger.cut += chosen.cut
+    ledger.blank += chosen.blank
+    return objects
