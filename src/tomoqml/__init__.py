@@ -18,7 +18,7 @@ from ._inference.parameters import Parameters
 from ._inference.pixel import PixelLikelihood
 from ._io.catalogs.catalog import Catalog, read_catalog
 from ._io.maps.matrices import read_covariance
-from ._io.maps.healpix_maps import read_map
+from ._io.maps.read_map import read_map
 from ._io.spectra.ell_functions import read_beam
 from ._io.spectra.theory import from_camb, from_list, read_spectra
 from ._model.averaging import degrade

@@ -87,7 +87,7 @@ class JobFiles:
         nest = nest if source.nest is None else source.nest
         with open_maps(path) as file:
             chosen, roles = choose(file)
-            values, headers, unit = file.read(chosen, nest, roles, self._cap)
+            values, headers, unit, _ = file.read(chosen, nest, roles, self._cap)
             self._note_frames([header.frame for header in headers], path)
         if source.nest is not None and any(each.nested == (not nest) for each in headers):
             warn(f"{path} states its ordering, so its nest = {str(nest).lower()} is ignored")

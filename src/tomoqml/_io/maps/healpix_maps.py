@@ -1,22 +1,27 @@
-"""HEALPix maps from FITS, NumPy and text files."""
+"""The maps of a file in any format, as full-sky RING arrays."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._core.errors import InputError, listing, suggest, warn
 from ..._core.types import Array, FilePath
+from ..._model.averaging import resampled
 from ..._runtime.machine import require_memory
 from ..._sphere import pixels
-from ..containers.header import Header, given_nest
+from ..containers.files import reading
+from ..containers.header import Header
 from ..containers.opening import open_parts
+from .harmonics import read_harmonics, synthesised
 from .map_layouts import StoredMap, maps_in
+from .sparse_maps import other_sparse_maps, sparse_maps_in
 
 MAX_NSIDE = 8192
+_KIND = "a HEALPix map"
 Columns = int | str | Sequence[int | str]
 # Beside the maps themselves, reading holds at most this many arrays of their size.
 _WORKING_COPIES = 4
@@ -29,44 +34,25 @@ class MapStack(NamedTuple):
     values: Array
     headers: list[Header]
     unit: str | None
+    #: The multipoles that they hold, if they were made from a_lm and so have no pixel window.
+    multipoles: range | None = None
 
 
-def read_map(path: FilePath, column: Columns = 0, *, nest: bool | None = None) -> Array:
-    """Read HEALPix maps from a FITS, NumPy or text file.
+class Resolution(NamedTuple):
+    """Says at what `nside` to read maps, by default the file's, and what to `fill` blank pixels with first."""
 
-    Args:
-        path: The file. It may be compressed, or hold part of the sky.
-        column: A number from 0, counted through all extensions, or a name, from the first
-            extension that has it. A list of them gives a stack, such as (Q, U). A column of pixel
-            indices does not count. U is negated if the header says `POLCCONV = 'IAU'`.
-        nest: Whether the file is NESTED, if it does not state its ordering.
-
-    Returns:
-        A full-sky RING map of float64 in the file's unit, with NaN in blank pixels. Its shape is
-        (npix,), or (column, npix) for a list of columns.
-
-    Examples:
-        >>> import numpy as np, tomoqml as tq
-        >>> import healpy as hp
-        >>> hp.write_map("tqu.fits", np.ones((3, 192)), nest=True, dtype=np.float32)
-        >>> tq.read_map("tqu.fits", ["Q_POLARISATION", "U_POLARISATION"]).shape
-        (2, 192)
-    """
-    nest = given_nest(nest)
-    with open_maps(path) as file:
-        stack = file.read(file.find(column), nest)
-    if nest is not None and any(header.nested == (not nest) for header in stack.headers):
-        warn(
-            f"{path} states its ordering, so nest={nest} is ignored; the map returned is always RING"
-        )
-    return stack.values[0] if isinstance(column, int | np.integer | str) else stack.values
+    nside: int | None = None
+    fill: float | None = None
 
 
 @contextmanager
 def open_maps(path: FilePath) -> Iterator[MapFile]:
     """Yield the maps of a file. Any failure to read them is an `InputError`."""
-    with open_parts(path, "a HEALPix map") as parts:
-        maps = [each for part in parts for each in maps_in(part)]
+    with reading(path, _KIND, or_folder=True) as file, ExitStack() as stack:
+        sparse = other_sparse_maps(file)
+        parts = [] if sparse else stack.enter_context(open_parts(file, _KIND))
+        sparse = sparse or sparse_maps_in(file, parts)
+        maps = [*map(StoredMap.of_sparse, sparse)] or [m for part in parts for m in maps_in(part)]
         if not maps:
             for part in parts:
                 part.header.require_healpix()
@@ -120,31 +106,49 @@ class MapFile:
         nest: bool | None,
         roles: Sequence[str] | None = None,
         cap: int | None = None,
+        resolution: Resolution = Resolution(),  # noqa: B008  (a tuple cannot change)
     ) -> MapStack:
         """Read some maps, within a `cap` on memory.
 
         `roles` gives the Stokes letters of each, such as `"QU"`, if the user has said what they are.
         """
-        npix = chosen[0].npix
-        for each in chosen:
+        headers, npix, (nside, fill) = [each.header for each in chosen], chosen[0].npix, resolution
+        spin = 2 if roles is not None and tuple(roles) == ("Q", "U") else 0
+        for each in (each for each in chosen if each.npix and not each.sparse):
             each.header.require_healpix()
         if any(each.npix != npix for each in chosen):
             raise InputError(f"these columns of {self._path} differ in nside: read them one by one")
-        if npix > 12 * MAX_NSIDE**2:
-            raise InputError(
-                f"{self._path} is above the limit of nside {MAX_NSIDE}: degrade it first"
-            )
-        size = 8 * npix * (len(chosen) + _WORKING_COPIES)
-        require_memory(size, f"reading {self._path}", "degrade it first, or allow more memory", cap)
-        values = np.empty((len(chosen), npix))
+        if not npix:
+            sets = [read_harmonics(each.harmonics) for each in chosen if each.harmonics]
+            values, multipoles = synthesised(sets, nside, spin, f"reading {self._path}", cap)
+            return MapStack(values, headers, chosen[0].unit, multipoles)
+
+        own = pixels.nside_of(npix, str(self._path))
+        nside = nside or own
+        if max(nside, own) % min(nside, own):
+            raise InputError(f"{self._path} is at nside {own}, which does not nest with {nside}")
+        # Q and U must be turned as they are averaged, which only whole maps are.
+        is_reduced = chosen[0].sparse is not None and not spin
+        held = min(nside, own) if is_reduced else own
+        fix = "give it a lower nside" if is_reduced else "degrade it first"
+        if held > MAX_NSIDE:
+            raise InputError(f"{self._path} is above the limit of nside {MAX_NSIDE}: {fix}")
+        size = 96 * max(held, nside) ** 2 * (len(chosen) + _WORKING_COPIES)
+        require_memory(size, f"reading {self._path}", f"{fix}, or allow more memory", cap)
+        values = np.empty((len(chosen), 12 * held**2))
         for place, (out, each) in enumerate(zip(values, chosen, strict=True)):
-            _fill(out, each, bool(nest if each.header.nested is None else each.header.nested))
+            if each.sparse is None:
+                _fill(out, each, bool(nest if each.header.nested is None else each.header.nested))
+            else:
+                out[:] = each.sparse.resampled(held, fill)
             if each.header.iau and self._is_odd_in_u(each, out, roles[place] if roles else None):
                 out *= -1
-        unstated = [place for place, each in enumerate(chosen) if each.header.nested is None]
+        unstated = [i for i, x in enumerate(chosen) if not x.sparse and x.header.nested is None]
         if unstated and nest is None:
             _warn_of_unknown_ordering(self._path, values[unstated[0]])
-        return MapStack(values, [each.header for each in chosen], chosen[0].unit)
+        if fill is not None:
+            values[np.isnan(values)] = fill
+        return MapStack(_at_nside(values, nside, spin), headers, chosen[0].unit)
 
     def _is_odd_in_u(self, stored: StoredMap, values: Array, role: str | None) -> bool:
         """Return whether a map changes sign between the conventions: by its name, its role, or its place."""
@@ -174,6 +178,18 @@ def _fill(out: Array, stored: StoredMap, is_nested: bool) -> None:
         else:
             out[first : first + run.size] = run
         first += run.size
+
+
+def _at_nside(maps: Array, nside: int, spin: int) -> Array:
+    """Copy maps to smaller pixels, or average them over those pixels of larger ones that have a value."""
+    if maps.shape[1] <= 12 * nside**2:
+        return resampled(maps, nside, "the map")
+    is_known = np.asarray(np.isfinite(maps).all(axis=0) if spin else np.isfinite(maps))
+    share = resampled(is_known, nside, "the map")
+    return np.asarray(
+        resampled(np.where(is_known, maps, 0), nside, "the map", spin)
+        / np.where(share, share, np.nan)
+    )
 
 
 def _warn_of_unknown_ordering(path: FilePath, values: Array) -> None:

@@ -13,6 +13,8 @@ from ..._core.types import Array
 from ..._sphere.pixels import is_map_size
 from ..containers.header import Header
 from ..containers.parts import Column, Part
+from .harmonics import holds_harmonics
+from .sparse_maps import SparseMap
 from .stokes import Stokes, stokes_of
 
 # Names of a column of pixel numbers, which may add the ordering and the nside.
@@ -42,10 +44,23 @@ class StoredMap:
     header: Header
     npix: int
     load: Loader
+    #: What stands in for `npix` and `load`, if the file does not hold one value for each pixel.
+    sparse: SparseMap | None = None
+    harmonics: Part | None = None
+
+    @classmethod
+    def of_sparse(cls, sparse: SparseMap) -> "StoredMap":
+        """Describe a HealSparse map or a MOC."""
+        name, npix = sparse.name, 12 * sparse.nside**2
+        return cls(name, name, stokes_of(name), None, sparse.header, npix, list, sparse)
 
 
 def maps_in(part: Part) -> list[StoredMap]:
     """Return the maps of a part, in order. Columns that are no maps, and pixel numbers, are left out."""
+    if holds_harmonics(part):
+        unit = next(each.unit for each in part.columns if each.name.lower().startswith("real"))
+        name = part.name or "a_lm"
+        return [StoredMap(name, name, stokes_of(""), unit, part.header, 0, list, harmonics=part)]
     index = _index_column(part)
     header = part.header if index is None else _with_statements_of(index.name, part.header)
     out = []
