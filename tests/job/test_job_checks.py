@@ -100,8 +100,7 @@ wiener = "out/sky.fits"
     }
 
     sacc = pytest.importorskip("sacc")
-    with pytest.warns(tq.AnalysisWarning, match="no windows between"):
-        result.save_sacc(folder / "x.sacc")
+    result.save_sacc(folder / "x.sacc")
     levels = json.loads(sacc.Sacc.load_fits(str(folder / "x.sacc")).metadata["noise_levels"])
     assert levels == {"v": list(result.noise_level("v"))}
 

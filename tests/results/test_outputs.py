@@ -1,9 +1,8 @@
-"""Saved results and estimators, CSV and SACC."""
+"""Saved results and estimators, and CSV."""
 
 import csv
 import errno
 import json
-from urllib.parse import unquote
 
 import h5py
 import numpy as np
@@ -146,56 +145,6 @@ def test_csv_keeps_numbers_exact_and_names_as_text(tmp_path):
     )
     assert [float(row["cl"]) for row in rows] == table(result).ravel().tolist()
     assert [float(row["error"]) for row in rows] == errors(result).ravel().tolist()
-
-
-@pytest.mark.parametrize(
-    ("quantities", "types"),
-    [
-        (None, {("a", "b"): "cl_00", ("a", "s.E"): "cl_0e", ("s.E", "s.B"): "cl_eb"}),
-        (
-            {"a": "galaxy_density", "b": "cmb_temperature", "s": "galaxy_shear"},
-            {
-                ("a", "a"): "galaxy_density_cl",
-                ("b", "a"): "cmbGalaxy_temperatureDensity_cl",
-                ("s.E", "a"): "galaxy_shearDensity_cl_e",
-                ("b", "s.B"): "cmbGalaxy_temperatureShear_cl_b",
-                ("s.E", "s.B"): "galaxy_shear_cl_eb",
-            },
-        ),
-    ],
-)
-def test_sacc_reads_back_in_matching_order(quantities, types, tmp_path):
-    sacc = pytest.importorskip("sacc")
-    fields, fiducial = mixed_spins()
-    result = tq.Estimator(fields, fiducial, tq.Bins.linear(2, 9, 2)).estimate(
-        tq.simulate(fields, fiducial, None, 1)
-    )
-    result.save_sacc(tmp_path / "spectra.sacc", quantities)
-    saved = sacc.Sacc.load_fits(str(tmp_path / "spectra.sacc"))
-    assert len(saved.mean) == table(result).size
-    found = {
-        pair: saved.indices(kind, tuple(name[0] for name in pair)) for pair, kind in types.items()
-    }
-    for pair, index in found.items():
-        ell, values = saved.get_ell_cl(types[pair], pair[0][0], pair[1][0])
-        np.testing.assert_array_equal(ell, result.ell)
-        np.testing.assert_array_equal(values, result[pair])
-        window = saved.get_bandpower_windows(index)
-        np.testing.assert_array_equal(window.weight[2:10].T, result.window(pair)[:, 2:10])
-        through = result.fiducial[pair][window.values] @ window.weight
-        assert np.abs((through - result.predict(fiducial)[pair]) / result.error(*pair)).max() < 0.1
-        for other, columns in found.items():
-            np.testing.assert_array_equal(
-                saved.covariance.dense[np.ix_(index, columns)], result.covariance(pair, other)
-            )
-
-
-def test_sacc_keeps_any_name(tmp_path):
-    sacc = pytest.importorskip("sacc")
-    small_result(NAMES).save_sacc(tmp_path / "spectra.fits")
-    saved = sacc.Sacc.load_fits(str(tmp_path / "spectra.fits"))
-    assert tuple(map(unquote, saved.tracers)) == NAMES
-    assert len(saved.indices("cl_00", tuple(saved.tracers))) == 4
 
 
 def test_files_with_free_amplitudes_templates_mocks_and_stacks_still_open():

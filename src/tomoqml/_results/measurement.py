@@ -212,20 +212,23 @@ class Measurement:
         """Return the expected bandpowers under a theory."""
         return self.moments.index.bandpowers(self.moments.predict(self.laid_out(spectra)))
 
+    def used_multipoles(self) -> Array:
+        """Return where a spectrum has any effect, with axes (component, ell)."""
+        fields, ell = self.field_of.values(), np.arange(self.moments.fiducial.shape[1])
+        first = np.array([max(field.spin, self.provenance["deproject_below"]) for field in fields])
+        return (ell >= first[:, None]) & (
+            ell <= np.array([field.lmax for field in fields])[:, None]
+        )
+
     def laid_out(self, spectra: Spectra) -> Array:
         """Check a user's spectra, and lay them out with axes (all pairs, ell)."""
-        names, moments = self.components, self.moments
+        names, used = self.components, self.used_multipoles()
         tables = tables_of(spectra, names, "the theory")
         reach = np.array([self.field_of[name].lmax for name in names])
         long = {
             (a, b): t for (a, b), t in tables.items() if min(reach[a], reach[b]) >= self.bins.lmax
         }
         require_length(long, names, self.bins.lmax, "the theory", "the bands need")
-        ell = np.arange(moments.fiducial.shape[1])
-        first = np.array([self.field_of[name].spin for name in names])
-        used = (ell >= np.maximum(first, self.provenance["deproject_below"])[:, None]) & (
-            ell <= reach[:, None]
-        )
         short = {pair: t.size for pair, t in tables.items() if t.size <= min(reach[list(pair)])}
         if short:
             self._check_tail(short)

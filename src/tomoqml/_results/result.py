@@ -7,6 +7,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+from numpy.typing import ArrayLike
+
 from .._core.checks import frozen, one_of
 from .._core.errors import InputError
 from .._core.types import Array, FilePath, Pair, Spectra
@@ -332,18 +334,32 @@ class Result:
         """
         write_csv(self._measurement, path)
 
-    def save_sacc(self, path: FilePath, quantities: Mapping[str, str] | None = None) -> None:
-        """Write one realisation to a SACC FITS file. It needs the extra `sacc`.
+    def save_sacc(
+        self,
+        path: FilePath,
+        quantities: Mapping[str, str] | None = None,
+        *,
+        nz: Mapping[str, tuple[ArrayLike, ArrayLike]] | None = None,
+        negate_shear: bool | None = None,
+    ) -> None:
+        """Write one realisation to a SACC FITS file, for firecrown and the like. It needs the extra `sacc`.
+
+        Such programs take each point as a weighted mean of one spectrum. So each is
+        (bandpower + offset) / scale, and the point's tags give those two.
 
         Args:
             path: Where to write.
             quantities: By field name, what it measures, such as `"galaxy_density"` or
                 `"cmb_temperature"`. Without it the generic types such as `cl_00` and `cl_0e` are used.
+            nz: By field name, its redshifts and its n(z).
+            negate_shear: Whether each `"galaxy_shear"` is negated, so that E is the convergence, as in
+                CCL. By default it is, unless it already correlates positively with the densities and
+                convergences. Set it where intrinsic alignments outweigh lensing.
 
         Examples:
             >>> result.save_sacc("spectra.sacc", {"a": "cmb_temperature", "b": "cmb_temperature"})
         """
-        write_sacc(self._measurement, path, quantities or {})
+        write_sacc(self._measurement, path, quantities or {}, nz or {}, negate_shear)
 
     def plot(
         self,

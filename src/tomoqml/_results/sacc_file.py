@@ -1,6 +1,7 @@
 """Results in the SACC format of LSST DESC."""
 
 import json
+import logging
 import string
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -8,11 +9,21 @@ from urllib.parse import quote
 
 import numpy as np
 
-from .._core.errors import optional, warn
+from .._core.errors import InputError, optional, warn
 from .._core.types import Array, FilePath
 from .._io.saving.writing import replacing
+from .._model.field import place_of
 from .._model.quantities import check_quantities
+from .._model.redshifts import checked_nz
 from .measurement import Measurement
+from .sacc_points import plain_bands, shear_opposes_convergence
+
+log = logging.getLogger("tomoqml")
+# Where other spectra add this many sigmas to a band, a tenth more of them would move it by 0.1 sigma.
+_FELT = 1.0
+# firecrown refuses windows that end before this multipole.
+_LEAST_REACH = 51
+_TRACERS_OF_MATTER = ("galaxy_density", "cluster_density", "galaxy_convergence", "cmb_convergence")
 
 
 def _data_type(known: Collection[str], sides: list[tuple[str | None, str]]) -> tuple[str, bool]:
@@ -37,41 +48,79 @@ def _tracer_name(name: str) -> str:
     return quote(name, safe=string.punctuation.replace("%", ""))
 
 
-def _windows(measurement: Measurement) -> list[Array]:
-    """Return each pair's own window within the bands: the estimates are net of the fiducial outside."""
-    moments, spectra = measurement.moments, measurement.moments.index.spectra
-    windows = [
-        measurement.window(pair) * moments.covered[i]
-        for pair, i in zip(measurement.pairs, spectra, strict=True)
+def _signs(
+    measurement: Measurement, quantities: Mapping[str, str], negate_shear: bool | None
+) -> Array:
+    """Return the factor of each pair that takes shear to the convention of CCL, where E is the convergence."""
+    kinds = [
+        [quantities.get(measurement.field_of[name].name) for name in pair]
+        for pair in measurement.pairs
     ]
-    alone = np.array(
-        [window @ moments.fiducial[i] for window, i in zip(windows, spectra, strict=True)]
-    )
-    missed = np.abs((alone - measurement.fiducial_bandpowers) / measurement.errors).max()
-    if missed > 0.1:
-        warn(
-            "SACC holds no windows between different spectra, and without them the fiducial's "
-            f"bandpowers are off by up to {missed:.2g} sigma: use narrower bands or a band shape "
-            "closer to the spectra, or fit with tomoqml's own likelihoods"
+    is_odd = np.array([each.count("galaxy_shear") == 1 for each in kinds])
+    if negate_shear is None and is_odd.any():
+        lensing = [
+            place
+            for place, (pair, each) in enumerate(zip(measurement.pairs, kinds, strict=True))
+            if is_odd[place]
+            and set(each) & set(_TRACERS_OF_MATTER)
+            and pair[each.index("galaxy_shear")].endswith(".E")
+        ]
+        negate_shear = not lensing or shear_opposes_convergence(measurement, lensing)
+        log.info(
+            f"in the SACC file, the shear {'is negated' if negate_shear else 'keeps its sign'}, so "
+            "that its E mode is the convergence, as in CCL"
         )
-    # The bumps of averaged fields would only add thousands of zeros.
-    return [window[:, : moments.tails.nell] for window in windows] if moments.tails else windows
+    return np.where(is_odd & bool(negate_shear), -1.0, 1.0)
 
 
-def write_sacc(measurement: Measurement, path: FilePath, quantities: Mapping[str, str]) -> None:
+def _checked_distributions(nz: Any, names: list[str]) -> dict[str, Array]:
+    if not isinstance(nz, Mapping):
+        raise InputError(f"give nz by field name, as in {{{names[0]!r}: (z, n)}}")
+    return {names[place_of(name, names, "nz")]: checked_nz(each, name) for name, each in nz.items()}
+
+
+def _warn_of_other_spectra(measurement: Measurement, from_others: Array) -> None:
+    place, band = np.unravel_index(np.abs(from_others).argmax(), from_others.shape)
+    if (size := abs(from_others[place, band])) > _FELT:
+        edges = measurement.bins.edges
+        warn(
+            "SACC holds no windows between different spectra, so the file is corrected for those at "
+            f"the fiducial. That is up to {size:.2g} sigma, in {measurement.pairs[place]} at ell "
+            f"{edges[band]} to {edges[band + 1] - 1}, and a theory that is 10% off the fiducial errs by "
+            "a tenth of it: use narrower bands or a higher nside, or fit with tomoqml's own likelihoods"
+        )
+
+
+def write_sacc(
+    measurement: Measurement,
+    path: FilePath,
+    quantities: Mapping[str, str],
+    nz: Mapping[str, Any],
+    negate_shear: bool | None,
+) -> None:
     """Write one tracer for each field, and the data in the order of the result's pairs."""
     sacc: Any = optional("sacc", "sacc")
     estimates = measurement.single("a SACC file")
     check_quantities(quantities, {field.name: field.spin for field in measurement.fields})
+    distributions = _checked_distributions(nz, [field.name for field in measurement.fields])
+    if not isinstance(negate_shear, bool | None):
+        raise InputError(f"negate_shear must be True, False or None, not {negate_shear!r}")
     out = sacc.Sacc()
     for field in measurement.fields:
+        kind, *arrays = ("NZ", *distributions[field.name]) if field.name in nz else ("Misc",)
         out.add_tracer(
-            "Misc", _tracer_name(field.name), quantity=quantities.get(field.name, "generic")
+            kind, _tracer_name(field.name), *arrays, quantity=quantities.get(field.name, "generic")
+        )
+
+    windows, offsets, scales, from_others = plain_bands(measurement)
+    _warn_of_other_spectra(measurement, from_others)
+    scales = scales * _signs(measurement, quantities, negate_shear)[:, None]
+    if distributions:
+        windows = np.pad(
+            windows, [(0, 0), (0, 0), (0, max(_LEAST_REACH + 1 - windows.shape[2], 0))]
         )
     known = set(sacc.data_types.required_tags)
-    for pair, values, window in zip(
-        measurement.pairs, estimates, _windows(measurement), strict=True
-    ):
+    for place, pair in enumerate(measurement.pairs):
         fields = [measurement.field_of[name] for name in pair]
         sides = [
             (quantities.get(field.name), name[-1].lower() if field.spin else "0")
@@ -79,11 +128,15 @@ def write_sacc(measurement: Measurement, path: FilePath, quantities: Mapping[str
         ]
         data_type, reverse = _data_type(known, sides)
         tracers = [_tracer_name(field.name) for field in (fields[::-1] if reverse else fields)]
-        bandpowers = sacc.BandpowerWindow(np.arange(window.shape[1]), window.T)
-        out.add_ell_cl(data_type, *tracers, measurement.bins.ell, values, window=bandpowers)
-    out.add_covariance(measurement.covariance())
+        window = sacc.BandpowerWindow(np.arange(windows.shape[2]), windows[place].T)
+        for band, (offset, scale) in enumerate(zip(offsets[place], scales[place], strict=True)):
+            value = (estimates[place, band] + offset) / scale
+            tags = {"ell": measurement.bins.ell[band], "offset": offset, "scale": scale}
+            out.add_data_point(data_type, tracers, value, window=window, window_ind=band, **tags)
+    out.add_covariance(measurement.covariance() / np.outer(scales, scales))
     out.metadata["creator"] = f"tomoqml {measurement.provenance['tomoqml']}"
     out.metadata["summary"] = measurement.summary()
+    out.metadata["sigmas_from_other_spectra"] = float(np.abs(from_others).max())
     if levels := measurement.noise_levels:
         out.metadata["noise_levels"] = json.dumps(
             {name: [level.item(), error] for name, (level, error) in levels.items()}
