@@ -9,6 +9,7 @@ from ._estimator.band_basis import band_basis
 from ._estimator.estimator import Estimator, plan
 from ._estimator.loading import load
 from ._estimator.simulate import simulate
+from ._inference.ccl_model import CCLModel
 from ._inference.chi_squared import ChiSquared, chi_squared
 from ._inference.fit import fit
 from ._inference.forecast import forecast
@@ -19,6 +20,7 @@ from ._inference.pixel import PixelLikelihood
 from ._io.catalogs.catalog import Catalog, read_catalog
 from ._io.maps.matrices import read_covariance
 from ._io.maps.read_map import read_map
+from ._io.spectra.ccl import from_ccl
 from ._io.spectra.ell_functions import read_beam
 from ._io.spectra.theory import from_camb, from_list, read_spectra
 from ._model.averaging import degrade
@@ -36,6 +38,7 @@ from ._sphere.window import pixel_window
 __all__ = [
     "AnalysisWarning",
     "Bins",
+    "CCLModel",
     "Catalog",
     "ChiSquared",
     "DenseNoise",
@@ -63,6 +66,7 @@ __all__ = [
     "fit",
     "forecast",
     "from_camb",
+    "from_ccl",
     "from_list",
     "iterate",
     "load",

@@ -5,6 +5,7 @@ from typing import Any
 from ._core.checks import one_of
 from ._core.errors import InputError, optional
 from ._estimator.loading import load
+from ._inference.ccl_model import CCLModel, parameter_names
 from ._inference.likelihood import GaussianLikelihood, WishartLikelihood
 from ._model.spectra import all_pairs, pair_of
 from ._results.result import Result, measurement_of
@@ -22,7 +23,7 @@ class QMLLikelihood(_Likelihood):  # type: ignore[misc]
     """The likelihood of a saved result.
 
     The spectra come from a theory that provides `tomoqml_spectra`, a mapping like a fiducial; or,
-    if `cmb` is given, from the standard `Cl` of CAMB or CLASS.
+    if `cmb` is given, from the standard `Cl` of CAMB or CLASS; or, if `ccl` is, from pyccl.
 
     Attributes:
         result: The path of the saved result.
@@ -31,6 +32,8 @@ class QMLLikelihood(_Likelihood):  # type: ignore[misc]
         cmb: For each component, its letter in `Cl`: `t`, `e`, `b`, or `p` for the lensing
             potential. `Cl` is asked for to ell 2500 at least, which lensed spectra need.
         units: Those of `Cl`.
+        ccl: A `CCLModel`, or true for that of the job which made the result. The likelihood then
+            takes any of that model's parameters, and needs no theory.
     """
 
     result: str | None = None
@@ -40,6 +43,7 @@ class QMLLikelihood(_Likelihood):  # type: ignore[misc]
     pairs: Any = None
     cmb: Any = None
     units: str = "FIRASmuK2"
+    ccl: Any = None
 
     def initialize(self) -> None:
         saved = None if self.result is None else load(self.result)
@@ -50,6 +54,9 @@ class QMLLikelihood(_Likelihood):  # type: ignore[misc]
         kind = _KINDS[one_of(self.kind, "kind", _KINDS)]
         self._likelihood = kind(saved, lmin=self.lmin, lmax=self.lmax, pairs=self.pairs)
         self._reach = measurement.moments.fiducial.shape[1] - 1
+        self._model = CCLModel.of(saved) if self.ccl is True else self.ccl or None
+        if not isinstance(self._model, CCLModel | None) or (self._model and self.cmb):
+            raise InputError("ccl must be true or a CCLModel, and does not go with cmb")
         self._labels = {}
         if self.cmb:
             for name, letter in self.cmb.items():
@@ -62,13 +69,20 @@ class QMLLikelihood(_Likelihood):  # type: ignore[misc]
                 if label.count("b") != 1:  # parity keeps B apart from the rest
                     self._labels[a, b] = label
 
+    def get_can_support_params(self) -> list[str]:
+        return [] if self._model is None else parameter_names(self._model)
+
     def get_requirements(self) -> dict[str, Any]:
+        if self._model is not None:
+            return {}
         if self.cmb:
             return {"Cl": dict.fromkeys(self._labels.values(), max(self._reach, _LENSING_REACH))}
         return {"tomoqml_spectra": None}
 
-    def logp(self, **_: Any) -> float:
-        if self.cmb:
+    def logp(self, _derived: Any = None, **parameters: float) -> float:
+        if self._model is not None:
+            spectra = self._model(**parameters)
+        elif self.cmb:
             cl = self.provider.get_Cl(ell_factor=False, units=self.units)
             spectra = {pair: cl[label] for pair, label in self._labels.items()}
         else:

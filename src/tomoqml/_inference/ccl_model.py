@@ -1,0 +1,204 @@
+"""A cosmology and its tracers, as a fiducial and as a model to fit."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from .._core.errors import InputError, suggest
+from .._core.types import Array, Pair
+from .._io.spectra.ccl import (
+    amplitudes,
+    asking_ccl,
+    by_pair,
+    checked_lmax,
+    limber_errors,
+    limber_spectra,
+)
+from .._model.field import checked_name
+from .._results.result import Result
+from .ccl_tracers import NUMBERS, checked_tracer, terms_of_tracer
+
+# The keywords of pyccl.Cosmology that may be varied though the fiducial leaves them at their defaults.
+_WITH_DEFAULTS = ("Omega_k", "w0", "wa", "m_nu", "Neff")
+# The spectra of this many cosmologies are kept, so that varying a bias costs nothing.
+_KEPT = 16
+
+
+class CCLModel:
+    """Galaxy counts, shear and CMB lensing from pyccl. Call it for spectra. It needs the extra `ccl`.
+
+    With no arguments it gives the fiducial, and with some parameters changed it is a model for `fit`,
+    `forecast`, `iterate` and Cobaya. What Limber's approximation lacks is computed once, at the fiducial
+    cosmology, and then follows the auto-spectra. For other tracers, use `from_ccl`.
+
+    Args:
+        cosmology: The keywords of `pyccl.Cosmology`. Those that are numbers are parameters.
+        tracers: By field name, its `quantity` and what that takes. `"galaxy_density"` and
+            `"cluster_density"` take `nz` as (z, n), a constant linear `bias`, and optionally the slope s of
+            `magnification` and `rsd=True`. `"galaxy_shear"` takes `nz`, and optionally the amplitude of
+            intrinsic `alignment`. `"cmb_convergence"` takes nothing. The numbers are parameters too,
+            with names such as `bias_g1`.
+        lmax: The last multipole. Give three times the nside of the finest map.
+        limber: Whether to use Limber's approximation throughout.
+
+    Examples:
+        >>> import numpy as np, tomoqml as tq
+        >>> cosmology = dict(Omega_c=0.25, Omega_b=0.05, h=0.67, n_s=0.96, sigma8=0.8)
+        >>> z = np.linspace(0, 2, 200)
+        >>> nz = z, z**2 * np.exp(-((z / 0.5) ** 2))
+        >>> tracers = {
+        ...     "g": {"quantity": "galaxy_density", "nz": nz, "bias": 1.5},
+        ...     "s": {"quantity": "galaxy_shear", "nz": nz},
+        ... }
+        >>> model = tq.CCLModel(cosmology | {"transfer_function": "bbks"}, tracers, 47, limber=True)
+        >>> list(model.parameters)
+        ['Omega_c', 'Omega_b', 'h', 'n_s', 'sigma8', 'bias_g']
+    """
+
+    def __init__(
+        self,
+        cosmology: Mapping[str, Any],
+        tracers: Mapping[str, Mapping[str, Any]],
+        lmax: int,
+        *,
+        limber: bool = False,
+    ) -> None:
+        if not (isinstance(cosmology, Mapping) and isinstance(tracers, Mapping) and tracers):
+            raise InputError(
+                "CCLModel takes the keywords of pyccl.Cosmology, and a description of each field by "
+                "its name: for pyccl's own objects, use from_ccl"
+            )
+        self._cosmology = copy.deepcopy(dict(cosmology))
+        self._tracers = {
+            checked_name(name): checked_tracer(name, each) for name, each in tracers.items()
+        }
+        self._lmax, self._limber = checked_lmax(lmax), bool(limber)
+        self._known: dict[tuple[tuple[str, float], ...], Array] = {}
+        self._errors: Array | None = None
+        with asking_ccl() as ccl:
+            ccl.Cosmology(**self._cosmology)
+
+    @classmethod
+    def of(cls, result: Result) -> CCLModel:
+        """Give the model that made the fiducial of a job.
+
+        Args:
+            result: The result of a job file whose theory is a `cosmology`.
+
+        Returns:
+            The model, with that job's cosmology and tracers.
+
+        Examples:
+            >>> found = tq.fit(likelihood, tq.CCLModel.of(result), {"sigma8": 0.8})  # doctest: +SKIP
+        """
+        arguments = result.provenance.get("ccl") if isinstance(result, Result) else None
+        if arguments is None:
+            raise InputError(
+                "only the result of a job file with a cosmology under [theory] holds a CCL model: "
+                "make a CCLModel of your own"
+            )
+        return cls(**arguments)
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The fiducial value of each parameter."""
+        numbers = {
+            key: float(value)
+            for key, value in self._cosmology.items()
+            if isinstance(value, Real) and not isinstance(value, bool)
+        }
+        return numbers | self._of_fields()
+
+    def _of_fields(self) -> dict[str, float]:
+        return {
+            f"{key}_{name}": tracer[key]
+            for name, tracer in self._tracers.items()
+            for key in NUMBERS
+            if key in tracer
+        }
+
+    def __call__(self, **parameters: float) -> dict[Pair, Array]:
+        """Compute the spectra.
+
+        Args:
+            **parameters: Those that differ from the fiducial. `Omega_k`, `w0`, `wa`, `m_nu` and `Neff`
+                may be among them in any case.
+
+        Returns:
+            C_ell from ell 0 for every pair of scalars and E modes.
+
+        Examples:
+            >>> round(float(model(bias_g=3.0)["g", "g"][10] / model()["g", "g"][10]), 6)
+            4.0
+        """
+        known, fiducial, of_fields = parameter_names(self), self.parameters, self._of_fields()
+        for name, value in parameters.items():
+            if name not in known:
+                raise InputError(f"the model has no parameter {name!r}: {suggest(name, known)}")
+            if not isinstance(value, Real) or not np.isfinite(float(value)):
+                raise InputError(f"the parameter {name!r} must be a finite number, not {value!r}")
+        changes = {
+            name: float(value)
+            for name, value in parameters.items()
+            if name not in of_fields and value != fiducial.get(name)
+        }
+        values = of_fields | parameters
+        factors = np.array(
+            [
+                (term.constant + term.slope * values.get(f"{term.key}_{name}", 0)) * row
+                for (name, tracer), row in zip(
+                    self._tracers.items(), np.eye(len(self._tracers)), strict=True
+                )
+                for term in terms_of_tracer(tracer)
+            ]
+        )
+        cl = np.einsum("sa,stl,tb->abl", factors, self._of_terms(changes), factors, optimize=True)
+        is_shear = {
+            name: each["quantity"] == "galaxy_shear" for name, each in self._tracers.items()
+        }
+        return by_pair(cl, [name + ".E" * is_shear[name] for name in self._tracers])
+
+    def _of_terms(self, changes: Mapping[str, float]) -> Array:
+        """Return the spectra with axes (term, term, ell), for some `changes` of the cosmology."""
+        key = tuple(sorted(changes.items()))
+        if key in self._known:
+            return self._known[key]
+        by_field = [terms_of_tracer(tracer) for tracer in self._tracers.values()]
+        with asking_ccl() as ccl:
+            cosmology = ccl.Cosmology(**(self._cosmology | dict(changes)))
+            tracers = [term.tracer(ccl, cosmology) for terms in by_field for term in terms]
+        cl = limber_spectra(cosmology, tracers, self._lmax)
+        if not self._limber:
+            counts = [len(terms) for terms in by_field]
+            # Limber's spectrum of a minor term can be nothing like its true one, so the leading term sets the size.
+            sizes = amplitudes(cl)[np.repeat(np.cumsum(counts) - counts, counts)]
+            if self._errors is None and changes:
+                self._of_terms({})
+            if self._errors is None:
+                self._errors = limber_errors(cosmology, tracers, sizes)
+            cl += self._errors * sizes * sizes[:, None]
+        self._known = dict(list(self._known.items())[1 - _KEPT :]) | {key: cl}
+        return cl
+
+    def __repr__(self) -> str:
+        return f"<CCLModel: {', '.join(self._tracers)} to ell {self._lmax}>"
+
+
+def parameter_names(model: CCLModel) -> list[str]:
+    """Return every parameter that a model can be called with."""
+    return list(dict.fromkeys([*model.parameters, *_WITH_DEFAULTS]))
+
+
+def arguments_of(model: CCLModel) -> dict[str, Any]:
+    """Return what makes a model again."""
+    return {
+        "cosmology": model._cosmology,
+        "tracers": model._tracers,
+        "lmax": model._lmax,
+        "limber": model._limber,
+    }
