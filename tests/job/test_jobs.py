@@ -174,7 +174,7 @@ def test_different_frames_are_refused_naming_both_files(folder, capsys):
     write(folder / "maps/delta_10.fits", MAPS["g2"], coord="C")
     assert command(folder, JOB) == 2
     assert re.search(
-        r"mask\.fits is in Galactic .*delta_10\.fits is in equatorial", capsys.readouterr().err
+        r"delta_9\.fits is in Galactic .*delta_10\.fits is in equatorial", capsys.readouterr().err
     )
 
 

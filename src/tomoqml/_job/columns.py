@@ -32,7 +32,8 @@ def data_columns(file: MapFile, source: File, spin: int) -> Choice:
             f'{{file = "{source.file}", column = {"[1, 2]" if spin else "0"}}}, by number from 0 or '
             "by name"
         )
-    chosen = file.find(0 if source.column is None else source.column)
+    primary = next((i for i, x in enumerate(file.maps) if x.sparse and x.sparse.is_primary), 0)
+    chosen = file.find(primary if source.column is None else source.column)
     if not spin:
         return chosen, None
     letters = [each.stokes.letters for each in chosen]

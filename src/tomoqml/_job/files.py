@@ -1,7 +1,7 @@
-"""The files of a job, each read with its field's settings, and all checked to share a frame."""
+"""The files of a job, each read with its field's settings, and all brought into one frame."""
 
 import logging
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,18 +9,18 @@ import numpy as np
 
 from .._core.errors import InputError, listing, warn
 from .._core.types import Array
-from .._io.catalogs.binning import Counts, counts_of
-from .._io.catalogs.choice import ObjectChoice
-from .._io.catalogs.reading import Sample
 from .._io.containers.units import kelvin_after, kelvin_in
-from .._io.maps.healpix_maps import MapFile, open_maps
+from .._io.maps.healpix_maps import MapFile, Resolution, open_maps
 from .._io.maps.map_layouts import StoredMap
 from .._io.maps.matrices import Axis, in_our_convention, read_matrix
 from .._io.spectra.ell_functions import EllFunction, checked_values
+from .._model.averaging import resampled
 from .._model.footprint import Footprint
+from .._model.rotating import VARIANCES, rotated
+from .._sphere.frames import Rotation, frame_named, frame_of, rotation_to
 from .columns import data_columns, variance_columns
 from .entries import Folder
-from .schema import Catalog, File
+from .schema import FieldKeys, File, ObjectKeys
 
 log = logging.getLogger("tomoqml")
 # Maps that many fields may share are kept, while they are this few and none has more bytes than this.
@@ -34,6 +34,10 @@ class ReadMaps(NamedTuple):
     unit: str | None
     #: The size of the unit, if it is a temperature. It is known after a scale such as 1e6 too.
     kelvin: float | None
+    #: What takes it to the job's frame, or has taken it there.
+    rotation: Rotation | None = None
+    #: The multipoles that it holds, if it was made from a_lm.
+    multipoles: range | None = None
 
 
 class Side(NamedTuple):
@@ -41,6 +45,7 @@ class Side(NamedTuple):
 
     spin: int
     nest: bool | None
+    frame: str | None
     #: The size of its unit, if that is known to be a temperature.
     kelvin: float | None
     #: That of its map.
@@ -50,75 +55,118 @@ class Side(NamedTuple):
 
 
 class JobFiles:
-    """Reads maps, catalogues and matrices, within a `cap` on memory."""
+    """Reads maps and matrices within a `cap` on memory, and rotates them if the job asks for a frame."""
 
-    def __init__(self, folder: Folder, cap: int | None) -> None:
-        self.folder, self._cap = folder, cap
+    def __init__(self, folder: Folder, cap: int | None, rotate_to: str | None) -> None:
+        self.folder, self.cap, self.rotate_to = folder, cap, frame_named(rotate_to)
         self._frame: tuple[str, Path] | None = None
-        self._catalog: tuple[Catalog, int, Counts] | None = None
         self._kept: dict[str, ReadMaps] = {}
         self._has_nested_maps = False
 
     @property
     def frame(self) -> str | None:
-        """These are the coordinates that the files state, if any does."""
-        return self._frame and self._frame[0]
+        """These are the coordinates of the job, if it or any of its files states them."""
+        return self.rotate_to or (self._frame and self._frame[0])
 
-    def _note_frames(self, frames: Iterable[str | None], path: Path) -> None:
-        for frame in filter(None, frames):
+    def rotation(
+        self, source: File | ObjectKeys, stated: str | None, of_field: str | None
+    ) -> Rotation | None:
+        """Return what takes a file to the job's frame, given the frame that it `stated` and its field's."""
+        path = self.folder.path(source.file)
+        frame = frame_of(path, stated, source.frame or (None if stated else of_field))
+        if frame is not None and self.rotate_to is None:
             self._frame = self._frame or (frame, path)
             if self._frame[0] != frame:
                 raise InputError(
                     f"{self._frame[1]} is in {self._frame[0]} coordinates, but {path} is in {frame} "
-                    "ones: rotate one of them"
+                    'ones: rotate one of them, as with rotate_to = "galactic" at the top of the job'
                 )
+        return rotation_to(path, frame, self.rotate_to)
 
-    def _read(
+    def unrotated(
         self,
         source: File,
-        nest: bool | None,
+        like: FieldKeys | Side,
         choose: Callable[[MapFile], tuple[list[StoredMap], Sequence[str] | None]],
-        keep_as: str | None,
+        sparse: Resolution,
     ) -> ReadMaps:
-        """Return the maps that `choose` picks, in the roles that it gives them."""
-        path, key = self.folder.path(source.file), repr((source, nest, keep_as))
-        if key in self._kept:
-            return self._kept[key]
-        nest = nest if source.nest is None else source.nest
+        """Return the maps that `choose` picks, in the roles that it gives them, and in their own frame.
+
+        A sparse map is read no finer than `sparse` says, unless its own keys say otherwise.
+        """
+        path = self.folder.path(source.file)
+        nest = like.nest if source.nest is None else source.nest
         with open_maps(path) as file:
             chosen, roles = choose(file)
-            values, headers, unit, _ = file.read(chosen, nest, roles, self._cap)
-            self._note_frames([header.frame for header in headers], path)
+            nside, stored = source.nside, chosen[0].sparse
+            if nside is None and stored and sparse.nside and stored.nside > sparse.nside:
+                nside = sparse.nside
+            resolution = Resolution(nside, sparse.fill if source.fill is None else source.fill)
+            values, headers, unit, multipoles = file.read(chosen, nest, roles, self.cap, resolution)
+            rotations = [self.rotation(source, header.frame, like.frame) for header in headers]
         if source.nest is not None and any(each.nested == (not nest) for each in headers):
             warn(f"{path} states its ordering, so its nest = {str(nest).lower()} is ignored")
         self._has_nested_maps |= any(each.nested for each in headers)
         values *= source.scale
-        maps = ReadMaps(
+        return ReadMaps(
             values[0] if len(values) == 1 else values,
             unit if source.scale == 1 else None,
             kelvin_after(kelvin_in(unit), source.scale),
+            rotations[0],
+            multipoles,
         )
-        if keep_as and len(self._kept) < _MOST_KEPT and values.nbytes <= _LARGEST_KEPT:
-            self._kept[key] = maps
+
+    def remembered(self, key: object, read: Callable[[], ReadMaps]) -> ReadMaps:
+        """Return what `read` gives, or gave before under the same `key`."""
+        maps = self._kept.get(repr(key)) or read()
+        if len(self._kept) < _MOST_KEPT and maps.values.nbytes <= _LARGEST_KEPT:
+            self._kept[repr(key)] = maps
         return maps
 
-    def maps(self, source: File, nest: bool | None, spin: int = 0, keep: bool = True) -> ReadMaps:
-        """Return one map, or (Q, U) for spin 2."""
-        return self._read(
-            source,
-            nest,
-            lambda file: data_columns(file, source, spin),
-            f"spin {spin}" if keep else None,
+    def in_frame(self, maps: ReadMaps, spin: int, what: str, nside: int | None) -> ReadMaps:
+        """Rotate maps that need it. That is done at their field's `nside`, so that all move alike."""
+        if maps.rotation is None:
+            return maps
+        values = maps.values if nside is None else resampled(maps.values, nside, what, spin)
+        return maps._replace(values=rotated(values, maps.rotation, spin, what, self.cap))
+
+    def maps(
+        self,
+        source: File,
+        like: FieldKeys | Side,
+        spin: int = 0,
+        nside: int | None = None,
+        keep: bool = True,
+    ) -> ReadMaps:
+        """Return one map, or (Q, U) for spin 2. It is to serve a field whose own map is at `nside`."""
+
+        def read() -> ReadMaps:
+            maps = self.unrotated(
+                source, like, lambda file: data_columns(file, source, spin), Resolution(nside)
+            )
+            return self.in_frame(maps, spin, source.file, nside)
+
+        return (
+            self.remembered((source, like.nest, like.frame, spin, nside), read) if keep else read()
         )
 
     def variance(self, source: File, a: Side, b: Side) -> Array:
         """Return the covariance of two fields' pixels: a map, or maps of QQ, UU and QU."""
-        nest = _shared_nest(source, a, b)
-        read = self._read(
-            source, nest, lambda file: variance_columns(file, source, a.spin), f"variance {a.spin}"
-        )
-        factor = unit_factor(source, read.unit, a, b)
-        return read.values if factor == 1 else factor * read.values
+        like = a._replace(nest=_shared_nest(source, a, b))
+
+        def read() -> ReadMaps:
+            maps = self.unrotated(
+                source, like, lambda file: variance_columns(file, source, a.spin), Resolution()
+            )
+            return self.in_frame(maps, VARIANCES if maps.values.ndim == 2 else 0, source.file, None)
+
+        if source.nside is not None:
+            raise InputError(
+                f"the variance in {source.file} cannot be brought to another nside: leave that out"
+            )
+        maps = self.remembered((source, like.nest, like.frame, "variance", a.spin), read)
+        factor = unit_factor(source, maps.unit, a, b)
+        return maps.values if factor == 1 else factor * maps.values
 
     def covariance(self, source: File, a: Side, b: Side) -> Array:
         """Return the dense covariance of two fields' pixels, in RING order."""
@@ -127,8 +175,11 @@ class JobFiles:
             raise InputError(
                 f"dense noise is one matrix of {source.file}, not {listing(source.column)}"
             )
-        stored = read_matrix(path, source.column, self._cap)
-        self._note_frames([stored.header.frame], path)
+        stored = read_matrix(path, source.column, self.cap)
+        if self.rotation(source, stored.header.frame, a.frame):
+            raise InputError(
+                f"the dense noise in {path} cannot be rotated: rotate the job to its frame"
+            )
         nested = (
             _shared_nest(source, a, b) if stored.header.nested is None else stored.header.nested
         )
@@ -157,17 +208,6 @@ class JobFiles:
                 "table, or raise lmin"
             )
         return source.scale * checked_values(path, function)
-
-    def counts(self, catalog: Catalog, nside: int) -> Counts:
-        """Return all bins of a catalogue."""
-        if self._catalog is None or self._catalog[:2] != (catalog, nside):
-            path = self.folder.path(catalog.file)
-            choice = ObjectChoice((), catalog.redshift, catalog.edges, None, None)
-            sample = Sample(path, catalog.lon, catalog.lat, catalog.weight, choice, catalog.unit)
-            self._note_frames([sample.stated_frame()], path)
-            counts = counts_of(sample, nside, True, self._cap)
-            self._catalog = catalog, nside, counts
-        return self._catalog[2]
 
 
 def _shared_nest(source: File, a: Side, b: Side) -> bool | None:

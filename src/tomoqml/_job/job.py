@@ -5,7 +5,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from .._core.errors import InputError, suggest
+from .._core.errors import InputError
 from .._core.types import Array, FilePath
 from .._estimator.estimator import Estimator, plan
 from .._inference.iteration import iterate_without_model
@@ -13,16 +13,19 @@ from .._inference.rounds_plan import options_without_model, plan_iteration
 from .._io.containers.files import existing
 from .._model.bins import Bins
 from .._model.data import Data
-from .._model.field import Field, changed, check_fields
+from .._model.field import check_fields
 from .._model.quantities import check_quantities
 from .._results.filtered_maps import FilteredMaps
 from .._results.result import Result, with_notes
 from .._runtime.machine import parse_size
 from .._solvers.plan import Plan
+from .catalogs import JobCatalogs
 from .checks import summary, verify
-from .entries import Entry, Folder, entries, named_files
+from .cosmology import JobCosmology, redshift_distributions, refuse_tracer_keys
+from .cross_noise import with_cross_noise
+from .entries import Entry, Folder, entries, has_values, holds_counts, named_files
 from .files import JobFiles
-from .job_noise import NoiseReader
+from .masks import JobMasks
 from .observe import Observation, Observer
 from .outputs import Findings, OutputKey, output_paths, write_outputs
 from .schema import BinKeys, Theory, parse
@@ -49,26 +52,32 @@ class Job:
         cap = None if self._options["memory"] is None else parse_size(self._options["memory"])
         listed = entries(keys, self._folder)
         self._inputs = self._check_inputs(listed)
-        self._input_sizes = [{"name": p.name, "bytes": p.stat().st_size} for p in self._inputs]
+        self._input_sizes = [{"name": p.name, "bytes": _size(p)} for p in self._inputs]
         self.outputs = output_paths(
             keys.output, self._path, self._out, self._inputs, len(keys.checks.differences)
         )
         self._quantities = _quantities(listed)
+        self._nz = redshift_distributions(listed, self._folder)
         theory = self._theory(listed)
 
-        files, lmin = JobFiles(self._folder, cap), int(self.bins.edges[0])
-        observer = Observer(files, lmin, self._options["lmax"], keys.seed, theory is not None)
+        files = JobFiles(self._folder, cap, keys.rotate_to)
+        masks = JobMasks(files)
+        catalogs = JobCatalogs(files, masks)
+        observer = Observer(
+            files, masks, catalogs, self.bins, self._options["lmax"], keys.seed, theory is not None
+        )
         dense = {name for each in keys.cross_noise if each.dense_noise for name in each.fields}
         observations = [
             observer.observe(entry, bool(entry.keys.dense_noise) or entry.name in dense)
             for entry in listed
         ]
         check_fields([each.field for each in observations])
-        self.fields = self._with_cross_noise(
-            NoiseReader(files, lmin), {o.field.name: o for o in observations}
+        self.fields = with_cross_noise(
+            files, catalogs, listed, observations, keys.cross_noise, self.bins.lmin
         )
         self.maps = {each.field.name: each.values for each in observations}
         self.fiducial = None if theory is None else theory.fiducial(observations)
+        self._notes = {} if theory is None else theory.notes
         self._mocks, self._frame = _mocks(observations, keys.theory), files.frame
         self._estimator: Estimator | None = None
         verify(keys.checks, self.fields, self._options, theory is not None)
@@ -76,11 +85,14 @@ class Job:
     def _check_inputs(self, listed: list[Entry]) -> list[Path]:
         keys = self._keys
         names = [n for entry in listed for n in named_files([entry.source, entry.keys])]
-        names += [*named_files(keys.cross_noise), *([keys.theory.file] if keys.theory else [])]
+        names += [
+            *named_files(keys.cross_noise),
+            *([keys.theory.file] if keys.theory and keys.theory.file else []),
+        ]
         paths, missing = [], []
         for name in dict.fromkeys(names):
             try:
-                paths.append(existing(self._folder.path(name)))
+                paths.append(existing(self._folder.path(name), or_folder=True))
             except InputError as error:
                 missing.append(str(error))
         if missing:
@@ -88,37 +100,22 @@ class Job:
             raise InputError("; ".join(missing[:4]) + more)
         return paths
 
-    def _theory(self, listed: list[Entry]) -> JobTheory | None:
+    def _theory(self, listed: list[Entry]) -> JobTheory | JobCosmology | None:
         keys = self._keys.theory
-        if keys is None:
+        if keys is not None and (keys.file is None) == (keys.cosmology is None):
+            raise InputError("[theory] takes either a file or a cosmology")
+        if keys is not None and keys.file is None:
+            return JobCosmology(keys, listed, self._quantities, self._nz, self._options["lmax"])
+        refuse_tracer_keys(keys, listed)
+        if keys is None or keys.file is None:
             for entry in (entry for entry in listed if entry.theory):
                 raise InputError(
                     f"field {entry.name!r} names a theory, but the job has no [theory] table"
                 )
             return None
         return JobTheory(
-            self._folder.path(keys.file), keys, listed, self._quantities, int(self.bins.edges[0])
+            self._folder.path(keys.file), keys, listed, self._quantities, self.bins.lmin
         )
-
-    def _with_cross_noise(
-        self, reader: NoiseReader, observations: dict[str, Observation]
-    ) -> list[Field]:
-        fields = {name: each.field for name, each in observations.items()}
-        for keys in self._keys.cross_noise:
-            for name in keys.fields:
-                if name not in fields:
-                    raise InputError(
-                        f"[[cross_noise]] names {name!r}, which is no field: {suggest(name, fields)}"
-                    )
-            first, second = keys.fields
-            a, b, field = observations[first], observations[second], fields[first]
-            noise = reader.between(keys, (a.side, b.side))
-            if noise is None or second in field.cross_noise:
-                raise InputError(
-                    f"give one [[cross_noise]] for {keys.fields}, with at least one kind of noise"
-                )
-            fields[first] = changed(field, cross_noise={**field.cross_noise, second: noise})
-        return list(fields.values())
 
     def _keywords(self, client: Any) -> dict[str, Any]:
         keywords = self._options
@@ -155,7 +152,7 @@ class Job:
             result = result.with_mocks(self._estimator.estimate(self._mocks), spectra)
         if OutputKey("wiener") not in self.outputs:
             self._estimator = None  # the outputs get its memory
-        return with_notes(result, job=self._text, inputs=self._input_sizes)
+        return with_notes(result, job=self._text, inputs=self._input_sizes, **self._notes)
 
     def write(self, result: Result) -> None:
         """Write every output, the result first."""
@@ -166,13 +163,22 @@ class Job:
             return self._estimator.wiener_filter(self.maps)
 
         differences = self._keys.checks.differences
-        write_outputs(
-            Findings(result, self._quantities, differences, filtered, self._frame), self.outputs
-        )
+        sacc = {
+            "quantities": self._quantities,
+            "nz": self._nz,
+            "negate_shear": self._keys.output.negate_shear,
+        }
+        write_outputs(Findings(result, sacc, differences, filtered, self._frame), self.outputs)
 
     def summary(self, result: Result) -> list[str]:
         """Return a few lines on a result of this job, and on its checks."""
         return list(summary(result, self._keys.checks, self.fiducial is not None))
+
+
+def _size(path: Path) -> int:
+    """Return the bytes of a file, or of all files in a folder."""
+    files = filter(Path.is_file, path.rglob("*")) if path.is_dir() else [path]
+    return sum(each.stat().st_size for each in files)
 
 
 def _mocks(observations: list[Observation], theory: Theory | None) -> dict[str, Array]:
@@ -204,12 +210,18 @@ def _bins(keys: BinKeys) -> Bins:
 
 
 def _quantities(listed: list[Entry]) -> dict[str, str]:
-    """Return what each field measures, for SACC. Counts are a galaxy density unless the job says otherwise."""
+    """Return what each field measures. By default counts are a galaxy density, and two values a shear."""
     out = {}
     for entry in listed:
-        if quantity := entry.keys.quantity or (
-            "galaxy_density" if entry.keys.map is None else None
-        ):
+        keys = entry.keys
+        default = (
+            "galaxy_density"
+            if holds_counts(keys)
+            else "galaxy_shear"
+            if has_values(keys) and keys.spin
+            else None
+        )
+        if quantity := keys.quantity or default:
             out[entry.name] = quantity
     check_quantities(out, {entry.name: entry.keys.spin for entry in listed})
     return out

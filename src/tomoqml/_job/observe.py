@@ -1,32 +1,33 @@
 """From the files of a job to fields and maps at the resolution of the analysis."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from .._averaging.detail import Detail, detail_of_map
 from .._averaging.means import Means
-from .._core.checks import binary_mask
-from .._core.errors import InputError
 from .._core.types import Array
 from .._io.containers.units import kelvin_after, kelvin_in
-from .._io.spectra.ell_functions import read_functions
-from .._model.analysis_pixels import MAX_FINE_NSIDE, require_divisor, weighted_by_noise
+from .._model.analysis_pixels import require_divisor, weighted_by_noise
 from .._model.averaging import MIN_COVERAGE, reader, resampled, whole_sky
-from .._model.density import Counted, density_of, detail_of_counts
-from .._model.field import Field, field_on
+from .._model.bins import Bins
+from .._model.density import Counted, detail_of_counts, observed_density
+from .._model.field import Field, field_on, footprint_of
 from .._model.footprint import Footprint, as_percent
 from .._model.noise import Noise, PixelNoise, covariance_at, noise_as_arrays
+from .._model.randoms import Randoms
 from .._model.selection import SelectionFunction, finest_nside
 from .._sphere import pixels
-from .._sphere.wigner import MAX_ELL
-from .._sphere.window import pixel_window
-from .columns import beam_function
-from .entries import Entry
+from .beams import beam_of_job, warn_of_resolution
+from .catalogs import JobCatalogs
+from .entries import Entry, has_values
 from .files import JobFiles, ReadMaps, Side
 from .job_noise import NoiseReader, summed
+from .masks import JobMasks
 from .schema import FieldKeys, File
 from .stacks import mock_densities, read_like, simulated_noise
 
@@ -44,71 +45,53 @@ class Observation:
     mocks: Array
 
 
+class _Reduced(NamedTuple):
+    """Holds a field's data as means, before all that does not depend on their kind."""
+
+    footprint: Footprint
+    values: Array
+    noise: list[Noise]
+    #: As they were read, at any nside.
+    templates: list[Array]
+    mocks: Array
+    detail: Detail | None
+    #: How its map was read. The values are not used.
+    read: ReadMaps
+    side: Side
+
+
 class Observer:
-    """Makes the fields of a job whose bands start at `lmin`. With no theory, their detail is measured too."""
+    """Makes the fields of a job with some `bins`. With no theory, their detail is measured too."""
 
     def __init__(
-        self, files: JobFiles, lmin: int, lmax: int | None, seed: int, has_theory: bool
+        self,
+        files: JobFiles,
+        masks: JobMasks,
+        catalogs: JobCatalogs,
+        bins: Bins,
+        lmax: int | None,
+        seed: int,
+        has_theory: bool,
     ) -> None:
-        self._files, self._lmin, self._lmax, self._has_theory = files, lmin, lmax, has_theory
-        self._noise = NoiseReader(files, lmin)
+        self._files, self._catalogs, self._masks = files, catalogs, masks
+        self._bins, self._lmax, self._has_theory = bins, lmax, has_theory
+        self._noise = NoiseReader(files, bins.lmin)
         self._rng, self._mock_rng = np.random.default_rng(seed), np.random.default_rng([seed, 1])
-
-    def _map(self, source: File | None, keys: FieldKeys, keep: bool = True) -> Array | None:
-        return None if source is None else self._files.maps(source, keys.nest, keep=keep).values
-
-    def _mask(self, keys: FieldKeys) -> Array | None:
-        values = self._map(keys.mask, keys)
-        if keys.mask is None or values is None:
-            return None
-        if keys.mask_threshold is not None:
-            values = values > keys.mask_threshold
-        return binary_mask(values, f"the mask {keys.mask.file}")
 
     def observe(self, entry: Entry, has_dense_noise: bool) -> Observation:
         """Read and prepare one field. `has_dense_noise` includes any that it shares with others."""
-        keys, is_counts = entry.keys, entry.keys.map is None
-        read, squares, selection = self._read(entry)
-        unit = keys.unit or (read.unit if not is_counts and keys.scale == 1 else None)
-        kelvin = kelvin_in(keys.unit) if keys.unit else kelvin_after(read.kelvin, keys.scale)
-        side = Side(keys.spin, keys.nest, kelvin, pixels.nside_of(read.values.shape[-1], "the map"))
-        nside, fine = (
-            require_divisor(entry.name, side.nside, keys.nside or side.nside),
-            selection.fine,
-        )
-
-        templates = [self._files.maps(each, keys.nest, keys.spin).values for each in keys.templates]
-        noise = self._noise.local(keys, entry.white_noise, (side, side), fine)
-        variances = [values for _, values in noise_as_arrays(summed(noise))]
-        _leave_out_blanks(selection, [squares, *templates, *variances])
-        # Dense noise describes the pixels as its maker degraded them: plain means, and nearly whole.
-        means = _kept_means(selection, nside, keys.min_coverage, has_dense_noise or nside == fine)
-
-        is_simulated = bool(keys.noise_simulations or keys.splits)
-        wants_detail = not (self._has_theory or has_dense_noise or is_simulated)
-        if is_counts:
-            detail = (
-                detail_of_counts(Counted(read.values, squares), selection, means)
-                if wants_detail and not noise
-                else None
-            )
-            density = density_of(Counted(read.values, squares), selection, means)
-            mocks = mock_densities(self._files, entry, read, selection, means, density)
-            means, values = density.means, density.delta
-            noise.append(PixelNoise(density.variance))
+        keys = entry.keys
+        if has_values(keys):
+            reduced = self._of_points(entry)
         else:
-            detail = _detail(keys, read, means, summed(noise)) if wants_detail else None
-            if not has_dense_noise:
-                means = weighted_by_noise(selection.by_coverage(means), summed(noise), keys.spin)
-            values = keys.scale * _averaged(read.values, means, keys.spin, "the map")
-            mocks = self._stack(keys.mocks, keys, read, means)
-            if is_simulated:
-                stack = self._stack(keys.noise_simulations or keys.splits, keys, read, means)
-                noise.append(simulated_noise(self._files, entry, stack, values, fine))
-        footprint = selection.footprint(means, keys.spin)
+            reduced = (self._of_counts if keys.map is None else self._of_map)(
+                entry, has_dense_noise
+            )
+        footprint, values, noise, templates, mocks, detail, read, side = reduced
         if footprint.used_sky < footprint.observed_sky:
             share = footprint.used_sky / footprint.observed_sky
             log.info(f"field {entry.name!r} uses {as_percent(share)} of its observed sky")
+        warn_of_resolution(footprint, read, self._bins)
         side = side._replace(footprint=footprint)
         noise += self._noise.other(keys, (side, side))
         if keys.add_noise is not None:
@@ -116,62 +99,142 @@ class Observer:
             mocks = mocks + keys.add_noise * self._mock_rng.standard_normal(mocks.shape)
             noise.append(PixelNoise(np.full(footprint.mask.size, keys.add_noise**2)))
         footprint.made = None if detail is None else (values, detail)
-        removed = [_averaged(each, means, keys.spin, "a template") for each in templates]
-        field = field_on(footprint, summed(noise), self._beam(keys, footprint), removed, unit=unit)
+        removed = [
+            _averaged(each, footprint.as_means(), keys.spin, "a template") for each in templates
+        ]
+        beam = beam_of_job(
+            self._files, keys, footprint, read.multipoles, self._bins.lmin, self._lmax
+        )
+        unit = keys.unit or (read.unit if keys.map is not None and keys.scale == 1 else None)
+        field = field_on(footprint, summed(noise), beam, removed, unit=unit)
         return Observation(field, values, side, mocks)
+
+    def _companions(self, entry: Entry, side: Side, fine: int) -> tuple[list[Array], list[Noise]]:
+        """Return a field's templates, and its white and pixel noise on pixels at nside `fine`."""
+        keys = entry.keys
+        templates = [
+            self._files.maps(each, keys, keys.spin, fine).values for each in keys.templates
+        ]
+        return templates, self._noise.local(keys, entry.white_noise, (side, side), fine)
+
+    def _of_map(self, entry: Entry, has_dense_noise: bool) -> _Reduced:
+        keys = entry.keys
+        assert entry.source is not None
+        read = self._files.maps(entry.source, keys, keys.spin, keep=False)
+        side = _side(entry, read)
+        fine, nside = side.nside, require_divisor(entry.name, side.nside, keys.nside or side.nside)
+        selection = SelectionFunction(
+            entry.name, fine, _is_finite(read.values), self._masks.of_map(keys, fine), None
+        )
+        templates, noise = self._companions(entry, side, fine)
+        _leave_out_blanks(selection, templates, noise)
+        # Dense noise describes the pixels as its maker degraded them: plain means, and nearly whole.
+        least = _least_coverage(selection, keys.min_coverage, has_dense_noise or nside == fine)
+        means, is_simulated = selection.means(nside, least), keys.noise_simulations or keys.splits
+        wants_detail = not (self._has_theory or has_dense_noise or is_simulated)
+        detail = _detail(keys, read, means, summed(noise)) if wants_detail else None
+        if not has_dense_noise:
+            means = weighted_by_noise(selection.by_coverage(means), summed(noise), keys.spin)
+        values = keys.scale * _averaged(read.values, means, keys.spin, "the map")
+        if is_simulated:
+            stack = self._stack(keys.noise_simulations or keys.splits, keys, read, means)
+            noise.append(simulated_noise(self._files, entry, stack, values, fine))
+        mocks = self._stack(keys.mocks, keys, read, means)
+        return _Reduced(
+            selection.footprint(means, keys.spin),
+            values,
+            noise,
+            templates,
+            mocks,
+            detail,
+            read,
+            side,
+        )
 
     def _stack(self, sources: list[File], keys: FieldKeys, like: ReadMaps, means: Means) -> Array:
         """Read, average and scale maps that are like the field's own, along a first axis."""
         maps = read_like(self._files, sources, keys, like)
         return np.array([keys.scale * _averaged(each, means, keys.spin, "a map") for each in maps])
 
-    def _read(self, entry: Entry) -> tuple[ReadMaps, Array | None, SelectionFunction]:
-        """Return a field's map or counts, any sums of squared weights, and where it is observed."""
+    def _of_counts(self, entry: Entry, has_dense_noise: bool) -> _Reduced:
         keys = entry.keys
-        mask, completeness = self._mask(keys), self._map(keys.completeness, keys)
-        if entry.source is not None:
-            read = self._files.maps(entry.source, keys.nest, keys.spin, keep=False)
-            squares = self._map(keys.squares, keys, keep=False)
-        elif (mask is None and completeness is None) or keys.nside is None or keys.catalog is None:
-            raise InputError(
-                f"the catalogue of field {entry.name!r} needs nside, and a mask or completeness"
+        read, counted, selection = self._counts(entry)
+        side, fine = _side(entry, read), selection.fine
+        nside = require_divisor(entry.name, side.nside, keys.nside or side.nside)
+        templates, noise = self._companions(entry, side, fine)
+        others = [counted.squares, *(counted.randoms[:2] if counted.randoms else ())]
+        _leave_out_blanks(selection, [*templates, *others], noise)
+        least = _least_coverage(selection, keys.min_coverage, has_dense_noise or nside == fine)
+        density, footprint = observed_density(counted, selection, nside, least)
+        wants_detail = not (self._has_theory or has_dense_noise or noise)
+        detail = detail_of_counts(counted, selection, density.means) if wants_detail else None
+        mocks = np.zeros(0)
+        if keys.mocks:
+            mocks = mock_densities(
+                self._files, entry, read, selection, selection.means(nside, least), density
             )
+        noise.append(PixelNoise(density.variance))
+        return _Reduced(footprint, density.delta, noise, templates, mocks, detail, read, side)
+
+    def _counts(self, entry: Entry) -> tuple[ReadMaps, Counted, SelectionFunction]:
+        """Return how a field's counts were read, the counts with any randoms, and where they are observed."""
+        keys = entry.keys
+        if entry.source is None:
+            counted, rotation, mask, completeness = self._catalogs.counted(entry)
+            read = ReadMaps(counted.counts, None, None, rotation)
         else:
-            counts = self._files.counts(keys.catalog, finest_nside(keys.nside, mask, completeness))
-            values, squares = (each[entry.index] for each in counts)
-            read = ReadMaps(values, None, None)
-        fine = pixels.nside_of(read.values.shape[-1], f"the map of field {entry.name!r}")
-        if keys.map is None:  # counts are sums over whatever a finer mask leaves of their pixels
+            read = self._files.maps(entry.source, keys, keep=False)
+            squares, randoms, random_squares = (
+                None if each is None else self._beside(each, keys, read)
+                for each in (keys.squares, keys.randoms, keys.random_squares)
+            )
+            counted = Counted(
+                read.values,
+                squares,
+                None if randoms is None else Randoms.of(randoms, random_squares),
+            )
+            mask, completeness = self._masks.of_count_map(keys, _side(entry, read).nside)
+        fine = _side(entry, read).nside
+        if (
+            counted.randoms is None
+        ):  # counts are sums over whatever a finer mask leaves of their pixels
             fine = finest_nside(fine, mask, completeness)
+        elif mask is None:
+            mask = (
+                resampled(
+                    counted.randoms.counts > 0,
+                    require_divisor(entry.name, fine, keys.nside or fine),
+                    "the randoms",
+                )
+                > 0
+            )
         return (
             read,
-            squares,
+            counted,
             SelectionFunction(entry.name, fine, _is_finite(read.values), mask, completeness),
         )
 
-    def _beam(self, keys: FieldKeys, footprint: Footprint) -> Array | None:
-        reach = max(8 * footprint.fine, self._lmax or 0)
-        ell, factors = (
-            np.arange(min(reach, 8 * MAX_FINE_NSIDE if footprint.means else MAX_ELL) + 1),
-            [],
-        )
-        if keys.beam is not None:
-            path = self._files.folder.path(keys.beam.file)
-            chosen = beam_function(path, read_functions(path), keys.beam, keys.spin)
-            factors.append(self._files.function_values(keys.beam, chosen, self._lmin))
-        if keys.fwhm_arcmin is not None:
-            sigma = np.radians(keys.fwhm_arcmin / 60) / np.sqrt(8 * np.log(2))
-            factors.append(np.exp(-np.maximum(ell * (ell + 1) - keys.spin**2, 0) * sigma**2 / 2))
-        averaged = keys.map is None or footprint.means is not None
-        if averaged if keys.pixel_window is None else keys.pixel_window:
-            factors.append(pixel_window(footprint.fine, ell[-1], keys.spin))
-        elif footprint.means is not None and keys.beam is not None:
-            log.warning(
-                f"field {footprint.name!r}: the averaging to nside {footprint.nside} is modelled, so "
-                f"{keys.beam.file} must not hold the window of those pixels"
-            )
-        length = min((factor.size for factor in factors), default=0)
-        return np.prod([factor[:length] for factor in factors], axis=0) if factors else None
+    def _beside(self, source: File, keys: FieldKeys, counts: ReadMaps) -> Array:
+        """Read a map of sums that belongs to some `counts`."""
+        return next(read_like(self._files, [source], keys, counts))
+
+    def _of_points(self, entry: Entry) -> _Reduced:
+        field, values = self._catalogs.points(entry)
+        footprint, read = footprint_of(field), ReadMaps(values, None, None)
+        # A job states the window of the subpixels as a part of the beam.
+        footprint.window = None
+        side = _side(entry, read)._replace(nside=footprint.fine)
+        templates, noise = self._companions(entry, side, footprint.fine)
+        detail = None if noise or footprint.made is None else footprint.made[1]
+        noise += filter(None, [field.noise])
+        return _Reduced(footprint, values, noise, templates, np.zeros(0), detail, read, side)
+
+
+def _side(entry: Entry, read: ReadMaps) -> Side:
+    keys = entry.keys
+    kelvin = kelvin_in(keys.unit) if keys.unit else kelvin_after(read.kelvin, keys.scale)
+    nside = pixels.nside_of(read.values.shape[-1], f"the map of field {entry.name!r}")
+    return Side(keys.spin, keys.nest, keys.frame, kelvin, nside)
 
 
 def _averaged(maps: Array, means: Means, spin: int, what: str) -> Array:
@@ -189,10 +252,12 @@ def _is_finite(maps: Array) -> Array:
     return np.asarray(np.isfinite(np.atleast_2d(maps)).all(axis=0))
 
 
-def _leave_out_blanks(selection: SelectionFunction, maps: list[Array | None]) -> None:
+def _leave_out_blanks(
+    selection: SelectionFunction, maps: Sequence[Array | None], noise: list[Noise]
+) -> None:
     """Leave out the pixels in which other maps of a field are blank, and say how many are lost."""
     dropped = selection.blanks
-    for each in maps:
+    for each in [*maps, *(values for _, values in noise_as_arrays(summed(noise)))]:
         if each is not None and each.ndim:
             dropped += selection.leave_out(
                 resampled(_is_finite(each), selection.fine, "a map") == 1
@@ -203,11 +268,9 @@ def _leave_out_blanks(selection: SelectionFunction, maps: list[Array | None]) ->
         )
 
 
-def _kept_means(
-    selection: SelectionFunction, nside: int, stated: float | None, is_whole: bool
-) -> Means:
-    """Apply the `stated` least coverage. By default any will do, unless the model takes pixels as whole."""
+def _least_coverage(selection: SelectionFunction, stated: float | None, is_whole: bool) -> float:
+    """Apply and return the `stated` least coverage. By default any will do, unless pixels are taken as whole."""
     default = MIN_COVERAGE if is_whole else 0.0
     least = default if stated is None else stated
     selection.leave_out_partial(least)
-    return selection.means(nside, least)
+    return least

@@ -6,7 +6,7 @@ import tempfile
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._core.errors import InputError, optional
 from .._io.saving.healpix_file import write_maps
@@ -68,8 +68,8 @@ class Findings(NamedTuple):
     """The outputs of a job are made from these."""
 
     result: Result
-    #: What each field measures, for SACC.
-    quantities: Mapping[str, str]
+    #: The keywords of `save_sacc`.
+    sacc: Mapping[str, Any]
     #: The two fields of each difference.
     differences: Sequence[Sequence[str]]
     #: Returns the Wiener-filtered maps.
@@ -104,7 +104,7 @@ def _write(findings: Findings, key: OutputKey, path: Path) -> None:
     elif kind == "csv":
         result.save_csv(path)
     elif kind == "sacc":
-        result.save_sacc(path, findings.quantities)
+        result.save_sacc(path, **findings.sacc)
     elif kind == "wiener":
         maps = findings.filtered()
         write_maps(path, maps, maps.units, findings.frame)

@@ -5,11 +5,20 @@ import tomllib
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, create_model
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    JsonValue,
+    ValidationError,
+    create_model,
+)
 
 from .._core.errors import InputError, suggest
 from .._estimator.options import JOB_KEYS, TwoNames
 from .._io.containers.files import read_text
+from .._io.maps.healpix_maps import MAX_NSIDE
 
 
 class Section(BaseModel):
@@ -25,6 +34,9 @@ class File(Section):
     column: int | str | list[int | str] | None = None
     scale: float = 1.0
     nest: bool | None = None
+    nside: Annotated[int, Field(ge=1, le=MAX_NSIDE)] | None = None
+    fill: float | None = None
+    frame: str | None = None
 
 
 def _as_file(value: Any) -> Any:
@@ -40,14 +52,46 @@ Sources = Annotated[list[Source], BeforeValidator(_as_list)]
 Positive = Annotated[float, Field(gt=0)]
 
 
-class Catalog(Section):
+Texts = Annotated[list[str], BeforeValidator(_as_list)]
+#: One number for all fields of a [[field]], or one for each.
+Numbers = float | list[float] | None
+
+
+class ObjectKeys(Section):
+    """These are the keywords of a `Catalog`."""
+
     file: str
     lon: str = "ra"
     lat: str = "dec"
     weight: str | None = None
     redshift: str | None = None
     edges: list[float] | None = None
+    label: str | None = None
+    labels: list[int] | list[float] | list[str] | None = None
+    cuts: Texts = Field(default_factory=list)
     unit: str | None = None
+    table: str | None = None
+    frame: str | None = None
+
+    @property
+    def count(self) -> int:
+        """This is the number of its bins."""
+        return max(len(self.edges or []) - 1, len(self.labels or []), 1)
+
+
+class CatalogKeys(ObjectKeys):
+    values: Texts = Field(default_factory=list)
+
+
+class RandomKeys(ObjectKeys, File):
+    """Randoms are a catalogue if the objects are, and else a map."""
+
+
+class RedshiftKeys(Section):
+    file: str
+    column: int | str | None = None
+    z: int | str | None = None
+    table: str | None = None
 
 
 class NoiseKeys(Section):
@@ -59,6 +103,7 @@ class NoiseKeys(Section):
 
 class CrossNoise(NoiseKeys):
     fields: TwoNames
+    shared: Annotated[float, Field(ge=0)] | Source | None = None
 
 
 class FieldKeys(NoiseKeys):
@@ -67,15 +112,24 @@ class FieldKeys(NoiseKeys):
     name: str | list[str] | None = None
     map: Sources | None = None
     counts: Sources | None = None
-    catalog: Catalog | None = None
+    catalog: Annotated[CatalogKeys, BeforeValidator(_as_file)] | None = None
     squares: Source | None = None
+    randoms: Annotated[RandomKeys, BeforeValidator(_as_file)] | None = None
+    random_squares: Source | None = None
+    multiplicative_bias: Numbers = None
     spin: Literal[0, 2] = 0
     nside: Annotated[int, Field(ge=1)] | None = None
     scale: float = 1.0
     nest: bool | None = None
+    frame: str | None = None
     unit: str | None = None
     quantity: str | None = None
     theory: str | list[str] | None = None
+    nz: Annotated[RedshiftKeys, BeforeValidator(_as_file)] | None = None
+    bias: Numbers = None
+    magnification: Numbers = None
+    rsd: bool | None = None
+    alignment: Numbers = None
     mask: Source | None = None
     mask_threshold: float | None = None
     completeness: Source | None = None
@@ -84,7 +138,7 @@ class FieldKeys(NoiseKeys):
     fwhm_arcmin: Positive | None = None
     pixel_window: bool | None = None
     templates: Sources = Field(default_factory=list)
-    white_noise: float | list[float] | None = None  # type: ignore[assignment]
+    white_noise: Numbers = None  # type: ignore[assignment]
     add_noise: Positive | None = None
     noise_simulations: Sources = Field(default_factory=list)
     splits: Sources = Field(default_factory=list)
@@ -101,7 +155,9 @@ class BinKeys(Section):
 
 
 class Theory(Section):
-    file: str
+    file: str | None = None
+    cosmology: dict[str, JsonValue] | None = None
+    limber: bool = False
     columns: list[str] | None = None
     kind: Literal["Cl", "Dl"] | None = None
     scale: Positive = 1.0
@@ -121,6 +177,7 @@ class Checks(Section):
 class Output(Section):
     result: str | None = None
     sacc: str | None = None
+    negate_shear: bool | None = None
     csv: str | None = None
     figures: str | None = None
     wiener: str | None = None
@@ -128,6 +185,7 @@ class Output(Section):
 
 class JobKeys(Section):
     seed: Annotated[int, Field(ge=0)] = 0
+    rotate_to: str | None = None
     bins: BinKeys
     theory: Theory | None = None
     defaults: FieldKeys = Field(default_factory=FieldKeys)
@@ -150,7 +208,13 @@ _SECTIONS: dict[str, type[Section]] = {
     "checks": Checks,
     "output": Output,
 }
-_KINDS: list[type[Section]] = [JobKeys, File, Catalog, *_SECTIONS.values()]
+# The tables within a field that are no plain `File`.
+_TABLES: dict[str, type[Section]] = {
+    "catalog": CatalogKeys,
+    "randoms": RandomKeys,
+    "nz": RedshiftKeys,
+}
+_KINDS: list[type[Section]] = [JobKeys, File, *_TABLES.values(), *_SECTIONS.values()]
 _KEYS = {key for kind in _KINDS for key in kind.model_fields}
 
 
@@ -212,7 +276,7 @@ def _complaint(place: tuple[Any, ...], error: Any) -> str:
     kind: type[Section] = JobKeys
     where = "at the top"
     if outer:
-        kind = (Catalog if inner[-1] == "catalog" else File) if inner else _SECTIONS[outer[0]]
+        kind = _TABLES.get(inner[-1], File) if inner else _SECTIONS[outer[0]]
         numbered = len(outer) > 1 and isinstance(outer[1], int)
         where = f"in [[{outer[0]}]] number {outer[1] + 1}" if numbered else f"in [{outer[0]}]"
         where += "".join(f", {part}" for part in inner)
@@ -224,6 +288,10 @@ def _complaint(place: tuple[Any, ...], error: Any) -> str:
         hint = f"it belongs {' or '.join(homes)}" if homes else suggest(key, kind.model_fields)
         return f"{key!r} is no key {where}: {hint}"
     wanted = re.sub("^(Input|List) ", "", error["msg"]).replace(" after validation", "")
-    wanted = re.sub(r"dictionary or instance of File", "path, or a table with a file", wanted)
+    wanted = re.sub(
+        r"dictionary or instance of (File|(Catalog|Random|Redshift)Keys)",
+        "path, or a table with a file",
+        wanted,
+    )
     wanted = re.sub(r"dictionary or instance of \w+", "table", wanted)
     return f"{key!r} {where} {wanted} (it is {error['input']!r:.60})"

@@ -27,7 +27,7 @@ def read_like(
 ) -> Iterator[Array]:
     """Read maps that must be like the field's own, one at a time and in its unit."""
     for source in sources:
-        read = files.maps(source, keys.nest, keys.spin, keep=False)
+        read = files.maps(source, keys, keys.spin, keep=False)
         if read.values.shape != like.values.shape:
             raise InputError(f"{source.file} must have the nside of its field's own map")
         yield read.values * (read.kelvin / like.kelvin if read.kelvin and like.kelvin else 1)
@@ -59,7 +59,7 @@ def simulated_noise(files: JobFiles, entry: Entry, stack: Array, data: Array, ns
     """Return the noise of a field, given its averaged `stack` and `data`, and the nside before averaging."""
     keys, model = entry.keys, None
     if keys.hits is not None:
-        hits = resampled(files.maps(keys.hits, keys.nest).values, nside, "the hits")
+        hits = resampled(files.maps(keys.hits, keys, nside=nside).values, nside, "the hits")
         model = PixelNoise(1 / np.where(hits > 0, hits, np.nan))
     if not keys.splits:
         return SimulatedNoise(stack, model)

@@ -29,6 +29,8 @@ class JobTheory:
         quantities: Mapping[str, str],
         lmin: int,
     ) -> None:
+        #: What the result is to record of this theory.
+        self.notes: dict[str, object] = {}
         self._table = table = read_theory_table(path, keys.columns, keys.kind)
         self._is_scaled = "scale" in keys.model_fields_set
         if table.first > max(lmin, 2):

@@ -1,0 +1,120 @@
+"""The noise between a job's fields: what the job states, and that of objects which two fields both hold."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from itertools import combinations
+
+import numpy as np
+
+from .._core.errors import InputError, suggest, warn
+from .._core.types import Array
+from .._model.field import Field, changed, footprint_of
+from .._model.noise import Noise
+from .._model.shared_objects import noise_of_shared_counts, noise_of_shared_values
+from .catalogs import JobCatalogs
+from .entries import Entry, has_values, holds_counts
+from .files import JobFiles
+from .job_noise import NoiseReader, summed
+from .observe import Observation
+from .schema import CrossNoise, File
+
+log = logging.getLogger("tomoqml")
+
+
+def with_cross_noise(
+    files: JobFiles,
+    catalogs: JobCatalogs,
+    listed: Sequence[Entry],
+    observations: Sequence[Observation],
+    stated: Sequence[CrossNoise],
+    lmin: int,
+) -> list[Field]:
+    """Return the fields of a job, with the noise between them. What it states for a pair is all of that."""
+    observed = {each.field.name: each for each in observations}
+    fields = {name: each.field for name, each in observed.items()}
+
+    def add(first: str, second: str, noise: Noise) -> None:
+        fields[first] = changed(
+            fields[first], cross_noise={**fields[first].cross_noise, second: noise}
+        )
+
+    for keys in stated:
+        for name in (name for name in keys.fields if name not in fields):
+            raise InputError(
+                f"[[cross_noise]] names {name!r}, which is no field: {suggest(name, fields)}"
+            )
+        first, second = keys.fields
+        is_counts = all(holds_counts(entry.keys) for entry in listed if entry.name in keys.fields)
+        if keys.shared is not None and not is_counts:
+            raise InputError(
+                f"[[cross_noise]] for {keys.fields} has shared, which is for two fields of counts"
+            )
+        noise = _stated_noise(files, keys, observed[first], observed[second], lmin)
+        if noise is None or second in fields[first].cross_noise:
+            raise InputError(
+                f"give one [[cross_noise]] for {keys.fields}, with at least one kind of noise"
+            )
+        add(first, second, noise)
+    is_stated = {frozenset(keys.fields) for keys in stated}
+    for a, b, shared in _sharing(files, catalogs, listed):
+        if frozenset((a.name, b.name)) not in is_stated and (
+            noise := _of_shared(a, b, fields, shared)
+        ):
+            log.info(f"fields {a.name!r} and {b.name!r} share objects, whose noise is modelled")
+            add(a.name, b.name, noise)
+    return list(fields.values())
+
+
+def _stated_noise(
+    files: JobFiles, keys: CrossNoise, a: Observation, b: Observation, lmin: int
+) -> Noise | None:
+    noise = NoiseReader(files, lmin).between(keys, (a.side, b.side))
+    if keys.shared is None:
+        return noise
+    shared = (
+        files.maps(keys.shared, a.side).values
+        if isinstance(keys.shared, File)
+        else np.array(keys.shared)
+    )
+    of_objects = noise_of_shared_counts(footprint_of(a.field), footprint_of(b.field), shared)
+    return summed([of_objects, *filter(None, [noise])])
+
+
+def _sharing(
+    files: JobFiles, catalogs: JobCatalogs, listed: Sequence[Entry]
+) -> Iterator[tuple[Entry, Entry, Array]]:
+    """Yield the fields that take some of the same rows of one file, with the `shared_weights` of those."""
+    groups: dict[int, list[Entry]] = {}
+    for entry in listed:
+        groups.setdefault(entry.group, []).append(entry)
+
+    def rows_of(entry: Entry) -> object:
+        """The noise of counts, of a scalar and of a shear are independent, even for the same objects."""
+        catalog = entry.keys.catalog
+        return catalog and (
+            files.folder.path(catalog.file).resolve(),
+            catalog.table,
+            catalog.lon.lower(),
+            len(catalog.values),
+        )
+
+    for ones, others in combinations(groups.values(), 2):
+        if ones[0].keys.catalog and rows_of(ones[0]) == rows_of(others[0]):
+            for (i, j), shared in catalogs.shared(ones[0], others[0]).items():
+                if shared.any():
+                    yield ones[i], others[j], shared
+
+
+def _of_shared(a: Entry, b: Entry, fields: dict[str, Field], shared: Array) -> Noise | None:
+    first, second = footprint_of(fields[a.name]), footprint_of(fields[b.name])
+    if not has_values(a.keys):
+        return noise_of_shared_counts(first, second, shared)
+    assert a.keys.catalog is not None and b.keys.catalog is not None
+    if a.keys.catalog.values == b.keys.catalog.values:
+        return noise_of_shared_values(first, second, shared, np.sign(a.keys.scale * b.keys.scale))
+    warn(
+        f"fields {a.name!r} and {b.name!r} take different values of some of the same objects. If "
+        "their noise is correlated, it stays in the cross-spectrum: give it under [[cross_noise]], "
+        "with white_noise = 0 if there is none"
+    )
+    return None

@@ -1,0 +1,186 @@
+"""A job's masks and completeness maps: as maps that suit a field's own, and as a test of each object."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from .._core.checks import binary_mask
+from .._core.errors import InputError
+from .._core.types import Array
+from .._io.maps.healpix_maps import Resolution, open_maps
+from .._io.maps.sparse_maps import SparseMap
+from .._model.analysis_pixels import subpixel_nside
+from .._model.averaging import resampled
+from .._model.selection import finest_nside
+from .._runtime.machine import require_memory
+from .._sphere import pixels
+from .._sphere.frames import Rotation
+from .columns import data_columns
+from .files import JobFiles, ReadMaps
+from .schema import FieldKeys, File
+
+# A sparse completeness that lies under a mask keeps its own pixels up to this nside.
+_FINEST_COMPLETENESS = 4096
+
+
+class JobMasks:
+    """Reads masks. Where one is finer than the map that is made of it, that holds the covered share of each pixel."""
+
+    def __init__(self, files: JobFiles) -> None:
+        self._files = files
+        self._sparse: dict[str, tuple[SparseMap, Rotation | None] | None] = {}
+
+    def _as_sparse(self, source: File, keys: FieldKeys) -> tuple[SparseMap, Rotation | None] | None:
+        """Return a file's sparse map and its rotation to the job's frame, unless it is to be read as a whole map."""
+        key = repr((source, keys.frame))
+        if key not in self._sparse:
+            with open_maps(self._files.folder.path(source.file)) as file:
+                sparse = data_columns(file, source, 0)[0][0].sparse
+            is_plain = source.fill in (None, 0) and source.nside is None
+            self._sparse[key] = (
+                (sparse, self._files.rotation(source, sparse.header.frame, keys.frame))
+                if sparse and is_plain
+                else None
+            )
+        return self._sparse[key]
+
+    def is_sparse(self, keys: FieldKeys) -> bool:
+        """Return whether a field's mask or completeness is a sparse map."""
+        return any(self._as_sparse(each, keys) for each in (keys.mask, keys.completeness) if each)
+
+    def _values(self, source: File, keys: FieldKeys, sparse: Resolution) -> ReadMaps:
+        choose = partial(data_columns, source=source, spin=0)
+        key = (
+            source,
+            keys.nest,
+            keys.frame,
+            sparse if self._as_sparse(source, keys) else sparse.fill,
+        )
+        return self._files.remembered(
+            key, lambda: self._files.unrotated(source, keys, choose, sparse)
+        )
+
+    def _coverage(self, source: File, keys: FieldKeys, most: int) -> ReadMaps:
+        """Return a mask in its own frame. A sparse one is no finer than nside `most`."""
+        found = self._as_sparse(source, keys)
+        if found is None:
+            read = self._values(source, keys, Resolution(None, 0 if source.nside else None))
+            return read._replace(values=_is_observed(read.values, source, keys))
+        sparse, rotation = found
+        nside = min(sparse.nside, most)
+        if sparse.nside % nside:
+            raise InputError(
+                f"{source.file} has nside {sparse.nside}, which does not nest with the map's {nside}"
+            )
+
+        def read_sparse() -> ReadMaps:
+            require_memory(
+                120 * nside**2, f"reading {source.file}", "give it a lower nside", self._files.cap
+            )
+            share = sparse.means(
+                nside, lambda values: _is_observed(source.scale * values, source, keys)
+            )
+            return ReadMaps(_simplest(share), None, None, rotation)
+
+        return self._files.remembered((source, keys.frame, keys.mask_threshold, nside), read_sparse)
+
+    def of_map(self, keys: FieldKeys, nside: int) -> Array | None:
+        """Return the mask of a field whose map is at `nside`, in the job's frame."""
+        if keys.mask is None:
+            return None
+        read = self._coverage(keys.mask, keys, nside)
+        return self._files.in_frame(read, 0, keys.mask.file, nside).values
+
+    def of_count_map(self, keys: FieldKeys, nside: int) -> tuple[Array | None, Array | None]:
+        """Return the mask and the completeness of counts at `nside`, in the job's frame."""
+        if keys.randoms is not None:
+            return self.of_map(keys, nside), None
+        most = max(nside, subpixel_nside(keys.nside or nside))
+        return self.in_frame(*self.unrotated(keys, most), nside)
+
+    def unrotated(
+        self, keys: FieldKeys, most: int
+    ) -> tuple[Array | None, Array | None, Rotation | None]:
+        """Return the boolean mask and the completeness of some counts in their own frame, and their rotation."""
+        mask = completeness = None
+        if keys.completeness is not None:
+            # Under a mask, it is the mask that says how much of a pixel is observed.
+            sparse = Resolution(_FINEST_COMPLETENESS) if keys.mask else Resolution(most, 0)
+            completeness = self._values(
+                keys.completeness,
+                keys,
+                sparse if self._as_sparse(keys.completeness, keys) else Resolution(None, 0),
+            )
+        share = None if completeness is None else completeness.values
+        if keys.mask is not None:
+            mask = self._coverage(keys.mask, keys, finest_nside(most, share))
+        rotations = {each.rotation for each in (mask, completeness) if each is not None}
+        if len(rotations) > 1:
+            raise InputError(
+                "a field's mask and completeness must be in one frame: rotate one of them first"
+            )
+        rotation = rotations.pop() if rotations else None
+        if mask is None or (mask.values.dtype == bool and rotation is None):
+            return None if mask is None else mask.values, share, rotation
+        if share is None:
+            return None, mask.values, rotation
+        nside = finest_nside(1, mask.values, share)
+        return (
+            None,
+            resampled(mask.values, nside, "the mask")
+            * resampled(np.nan_to_num(share), nside, "the completeness"),
+            rotation,
+        )
+
+    def in_frame(
+        self, mask: Array | None, completeness: Array | None, rotation: Rotation | None, nside: int
+    ) -> tuple[Array | None, Array | None]:
+        """Rotate what `unrotated` returns, like counts at `nside`."""
+        if completeness is None:
+            return mask, None
+        read = ReadMaps(completeness, None, None, rotation)
+        return mask, np.asarray(self._files.in_frame(read, 0, "the mask", nside).values, float)
+
+    def inside(self, keys: FieldKeys, frame: str | None) -> Callable[[Array, Array], Array] | None:
+        """Return the test of whether positions are observed. They are in `frame`, if the job rotates anything."""
+        tests = [self._test(each, keys, frame) for each in (keys.mask, keys.completeness) if each]
+        if not tests:
+            return None
+        return lambda lon, lat: np.logical_and.reduce([test(lon, lat) for test in tests])
+
+    def _test(
+        self, source: File, keys: FieldKeys, frame: str | None
+    ) -> Callable[[Array, Array], Array]:
+        found, is_mask = self._as_sparse(source, keys), source is keys.mask
+        if found is None:
+            read = (
+                self._coverage(source, keys, 1)
+                if is_mask
+                else self._values(source, keys, Resolution(None, 0))
+            )
+            observed, rotation = read.values > 0, read.rotation
+            nside = pixels.nside_of(observed.size, source.file)
+        else:
+            rotation = found[1]
+        own = self._files.rotate_to if rotation is None else rotation.start
+
+        def test(lon: Array, lat: Array) -> Array:
+            if own and frame and own != frame:
+                lon, lat = Rotation(frame, own).positions(lon, lat)
+            if found is None:
+                return np.asarray(observed[pixels.pixels_at(nside, lon, lat)])
+            values = source.scale * found[0].at(lon % 360, lat)
+            return _is_observed(values, source, keys) if is_mask else values > 0
+
+        return test
+
+
+def _is_observed(values: Array, source: File, keys: FieldKeys) -> Array:
+    is_above = values if keys.mask_threshold is None else values > keys.mask_threshold
+    return binary_mask(is_above, f"the mask {source.file}")
+
+
+def _simplest(share: Array) -> Array:
+    """Return a map of covered shares, which is boolean if each pixel is whole or empty."""
+    return share > 0 if np.all((share == 0) | (share == 1)) else share
