@@ -107,8 +107,8 @@ def test_what_a_file_states_is_honoured(form, tmp_path):
         table.write(path, format="hdf5", path="objects", serialize_meta=True)
     else:
         with h5py.File(path, "w") as file:
-            file["a/x"], file["b/y"] = 1000 * lon, lat
-            file["a/x"].attrs.update(unit="rad", scale_factor=1e-3)
+            file["a/x"], file["b/y"] = np.round(1e12 * lon).astype(int), lat
+            file["a/x"].attrs.update(unit="rad", scale_factor=1e-12)
             file["b/y"].attrs["units"] = np.bytes_("radians")
     names = {"lon": "a/x", "lat": "b/y"} if form == "attributes" else {"lon": "x", "lat": "y"}
     np.testing.assert_array_equal(
@@ -123,6 +123,19 @@ def test_a_table_is_chosen_by_name(tmp_path):
     assert tq.Catalog(tmp_path / "objects.h5", table="source").counts(2).counts.sum() == 1500
     with pytest.warns(tq.AnalysisWarning, match="choose among 'lens', 'source' with table"):
         tq.read_catalog(tmp_path / "objects.h5", 2)
+
+
+def test_a_file_that_the_user_holds_open_is_read(tmp_path):
+    with h5py.File(write(tmp_path / "objects", "hdf5 columns")):
+        assert tq.read_catalog(tmp_path / "objects", 2).counts.sum() == 1500
+
+
+def test_folders_may_be_named_for_columns_that_their_files_hold_too(tmp_path):
+    (tmp_path / "bin=0").mkdir()
+    write(tmp_path / "bin=0/Npix=3.parquet", "parquet")
+    assert tq.Catalog(tmp_path, cuts="bin == 1").counts(2).counts.sum() == np.sum(
+        COLUMNS["bin"] == 1
+    )
 
 
 def test_rows_that_are_left_out_are_counted_aloud(tmp_path, caplog):

@@ -146,6 +146,23 @@ def test_samples_from_one_file_get_their_cross_noise(folder):
     assert not stated[0].cross_noise
 
 
+def test_shared_objects_that_cannot_be_modelled_are_named(folder):
+    text = '[defaults]\nmask = "mask.fits"\ncatalog = "objects.fits"\n'
+    text += '[[field]]\nname = "a"\nnside = 2\n[[field]]\nname = "b"\nnside = 4'
+    with pytest.warns(
+        tq.AnalysisWarning, match="give them one nside. Any noise that they share stays"
+    ):
+        assert not job_of(folder, text).fields[0].cross_noise
+
+
+def test_objects_beyond_the_randoms_are_named(folder):
+    randoms = '{file = "randoms.npz", cuts = "dec < 20"}'
+    with pytest.warns(
+        tq.AnalysisWarning, match="of the objects of field 'objects_1' .* no randoms"
+    ):
+        job_of(folder, f'[[field]]\nnside = 2\ncatalog = "objects.fits"\nrandoms = {randoms}')
+
+
 def test_maps_of_counts_and_of_randoms(folder):
     counts, randoms = RNG.poisson(5 * MASK), RNG.poisson(50 * MASK)
     np.savez(folder / "maps.npz", n=counts, r=0.5 * randoms, squares=0.25 * randoms, nest=False)

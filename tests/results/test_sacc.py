@@ -107,6 +107,17 @@ def test_tracers_get_their_redshifts(tmp_path):
             small_result().save_sacc(tmp_path / "bad.sacc", nz=nz)
 
 
+def test_hdf5_holds_the_same(tmp_path):
+    result, nz = mixed_result(), {"a": (Z, Z)}
+    result.save_sacc(tmp_path / "spectra.h5", nz=nz, format="hdf5")
+    fits, hdf5 = saved(result, tmp_path, nz=nz), sacc.Sacc.load_hdf5(str(tmp_path / "spectra.h5"))
+    np.testing.assert_array_equal(hdf5.mean, fits.mean)
+    np.testing.assert_array_equal(hdf5.covariance.dense, fits.covariance.dense)
+    np.testing.assert_array_equal(
+        *(file.get_bandpower_windows([39]).weight for file in (hdf5, fits))
+    )
+
+
 def test_a_large_response_to_other_spectra_is_named(tmp_path):
     fields, fiducial = (
         [tq.Field("s", cap(8, 0.8), spin=2, noise=tq.WhiteNoise(1e-4))],
@@ -125,3 +136,8 @@ def test_it_keeps_any_name(tmp_path):
     file = saved(small_result(names), tmp_path)
     assert tuple(map(unquote, file.tracers)) == names
     assert len(file.indices("cl_00", tuple(file.tracers))) == 4
+    small_result(("a/b", "c")).save_sacc(tmp_path / "spectra.h5", format="hdf5")
+    assert set(map(unquote, sacc.Sacc.load_hdf5(str(tmp_path / "spectra.h5")).tracers)) == {
+        "a/b",
+        "c",
+    }

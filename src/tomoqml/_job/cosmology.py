@@ -57,7 +57,9 @@ class JobCosmology:
         self._tracers: dict[str, dict[str, Any]] = {}
         for entry in listed:
             given = {key: getattr(entry.keys, key) for key in _TRACER_KEYS}
-            given |= {"quantity": quantities.get(entry.name), "nz": nz.get(entry.name)}
+            given["quantity"] = quantities.get(entry.name)
+            # firecrown wants an n(z) even of the CMB, where it means nothing.
+            given["nz"] = None if given["quantity"] == "cmb_convergence" else nz.get(entry.name)
             self._tracers[entry.name] = {
                 key: each for key, each in given.items() if each is not None
             }

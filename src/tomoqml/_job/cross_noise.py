@@ -57,11 +57,17 @@ def with_cross_noise(
         add(first, second, noise)
     is_stated = {frozenset(keys.fields) for keys in stated}
     for a, b, shared in _sharing(files, catalogs, listed):
-        if frozenset((a.name, b.name)) not in is_stated and (
-            noise := _of_shared(a, b, fields, shared)
-        ):
+        if frozenset((a.name, b.name)) in is_stated:
+            continue
+        try:
+            add(a.name, b.name, _of_shared(a, b, fields, shared))
+        except InputError as error:
+            warn(
+                f"{error}. Any noise that they share stays in their cross-spectrum, unless "
+                "[[cross_noise]] gives it, with white_noise = 0 if there is none"
+            )
+        else:
             log.info(f"fields {a.name!r} and {b.name!r} share objects, whose noise is modelled")
-            add(a.name, b.name, noise)
     return list(fields.values())
 
 
@@ -105,16 +111,13 @@ def _sharing(
                     yield ones[i], others[j], shared
 
 
-def _of_shared(a: Entry, b: Entry, fields: dict[str, Field], shared: Array) -> Noise | None:
+def _of_shared(a: Entry, b: Entry, fields: dict[str, Field], shared: Array) -> Noise:
     first, second = footprint_of(fields[a.name]), footprint_of(fields[b.name])
     if not has_values(a.keys):
         return noise_of_shared_counts(first, second, shared)
     assert a.keys.catalog is not None and b.keys.catalog is not None
-    if a.keys.catalog.values == b.keys.catalog.values:
-        return noise_of_shared_values(first, second, shared, np.sign(a.keys.scale * b.keys.scale))
-    warn(
-        f"fields {a.name!r} and {b.name!r} take different values of some of the same objects. If "
-        "their noise is correlated, it stays in the cross-spectrum: give it under [[cross_noise]], "
-        "with white_noise = 0 if there is none"
-    )
-    return None
+    if a.keys.catalog.values != b.keys.catalog.values:
+        raise InputError(
+            f"fields {a.name!r} and {b.name!r} take different values of the same objects"
+        )
+    return noise_of_shared_values(first, second, shared, np.sign(a.keys.scale * b.keys.scale))

@@ -167,6 +167,7 @@ class Job:
             "quantities": self._quantities,
             "nz": self._nz,
             "negate_shear": self._keys.output.negate_shear,
+            "format": self._keys.output.sacc_format,
         }
         write_outputs(Findings(result, sacc, differences, filtered, self._frame), self.outputs)
 

@@ -199,15 +199,9 @@ class Observer:
             counted.randoms is None
         ):  # counts are sums over whatever a finer mask leaves of their pixels
             fine = finest_nside(fine, mask, completeness)
-        elif mask is None:
-            mask = (
-                resampled(
-                    counted.randoms.counts > 0,
-                    require_divisor(entry.name, fine, keys.nside or fine),
-                    "the randoms",
-                )
-                > 0
-            )
+        elif mask is None:  # so that blanks of other maps count only where something was observed
+            nside = require_divisor(entry.name, fine, keys.nside or fine)
+            mask = resampled(counted.counts + counted.randoms.counts > 0, nside, "the randoms") > 0
         return (
             read,
             counted,

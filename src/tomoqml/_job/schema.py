@@ -177,6 +177,7 @@ class Checks(Section):
 class Output(Section):
     result: str | None = None
     sacc: str | None = None
+    sacc_format: Literal["fits", "hdf5"] = "fits"
     negate_shear: bool | None = None
     csv: str | None = None
     figures: str | None = None

@@ -341,8 +341,9 @@ class Result:
         *,
         nz: Mapping[str, tuple[ArrayLike, ArrayLike]] | None = None,
         negate_shear: bool | None = None,
+        format: str = "fits",
     ) -> None:
-        """Write one realisation to a SACC FITS file, for firecrown and the like. It needs the extra `sacc`.
+        """Write one realisation to a SACC file, for firecrown and the like. It needs the extra `sacc`.
 
         Such programs take each point as a weighted mean of one spectrum. So each is
         (bandpower + offset) / scale, and the point's tags give those two.
@@ -355,11 +356,12 @@ class Result:
             negate_shear: Whether each `"galaxy_shear"` is negated, so that E is the convergence, as in
                 CCL. By default it is, unless it already correlates positively with the densities and
                 convergences. Set it where intrinsic alignments outweigh lensing.
+            format: `"fits"` or `"hdf5"`. firecrown 1.15 with sacc 2.4 opens only the latter by itself.
 
         Examples:
             >>> result.save_sacc("spectra.sacc", {"a": "cmb_temperature", "b": "cmb_temperature"})
         """
-        write_sacc(self._measurement, path, quantities or {}, nz or {}, negate_shear)
+        write_sacc(self._measurement, path, quantities or {}, nz or {}, negate_shear, format)
 
     def plot(
         self,

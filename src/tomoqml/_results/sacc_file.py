@@ -9,6 +9,7 @@ from urllib.parse import quote
 
 import numpy as np
 
+from .._core.checks import one_of
 from .._core.errors import InputError, optional, warn
 from .._core.types import Array, FilePath
 from .._io.saving.writing import replacing
@@ -41,11 +42,17 @@ def _data_type(known: Collection[str], sides: list[tuple[str | None, str]]) -> t
     return f"cl_{sides[0][1]}{sides[1][1]}", False
 
 
-def _tracer_name(name: str) -> str:
-    """Percent-encode a name if it needs that: FITS holds only ASCII, and drops spaces at the end."""
-    if name.isascii() and name.isprintable() and name == name.strip():
+def _tracer_name(name: str, file_format: str) -> str:
+    """Percent-encode a name if it needs that. FITS holds only ASCII and drops spaces at the end; HDF5 splits at /."""
+    unsafe = "%/" if file_format == "hdf5" else "%"
+    if (
+        name.isascii()
+        and name.isprintable()
+        and name == name.strip()
+        and not set(name) & set(unsafe[1:])
+    ):
         return name
-    return quote(name, safe=string.punctuation.replace("%", ""))
+    return quote(name, safe="".join(set(string.punctuation) - set(unsafe)))
 
 
 def _signs(
@@ -97,9 +104,11 @@ def write_sacc(
     quantities: Mapping[str, str],
     nz: Mapping[str, Any],
     negate_shear: bool | None,
+    file_format: str,
 ) -> None:
     """Write one tracer for each field, and the data in the order of the result's pairs."""
     sacc: Any = optional("sacc", "sacc")
+    one_of(file_format, "the format of a SACC file", ("fits", "hdf5"))
     estimates = measurement.single("a SACC file")
     check_quantities(quantities, {field.name: field.spin for field in measurement.fields})
     distributions = _checked_distributions(nz, [field.name for field in measurement.fields])
@@ -109,7 +118,10 @@ def write_sacc(
     for field in measurement.fields:
         kind, *arrays = ("NZ", *distributions[field.name]) if field.name in nz else ("Misc",)
         out.add_tracer(
-            kind, _tracer_name(field.name), *arrays, quantity=quantities.get(field.name, "generic")
+            kind,
+            _tracer_name(field.name, file_format),
+            *arrays,
+            quantity=quantities.get(field.name, "generic"),
         )
 
     windows, offsets, scales, from_others = plain_bands(measurement)
@@ -127,7 +139,9 @@ def write_sacc(
             for field, name in zip(fields, pair, strict=True)
         ]
         data_type, reverse = _data_type(known, sides)
-        tracers = [_tracer_name(field.name) for field in (fields[::-1] if reverse else fields)]
+        tracers = [
+            _tracer_name(field.name, file_format) for field in (fields[::-1] if reverse else fields)
+        ]
         window = sacc.BandpowerWindow(np.arange(windows.shape[2]), windows[place].T)
         for band, (offset, scale) in enumerate(zip(offsets[place], scales[place], strict=True)):
             value = (estimates[place, band] + offset) / scale
@@ -142,4 +156,4 @@ def write_sacc(
             {name: [level.item(), error] for name, (level, error) in levels.items()}
         )
     with replacing(path) as draft:
-        out.save_fits(str(draft))
+        (out.save_fits if file_format == "fits" else out.save_hdf5)(str(draft))

@@ -3,42 +3,49 @@
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 
 from ..._core.errors import InputError, optional
 from ..._core.types import Array
 from ..containers.header import Header, Scaling
+from ..containers.tables import number
 from ..containers.units import stated_unit, unit_in_yaml
 from .rows import Request, Rows, places_of
 
 # Files are read this many bytes at a time, however large their groups of rows are.
 _BUFFER = 2**22
+# This names the folder of the rows that have no value.
+_NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
 def parquet_rows(path: Path, request: Request) -> Rows:
     """Return the requested columns. Folders that are named like `bin=2` count as a column too."""
-    arrow, datasets = optional("pyarrow", "parquet"), optional("pyarrow.dataset", "parquet")
-    files = [str(each) for each in (_files_in(path) if path.is_dir() else [path])]
-    keywords = {"partitioning": "hive", "partition_base_dir": str(path)} if path.is_dir() else {}
-    dataset = datasets.dataset(files, format="parquet", **keywords)
-    schema, count = dataset.schema, dataset.count_rows()
-    fields = [schema.field(place) for place in places_of(path, schema.names, request.names)]
-    for name, field in zip(request.names, fields, strict=True):
-        kind = field.type.value_type if arrow.types.is_dictionary(field.type) else field.type
-        is_text = any(word in str(kind) for word in ("string", "binary")) and not kind.num_fields
-        is_number = str(kind).startswith(("int", "uint", "bool", "double", "decimal"))
-        request.require_kind(path, name, is_number or arrow.types.is_floating(kind), is_text)
+    parquet = optional("pyarrow.parquet", "parquet")
+    files = {
+        file: _partition(file, path) for file in (_files_in(path) if path.is_dir() else [path])
+    }
+    count = sum(parquet.read_metadata(file).num_rows for file in files)
+    first, partition = next(iter(files.items()))
+    schema = parquet.read_schema(first)
+    known = list(dict.fromkeys([*schema.names, *partition]))
+    columns = [known[place] for place in places_of(path, known, request.names)]
 
     stated = _decoded(schema.metadata)
     header = Header(path, {key.removeprefix("table::"): value for key, value in stated.items()})
+    of_columns = {field.name: _decoded(field.metadata) for field in schema}
     units = [
         stated_unit(own.get("unit") or own.get("units"))
-        or unit_in_yaml(stated.get("table_meta_yaml", ""), field.name)
-        for field in fields
-        for own in [_decoded(field.metadata)]
+        or unit_in_yaml(stated.get("table_meta_yaml", ""), name)
+        for name in columns
+        for own in [of_columns.get(name, {})]
     ]
-    chunks = _chunks(dataset, [field.name for field in fields], request, header)
+    chunks = (
+        chunk
+        for file, each in files.items()
+        for chunk in _chunks(file, each, columns, request, header)
+    )
     return Rows(header, units, chunks, lambda done: done / count)
 
 
@@ -61,36 +68,55 @@ def _files_in(folder: Path) -> list[Path]:
     return files
 
 
+def _partition(file: Path, folder: Path) -> dict[str, str]:
+    """Return the values that the folders above a file give to all of its rows."""
+    pairs = (part.split("=", 1) for part in file.relative_to(folder).parts[:-1] if "=" in part)
+    return {unquote(name): unquote(value) for name, value in pairs}
+
+
 def _decoded(metadata: dict[bytes, bytes] | None) -> dict[str, str]:
     pairs = (metadata or {}).items()
     return {key.decode(errors="replace"): value.decode(errors="replace") for key, value in pairs}
 
 
 def _chunks(
-    dataset: Any, columns: list[str], request: Request, header: Header
+    file: Path, partition: dict[str, str], columns: list[str], request: Request, header: Header
 ) -> Iterator[list[Array]]:
-    arrow, parquet = optional("pyarrow", "parquet"), optional("pyarrow.parquet", "parquet")
-    partition_keys = optional("pyarrow.dataset", "parquet").get_partition_keys
-
-    def converted(name: str, column: Any) -> Array:
-        if name in request.words:
-            listed = (
-                column if arrow.types.is_dictionary(column.type) else column.dictionary_encode()
+    parquet = optional("pyarrow.parquet", "parquet")
+    with parquet.ParquetFile(file, buffer_size=_BUFFER, pre_buffer=False) as opened:
+        stored = [name for name in dict.fromkeys(columns) if name in opened.schema_arrow.names]
+        for name in (name for name in columns if name not in (*stored, *partition)):
+            raise InputError(
+                f"{file} lacks the column {name!r}, which the files before it have: move it away"
             )
-            codes = request.coded(name, listed.dictionary.to_numpy(zero_copy_only=False))
-            return np.asarray(np.append(codes, -1)[listed.indices.fill_null(-1).to_numpy()])
-        values = column.cast(arrow.float64(), safe=False).to_numpy(zero_copy_only=False)
-        return header.values(values, Scaling())
+        for batch in opened.iter_batches(request.chunk, columns=stored):
+            yield [
+                _converted(file, name, batch[column], request, header)
+                if column in stored
+                else np.full(len(batch), _constant(file, name, partition[column], request))
+                for name, column in zip(request.names, columns, strict=True)
+            ]
 
-    for fragment in dataset.get_fragments():
-        constants = partition_keys(fragment.partition_expression)
-        with parquet.ParquetFile(fragment.path, buffer_size=_BUFFER, pre_buffer=False) as file:
-            stored = [name for name in dict.fromkeys(columns) if name not in constants]
-            places_of(Path(fragment.path), file.schema_arrow.names, stored)
-            for batch in file.iter_batches(request.chunk, columns=stored):
-                yield [
-                    converted(name, batch[column])
-                    if column in stored
-                    else converted(name, arrow.array([constants[column]])).repeat(len(batch))
-                    for name, column in zip(request.names, columns, strict=True)
-                ]
+
+def _constant(file: Path, name: str, text: str, request: Request) -> float:
+    if name in request.words:
+        return float(request.coded(name, np.array([text]))[0])
+    words = {_NO_PARTITION.lower(): np.nan, "true": 1.0, "false": 0.0}
+    value = words.get(text.lower(), number(text))
+    request.require_kind(file, name, value is not None, True)
+    return float(value or 0)
+
+
+def _converted(file: Path, name: str, column: Any, request: Request, header: Header) -> Array:
+    types = optional("pyarrow.types", "parquet")
+    is_listed = types.is_dictionary(column.type)
+    kind = column.type.value_type if is_listed else column.type
+    numbers = types.is_integer, types.is_floating, types.is_boolean, types.is_decimal, types.is_null
+    is_text = any(word in str(kind) for word in ("string", "binary")) and not kind.num_fields
+    request.require_kind(file, name, any(is_one(kind) for is_one in numbers), is_text)
+    if not is_text:
+        values = column.cast("float64", safe=False).to_numpy(zero_copy_only=False)
+        return header.values(values, Scaling())
+    listed = column if is_listed else column.dictionary_encode()
+    codes = request.coded(name, listed.dictionary.to_numpy(zero_copy_only=False))
+    return np.asarray(np.append(codes, -1)[listed.indices.cast("int64").fill_null(-1).to_numpy()])

@@ -1,7 +1,7 @@
 """The tables of an HDF5 file: each group whose datasets are columns, and each dataset of records."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -19,12 +19,19 @@ from .units import stated_unit, unit_in_yaml
 @contextmanager
 def hdf5_parts(file: Path, by_path: bool = False) -> Iterator[list[Part]]:
     """Yield the tables of a file. `by_path` gives one table in their place, with names like `shear/e1`."""
-    with file.open("rb") as raw, unpacked(file) as stream:
-        is_plain = raw.read(8) == stream.read(8)
-        # Only a path lets HDF5 follow links to other files. Not every file system has locks.
-        with h5py.File(file, locking=False) if is_plain else h5py.File(stream) as root:
-            parts = list(_parts_in(root, Header(file, _attributes(root)), "", []))
-            yield [_joined(parts)] if by_path and parts else parts
+    with unpacked(file) as stream, _opened(file, stream) as root:
+        parts = list(_parts_in(root, Header(file, _attributes(root)), "", []))
+        yield [_joined(parts)] if by_path and parts else parts
+
+
+def _opened(file: Path, unpacked_stream: Any) -> Any:
+    """Open a file by its path if it is not packed, as only that lets HDF5 follow links to other files."""
+    if not h5py.is_hdf5(file):
+        return h5py.File(unpacked_stream)
+    try:
+        return h5py.File(file)
+    except OSError:  # not every file system has locks
+        return h5py.File(file, locking=False)
 
 
 def _joined(parts: list[Part]) -> Part:
@@ -73,12 +80,19 @@ def _fields(records: Any, metadata: Any, header: Header) -> list[Column]:
 
 
 def _column(name: str, dataset: Any, entries: Any, dtype: Any, header: Header) -> Column:
-    own = Header(header.path, _attributes(dataset))
-    scale, zero = own.number("SCALEFACTOR"), own.number("ADDOFFSET")
-    scaling = Scaling(1.0 if scale is None else scale, zero or 0.0, next(iter(own.blanks), None))
-    unit = stated_unit(_attributes(dataset).get("unit") or _attributes(dataset).get("units"))
+    attributes = _attributes(dataset)
+    own, unit = (
+        Header(header.path, attributes),
+        stated_unit(attributes.get("unit") or attributes.get("units")),
+    )
 
     def read(rows: slice) -> Array:
+        scaling = Scaling(null=next(iter(own.blanks), None))
+        # Only whole numbers are packed. On others, a scale factor is more likely the universe's.
+        if dtype.kind in "iu":
+            scaling = Scaling(
+                own.number("SCALEFACTOR") or 1.0, own.number("ADDOFFSET") or 0.0, scaling.null
+            )
         return header.values(entries[rows], scaling)
 
     if h5py.check_string_dtype(dtype):
@@ -88,6 +102,10 @@ def _column(name: str, dataset: Any, entries: Any, dtype: Any, header: Header) -
 
 def _attributes(node: Any) -> dict[str, Any]:
     """Return those attributes of a group or a dataset that are one number or one piece of text."""
-    values = {key: np.asarray(value) for key, value in node.attrs.items()}
-    single = {key: value.item() for key, value in values.items() if value.size == 1}
+    single = {}
+    for key in node.attrs:
+        with suppress(
+            OSError, TypeError, ValueError
+        ):  # it has many values, or a type that NumPy lacks
+            single[key] = np.asarray(node.attrs[key]).item()
     return {k: v.decode(errors="replace") if isinstance(v, bytes) else v for k, v in single.items()}

@@ -78,7 +78,7 @@ def noise_sums(name: str, cells: Cells, large: Cells) -> Array:
         freedom = cells.freedom * serves
         importance = np.bincount(owners, freedom)
         ratios = np.bincount(owners, freedom * _ratios(cells, share, typical))
-        ratios /= np.where(importance, importance, 1)
+        ratios = ratios / np.where(importance, importance, 1)
         pattern = _pattern(large, ratios, importance)
     level = max(np.average(ratios / pattern, weights=importance), 0)
     return np.asarray(level * pattern[owners] * model)
