@@ -18,7 +18,8 @@ from .._model.randoms import Randoms
 from .._model.rotating import rotated
 from .._model.selection import finest_nside
 from .._sphere.frames import Rotation
-from .entries import Entry, has_values
+from .entries import Entry
+from .field_keys import has_values
 from .files import JobFiles
 from .masks import JobMasks
 from .schema import CatalogKeys, FieldKeys, ObjectKeys

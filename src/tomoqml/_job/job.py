@@ -23,7 +23,8 @@ from .catalogs import JobCatalogs
 from .checks import summary, verify
 from .cosmology import JobCosmology, redshift_distributions, refuse_tracer_keys
 from .cross_noise import with_cross_noise
-from .entries import Entry, Folder, entries, has_values, holds_counts, named_files
+from .entries import Entry, Folder, entries, named_files
+from .field_keys import has_values, holds_counts
 from .files import JobFiles
 from .masks import JobMasks
 from .observe import Observation, Observer

@@ -50,16 +50,10 @@ class JobMasks:
         return any(self._as_sparse(each, keys) for each in (keys.mask, keys.completeness) if each)
 
     def _values(self, source: File, keys: FieldKeys, sparse: Resolution) -> ReadMaps:
+        """Return the values of a file in its own frame. `sparse` says how far to reduce a sparse one."""
         choose = partial(data_columns, source=source, spin=0)
-        key = (
-            source,
-            keys.nest,
-            keys.frame,
-            sparse if self._as_sparse(source, keys) else sparse.fill,
-        )
-        return self._files.remembered(
-            key, lambda: self._files.unrotated(source, keys, choose, sparse)
-        )
+        read = partial(self._files.unrotated, source, keys, choose, sparse)
+        return self._files.remembered((source, keys.nest, keys.frame, sparse), read)
 
     def _coverage(self, source: File, keys: FieldKeys, most: int) -> ReadMaps:
         """Return a mask in its own frame. A sparse one is no finer than nside `most`."""
@@ -102,16 +96,15 @@ class JobMasks:
     def unrotated(
         self, keys: FieldKeys, most: int
     ) -> tuple[Array | None, Array | None, Rotation | None]:
-        """Return the boolean mask and the completeness of some counts in their own frame, and their rotation."""
+        """Return the boolean mask and the completeness of some counts in their own frame, and their rotation.
+
+        A mask that covers pixels in part, or that may do so once it is rotated, goes into the completeness.
+        """
         mask = completeness = None
         if keys.completeness is not None:
             # Under a mask, it is the mask that says how much of a pixel is observed.
             sparse = Resolution(_FINEST_COMPLETENESS) if keys.mask else Resolution(most, 0)
-            completeness = self._values(
-                keys.completeness,
-                keys,
-                sparse if self._as_sparse(keys.completeness, keys) else Resolution(None, 0),
-            )
+            completeness = self._values(keys.completeness, keys, sparse)
         share = None if completeness is None else completeness.values
         if keys.mask is not None:
             mask = self._coverage(keys.mask, keys, finest_nside(most, share))
@@ -126,12 +119,8 @@ class JobMasks:
         if share is None:
             return None, mask.values, rotation
         nside = finest_nside(1, mask.values, share)
-        return (
-            None,
-            resampled(mask.values, nside, "the mask")
-            * resampled(np.nan_to_num(share), nside, "the completeness"),
-            rotation,
-        )
+        share = resampled(np.nan_to_num(share), nside, "the completeness")
+        return None, share * resampled(mask.values, nside, "the mask"), rotation
 
     def in_frame(
         self, mask: Array | None, completeness: Array | None, rotation: Rotation | None, nside: int
@@ -157,7 +146,7 @@ class JobMasks:
             read = (
                 self._coverage(source, keys, 1)
                 if is_mask
-                else self._values(source, keys, Resolution(None, 0))
+                else self._values(source, keys, Resolution())
             )
             observed, rotation = read.values > 0, read.rotation
             nside = pixels.nside_of(observed.size, source.file)

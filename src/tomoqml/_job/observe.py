@@ -24,7 +24,8 @@ from .._model.selection import SelectionFunction, finest_nside
 from .._sphere import pixels
 from .beams import beam_of_job, warn_of_resolution
 from .catalogs import JobCatalogs
-from .entries import Entry, has_values
+from .entries import Entry
+from .field_keys import has_values
 from .files import JobFiles, ReadMaps, Side
 from .job_noise import NoiseReader, summed
 from .masks import JobMasks
@@ -83,10 +84,10 @@ class Observer:
         keys = entry.keys
         if has_values(keys):
             reduced = self._of_points(entry)
+        elif keys.map is None:
+            reduced = self._of_counts(entry, has_dense_noise)
         else:
-            reduced = (self._of_counts if keys.map is None else self._of_map)(
-                entry, has_dense_noise
-            )
+            reduced = self._of_map(entry, has_dense_noise)
         footprint, values, noise, templates, mocks, detail, read, side = reduced
         if footprint.used_sky < footprint.observed_sky:
             share = footprint.used_sky / footprint.observed_sky
@@ -140,16 +141,8 @@ class Observer:
             stack = self._stack(keys.noise_simulations or keys.splits, keys, read, means)
             noise.append(simulated_noise(self._files, entry, stack, values, fine))
         mocks = self._stack(keys.mocks, keys, read, means)
-        return _Reduced(
-            selection.footprint(means, keys.spin),
-            values,
-            noise,
-            templates,
-            mocks,
-            detail,
-            read,
-            side,
-        )
+        footprint = selection.footprint(means, keys.spin)
+        return _Reduced(footprint, values, noise, templates, mocks, detail, read, side)
 
     def _stack(self, sources: list[File], keys: FieldKeys, like: ReadMaps, means: Means) -> Array:
         """Read, average and scale maps that are like the field's own, along a first axis."""
@@ -195,18 +188,15 @@ class Observer:
             )
             mask, completeness = self._masks.of_count_map(keys, _side(entry, read).nside)
         fine = _side(entry, read).nside
-        if (
-            counted.randoms is None
-        ):  # counts are sums over whatever a finer mask leaves of their pixels
+        if counted.randoms is None:
+            # Counts are sums over whatever a finer mask leaves of their pixels.
             fine = finest_nside(fine, mask, completeness)
-        elif mask is None:  # so that blanks of other maps count only where something was observed
+        elif mask is None:
+            # Blanks of other maps are to count only where something was observed.
             nside = require_divisor(entry.name, fine, keys.nside or fine)
             mask = resampled(counted.counts + counted.randoms.counts > 0, nside, "the randoms") > 0
-        return (
-            read,
-            counted,
-            SelectionFunction(entry.name, fine, _is_finite(read.values), mask, completeness),
-        )
+        has_data = _is_finite(read.values)
+        return read, counted, SelectionFunction(entry.name, fine, has_data, mask, completeness)
 
     def _beside(self, source: File, keys: FieldKeys, counts: ReadMaps) -> Array:
         """Read a map of sums that belongs to some `counts`."""
