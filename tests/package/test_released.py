@@ -47,7 +47,9 @@ def test_returned_tuples_unpack_as_before(released):
 
 @pytest.mark.parametrize("kind", ["flags", "job keys"])
 def test_flags_and_job_keys(released, kind):
-    assert set(released[kind]) - set(surface()[kind]) == set()
+    """A key that was required may gain a default, but no default may change."""
+    present = surface()[kind]
+    assert set(released[kind]) - {*present, *(each.split("=")[0] for each in present)} == set()
 
 
 OLD = ["positional_or_keyword a", "positional_or_keyword b=1", "keyword_only c=2"]
