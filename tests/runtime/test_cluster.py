@@ -14,6 +14,7 @@ from tomoqml._job.clusters import local_cluster
 from tomoqml._runtime.runners import cluster
 
 pytest.importorskip("distributed")
+dask = pytest.importorskip("dask")
 
 FIELDS, FIDUCIAL = mixed_spins()
 BINS, MAPS = tq.Bins.linear(2, 9, 4), tq.simulate(FIELDS, FIDUCIAL, 3, 1)
@@ -69,7 +70,9 @@ def test_a_lost_worker_costs_only_time(job, stage):
         if now == stage and calls.count(stage) == 2:
             os.kill(victim, signal.SIGKILL)
 
-    with local_cluster(2, 1) as own:
+    # The survivor may be calling the lost worker, and by default would try that for half a minute.
+    patience = dask.config.set({"distributed.comm.timeouts.connect": "10s"})
+    with patience, local_cluster(2, 1) as own:
         # The worker is lost for good: Dask does not always manage to replace one.
         own.run(lambda dask_worker: dask_worker.close_gracefully(), nanny=True)
         victim, survivor = own.run(os.getpid).values()
