@@ -16,6 +16,7 @@ from . import (
     no_theory,
     page,
     paper,
+    points,
     real_data,
 )
 
@@ -85,6 +86,13 @@ ITERATIVE = """
 `python -m validation iterative DATA` writes this page in about two hours, from the files of
 [Real data](real-data.md). It holds the [iterative solver](high-resolution.md) to the dense one, to skies made by
 healpy, and to real maps.
+"""
+CATALOGS = """
+# Validation on catalogues
+
+`python -m validation catalogs DATA` writes this page in about an hour, from the DES footprint of
+[Real data](real-data.md). It needs GLASS and firecrown. In the first three sections, each sky has its own fields and
+its own estimator, so its noise is measured anew. A pull is an estimate less its expectation, over its error.
 """
 
 
@@ -165,6 +173,22 @@ def iterative_page(data):
         given(high_resolution.wise_256, data),
     ]
     page.write("iterative-checks", ITERATIVE, "Expected", experiments)
+
+
+@main.command()
+@click.argument("data", type=FOLDER)
+def catalogs(data):
+    """Check fields at points, the survey example and SACC files, for docs/catalog-checks.md."""
+    from . import firecrown_reader, survey  # they need packages that nothing else does
+
+    experiments = [
+        points.shear_at_points,
+        points.sparse_scalars,
+        points.counts_against_randoms,
+        given(survey.glass_skies, data),
+        firecrown_reader.firecrown,
+    ]
+    page.write("catalog-checks", CATALOGS, "Expected", experiments)
 
 
 @main.command()
