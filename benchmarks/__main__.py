@@ -385,4 +385,29 @@ def scaling(path):
     figure.savefig(path)
 
 
+@main.command()
+@click.option(
+    "--rows", default=100_000_000, help="The size of the catalogue. A row takes 32 bytes of disk."
+)
+def catalog(rows):
+    """Bin a catalogue in each format, beside reading its columns."""
+    from . import catalogs  # it needs pyarrow
+
+    row("Format", "Work", "Reading, s", "Binning, s", "x reading", "Peak GB", header=True)
+    for ending in catalogs.FORMATS:
+        with tempfile.TemporaryDirectory() as folder:
+            catalogs.write(path := Path(folder, f"objects.{ending}"), rows)
+            for work in catalogs.COLUMNS:
+                runs = [
+                    [catalogs.measure(path, work, kind) for kind in ("reading", "binning")]
+                    for _ in range(3)
+                ]
+                (reading, _), (binning, memory) = np.median(runs, axis=0)
+                row(
+                    ending,
+                    work,
+                    *(f"{x:.2f}" for x in (reading, binning, binning / reading, memory / 1e9)),
+                )
+
+
 main()
