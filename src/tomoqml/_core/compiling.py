@@ -4,6 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+from llvmlite import ir
+from numba.extending import intrinsic
 
 
 def compiled(function: Callable[..., None]) -> Any:
@@ -12,3 +14,19 @@ def compiled(function: Callable[..., None]) -> Any:
         return numba.njit(function, nogil=True, cache=True)
     except RuntimeError:  # No folder takes the cache, as in a read-only container.
         return numba.njit(function, nogil=True)
+
+
+def _prefetching(_context: Any, address: Any) -> tuple[Any, Callable[..., None]]:
+    def generate(_target: Any, builder: Any, _signature: Any, arguments: Any) -> None:
+        pointer, flag = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer, flag, flag, flag])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
+        for_writing, into_every_cache, of_data = flag(1), flag(3), flag(1)
+        place = builder.inttoptr(arguments[0], pointer)
+        builder.call(function, [place, for_writing, into_every_cache, of_data])
+
+    return numba.void(address), generate
+
+
+#: In a compiled loop, this starts to fetch an address into the cache. A wrong address does no harm.
+prefetch: Any = intrinsic(_prefetching)

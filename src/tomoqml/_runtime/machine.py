@@ -9,6 +9,7 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
+import numpy as np
 import psutil
 
 from .._core.errors import InputError
@@ -121,3 +122,12 @@ def format_size(size: float) -> str:
             return f"{size:.3g} {unit}"
         size /= 1000
     return f"{size:.3g} PB"
+
+
+def keep_freed_memory() -> None:
+    """Have glibc reuse large blocks. Else each step maps its arrays afresh, which takes a tenth of the time.
+
+    glibc keeps blocks up to the size of the largest that was freed so far, and to 32 MiB at most (see
+    M_MMAP_THRESHOLD in mallopt(3)). So one of nearly that size is freed here. It is never touched.
+    """
+    np.empty(31 * 2**20, np.uint8)

@@ -1,4 +1,4 @@
-"""The RING pixels of many positions, ten times as fast as healpy finds them.
+"""The RING pixels of many positions, several times as fast as healpy finds them.
 
 Reading a catalogue takes a few nanoseconds for each number, so this would be most of the time of
 binning it. The formulas are those of Gorski et al. (2005, section 4). The loop has no branches and

@@ -114,7 +114,7 @@ def test_the_plan_covers_the_arrays_of_a_build(monkeypatch):
     arguments = *arguments[:2], tq.Bins([40, 96])
     keywords |= {"accuracy": 1.0, "deproject_below": 2}
     # That block is never touched. The compiler holds no arrays, and a first build loads it off the count.
-    monkeypatch.setattr(independent, "_keep_freed_memory", lambda: None)
+    monkeypatch.setattr(independent, "keep_freed_memory", lambda: None)
     monkeypatch.setattr(costs, "_COMPILER_BYTES", 0)
     tq.Estimator(*arguments, **keywords)
     plan = tq.plan(*arguments, **keywords)

@@ -12,6 +12,7 @@ from ..._core.errors import InputError
 from ..._core.types import Array
 from ..._model.points.objects import Objects
 from ..._model.points.sums import CountSums, ValueSums
+from ..._runtime.machine import keep_freed_memory
 from ..._runtime.progress import Report, reporter
 from ..._runtime.threads import thread_count
 from ..._sphere import pixels
@@ -48,6 +49,7 @@ def value_sums_of(
 
 
 def _add_all(sample: Sample, sums: CountSums | ValueSums, progress: bool | Report) -> None:
+    keep_freed_memory()
     with reporter(progress) as report, closing(objects_of(sample, report)) as chunks:
         _while_reading(chunks, sums.add)
     for place, totals in enumerate(sums.totals):

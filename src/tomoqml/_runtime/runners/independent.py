@@ -18,6 +18,7 @@ import numpy as np
 
 from ..._core.errors import InputError
 from ..._core.types import Array
+from ..machine import keep_freed_memory
 from ..threads import for_each, serial_blas
 from .cluster import Sealed, lost_cluster, workers_of
 
@@ -40,7 +41,7 @@ class ThreadJobs:
         self._function, self._threads = function, threads
 
     def run(self, jobs: Sequence[Any], keep: Keep) -> None:
-        _keep_freed_memory()
+        keep_freed_memory()
         waiting, results = deque(enumerate(jobs)), dict[int, dict[str, Array]]()
         caller = threading.current_thread()
 
@@ -56,15 +57,6 @@ class ThreadJobs:
 
         for_each(work, range(len(jobs)), self._threads)
         hand_over()
-
-
-def _keep_freed_memory() -> None:
-    """Have glibc reuse large blocks. Else each step maps its arrays afresh, which takes a tenth of the time.
-
-    glibc keeps blocks up to the size of the largest that was freed so far, and to 32 MiB at most (see
-    M_MMAP_THRESHOLD in mallopt(3)). So one of nearly that size is freed here. It is never touched.
-    """
-    np.empty(31 * 2**20, np.uint8)
 
 
 class Checkpoints:
