@@ -120,7 +120,8 @@ def counts_against_randoms(skies=500, nside=8, fine=64):
     section = Section(
         "Counts against randoms",
         f"""Two samples of about 20,000 objects, of which 40% are in both, on the same cap, in {skies} skies. Each sky
-        has new randoms, only twice as many as the objects of one sample, and both samples use them. There is no mask.""",
+        has new randoms, only twice as many as the objects of one sample, and both samples use them. There is no
+        mask.""",
     )
     rng, cl = np.random.default_rng(1), 0.04 * smooth_spectrum(nside)[: 3 * fine]
     seen = np.bincount(
