@@ -1,6 +1,7 @@
 """Benchmarks. Each prints a Markdown table whose ratios come from that one run."""
 
 import importlib.util
+import itertools
 import platform
 import tempfile
 import time
@@ -393,21 +394,18 @@ def catalog(rows):
     """Bin a catalogue in each format, beside reading its columns."""
     from . import catalogs  # it needs pyarrow
 
-    row("Format", "Work", "Reading, s", "Binning, s", "x reading", "Peak GB", header=True)
+    kinds = ("reading", "binning")
+    row("Format", "Work", "From", "Reading, s", "Binning, s", "x reading", "Peak GB", header=True)
     for ending in catalogs.FORMATS:
         with tempfile.TemporaryDirectory() as folder:
             catalogs.write(path := Path(folder, f"objects.{ending}"), rows)
-            for work in catalogs.COLUMNS:
+            for work, source in itertools.product(catalogs.COLUMNS, ("disk", "cache")):
                 runs = [
-                    [catalogs.measure(path, work, kind) for kind in ("reading", "binning")]
-                    for _ in range(3)
+                    [catalogs.measure(path, work, kind, source) for kind in kinds] for _ in range(3)
                 ]
                 (reading, _), (binning, memory) = np.median(runs, axis=0)
-                row(
-                    ending,
-                    work,
-                    *(f"{x:.2f}" for x in (reading, binning, binning / reading, memory / 1e9)),
-                )
+                figures = (reading, binning, binning / reading, memory / 1e9)
+                row(ending, work, source, *(f"{x:.2f}" for x in figures))
 
 
 main()

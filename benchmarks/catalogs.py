@@ -4,6 +4,7 @@ Each measurement runs in a process of its own: python -m benchmarks.catalogs FIL
 """
 
 import json
+import os
 import resource
 import subprocess
 import sys
@@ -51,9 +52,8 @@ def write(path, rows):
         with h5py.File(path, "w") as file:
             for first, part in parts(rows):
                 for name in RECORD.names:
-                    file.require_dataset(name, (rows,), RECORD[name])[first : first + PART] = part[
-                        name
-                    ]
+                    column = file.require_dataset(name, (rows,), RECORD[name])
+                    column[first : first + PART] = part[name]
     else:
         header = fits.BinTableHDU(np.empty(0, RECORD)).header
         header["NAXIS2"] = rows
@@ -86,8 +86,19 @@ def binned(path, work):
     )
 
 
-def measure(path, work, kind):
+def place(path, source):
+    """Load a file into the system's cache, or leave it on the disk alone."""
+    with path.open("rb") as file:
+        os.fsync(file.fileno())
+        if source == "disk":
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        while source == "cache" and file.read(PART):
+            pass
+
+
+def measure(path, work, kind, source):
     """Return the seconds and the peak bytes."""
+    place(path, source)
     command = [sys.executable, "-m", "benchmarks.catalogs", path, work, kind]
     return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
 
