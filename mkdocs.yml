@@ -8,6 +8,8 @@ nav:
   - method.md
   - glossary.md
   - inputs.md
+  - catalogs.md
+  - survey.md
   - theory.md
   - unknowns.md
   - inference.md
@@ -24,6 +26,7 @@ nav:
   - no-theory.md
   - real-data.md
   - iterative-checks.md
+  - catalog-checks.md
   - api.md
   - development.md
 validation:
