@@ -65,7 +65,8 @@ def test_regions_give_the_covered_share(form, tmp_path):
     else:
         moc = pytest.importorskip("mocpy").MOC.from_healpix_cells(inside, 4, 4)
         if form.startswith("fits"):
-            moc.serialize("fits", v1_compatible=form == "fits 1").writeto(path)
+            is_version_1 = form == "fits 1"  # The releases of mocpy name this argument differently.
+            moc.serialize("fits", None, is_version_1).writeto(path)
             path.write_bytes(
                 gzip.compress(path.read_bytes()) if "gz" in form else path.read_bytes()
             )
