@@ -13,6 +13,8 @@ from tomoqml._estimator.survey import Survey
 from validation.averaged import averaging
 from validation.masks import with_holes
 
+pytestmark = pytest.mark.threaded
+
 FINE, NPIX, BINS = 32, 12288, tq.Bins.linear(2, 9, 4)
 MASK = with_holes(cap(FINE, 0.5), 0.15)
 X, Y, Z = hp.pix2vec(FINE, np.arange(NPIX))

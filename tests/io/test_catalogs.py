@@ -13,6 +13,8 @@ import tomoqml as tq
 from tomoqml._io.catalogs import reading
 from tomoqml._model.noise import noise_as_arrays
 
+pytestmark = pytest.mark.threaded
+
 RNG = np.random.default_rng(0)
 COLUMNS = dict(zip(["ra", "dec", "z", "w", "e1", "e2"], RNG.uniform(
     [[0], [-80], [0], [0.5], [-1], [-1]], [[360], [80], [1], [2], [1], [1]], (6, 1500)

@@ -12,6 +12,8 @@ from tomoqml._sphere import matching
 from tomoqml._sphere.frames import Rotation
 from validation.skies import draw_alm
 
+pytestmark = pytest.mark.threaded
+
 RNG = np.random.default_rng(0)
 NESTED = np.where(RNG.uniform(size=3072) < 0.3, RNG.uniform(0.1, 1, 3072), np.nan)
 ALM = next(draw_alm("TEB", {(a, a): np.r_[0, 0, np.ones(7)] for a in "TEB"}, 8, RNG))

@@ -12,6 +12,8 @@ from tomoqml._job.job import Job
 from tomoqml._model.noise import noise_as_arrays
 from validation.skies import draw_alm
 
+pytestmark = pytest.mark.threaded
+
 BINS = "[bins]\nlmin = 2\nlmax = 5\nwidth = 2\n"
 CCL = """
 [theory]

@@ -12,6 +12,8 @@ from tomoqml._model.noise import noise_as_arrays
 from validation.points import sky_at, smooth_spectrum, uneven_points
 from validation.skies import draw_alm
 
+pytestmark = pytest.mark.threaded
+
 LON, LAT = uneven_points(6000, np.random.default_rng(0))
 RNG = np.random.default_rng(1)
 SIGMA = 2 ** (np.cos(np.radians(LON)) / 2) * RNG.lognormal(0, 0.35, LON.size)

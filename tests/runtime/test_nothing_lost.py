@@ -29,6 +29,8 @@ from helpers import (
 
 import tomoqml as tq
 
+pytestmark = pytest.mark.threaded
+
 FIELDS, FIDUCIAL = two_fields()
 BINS, MAPS = tq.Bins.linear(2, 9, 4), tq.simulate(FIELDS, FIDUCIAL, None, 1)
 

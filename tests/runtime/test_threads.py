@@ -13,6 +13,8 @@ from threadpoolctl import threadpool_info
 import tomoqml as tq
 from tomoqml._runtime import blas_limit, interrupts, threads
 
+pytestmark = pytest.mark.threaded
+
 
 def blas_threads():
     return [each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"]

@@ -18,6 +18,8 @@ from tomoqml._model.field import changed
 from tomoqml._runtime import machine
 from tomoqml._runtime.runners import disk, local
 
+pytestmark = pytest.mark.threaded
+
 FIELDS, FIDUCIAL = mixed_spins()
 BINS, MAPS = tq.Bins.linear(2, 9, 4), tq.simulate(FIELDS, FIDUCIAL, None, 1)
 LAYOUT = {"tile": 150, "modes": 40, "sandwich_modes": 40}

@@ -6,6 +6,7 @@ from averaged_cases import AveragedCase
 from helpers import matrix_distance, predicted, table
 from random_cases import Case
 from scipy import linalg
+from threadpoolctl import threadpool_limits
 
 import tomoqml as tq
 from tomoqml._solvers.dense import kernel_shapes, ring_product
@@ -27,6 +28,14 @@ def cut_up(request, force_layout, monkeypatch):
         force_layout(
             tile=40 + 13 * (seed % 7), modes=6 + 11 * (seed % 5), sandwich_modes=8 + 9 * (seed % 4)
         )
+
+
+@pytest.fixture(autouse=True)
+def two_threads(request):
+    """Half of the cases with small tiles share them between two threads."""
+    seed = request.node.callspec.params["seed"]
+    with threadpool_limits(2 if seed % 3 == 2 else None, user_api="blas"):
+        yield
 
 
 def assert_equal(case, qml, reference):
