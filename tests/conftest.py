@@ -12,9 +12,12 @@ def one_thread(request):
 
     The files run side by side, one to a core. More threads would only wait for each other.
     """
-    limit = None if request.node.get_closest_marker("threaded") else 1
-    with threadpool_limits(limit, user_api="blas"):
+    if request.node.get_closest_marker("threaded"):
+        # Even a block with no limit would keep other threads from setting OpenBLAS's.
         yield
+    else:
+        with threadpool_limits(1, user_api="blas"):
+            yield
 
 
 @pytest.fixture

@@ -56,6 +56,8 @@ def _set(counts: dict[Any, int]) -> None:
 
     Since threadpoolctl 3.8, a thread that sets OpenBLAS's limit shuts out all other threads until
     it leaves a `with` block. The block here limits no library, so its end undoes nothing else.
+    Within a user's own block, only the user's thread can change the limit. A job in another thread
+    may then run slower, and the end of that block restores the limit.
     """
     with _controller().select(user_api=[]).limit(limits=None):
         for library, count in counts.items():
