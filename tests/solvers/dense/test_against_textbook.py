@@ -18,7 +18,10 @@ TOLERANCE = 1e-8
 
 @pytest.fixture(autouse=True)
 def cut_up(request, force_layout, monkeypatch):
-    """Most cases get small tiles, slabs and kernels, and half get runs of multipoles."""
+    """Most cases get small tiles, slabs and kernels, and half get runs of multipoles.
+
+    Half of the cases with small tiles share them between two threads.
+    """
     seed = request.node.callspec.params["seed"]
     if seed % 2:
         monkeypatch.setattr(kernel_shapes, "_RUN_WIDTH", 20 * (1 + seed % 7))
@@ -28,12 +31,6 @@ def cut_up(request, force_layout, monkeypatch):
         force_layout(
             tile=40 + 13 * (seed % 7), modes=6 + 11 * (seed % 5), sandwich_modes=8 + 9 * (seed % 4)
         )
-
-
-@pytest.fixture(autouse=True)
-def two_threads(request):
-    """Half of the cases with small tiles share them between two threads."""
-    seed = request.node.callspec.params["seed"]
     with threadpool_limits(2 if seed % 3 == 2 else None, user_api="blas"):
         yield
 
