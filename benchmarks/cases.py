@@ -101,6 +101,30 @@ class Job:
         return tq.simulate(fields, fiducial, n, 2510)
 
 
+class WindowedJob(Job):
+    """A job of pixel averages: "windowed4x16" is 4 fields at nside 16, and "windowed3+3x16" adds 3 of shear.
+
+    The pixel window and the signal go to 8 nside, and bands of 4 to 2 nside + 1.
+    """
+
+    def __post_init__(self):
+        self.spins, self.nside = _spins_and_nside(self.name.removeprefix("windowed"))
+        lmax, self.mask = 8 * self.nside, footprint(self.nside)
+        self.cl, self.noise = tomography(len(self.spins), lmax)
+        self.windows = {spin: tq.pixel_window(self.nside, lmax, spin) for spin in set(self.spins)}
+        self.groups = [int(self.mask.sum()) * sum(2 if spin else 1 for spin in self.spins)]
+
+    def arguments(self):
+        fields = [
+            tq.Field(
+                f"f{i}", self.mask, spin=spin, noise=tq.WhiteNoise(level), beam=self.windows[spin]
+            )
+            for i, (spin, level) in enumerate(zip(self.spins, self.noise, strict=True))
+        ]
+        fiducial = _by_pair([field.components[0] for field in fields], self.cl)
+        return (fields, fiducial, tq.Bins.linear(2, 2 * self.nside + 1, 4)), {}
+
+
 class SurveyJob(Job):
     """A job from fine maps: "survey4x16" is 4 fields at nside 16, and "survey3+3x16" adds 3 of shear.
 
@@ -173,8 +197,8 @@ def _by_pair(names, cl):
 
 
 def job_named(name):
-    kinds = {"survey": SurveyJob, "native": NativeJob}
-    return kinds.get(name[:6], Job)(name)
+    kinds = {"windowed": WindowedJob, "survey": SurveyJob, "native": NativeJob}
+    return next((kind for word, kind in kinds.items() if name.startswith(word)), Job)(name)
 
 
 def finest_maps(nside=4096):
