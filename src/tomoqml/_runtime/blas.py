@@ -31,6 +31,11 @@ def _routine(name: str) -> tuple[Any, Any]:
     return prototype(_pointer_of(capsule, signature)), integer
 
 
+def _has_whole_rows(a: Array) -> bool:
+    is_in_order = a.strides[1] == a.itemsize and a.strides[0] >= a.shape[1] * a.itemsize
+    return bool(a.flags.c_contiguous or is_in_order)
+
+
 def _call(name: str, dtype: np.dtype[Any], *arguments: Any, info: bool = False) -> int:
     """Call a routine. Each array stands for its address and its leading dimension."""
     prefix, real = ("s", ctypes.c_float) if dtype == np.float32 else ("d", ctypes.c_double)
@@ -38,9 +43,10 @@ def _call(name: str, dtype: np.dtype[Any], *arguments: Any, info: bool = False) 
     passed: list[Any] = []
     for value in arguments:
         if isinstance(value, np.ndarray):
-            if value.dtype != dtype or not value.flags.c_contiguous:
-                raise TypeError(f"{name} needs contiguous {dtype} arrays")
-            passed += [value.ctypes.data, ctypes.byref(integer(value.shape[1]))]
+            if value.dtype != dtype or not _has_whole_rows(value):
+                raise TypeError(f"{name} needs {dtype} arrays whose rows are contiguous")
+            leading = value.strides[0] // value.itemsize if len(value) > 1 else value.shape[1]
+            passed += [value.ctypes.data, ctypes.byref(integer(leading))]
         elif isinstance(value, bytes):
             passed.append(value)
         else:
@@ -51,18 +57,18 @@ def _call(name: str, dtype: np.dtype[Any], *arguments: Any, info: bool = False) 
 
 
 def add_product(c: Array, alpha: float, a: Array, b: Array, beta: float = 1.0) -> None:
-    """Set c to beta c + alpha a b. Either factor may be the transpose of a contiguous array."""
+    """Set c to beta c + alpha a b. Either factor may be the transpose of a row-major array."""
     if a.shape[1] != b.shape[0] or c.shape != (a.shape[0], b.shape[1]):
         raise ValueError(f"cannot add {a.shape} x {b.shape} to {c.shape}")
     (flag_a, left), (flag_b, right) = (
-        (b"N", x) if x.flags.c_contiguous else (b"T", x.T) for x in (a, b)
+        (b"N", x) if _has_whole_rows(x) else (b"T", x.T) for x in (a, b)
     )
     _call("gemm", c.dtype, flag_b, flag_a, *c.shape[::-1], b.shape[0], alpha, right, left, beta, c)
 
 
-def add_square(c: Array, alpha: float, a: Array) -> None:
-    """Add alpha a a^T to the lower triangle of `c`."""
-    _call("syrk", c.dtype, b"U", b"T", *a.shape, alpha, a, 1.0, c)
+def add_square(c: Array, alpha: float, a: Array, upper: bool = False) -> None:
+    """Add alpha a a^T to the lower triangle of `c`, or to the `upper` one."""
+    _call("syrk", c.dtype, b"L" if upper else b"U", b"T", *a.shape, alpha, a, 1.0, c)
 
 
 def cholesky(a: Array) -> bool:

@@ -190,7 +190,8 @@ class ClusterRunner:
             for first in range(0, len(at_home), _STRIPS_PER_TASK):
                 some = at_home[first : first + _STRIPS_PER_TASK]
                 strips = [
-                    (summand.pieces[i].strips[j], summand.pieces[i].buffer.shape) for i, j in some
+                    (summand.pieces[i].strips[j], summand.pieces[i].buffer.visible_shape)
+                    for i, j in some
                 ]
                 sources = [self._futures[strip.source] for strip, _ in strips]
                 futures.append(
@@ -283,7 +284,7 @@ def _add(sealed: Sealed, previous: Array | None, *sums: Array) -> Array:
     total = np.zeros(task.shape, task.dtype) if previous is None else previous.copy()
     arrays, rest, flat = {}, iter(sums), np.empty(0)
     for i, j in order:
-        rows, shape = summand.pieces[i].strips[j].rows, summand.pieces[i].buffer.shape
+        rows, shape = summand.pieces[i].strips[j].rows, summand.pieces[i].buffer.visible_shape
         size = (rows.stop - rows.start) * np.prod(shape[1:])
         flat = flat if flat.size else next(rest)
         arrays[i, j], flat = flat[:size].reshape(-1, *shape[1:]), flat[size:]

@@ -10,7 +10,7 @@ import numpy as np
 from ..._core.types import Array
 from ..tasks import Key, Piece, Runner, Summand, Task, allocate, substitute
 from ..threads import for_each, in_order, thread_count
-from ..workspace import release_workspaces, workspace
+from ..workspace import aligned, release_workspaces, workspace
 
 
 class LocalRunner:
@@ -31,7 +31,7 @@ class LocalRunner:
         for summand in summands:
             if buffer.size < summand.size:
                 del buffer
-                buffer = np.empty(summand.size, total.dtype)
+                buffer = aligned((summand.size,), total.dtype)
             self.add_summand(total.key, summand, buffer)
             done()
         release_workspaces()
