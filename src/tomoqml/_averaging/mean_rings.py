@@ -55,6 +55,11 @@ class MeanRings(Rings):
         self.depth, self.means = order * self.ncomp, means
         self._order, self._rules = order, rules
 
+    @property
+    def distinct_nodes(self) -> int:
+        """The rings of U have the same nodes as those of Q."""
+        return self.nnode // self.ncomp
+
     def _twin(self) -> "MeanRings":
         where = self.nside, self.pixels, self.spin, self.lmax
         return MeanRings(*where, self._order, self._rules, self.means)

@@ -11,7 +11,7 @@ from .problem import Problem
 
 # Raise this when a solver's steps or stored arrays change, or a preconditioner does: it shapes the
 # simulations that stop early.
-_CHECKPOINT_VERSION = 7
+_CHECKPOINT_VERSION = 8
 
 
 def fingerprint(problem: Problem, *others: Array) -> str:

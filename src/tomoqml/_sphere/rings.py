@@ -11,13 +11,12 @@ A pixel that is the mean over an area takes a sum of a few such terms, which are
 its ring. So the tables run over nodes, and a map of point values has one node for each ring.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property, lru_cache
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import as_strided
 
 from .._core.types import Array
 from . import pixels as healpix
@@ -26,7 +25,7 @@ from .sites import Sites, sites_at
 from .wigner import legendre_table, polarised_tables
 
 # This many values of m share one call, at the price of a few products with zeros.
-ORDERS_PER_PRODUCT = 6
+_ORDERS_PER_PRODUCT = 6
 
 
 class Rings:
@@ -52,7 +51,6 @@ class Rings:
         self.beam: Array | None = None
         self._bare: Rings | None = None
         self._variants: dict[tuple[bytes | None, str], Rings] = {}
-        self._known_runs: dict[tuple[int, int], list[tuple[slice, int, int, Array]]] = {}
 
     def __reduce__(self) -> tuple[Callable[..., "Rings"], tuple[Any, ...]]:
         """Travel without the tables: each process makes its own, once."""
@@ -70,6 +68,11 @@ class Rings:
         """This is the number of nodes of all rings together."""
         return self.depth * self.nring
 
+    @property
+    def distinct_nodes(self) -> int:
+        """This many nodes have columns of their own in the `tables`. Any others repeat them, in order."""
+        return self.nnode
+
     def nodes_of(self, rings: range) -> slice:
         """Return the places of some rings' nodes."""
         return slice(self.depth * rings.start, self.depth * rings.stop)
@@ -79,11 +82,11 @@ class Rings:
         return self.bare._variant(None if np.all(beam == 1) else beam, "float64")
 
     def factored(self, dtype: str = "float64") -> "Rings":
-        """Return this response with its tables in a given precision."""
+        """Return this response with its trig functions in a given precision."""
         return self.bare._variant(self.beam, dtype)
 
     def _variant(self, beam: Array | None, dtype: str) -> "Rings":
-        """Equal requests get the same object, so that fields with one beam share their tables."""
+        """Equal requests get the same object, so that fields with one beam are transformed together."""
         if beam is None and dtype == self.dtype:
             return self
         key = (None if beam is None else beam.tobytes(), dtype)
@@ -126,15 +129,19 @@ class Rings:
 
     @property
     def table_bytes(self) -> int:
-        """This is the memory that the tables and the copies of `trig` take."""
-        count = (self.lmax + 1) * (6 * self.size + self.ncomp * (self.lmax + 1) * self.nring)
-        return self.depth * count * np.dtype(self.dtype).itemsize
+        """This is the memory of the `tables` and of `trig`, as far as they are not the bare response's."""
+        trig = 2 * self.depth * (self.lmax + 1) * self.size
+        if self._bare is not None:
+            return 0 if self.dtype == "float64" or self.beam is not None else 4 * trig
+        return 8 * (trig + self.ncomp * (self.lmax + 1) ** 2 * self.nnode)
 
     @cached_property
     def trig(self) -> Array:
         """These are the cosines and sines along the rings, with axes (node of a ring, mu, pixel)."""
         if self._bare is not None:
-            return self._bare.trig.astype(self.dtype, copy=False)
+            if self.beam is not None:
+                return self._bare.factored(self.dtype).trig
+            return self._bare.trig.astype(self.dtype)
         return self._make_trig().reshape(self.depth, -1, self.size)
 
     def _make_trig(self) -> Array:
@@ -145,11 +152,8 @@ class Rings:
 
     @cached_property
     def tables(self) -> list[Array]:
-        """These are the Legendre functions times the beam: for each component, (m, ell, node)."""
-        if self._bare is not None:
-            beamed = (self.apply_beam(table, axis=1) for table in self._bare.tables)
-            return [table.astype(self.dtype, order="C", copy=False) for table in beamed]
-        return self._make_tables()
+        """These are the Legendre functions, with no beam and in double precision: by component, (m, ell, node)."""
+        return self._make_tables() if self._bare is None else self._bare.tables
 
     def _make_tables(self) -> list[Array]:
         if not self.spin:
@@ -158,83 +162,33 @@ class Rings:
         return [np.concatenate([w, x], axis=2), np.concatenate([x, w], axis=2)]
 
     def fourier(self, x: Array, m: range, out: Array, first_ring: int = 0) -> None:
-        """Sum along rings. `x` is (pixel, width) and `out` (node, mu, width), from `first_ring`."""
-        (down, across), mu = x.strides, slice(2 * m.start, 2 * m.stop)
-        span = ((len(x) - 1) * down + (x.shape[1] - 1) * across) // x.itemsize + 1
-        memory = as_strided(x, (span,), (x.itemsize,), writeable=False)
-        out = out.reshape(-1, self.depth, *out.shape[1:])
-        for rings, start, step, trig in self._runs(first_ring, len(out)):
-            shape, strides = (
-                (len(trig), 1, trig.shape[3], x.shape[1]),
-                (step * down, 0, down, across),
-            )
-            windows = np.ndarray(shape, x.dtype, memory, start * down, strides)
-            # With few rows, a product is bound by memory, and BLAS streams these forms fastest.
-            if len(m) <= 2:
-                np.matmul(trig[:, :, mu, None], windows[:, None], out=out[rings, :, :, None])
-            elif len(m) <= 8 and down < across:
-                out[rings] = (windows.mT @ trig[:, :, mu].mT).mT
-            else:
-                np.matmul(trig[:, :, mu], windows, out=out[rings])
-
-    def _runs(self, first: int, count: int) -> list[tuple[slice, int, int, Array]]:
-        """Group rings of similar length, so that one call serves each group.
-
-        Fewer calls keep threads from queueing for Python's lock. A run is its rings, the start and
-        the step of equal windows of pixels that hold one ring each, and the trig functions with
-        axes (ring, node, mu, pixel of the window), which are zero outside the ring.
-        """
-        if (first, count) not in self._known_runs:
-            bounds = np.array(self.bounds[first : first + count + 1]) - self.bounds[first]
-            trig, runs = self.trig[..., self.bounds[first] :], []
-            for rings, start, step, length in _even_windows(bounds):
-                stack = np.zeros((rings.stop - rings.start, *trig.shape[:2], length), self.dtype)
-                for i, (lo, hi) in enumerate(pairwise(bounds[rings.start : rings.stop + 1])):
-                    stack[i, ..., lo - start - i * step : hi - start - i * step] = trig[..., lo:hi]
-                runs.append((rings, start, step, stack))
-            self._known_runs[first, count] = runs
-        return self._known_runs[first, count]
-
-    def legendre(self, sums: Array, m: range, ell: range, component: int, out: Array) -> None:
-        """Sum over nodes, from `sums` (node, mu, width) to `out` (ell, mu, width).
-
-        The last axis of `out` may be split in two. Entries are left untouched where ell is below
-        the first m of their batch.
-        """
-        width = sums.shape[2]
-        direct = out.ndim == 3 or out.strides[2] == out.shape[3] * out.itemsize
-        if direct:
-            out = out.reshape(*out.shape[:2], width)
-        source = sums.reshape(self.nnode, -1, 2, width).transpose(1, 2, 0, 3)
-        target = out.reshape(len(out), -1, 2, *out.shape[2:]).swapaxes(0, 1).swapaxes(1, 2)
-        if component:
-            source = source[:, ::-1]
-        table, stop = self.tables[component][:, None], min(m.stop, ell.stop)
-        for lo in range(m.start, stop, ORDERS_PER_PRODUCT):
-            hi, first = min(lo + ORDERS_PER_PRODUCT, stop), max(lo, ell.start)
-            part = slice(lo - m.start, hi - m.start)
-            into = target[part, :, first - ell.start :]
-            result = np.matmul(
-                table[lo:hi, :, first : ell.stop], source[part], out=into if direct else None
-            )
-            if component:
-                result[:, 0] *= -1
-            if not direct:
-                into[...] = result.reshape(into.shape)
+        """Sum along rings. `x` is (value, width) and `out` (node, mu, width), from `first_ring`."""
+        trig, start = self.trig[:, 2 * m.start : 2 * m.stop], self.bounds[first_ring]
+        by_ring = out.reshape(-1, self.depth, *out.shape[1:])
+        for of_ring, (lo, hi) in zip(by_ring, pairwise(self.bounds[first_ring:]), strict=False):
+            np.matmul(trig[..., lo:hi], x[lo - start : hi - start], out=of_ring)
 
     def analyse(self, x: Array, lmax: int) -> Array:
-        """Return Y x, from axes (pixel, width) to (component, ell, mu, width)."""
-        every = range(lmax + 1)
-        sums = np.empty((self.nnode, 2 * len(every), x.shape[1]), self.dtype)
-        self.fourier(x, every, sums)
-        out = np.zeros((self.ncomp, len(every), *sums.shape[1:]), self.dtype)
-        for component in range(self.ncomp):
-            self.legendre(sums, every, every, component, out[component])
-        return out
+        """Return Y x, from axes (value, width) to (component, ell, mu, width)."""
+        nell, width = lmax + 1, x.shape[1]
+        sums = np.empty((self.nnode, 2 * nell, width))
+        self.bare.fourier(x, range(nell), sums)
+        by_m = sums.reshape(self.nnode, nell, 2, width).transpose(1, 2, 0, 3)
+        out = np.zeros((self.ncomp, nell, nell, 2, width))
+        for component, table in enumerate(self.tables):
+            source, target = (
+                by_m[:, ::-1] if component else by_m,
+                out[component].transpose(1, 2, 0, 3),
+            )
+            for first in range(0, nell, _ORDERS_PER_PRODUCT):
+                m = slice(first, min(first + _ORDERS_PER_PRODUCT, nell))
+                np.matmul(table[m, None, first:nell], source[m], out=target[m, :, first:])
+        out[1:, :, :, 0] *= -1
+        return self.apply_beam(out.reshape(self.ncomp, nell, 2 * nell, width), axis=1)
 
     def synthesise(self, alm: Array) -> Array:
         """Return Y^T alm, from axes (component, ell, mu, width) to (pixel, width)."""
-        _, nell, nmu, width = alm.shape
+        (_, nell, nmu, width), alm = alm.shape, self.apply_beam(alm, axis=1)
         sums = np.zeros((nell, self.nnode, 2, width))
         for component, table in enumerate(self.tables):
             part = alm[component].reshape(nell, nell, 2, width)
@@ -255,25 +209,8 @@ class Rings:
         rows = np.repeat(table, np.diff(self.bounds), axis=1)
         trig = self.trig[:, : 2 * ell + 2].reshape(self.depth, ell + 1, 2, -1)
         modes = np.einsum("mpk,kmcp->mcp", rows, turned(trig) if component else trig)
+        modes *= 1 if self.beam is None else self.beam[ell]
         return np.asarray(np.delete(modes.reshape(-1, self.size), 1, axis=0))
-
-
-def _even_windows(bounds: Array) -> Iterator[tuple[slice, int, int, int]]:
-    """Yield runs of rings, with the start, step and length of windows that waste a tenth at most."""
-    first, edges = 0, bounds.tolist()
-    while first < len(edges) - 1:
-        best = (slice(first, first + 1), edges[first], 0, edges[first + 1] - edges[first])
-        for stop in range(first + 2, min(first + 25, len(edges))):
-            run_edges, count = edges[first : stop + 1], stop - first
-            step = round((run_edges[-1] - run_edges[0]) / count)
-            drift = [edge - i * step for i, edge in enumerate(run_edges)]
-            start = min(drift[:-1])
-            length = max(drift[1:]) + step - start
-            inside = start >= 0 and start + (count - 1) * step + length <= edges[-1]
-            if inside and count * length <= 1.1 * (run_edges[-1] - run_edges[0]):
-                best = (slice(first, stop), start, step, length)
-        yield best
-        first = best[0].stop
 
 
 def turned(trig: Array) -> Array:

@@ -9,7 +9,7 @@ from scipy import linalg
 from threadpoolctl import threadpool_limits
 
 import tomoqml as tq
-from tomoqml._solvers.dense import kernel_shapes, ring_product
+from tomoqml._solvers.dense import kernel_shapes, ring_product, second_side, slabs
 
 # The spectra of the random cases end early on purpose.
 pytestmark = pytest.mark.filterwarnings("ignore:the signal of field .* stops at")
@@ -24,12 +24,16 @@ def cut_up(request, force_layout, monkeypatch):
     """
     seed = request.node.callspec.params["seed"]
     if seed % 2:
-        monkeypatch.setattr(kernel_shapes, "_RUN_WIDTH", 20 * (1 + seed % 7))
+        monkeypatch.setattr(kernel_shapes, "_LINES", 20 * (1 + seed % 7))
+    if seed % 4 == 1:
+        monkeypatch.setattr(second_side, "_WIDE", 2)
     if seed % 3:
+        monkeypatch.setattr(kernel_shapes, "_ORDERS", 8)
+        monkeypatch.setattr(slabs, "_SET_BYTES", 1)
         monkeypatch.setattr(ring_product, "_COLUMNS", 24 + seed % 5)
         monkeypatch.setattr(ring_product, "_RING_NUMBERS", 2000)
         force_layout(
-            tile=40 + 13 * (seed % 7), modes=6 + 11 * (seed % 5), sandwich_modes=8 + 9 * (seed % 4)
+            tile=40 + 13 * (seed % 7), modes=6 + 33 * (seed % 5), sandwich_modes=8 + 27 * (seed % 4)
         )
     with threadpool_limits(2 if seed % 3 == 2 else None, user_api="blas"):
         yield

@@ -15,8 +15,8 @@ from ..._qml.mixing import on_components
 from ..._qml.moments import Coupling
 from ..._qml.problem import Problem
 from ..._runtime.threads import for_each
-from .fisher import Kernel
 from .gram import GramColumns, block_pairs, blocks_of
+from .kernel_shapes import KernelShapes
 
 
 def user_blocks(columns: GramColumns) -> Iterator[tuple[Array, Array]]:
@@ -38,17 +38,17 @@ def _pair_mixing(components: Array, sources: Array) -> Array:
 
 
 def _tables(
-    columns: GramColumns, kernel: Kernel, entries: Array, total: Array
+    columns: GramColumns, shapes: KernelShapes, entries: Array, total: Array
 ) -> Iterator[tuple[Array, Array, Array]]:
     """Yield each block's pairs, its sources, and its sums (pair, band, source, ell' or band)."""
-    problem, sums = columns.problem, kernel.split(total)[0]
+    problem, sums = columns.problem, shapes.split(total)[0]
     components = on_components(problem.sky, problem.mixing)
     estimated = problem.index.spectra
-    first = 0 if kernel.shapes.window is None else kernel.shapes.window.start
+    first = 0 if shapes.window is None else shapes.window.start
     for pairs, sources in user_blocks(columns):
         chosen = np.flatnonzero(np.isin(entries[:, 0], sources))
         rows = np.searchsorted(sources, estimated[pairs])
-        out = np.zeros((len(pairs), len(sums), len(sources), first + kernel.shapes.nsecond))
+        out = np.zeros((len(pairs), len(sums), len(sources), first + shapes.nsecond))
         places = np.searchsorted(sources, entries[chosen]).T
         _transform(sums, chosen, places, _pair_mixing(components, sources), rows, out[..., first:])
         yield pairs, sources, out
@@ -90,13 +90,13 @@ def _block(problem: Problem, pairs: Array, table: Array) -> Block:
 
 
 def fisher_and_coupling(
-    columns: GramColumns, kernel: Kernel, entries: Array, total: Array
+    columns: GramColumns, shapes: KernelShapes, entries: Array, total: Array
 ) -> tuple[BlockDiagonal, list[Coupling]]:
     """Return F and R, from the total of a kernel that took M and has windows."""
     problem, blocks, coupling = columns.problem, [], []
     estimated = problem.index.spectra
     binning = problem.bands.matrix(problem.sky.last_harmonic + 1 + problem.sky.nbump).T
-    for pairs, sources, table in _tables(columns, kernel, entries, total):
+    for pairs, sources, table in _tables(columns, shapes, entries, total):
         places = np.searchsorted(sources, estimated[pairs])
         fisher = np.empty((len(pairs), len(problem.bands), len(pairs), len(problem.bands)))
         for out, rows in zip(fisher, table, strict=True):
@@ -107,20 +107,20 @@ def fisher_and_coupling(
 
 
 def q_covariance(
-    columns: GramColumns, kernel: Kernel, entries: Array, total: Array
+    columns: GramColumns, shapes: KernelShapes, entries: Array, total: Array
 ) -> BlockDiagonal:
     """Return G, from the total of a kernel that took M C M and has no windows."""
     problem = columns.problem
     return BlockDiagonal(
         _block(problem, pairs, table[:, :, np.searchsorted(sources, problem.index.spectra[pairs])])
-        for pairs, sources, table in _tables(columns, kernel, entries, total)
+        for pairs, sources, table in _tables(columns, shapes, entries, total)
     )
 
 
-def q_mean(columns: GramColumns, kernel: Kernel, total: Array) -> Array:
+def q_mean(columns: GramColumns, shapes: KernelShapes, total: Array) -> Array:
     """Return tr(X P_A) / 2 for the matrix X that the kernel took."""
     problem = columns.problem
-    sums = np.where(columns.column >= 0, kernel.split(total)[1][:, columns.column], 0)
+    sums = np.where(columns.column >= 0, shapes.split(total)[1][:, columns.column], 0)
     components = on_components(problem.sky, problem.mixing)
     return by_amplitude(problem, components.T @ sums @ components)
 

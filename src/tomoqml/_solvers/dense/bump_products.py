@@ -7,98 +7,132 @@ covariance S_j stands between the rows of Y M instead:
 """
 
 from dataclasses import dataclass
+from itertools import groupby
 from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
 
 from ..._core.types import Array
-from ..._qml.tails import by_component
+from ..._runtime.lines.blocks import Blocks
+from ..._runtime.lines.combinations import ROWS, Stage, combine
+from ..._runtime.lines.lane_products import add_over_lanes
+from ..._runtime.workspace import LINE_BYTES, Buffer, Workspace, lanes_of
 from .gram import Bundle, GramColumns, Sector
 
-# The rows of Y M meet a sparse matrix in parts of about this many columns, which stay in the cache.
-COLUMNS = 128
+# This many bumps are applied together, to as many values as fill these bytes, but to no fewer than these.
+_BUMPS = 3
+_SPREAD_BYTES = 2**19
+_LEAST_VALUES = 8 * ROWS
 
 
-class _SectorLink(NamedTuple):
-    """These sectors on the left all have the same bump covariances with one sector on the right."""
+class _Stack:
+    """Holds the covariances of a few `bumps` as one sparse matrix, whose rows run over (value, bump).
 
-    left: list[int]
+    Consecutive rows have nearly the same terms, so they are kept in sets that share them.
+    """
+
+    def __init__(self, bumps: range, covariances: list[sparse.csr_array], dtype: str) -> None:
+        self.bumps, (self.size, width) = bumps, covariances[0].shape
+        rows = sparse.vstack([each.astype(dtype) for each in covariances], format="csr")
+        rows = rows[np.arange(rows.shape[0]).reshape(len(bumps), -1).T.ravel()]
+        rows.resize(-(-rows.shape[0] // ROWS) * ROWS, width)
+        sets = rows.tobsr((ROWS, 1))
+        self._numbers, self._places = sets.data.T, sets.indices.astype(np.int32)
+        self._starts = sets.indptr
+        self._blocks: dict[tuple[range, int], tuple[Blocks, Blocks]] = {}
+
+    def _blocks_of(self, values: range, columns: int) -> tuple[Blocks, Blocks]:
+        first, stop = values.start * len(self.bumps), values.stop * len(self.bumps)
+        starts, bump = (
+            self._starts[first // ROWS : -(-stop // ROWS) + 1],
+            np.arange(len(self.bumps)),
+        )
+        return (
+            Blocks((0, 0), np.arange(len(starts) - 1), (0, ROWS), (starts[:-1], starts[1:])),
+            Blocks((0, bump), self.bumps.start + bump, (0, columns), (0, len(values))),
+        )
+
+    def add(self, left: Array, right: Array, room: Array, out: Array, upper: bool) -> None:
+        """Add T to `out` (bump, line, column, column), for two sides (line, column, value, lane)."""
+        lines, columns, _, lanes = right.shape
+        step = (room.shape[2] - 1) // _BUMPS
+        by_set = room[:, :, :-1].reshape(lines, columns, -1, ROWS, lanes).transpose(2, 0, 1, 3, 4)
+        by_bump = room[:, :, : step * len(self.bumps)].reshape(lines, columns, step, -1, lanes)
+        for first in range(0, self.size, step):
+            values = range(first, min(first + step, self.size))
+            key = values, left.shape[1]
+            if key not in self._blocks:
+                self._blocks[key] = self._blocks_of(*key)
+            spreading, summing = self._blocks[key]
+            combine([Stage(spreading, self._numbers, right[None], by_set)], places=self._places)
+            add_over_lanes(
+                summing, left[None, :, :, first:], by_bump.transpose(3, 0, 1, 2, 4), out, upper
+            )
+
+
+def _stacks(covariances: list[sparse.csr_array], dtype: str) -> list[_Stack]:
+    """Stack the bumps that link the same pixels, a few at a time."""
+    out = []
+    for _, alike in groupby(range(len(covariances)), key=lambda bump: covariances[bump].nnz):
+        bumps = list(alike)
+        for first in range(bumps[0], bumps[-1] + 1, _BUMPS):
+            some = range(first, min(first + _BUMPS, bumps[-1] + 1))
+            out.append(_Stack(some, [covariances[bump] for bump in some], dtype))
+    return out
+
+
+class _Link(NamedTuple):
+    """A link holds the bump covariances between a sector on the left and one on the right."""
+
+    left: int
     right: int
-    covariances: list[sparse.csr_array]
+    stacks: list[_Stack]
 
 
 @dataclass(frozen=True)
 class BumpProducts:
-    """Holds the bump covariances between the sectors of each product of two bundles."""
+    """Holds the links between the sectors of each product of two bundles."""
 
     bundles: list[Bundle]
-    nbump: int
-    links: dict[tuple[int, int], list[_SectorLink]]
+    links: dict[tuple[int, int], list[_Link]]
 
     @classmethod
-    def of(cls, columns: GramColumns) -> Self | None:
+    def of(cls, columns: GramColumns, dtype: str) -> Self | None:
         """Return what the products of some columns need, or None if no field has a tail."""
-        tails, dtype = columns.problem.sky.tails, columns.problem.dtype
+        tails = columns.problem.sky.tails
         if tails is None:
             return None
         field_of = {place[:2]: b for (_, b), place in columns.places.items()}
-        converted: dict[int, list[sparse.csr_array]] = {}
-        links = {}
+        known: dict[int, list[_Stack]] = {}
+        links: dict[tuple[int, int], list[_Link]] = {}
         for i, j in columns.by_product:
-            found: dict[tuple[int, int], _SectorLink] = {}
+            links[i, j] = []
             for left, right in np.ndindex(*(len(columns.bundles[k].sectors) for k in (i, j))):
-                if matrices := tails.covariances(field_of[i, left], field_of[j, right]):
-                    if id(matrices) not in converted:
-                        converted[id(matrices)] = [m.astype(dtype, copy=False) for m in matrices]
-                    link = _SectorLink([], right, converted[id(matrices)])
-                    found.setdefault((id(matrices), right), link).left.append(left)
-            links[i, j] = list(found.values())
-        return cls(columns.bundles, tails.nbump, links)
+                if i != j or left <= right:
+                    matrices = tails.covariances(field_of[i, left], field_of[j, right])
+                    if matrices and id(matrices) not in known:
+                        known[id(matrices)] = _stacks(matrices, dtype)
+                    links[i, j] += [_Link(left, right, known[id(matrices)])] if matrices else []
+        return cls(columns.bundles, links)
 
-    def between(self, i: int, j: int, rows: list[list[Array]]) -> Array:
-        """Return T for two bundles, with axes (bump, column, column).
+    def add(self, space: Workspace, i: int, j: int, sides: list[list[Array]], out: Array) -> None:
+        """Add T of two bundles to `out` (bump, line, column, column); for one, its upper triangle.
 
-        `rows` holds Y M at one multipole by bundle and sector, with axes (mu, place, value).
+        `sides` holds Y M by bundle and sector, with axes (line, column, value, lane), and with its
+        columns as `by_component` makes them.
         """
-        first, second = self.bundles[i], self.bundles[j]
-        out = np.zeros((self.nbump, first.width, second.width), rows[i][0].dtype)
-        step = max(1, COLUMNS // max(_width(sector) for sector in second.sectors))
-        for start in range(0, len(rows[i][0]), step):
-            sides = {
-                k: [
-                    by_component(
-                        x[start : start + step, :, : s.rings.size].transpose(2, 0, 1), s.rings.spin
-                    )
-                    for x, s in zip(rows[k], self.bundles[k].sectors, strict=True)
-                ]
-                for k in {i, j}
-            }
-            for link in self.links[i, j]:
-                right, columns = sides[j][link.right], _columns(second.sectors[link.right])
-                for target, covariance in zip(out, link.covariances, strict=False):
-                    spread = (covariance @ right.reshape(len(right), -1)).reshape(
-                        -1, right.shape[2]
-                    )
-                    for k in link.left:
-                        left = sides[i][k].reshape(len(spread), -1)
-                        target[_columns(first.sectors[k]), columns] += left.T @ spread
-        return out
+        for left, right, stacks in self.links[i, j]:
+            first, second = self.bundles[i].sectors[left], self.bundles[j].sectors[right]
+            room = space.take(bump_buffer(second, out.shape[1], out.dtype.name), out.dtype)
+            target = out[:, :, first.columns, second.columns]
+            for stack in stacks:
+                stack.add(sides[i][left], sides[j][right], room, target, (i, left) == (j, right))
+            del room  # a view would keep its buffer alive beside a larger one that replaces it
 
 
-def _width(sector: Sector) -> int:
-    return sector.count * sector.rings.ncomp
-
-
-def _columns(sector: Sector) -> slice:
-    return slice(sector.first, sector.first + _width(sector))
-
-
-def bump_bytes(bundles: list[Bundle], nbump: int, item: int) -> int:
-    """Count the most that one call of `between` holds: both sides, their copies and the products."""
-    most = 0
-    for bundle in bundles:
-        step = max(1, COLUMNS // max(map(_width, bundle.sectors)))
-        side = step * sum(_width(sector) * sector.rings.size for sector in bundle.sectors)
-        most = max(most, 4 * side + 3 * nbump * bundle.width**2)
-    return item * most
+def bump_buffer(sector: Sector, lines: int, dtype: str) -> Buffer:
+    """Describe S_j times some lines of a sector, with axes (line, column, value and bump, lane)."""
+    fitting = _SPREAD_BYTES // (LINE_BYTES * _BUMPS * lines * sector.width)
+    values = max(fitting // _LEAST_VALUES, 1) * _LEAST_VALUES
+    return Buffer("spread", (lines, sector.width, values * _BUMPS + 1, lanes_of(dtype)))

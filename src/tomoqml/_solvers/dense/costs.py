@@ -20,6 +20,7 @@ from .covariance_tiles import fill_bytes
 from .factors import FACTOR_THREAD_BYTES, factor_shapes
 from .gram import GramColumns
 from .kernel_shapes import KernelShapes
+from .outer_precision import outer_dtype
 from .ring_product import product_bytes
 from .sandwich import sandwich_numbers
 from .tiles import tiled_numbers
@@ -37,7 +38,7 @@ class PassCosts:
 
     def __init__(self, problem: Problem, groups: Groups, windows: bool) -> None:
         self.problem, self.columns = problem, GramColumns(problem, groups)
-        self.shapes = KernelShapes.of(self.columns, windows)
+        self.shapes = KernelShapes.of(self.columns, outer_dtype(self.columns) if windows else None)
         self._item, self._has_basis = (
             np.dtype(problem.dtype).itemsize,
             problem.derivatives.basis is not None,
@@ -53,22 +54,20 @@ class PassCosts:
         return self._item * math.prod(self.shapes.total) + 5 * 8 * self.shapes.nentry
 
     def slab_bytes(self, modes: int) -> int:
-        """Count the buffer of the largest slab."""
-        return 0 if self._has_basis else self._item * self.shapes.slab_numbers(modes)
+        """Count the buffer of the largest slab, and the tables that transform it."""
+        if self._has_basis:
+            return 0
+        return self._item * self.shapes.slab_numbers(modes) + self.shapes.table_bytes
 
     def thread_bytes(self, modes: int, tile: int) -> int:
         """Count one thread's buffers."""
-        return (
-            FACTOR_THREAD_BYTES
-            if self._has_basis
-            else self.shapes.thread_bytes(modes, tile, self._item)
-        )
+        return FACTOR_THREAD_BYTES if self._has_basis else self.shapes.thread_bytes(modes, tile)
 
     @property
     def operations(self) -> float:
         """This counts the floating-point operations of the two transforms and the Gram products."""
         stop, bundles = self.problem.bands.ell.stop, self.columns.bundles
-        top = self.shapes.spans(stop - 1)[-1].stop
+        top = stop if self.shapes.window is None else self.shapes.window.stop
         ell = np.array(self.problem.bands.ell, float)
         modes = 2 * ell + 2
         nmu = modes if top == stop else 2.0 * top
@@ -180,7 +179,7 @@ class Costs:
     def _tail_bytes(self) -> int:
         """Count the bump covariances, with the kernel's copy of them, and the fits of the spectra."""
         sky = self.problem.sky
-        per_entry = 12 if self.item == 8 else 20
+        per_entry = 12 + 3 * self.item
         fits = 8 * 3 * sky.nbump * (sky.lmax + 1) * len(self.near)
         return fits + per_entry * sum(each.entries for each in self.near)
 

@@ -4,17 +4,16 @@ Each P is a sum of products Y^T Y, so by the cyclic property of the trace F need
 between harmonics, H = Y M Y^T. Its entries are sums of products of two blocks of H (equations 34
 and 35), and tr(M P_A) is a sum over the diagonal of H. `gram` says which blocks meet.
 
-H is never stored. For each ell of a slab of Y M, the second side is transformed in spans that fit
-the cache, and Gram products add up over the modes. Swapping ell and ell' only swaps the two pairs
-(equation 36), so within the bands just ell' <= ell is computed. The multipoles outside the bands
-are computed for the windows. With few fields, a run of several ell goes through the transform
-together, as thin matrix products are slow.
+H is never stored. `slabs` makes some rows of Y M, and `second_side` transforms them and adds up their
+Gram products. Swapping the modes (ell, m) and (ell', m') only swaps the two pairs (equation 36), so
+within the bands just m' <= m is computed. The multipoles outside the bands serve only the windows.
+There all modes of a band are summed at once, and in single precision where that is enough.
 """
 
 import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
@@ -23,13 +22,17 @@ from ..._core.types import Array
 from ..._qml.bands import Bands
 from ..._runtime.tasks import Key, Runner, Summand, zeros
 from ..._runtime.threads import for_each
-from ..._runtime.workspace import Workspace, workspace
-from ..._sphere.rings import ORDERS_PER_PRODUCT
+from ..._runtime.workspace import Workspace, lanes_of, workspace
 from .bump_products import BumpProducts
-from .gram import Gram, GramColumns, Product
+from .gram import Gram, GramColumns
 from .kernel_shapes import KernelShapes
+from .line_transform import repeated
+from .second_side import Part, SecondSide, add_gram
 from .slabs import Slab, first_sides, pieces, slabs
 from .tiles import TiledMatrix
+
+#: A step does some work in a workspace, and returns the function that adds its result to a total.
+_Step = Callable[[Workspace], Callable[[Array], None]]
 
 
 @dataclass(frozen=True)
@@ -45,195 +48,190 @@ class Kernel:
         """These are the bands of the bandpowers."""
         return self.shapes.bands
 
-    def split(self, total: Array) -> tuple[Array, Array]:
-        """Return views of the sums of T (band, ell' or band, entry), and of tr H (band, column)."""
-        cut = total.shape[1] - self.shapes.width
-        return total[:, :cut].reshape(len(total), self.shapes.nsecond, -1), total[:, cut:]
-
     def add(self, slab: Slab, total: Array, buffer: Array, threads: int) -> None:
         """Add one slab, whose first side is in `buffer`."""
-        sides, runs = first_sides(buffer, self.shapes.bundles, slab), list(self._runs(slab))
-        added = {run.start: threading.Event() for run in runs}
+        steps = list(self._steps(slab, first_sides(buffer, self.shapes.bundles, slab)))
+        added = [threading.Event() for _ in steps]
 
-        def one(run: range) -> None:
+        def one(place: int) -> None:
             try:
                 with workspace() as space:
-                    values, traces = self._multipoles(space, sides, slab, run)
-                    # Only the multipoles of one band write to the same places. They take turns,
-                    # which also makes the rounding the same in every run.
-                    if run.stop in added and self.bands.of(run.stop) == self.bands.of(run[-1]):
-                        added[run.stop].wait()
-                    for place, ell in enumerate(run):
-                        self._commit(total, ell, values[:, place], traces[place])
+                    commit = steps[place](space)
+                    # Steps take turns at the total, which makes the rounding the same in every run.
+                    if place:
+                        added[place - 1].wait()
+                    commit(total)
             finally:
-                added[run.start].set()
+                added[place].set()
 
-        for_each(one, runs, threads)
+        for_each(one, range(len(steps)), threads)
 
-    def _runs(self, slab: Slab) -> Iterator[range]:
-        """Cover the slab's multipoles, from the dearest down."""
-        rest = slab.ell
-        while rest:
-            count = self.shapes.multipoles_per_call(slab.orders(rest[-1]))
-            yield rest[-count:]
-            rest = rest[:-count]
+    def _steps(self, slab: Slab, sides: list[list[Array]]) -> Iterator[_Step]:
+        """Yield the work on a slab. Steps of about the same length follow each other."""
+        shapes, step = self.shapes, self.shapes.lines_per_call
+        if shapes.outer or shapes.nbump:
+            most = step * lanes_of(shapes.outer_dtype) // lanes_of(shapes.dtype)
+            for band, edges in enumerate(pairwise(self.bands.edges)):
+                own = range(max(edges[0], slab.ell.start), min(edges[1], slab.ell.stop))
+                lines = [(line, ell) for line, present in slab.lines(own) for ell in present]
+                for first in range(0, len(lines), most):
+                    yield partial(self._outer, slab, sides, band, lines[first : first + most])
+        for stop in range(len(slab.ell), 0, -step):
+            yield partial(self._inner, slab, sides, slab.ell[max(stop - step, 0) : stop])
 
-    def _multipoles(
-        self, space: Workspace, sides: list[list[Array]], slab: Slab, run: range
-    ) -> tuple[Array, Array]:
-        """Return the entries (ell', ell, entry) and traces (ell, column) of the slab's modes in a run."""
-        shapes = self.shapes
-        values = space.take(shapes.values(run), sides[0][0].dtype)
-        traces, count = np.zeros((len(run), shapes.width)), slab.orders(run[-1])
-        calls = -(-count // shapes.orders_per_call)
-        for lo, hi in pairwise(2 * (count * call // calls) for call in range(calls + 1)):
-            sums, row = self._ring_sums(space, sides, slab, run, range(lo, hi)), 0
-            for span in shapes.spans(run[-1]):
-                h = [
-                    self._transformed(space, i, each, span, run, hi - lo)
-                    for i, each in enumerate(sums)
-                ]
-                for place, ell in enumerate(run if run[-1] in span else ()):
-                    same_mu = slice(2 * slab.m.start + lo, min(2 * slab.m.start + hi, 2 * ell + 2))
-                    diagonal = ell - span.start, same_mu, slice(None), place
-                    traces[place] += np.hstack([each[diagonal].trace(dtype=float) for each in h])
-                for product in self.gram.products:
-                    buffer = shapes.products(product.left, product.right, span, run)
-                    target = values[row : row + len(span), :, product.entries]
-                    _gram_product(
-                        space.take(buffer, values.dtype), product, h, span, target, fresh=lo == 0
-                    )
-                row += len(span)
-                # A view would keep its buffer alive beside a larger one that replaces it.
-                del h
-            del sums
+    @cached_property
+    def _inner_side(self) -> SecondSide:
+        return SecondSide(self.shapes, self.bands.ell, self.shapes.dtype)
+
+    @cached_property
+    def _outer_sides(self) -> list[SecondSide]:
+        return [SecondSide(self.shapes, ell, self.shapes.outer_dtype) for ell in self.shapes.outer]
+
+    @cached_property
+    def _rows(self) -> tuple[int, ...]:
+        """For each ell' from 0, this is its place among those that the total keeps apart."""
+        if (window := self.shapes.window) is None:
+            return tuple(map(self.bands.of, range(self.bands.ell.stop)))
+        return tuple(range(-window.start, len(window)))
+
+    @cached_property
+    def _weights(self) -> tuple[float, ...]:
+        """For each ell' from 0, this multiplies what goes there."""
+        if self.shapes.window is None:
+            return tuple(self.bands.shape.tolist())
+        return (1.0,) * self.shapes.window.stop
+
+    def _inner(
+        self, slab: Slab, sides: list[list[Array]], run: range, space: Workspace
+    ) -> Callable[[Array], None]:
+        """Take a run of a slab's multipoles with all ell' of the bands, for m' <= m."""
+        shapes, others = self.shapes, self.bands.ell
+        first, stop = self._rows[others[0]], self._rows[others[-1]] + 1
+        rows = tuple(row - first for row in self._rows)
+        products = self._zero_products(space, stop - first, len(run), shapes.dtype)
+        traces = np.zeros((len(run), shapes.width))
+        for line, ell in slab.lines(run):
+            own = [[side[line, slab.rows(ell)] for side in of_bundle] for of_bundle in sides]
+            m, present = slab.m[line], slice(ell.start - run.start, None)
+            for part in self._inner_side.parts(space, own, range(m, m + slab.m.step)):
+                if m in part.m:
+                    _add_traces(part, m, ell, traces[present])
+                for (left, right), out in zip(shapes.products, products, strict=True):
+                    add_gram(part, left, right, out[:, present], rows, self._weights)
+        values = self._entries(space, products)
+        mirrors = [self._mirror(values[:, place], others) for place in range(len(run))]
+
+        def commit(total: Array) -> None:
+            sums, of_traces = shapes.split(total)
+            for place, (ell, mirror) in enumerate(zip(run, mirrors, strict=True)):
+                band, shape = self.bands.of(ell), float(self.bands.shape[ell])
+                of_traces[band] += shape * traces[place]
+                sums[band, first:stop] += (
+                    values[:, place] if shape == 1 else shape * values[:, place]
+                )
+                weight = self._weights[ell]
+                sums[-len(mirror) :, self._rows[ell]] += mirror if weight == 1 else weight * mirror
+
+        return commit
+
+    def _mirror(self, values: Array, others: range) -> Array:
+        """Return what entries (ell' or band, entry) give to the bands of the `others`, with the pairs swapped."""
+        bands = self.bands
+        if self.shapes.window is not None and len(bands) < len(bands.ell):
+            edges = np.append(others.start, bands.edges[bands.edges > others.start])
+            shape = bands.shape[others.start :].astype(values.dtype)
+            values = np.array(
+                [shape[lo:hi] @ values[lo:hi] for lo, hi in pairwise(edges - others.start)]
+            )
+        return np.take(values, self.gram.transposed, axis=1)
+
+    def _outer(
+        self,
+        slab: Slab,
+        sides: list[list[Array]],
+        band: int,
+        lines: list[tuple[int, int]],
+        space: Workspace,
+    ) -> Callable[[Array], None]:
+        """Take some lines (m, ell) of one band with the multipoles outside the bands, and any bumps."""
+        shapes, packed = self.shapes, self._packed(space, slab, sides, lines)
+        above = self._rows[self.bands.ell[-1]] + 1
+        below = self._rows[self.bands.ell[0]]
+        rows = tuple(row if row < below else row - (above - below) for row in self._rows)
+        nrow = shapes.nsecond - (above - below)
+        products = self._zero_products(space, nrow, 1, shapes.outer_dtype)
+        # Every line adds to the same place.
+        shared = [repeated(out, len(packed[0][0])) for out in products]
+        for second in self._outer_sides:
+            for part in second.parts(space, packed):
+                for (left, right), out in zip(shapes.products, shared, strict=True):
+                    add_gram(part, left, right, out, rows, self._weights)
         if self.bumps is not None:
-            self._bump_entries(self.bumps, sides, slab, run, values[row:])
-        return values, traces
+            for (left, right), out in zip(shapes.products, shared, strict=True):
+                self.bumps.add(space, left, right, packed, out[nrow - shapes.nbump :])
+        values = self._entries(space, products)[:, 0]
 
-    def _bump_entries(
-        self, bumps: BumpProducts, sides: list[list[Array]], slab: Slab, run: range, out: Array
-    ) -> None:
-        """Set `out` (bump, ell, entry) to the entries of the slab's modes in a run."""
-        for place, ell in enumerate(run):
-            modes = ell - slab.ell.start, slice(2 * slab.orders(ell))
-            rows = [[side[modes] for side in of_bundle] for of_bundle in sides]
-            for product in self.gram.products:
-                flat = bumps.between(product.left, product.right, rows).reshape(len(out), -1)
-                target = out[:, place, product.entries]
-                target[...] = flat[:, product.direct]
-                target[:, : product.crossed.size] += flat[:, product.crossed]
+        def commit(total: Array) -> None:
+            sums = shapes.split(total)[0][band]
+            sums[:below] += values[:below]
+            sums[above:] += values[below:]
 
-    def _ring_sums(
-        self, space: Workspace, sides: list[list[Array]], slab: Slab, run: range, mu: range
+        return commit
+
+    def _packed(
+        self, space: Workspace, slab: Slab, sides: list[list[Array]], lines: list[tuple[int, int]]
     ) -> list[list[Array]]:
-        """Sum the rows of Y M at some of the slab's `mu` along rings, by bundle and sector."""
-        out: list[list[Array]] = []
-        for i, bundle in enumerate(self.shapes.bundles):
+        """Copy some lines in the precision of the windows, times the root of the band's shape."""
+        shapes, lanes = self.shapes, lanes_of(self.shapes.dtype)
+        per_line = lanes_of(shapes.outer_dtype) // lanes
+        count, out = -(-len(lines) // per_line), list[list[Array]]()
+        for i, bundle in enumerate(shapes.bundles):
             out.append([])
             for j, (sector, side) in enumerate(zip(bundle.sectors, sides[i], strict=True)):
-                rows = side[
-                    run.start - slab.ell.start : run.stop - slab.ell.start, mu.start : mu.stop
-                ]
-                if len(run) > 1:
-                    gathered = space.take(self.shapes.gathered(sector, run, len(mu)), side.dtype)
-                    for place, ell in enumerate(run):
-                        present = max(2 * slab.orders(ell) - mu.start, 0)
-                        gathered[:present, place], gathered[present:, place] = (
-                            rows[place, :present],
-                            0,
-                        )
-                    rows = gathered
-                sums = space.take(self.shapes.ring_sums(i, j, run, len(mu)), side.dtype)
-                sector.rings.fourier(
-                    rows.reshape(-1, sector.length).T, range(sums.shape[1] // 2), sums
-                )
-                out[i].append(sums)
+                packed = space.take(shapes.packed(i, j, count), shapes.outer_dtype)
+                size, half = sector.rings.size, sector.rings.size // 2
+                own, turned = np.split(packed[:, :, :size], [sector.count], axis=1)
+                own[-1, ..., lanes * (len(lines) - per_line * (count - 1)) :] = 0
+                for place, (line, ell) in enumerate(lines):
+                    target = own[place // per_line, ..., lanes * (place % per_line) :][..., :lanes]
+                    target[...] = side[line, ell - slab.ell.start, :, :size]
+                    if (shape := self.bands.shape[ell]) != 1:
+                        target *= np.sqrt(shape)
+                if turned.size:  # the bumps see a B mode as an E mode in (U, -Q)
+                    turned[:, :, :half] = own[:, :, half:]
+                    np.negative(own[:, :, :half], out=turned[:, :, half:])
+                out[i].append(packed)
         return out
 
-    def _transformed(
-        self, space: Workspace, i: int, sums: list[Array], span: range, run: range, nmu: int
-    ) -> Array:
-        """Sum bundle i over rings, which gives H with axes (ell', mu', mu, ell, column)."""
-        h = space.take(self.shapes.transformed(i, span, run, nmu), sums[0].dtype)
-        for sector, each in zip(self.shapes.bundles[i].sectors, sums, strict=True):
-            for component in range(sector.rings.ncomp):
-                first = sector.first + component * sector.count
-                out = h[..., first : first + sector.count]
-                sector.rings.legendre(each, range(span.stop), span, component, out)
-        return h.reshape(*h.shape[:2], nmu, len(run), -1)
-
-    def _commit(self, total: Array, ell: int, values: Array, trace: Array) -> None:
-        """Add the entries of (ell, ell') to the band of ell, and their mirror to that of ell'.
-
-        The rows of `values` run past ell to the end of its run, then above the bands, and then
-        over any bumps.
-        """
-        sums, traces = self.split(total)
-        bands, band = self.bands, self.bands.of(ell)
-        start = bands.ell.start if self.shapes.window is None else self.shapes.window.start
-        shape_at_ell = float(bands.shape[ell])
-        traces[band] += shape_at_ell * trace
-        below = self._by_band(values[bands.ell.start - start : ell - start], ell)
-        mirrored = np.take(below, self.gram.transposed, axis=1)
-        if self.shapes.window is None:
-            sums[band, : len(below)] += shape_at_ell * below
-            sums[band, band] += shape_at_ell**2 * values[ell - start]
-            sums[: len(below), band] += shape_at_ell * mirrored
-            return
-        sums[: len(below), ell - start] += mirrored
-        if shape_at_ell != 1:
-            values *= shape_at_ell
-        sums[band, : ell + 1 - start] += values[: ell + 1 - start]
-        above = sums[band, bands.ell.stop - start :]
-        above += values[len(values) - len(above) :]
-
-    def _by_band(self, values: Array, stop: int) -> Array:
-        """Sum rows, which run from the first multipole of the bands up to `stop`, into bands."""
-        bands = self.bands
-        if len(bands) == len(bands.ell):
-            return values
-        edges = np.append(bands.edges[bands.edges < stop], stop)
-        shape, first = bands.shape.astype(values.dtype), bands.ell.start
-        out = np.empty((len(edges) - 1, values.shape[1]), values.dtype)
-        for row, (lo, hi) in zip(out, pairwise(edges), strict=True):
-            np.matmul(shape[lo:hi], values[lo - first : hi - first], out=row)
+    def _zero_products(self, space: Workspace, rows: int, lines: int, dtype: str) -> list[Array]:
+        out = [
+            space.take(self.shapes.gram(place, rows, lines), dtype)
+            for place in range(len(self.shapes.products))
+        ]
+        for each in out:
+            each.fill(0)
         return out
 
-
-def _gram_product(
-    room: Array, product: Product, h: list[Array], span: range, out: Array, fresh: bool
-) -> None:
-    """Set `out` (ell', ell, entry) to the entries of one product of bundles, or add them to it.
-
-    The products are formed in `room`, for as many ell' at a time as that holds.
-    """
-    left, right = (
-        each.reshape(len(span), -1, *each.shape[3:]).swapaxes(1, 2)
-        for each in (h[product.left], h[product.right])
-    )
-    batch = ORDERS_PER_PRODUCT if left.shape[3] < 32 else ORDERS_PER_PRODUCT // 2
-    left, nmu = left.swapaxes(2, 3), h[0].shape[2]
-    for first in range(0, len(span), len(room)):
-        stop = min(first + len(room), len(span))
-        gram, lo = room[: stop - first], first
-        while lo < stop:
-            # Within a batch of multipoles, the transform has written zeros wherever m' > ell'.
-            hi = min(lo + batch - span[lo] % batch, stop)
-            rows = slice(2 * (span[hi - 1] + 1) * nmu)
-            np.matmul(
-                left[lo:hi, ..., rows], right[lo:hi, :, rows], out=gram[lo - first : hi - first]
-            )
-            lo = hi
-        flat, target = gram.reshape(*gram.shape[:2], -1), out[first:stop]
-        if fresh:
+    def _entries(self, space: Workspace, products: list[Array]) -> Array:
+        """Read the entries (row, line, entry) from Gram products."""
+        values = space.take(self.shapes.values(*products[0].shape[:2]), products[0].dtype)
+        for product, gram in zip(self.gram.products, products, strict=True):
+            flat, target = gram.reshape(*gram.shape[:2], -1), values[..., product.entries]
             np.take(flat, product.direct, axis=2, out=target, mode="clip")
-        else:
-            target += np.take(flat, product.direct, axis=2, mode="clip")
-        if product.crossed.size:
-            target[..., : product.crossed.size] += np.take(
-                flat, product.crossed, axis=2, mode="clip"
-            )
+            if product.crossed.size:
+                crossed = np.take(flat, product.crossed, axis=2, mode="clip")
+                target[..., : product.crossed.size] += crossed
+        return values
+
+
+def _add_traces(part: Part, m: int, ell: range, out: Array) -> None:
+    """Add the diagonal of H to `out` (ell, column), from the part whose m' are those of the lanes."""
+    for place, own in enumerate(ell):
+        if own in part.ell:
+            modes = slice(2 * (m - part.m.start), 2 * (min(own + 1, part.m.stop) - part.m.start))
+            squares = (h[own - part.ell.start, place, :, modes] for h in part.values)
+            # This part is scaled so that its products count half.
+            out[place] += np.sqrt(2) * np.hstack([h.trace(0, 1, 2, float) for h in squares])
 
 
 def accumulate(
@@ -246,12 +244,12 @@ def accumulate(
     done: Callable[[float], None],
 ) -> None:
     """Store the kernel's total over all modes under `key`, from slabs of up to `modes` modes."""
-    every = slabs(kernel.bands, modes)
+    every = slabs(kernel.bands, modes, lanes_of(matrix.dtype))
     size = kernel.shapes.slab_numbers(modes)
     summands = (
         Summand(size, list(pieces(columns, matrix, slab)), partial(kernel.add, slab))
         for slab in every
     )
-    costs = np.cumsum([slab.cost for slab in every])
+    costs = np.cumsum([slab.modes for slab in every])
     shares = iter(costs / costs[-1])
     runner.fold(zeros(key, kernel.shapes.total, matrix.dtype), summands, lambda: done(next(shares)))

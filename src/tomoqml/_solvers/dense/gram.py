@@ -15,7 +15,7 @@ out, so F splits into one block for each pair of groups.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +25,6 @@ from ..._qml.amplitudes import pair_index
 from ..._qml.groups import Groups, linked_sets, same_group
 from ..._qml.problem import Problem
 from ..._qml.sky import Sky
-from ..._runtime.workspace import padded_length
 from ..._sphere.rings import Rings
 
 # Small groups share a bundle of up to this many columns: one product beats many tiny ones.
@@ -43,8 +42,18 @@ class Sector(NamedTuple):
 
     @property
     def length(self) -> int:
-        """This is the length of a row of Y M over the sector's pixels, with its padding."""
-        return padded_length(self.rings.size, 16)
+        """This is the number of lines in a row of Y M. It is odd, so that rows fall in different sets of the cache."""
+        return self.rings.size | 1
+
+    @property
+    def width(self) -> int:
+        """This is the number of its columns."""
+        return self.count * self.rings.ncomp
+
+    @property
+    def columns(self) -> slice:
+        """These are its columns in the bundle."""
+        return slice(self.first, self.first + self.width)
 
 
 class Bundle(NamedTuple):
@@ -90,6 +99,13 @@ def blocks_of(groups: Groups, wanted: Array) -> list[tuple[int, int]]:
     member = np.array([np.isin(np.arange(len(wanted)), group) for group in groups], int)
     touched = member @ (wanted | wanted.T) @ member.T
     return [(int(g), int(h)) for g, h in np.argwhere(np.triu(touched))]
+
+
+def _flat_indices(width: int, is_symmetric: bool, rows: Array, columns: Array) -> Array:
+    """Return where some entries lie in a Gram product. Of a symmetric one, the upper triangle is read."""
+    if is_symmetric:
+        rows, columns = np.minimum(rows, columns), np.maximum(rows, columns)
+    return np.asarray((rows * width + columns).ravel())
 
 
 class GramColumns:
@@ -168,9 +184,10 @@ class GramColumns:
             for g, h in blocks:
                 block = block_pairs(sky, self.groups[g], self.groups[h])
                 a, c = block.T
-                direct.append((left[a[:, None], a] * width + right[c[:, None], c]).ravel())
+                flat = partial(_flat_indices, width, i == j)
+                direct.append(flat(left[a[:, None], a], right[c[:, None], c]))
                 if g == h:
-                    crossed.append((left[a[:, None], c] * width + right[c[:, None], a]).ravel())
+                    crossed.append(flat(left[a[:, None], c], right[c[:, None], a]))
                 index, n = pair_index(block, sky.ncomp), len(block)
                 pairs.append(np.stack([np.repeat(index, n), np.tile(index, n)], axis=1))
                 transposed.append(total + np.arange(n * n).reshape(n, n).T.ravel())

@@ -3,34 +3,33 @@
 The kernel allocates from these shapes, and the planner counts the same ones.
 """
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
+from ..._core.types import Array
 from ..._qml.bands import Bands
-from ..._runtime.workspace import Buffer, workspace_bytes
-from .bump_products import bump_bytes
+from ..._runtime.workspace import LINE_BYTES, Buffer, lanes_of, workspace_bytes
+from .bump_products import bump_buffer
 from .gram import Bundle, GramColumns, Sector
+from .line_transform import transform_bytes
 from .slabs import first_side_sums, leading_slabs
 from .tiles import longest_segment
 
-# Numbers in the part of H that one call of the second transform makes.
-_TRANSFORMED = 2**23
-# A run of multipoles is at most this long. Its columns number at most this times the top ell, as
-# only a large job repays the first touch of wide buffers.
-_RUN = 8
-_RUN_WIDTH = 1.25
-# Numbers in the Gram products that are held before their entries are read.
-_PRODUCTS = 2**17
+# This many values of m' are transformed together. It is a multiple of those in a line.
+_ORDERS = 48
+# Lines are transformed together until they make this many with their columns, to share the tables.
+_LINES = 16
 
 
 @dataclass(frozen=True)
 class KernelShapes:
-    """Gives the shapes for some bundles of columns. `nmu` counts the modes of each ell in one call."""
+    """Gives the shapes for some bundles of columns."""
 
     bundles: list[Bundle]
+    #: The pairs of bundles whose Gram products are taken.
+    products: list[tuple[int, int]]
     #: The number of pairs of pairs that are summed.
     nentry: int
     bands: Bands
@@ -38,15 +37,24 @@ class KernelShapes:
     window: range | None
     #: With windows, the number of bumps that follow those multipoles.
     nbump: int
+    #: The precision of the matrix, and that of the windows outside the bands.
+    dtype: str
+    outer_dtype: str
 
     @classmethod
-    def of(cls, columns: GramColumns, windows: bool) -> Self:
-        """Return the shapes of a pass over the given columns."""
-        problem = columns.problem
-        nentry = sum(columns.block_size(*block) ** 2 for block in columns.blocks)
-        window = range(problem.deprojection.below, problem.sky.last_harmonic + 1)
-        nbump = problem.sky.nbump if windows else 0
-        return cls(columns.bundles, nentry, problem.bands, window if windows else None, nbump)
+    def of(cls, columns: GramColumns, outer_dtype: str | None) -> Self:
+        """Return the shapes of a pass over the given columns. It has windows if they have a precision."""
+        problem, sky = columns.problem, columns.problem.sky
+        return cls(
+            columns.bundles,
+            list(columns.by_product),
+            sum(columns.block_size(*block) ** 2 for block in columns.blocks),
+            problem.bands,
+            range(problem.deprojection.below, sky.last_harmonic + 1) if outer_dtype else None,
+            sky.nbump if outer_dtype else 0,
+            problem.dtype,
+            outer_dtype or problem.dtype,
+        )
 
     @cached_property
     def width(self) -> int:
@@ -58,6 +66,15 @@ class KernelShapes:
         """These are the sectors of all bundles."""
         return [sector for bundle in self.bundles for sector in bundle.sectors]
 
+    @cached_property
+    def outer(self) -> list[range]:
+        """These are the multipoles of the windows below the bands and above them."""
+        if self.window is None:
+            return []
+        ell = self.bands.ell
+        both = range(self.window.start, ell.start), range(ell.stop, self.window.stop)
+        return [each for each in both if each]
+
     @property
     def nsecond(self) -> int:
         """This is the number of multipoles ell' and bumps, or of bands, that the total keeps apart."""
@@ -68,6 +85,18 @@ class KernelShapes:
         """The total has a row for each band: its sums by (ell' or band, entry), then its traces."""
         return len(self.bands), self.nsecond * self.nentry + self.width
 
+    def split(self, total: Array) -> tuple[Array, Array]:
+        """Return views of the sums of T (band, ell' or band, entry), and of tr H (band, column)."""
+        cut = total.shape[1] - self.width
+        return total[:, :cut].reshape(len(total), self.nsecond, -1), total[:, cut:]
+
+    @cached_property
+    def table_bytes(self) -> int:
+        """This counts the tables of the second side, in the precision of the matrix."""
+        every = {sector.rings for sector in self.sectors}
+        parts = [self.bands.ell, *self.outer]
+        return sum(transform_bytes(rings, ell, self.dtype) for rings in every for ell in parts)
+
     @cached_property
     def numbers_per_mode(self) -> int:
         """This is the size of one row of Y M, over all columns."""
@@ -75,83 +104,75 @@ class KernelShapes:
 
     def slab_numbers(self, modes: int) -> int:
         """Return the size of the buffer that holds Y M for any slab of up to `modes` modes."""
-        return max(slab.modes for slab in leading_slabs(self.bands, modes)) * self.numbers_per_mode
+        every = leading_slabs(self.bands, modes, lanes_of(self.dtype))
+        return max(slab.modes for slab in every) * self.numbers_per_mode
 
     @property
-    def orders_per_call(self) -> int:
-        """This many values of m are transformed together."""
-        return max(1, _TRANSFORMED // (4 * self.width * self.bands.ell.stop**2))
+    def lines_per_call(self) -> int:
+        """This many lines of Y M are transformed together."""
+        return -(-_LINES // self.width)
 
-    def multipoles_per_call(self, orders: int) -> int:
-        """Return how many values of ell make a run, if each has this many `orders` m."""
-        most = min(
-            int(_RUN_WIDTH * self.bands.ell.stop / (2 * self.width)), 2 * self.orders_per_call
-        )
-        return min(max(most // orders, 1), _RUN)
+    def chunks(self, m: range) -> list[range]:
+        """Cut some values of m' into chunks, which are transformed apart."""
+        return [m[first : first + _ORDERS] for first in range(0, len(m), _ORDERS)]
 
-    def spans(self, ell: int) -> list[range]:
-        """Return the multipoles ell' that are paired with `ell`, in spans that are transformed apart."""
-        if self.window is None:
-            return [range(self.bands.ell.start, ell + 1)]
-        above = range(self.bands.ell.stop, self.window.stop)
-        step = max(self.bands.ell.stop // 2, 16)
-        return [range(self.window.start, ell + 1)] + [
-            above[i : i + step] for i in range(0, len(above), step)
-        ]
+    def sums(self, sector: Sector, m: range, dtype: str) -> Buffer:
+        """Describe one line of Y M, summed along rings: (mu', node, lane)."""
+        return Buffer("sums", (2 * len(m), sector.rings.distinct_nodes | 1, lanes_of(dtype)))
 
-    def values(self, run: range) -> Buffer:
-        """Describe the sums of one run, with axes (ell' or bump, ell, entry)."""
-        nrow = sum(map(len, self.spans(run[-1]))) + self.nbump
-        return Buffer("values", (nrow, len(run), self.nentry))
-
-    def gathered(self, sector: Sector, run: range, nmu: int) -> Buffer:
-        """Describe the rows of Y M of a run of several ell, with axes (mu, ell, place, pixel)."""
-        return Buffer("gathered", (nmu, len(run), sector.count, sector.length))
-
-    def ring_sums(self, i: int, j: int, run: range, nmu: int) -> Buffer:
-        """Describe those rows of sector j of bundle i, summed along rings: (node, mu', the rest)."""
-        sector, stop = self.bundles[i].sectors[j], self.spans(run[-1])[-1].stop
-        shape = (sector.rings.nnode, 2 * stop, nmu * len(run) * sector.count)
-        return Buffer(("sums", i, j), shape, is_padded=True)
-
-    def transformed(self, i: int, span: range, run: range, nmu: int) -> Buffer:
-        """Describe H for bundle i, with axes (ell', mu', mu and ell as one, column)."""
-        shape = (len(span), 2 * span.stop, nmu * len(run), self.bundles[i].width)
+    def transformed(self, i: int, m: range, span: range, lines: int, dtype: str) -> Buffer:
+        """Describe H for bundle i, with axes (ell', line, column, mu', lane)."""
+        shape = (len(span), lines, self.bundles[i].width, 2 * len(m) + 1, lanes_of(dtype))
         return Buffer(("transformed", i), shape, is_padded=True)
 
-    def products(self, left: int, right: int, span: range, run: range) -> Buffer:
-        """Describe the Gram products of two bundles for a few ell', with axes (ell', ell, column, column)."""
-        each = (len(run), self.bundles[left].width, self.bundles[right].width)
-        return Buffer("products", (min(max(1, _PRODUCTS // math.prod(each)), len(span)), *each))
+    def gram(self, place: int, rows: int, lines: int) -> Buffer:
+        """Describe one of the `products`, with axes (ell' or band or bump, line, column, column)."""
+        widths = (self.bundles[i].width for i in self.products[place])
+        return Buffer(("gram", place), (rows, lines, *widths))
 
-    def thread_bytes(self, modes: int, tile: int, item: int) -> int:
+    def values(self, rows: int, lines: int) -> Buffer:
+        """Describe the entries that are read from those."""
+        return Buffer("values", (rows, lines, self.nentry))
+
+    def packed(self, i: int, j: int, lines: int) -> Buffer:
+        """Describe Y M of a sector in the precision of the windows: (line, column, value, lane)."""
+        sector = self.bundles[i].sectors[j]
+        columns = sector.width if self.nbump else sector.count
+        return Buffer(("packed", i, j), (lines, columns, sector.length, lanes_of(self.outer_dtype)))
+
+    def thread_bytes(self, modes: int, tile: int) -> int:
         """Count the most that one thread holds, for slabs of `modes` modes and tiles of side `tile`."""
-        orders = max(len(slab.m) for slab in leading_slabs(self.bands, modes))
+        lanes = lanes_of(self.dtype)
+        lines = max(len(slab.m) for slab in leading_slabs(self.bands, modes, lanes))
         buffers = [
-            first_side_sums(s.rings, orders, longest_segment(s.rings.nside, tile))
+            first_side_sums(s.rings, lines, longest_segment(s.rings.nside, tile))
             for s in self.sectors
         ]
-        # Runs are shorter the more orders they have, so each length has one largest nmu.
-        most_nmu = {
-            self.multipoles_per_call(n): 2 * min(n, self.orders_per_call)
-            for n in range(1, orders + 1)
-        }
-        for length, nmu in most_nmu.items():
-            buffers += self._buffers(self.bands.ell[-length:], nmu)
-        # Entries are copied out of the products, and thrice by band on their way to the total.
-        copies = 2 * max(buffer.size(item) for buffer in buffers if buffer.name == "products")
-        copies += bump_bytes(self.bundles, self.nbump, item) if self.nbump else 0
-        return workspace_bytes(buffers, item) + copies + 3 * item * len(self.bands) * self.nentry
+        # Entries are copied out of a product, and twice more on their way to the total.
+        item, nodes = LINE_BYTES // lanes, max(sector.rings.nnode for sector in self.sectors)
+        copies = 2 * item * max(self._inner_rows, len(self.bands)) * self.nentry
+        factors = 3 * LINE_BYTES * len(self.bands.ell) * nodes
+        return workspace_bytes([*buffers, *self._buffers()], item) + copies + factors
 
-    def _buffers(self, run: range, nmu: int) -> Iterator[Buffer]:
-        """Yield every buffer that one call for a run takes."""
-        spans = self.spans(run[-1])
-        yield self.values(run)
+    @property
+    def _inner_rows(self) -> int:
+        return len(self.bands if self.window is None else self.bands.ell)
+
+    def _buffers(self) -> Iterator[Buffer]:
+        """Yield the largest buffers of the second side, with their lines in the precision of the matrix."""
+        lines, lanes = self.lines_per_call, lanes_of(self.dtype)
+        top = self.bands.ell.stop if self.window is None else self.window.stop
+        m = range(min(_ORDERS, top))
+        for rows, count in ((self._inner_rows, lines), (self.nsecond, 1)):
+            yield self.values(rows, count)
+            yield from (self.gram(place, rows, count) for place in range(len(self.products)))
         for i, bundle in enumerate(self.bundles):
+            longest = max([self.bands.ell, *self.outer], key=len)
+            yield self.transformed(i, m, longest, lines, self.dtype)
             for j, sector in enumerate(bundle.sectors):
-                yield self.ring_sums(i, j, run, nmu)
-                if len(run) > 1:
-                    yield self.gathered(sector, run, nmu)
-            for span in spans:
-                yield self.transformed(i, span, run, nmu)
-                yield self.products(i, i, span, run)
+                yield self.sums(sector, m, self.dtype)
+                if self.outer or self.nbump:
+                    packed = self.packed(i, j, lines)
+                    yield packed._replace(shape=(*packed.shape[:-1], lanes))
+                if self.nbump:
+                    yield bump_buffer(sector, lines, self.dtype)

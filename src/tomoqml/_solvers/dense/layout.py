@@ -10,6 +10,7 @@ from ..._qml.groups import Groups
 from ..._qml.noise_traces import noise_bytes
 from ..._qml.statistics import batch_bytes
 from ..._runtime.site import Resources
+from ..._runtime.workspace import lanes_of
 from .costs import Costs, PassCosts
 
 # What BLAS, the allocator and modules that load later add to a process.
@@ -150,7 +151,7 @@ def _roomy(costs: Costs, resources: Resources, tile: int) -> Layout:
         if resources.workers:
             modes = min(modes // 2, problem.bands.ell.stop**2 // (2 * resources.workers))
         # A slab with only part of one m would repeat its sums along rings.
-        return max(int(modes), 2 * len(problem.bands.ell))
+        return max(int(modes), lanes_of(problem.dtype) * len(problem.bands.ell))
 
     first = slab_modes(costs.first, problem.groups)
     return Layout(tile, first, slab_modes(costs.second, problem.joined_groups))

@@ -24,6 +24,7 @@ from .factors import FactorSums, factor_shapes, factor_sums
 from .fisher import Kernel, accumulate
 from .gram import GramColumns
 from .kernel_shapes import KernelShapes
+from .outer_precision import amplifies_rounding, outer_dtype
 from .tiles import TiledMatrix
 
 
@@ -52,10 +53,8 @@ class Pass:
         """Do the work, in slabs of up to `modes` modes, and call `done` with the share finished."""
         runner, problem, basis = self._runner, self._problem, self._problem.derivatives.basis
         if basis is None:
-            gram, self._entries = self._columns.entries()
-            bumps = BumpProducts.of(self._columns) if self._windows else None
-            self._kernel = Kernel(gram, KernelShapes.of(self._columns, self._windows), bumps)
-            accumulate(runner, self._key, self._matrix, self._columns, self._kernel, modes, done)
+            self._modes = modes
+            self._accumulate(runner, outer_dtype(self._columns) if self._windows else None, done)
             return
 
         def flat() -> Array:
@@ -63,6 +62,13 @@ class Pass:
             return np.concatenate(sums, axis=None)
 
         runner.note(self._key, flat)
+
+    def _accumulate(self, runner: Runner, outer: str | None, done: Callable[[float], None]) -> None:
+        columns = self._columns
+        gram, self._entries = columns.entries()
+        self._shapes = KernelShapes.of(columns, outer)
+        kernel = Kernel(gram, self._shapes, BumpProducts.of(columns, outer) if outer else None)
+        accumulate(runner, self._key, self._matrix, columns, kernel, self._modes, done)
 
     def run_noise(self, start: Callable[[], Callable[[float], None]]) -> None:
         """Take the traces of any free noise levels. `start` begins their stage of the progress."""
@@ -73,13 +79,33 @@ class Pass:
             runner.note(self._noise_key, lambda: np.concatenate(noise_traces(*arguments), None))
 
     def collect(self) -> Traces:
-        """Take the sums out of the store, and sort them into blocks over the user's amplitudes."""
-        problem, traces = self._problem, self._collect_bandpowers()
-        if not problem.index.extras:
+        """Take the sums out of the store, and sort them into blocks over the user's amplitudes.
+
+        If F shows that the windows were not precise enough, this repeats the pass.
+        """
+        problem, noise = self._problem, None
+        if problem.index.extras:
+            total = self._taken(self._runner, self._noise_key)
+            noise = NoiseTraces(*_unflattened(total, noise_shapes(problem, self._windows)))
+        traces = self._with_noise(self._bandpowers(self._runner), noise)
+        is_rounded = problem.derivatives.basis is None and self._shapes.outer_dtype != problem.dtype
+        if is_rounded and amplifies_rounding(traces.matrix):
+            del traces
+            with self._runner.scratch() as runner:
+                self._accumulate(runner, problem.dtype, lambda share: None)
+                traces = self._with_noise(self._bandpowers(runner), noise)
+        return traces
+
+    @staticmethod
+    def _taken(runner: Runner, key: Key) -> Array:
+        total = runner.fetch(key)
+        runner.drop([key])
+        return total
+
+    def _with_noise(self, traces: Traces, noise: NoiseTraces | None) -> Traces:
+        if noise is None:
             return traces
-        total = self._runner.fetch(self._noise_key)
-        noise = NoiseTraces(*_unflattened(total, noise_shapes(problem, self._windows)))
-        self._runner.drop([self._noise_key])
+        problem = self._problem
         coupling = (
             traces.coupling
             if self._windows
@@ -94,13 +120,12 @@ class Pass:
             np.append(traces.q_mean, noise.q_mean),
         )
 
-    def _collect_bandpowers(self) -> Traces:
-        total = self._runner.fetch(self._key)
-        self._runner.drop([self._key])
+    def _bandpowers(self, runner: Runner) -> Traces:
+        total = self._taken(runner, self._key)
         if self._problem.derivatives.basis is not None:
             return self._collect_factors(total)
-        arguments = (self._columns, self._kernel, self._entries, total)
-        q_mean = assemble.q_mean(self._columns, self._kernel, total)
+        arguments = (self._columns, self._shapes, self._entries, total)
+        q_mean = assemble.q_mean(self._columns, self._shapes, total)
         if self._windows:
             return Traces(*assemble.fisher_and_coupling(*arguments), q_mean)
         return Traces(assemble.q_covariance(*arguments), [], q_mean)
