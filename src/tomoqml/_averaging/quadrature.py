@@ -121,8 +121,7 @@ def _by_latitude(theta: Array, weight: Array) -> tuple[Array, Array]:
 
 def _lagrange(nodes: Array, theta: Array) -> Array:
     """Return Lagrange's polynomials at `theta` (pixel, subpixel), with axes (pixel, node, subpixel)."""
-    out = np.ones((len(theta), len(nodes), theta.shape[1]))
-    for k, node in enumerate(nodes):
-        for other in np.delete(nodes, k):
-            out[:, k] *= (theta - other) / (node - other)
-    return out
+    distinct, place = np.unique(theta, return_inverse=True)
+    is_own = np.eye(len(nodes), dtype=bool)
+    ratios = (distinct[:, None, None] - nodes) / np.where(is_own, 1, nodes[:, None] - nodes)
+    return np.asarray(np.prod(ratios, axis=2, where=~is_own)[place.reshape(theta.shape)].mT)

@@ -131,10 +131,10 @@ class Code:
         for_reading, into_every_cache, of_data = _LANE(0), _LANE(3), _LANE(1)
         self.builder.call(function, [pointer, for_reading, into_every_cache, of_data])
 
-    def shuffled(self, vector: Any, lanes: Sequence[int]) -> Any:
-        """Return a vector of some lanes of another."""
+    def shuffled(self, vector: Any, lanes: Sequence[int], second: Any = None) -> Any:
+        """Return some lanes of a vector. Those of any `second` vector are counted after its own."""
         order = ir.VectorType(_LANE, len(lanes))([_LANE(lane) for lane in lanes])
-        return self.builder.shuffle_vector(vector, vector.type(None), order)
+        return self.builder.shuffle_vector(vector, second or vector.type(None), order)
 
     def spread(self, number: Any) -> Any:
         """Return a vector that has one number in every lane."""
