@@ -50,7 +50,10 @@ class WaveGrid:
         padded, numbers = -(-size // PADDING) * PADDING, self.step * np.arange(n, dtype=np.float32)
         points, shares = (_padded(each, padded) for each in (points, shares))
         step = min(max(_WAVE_NUMBERS // (4 * n * (padded + n)), 1), count)
-        room, sums = aligned((step, 2, 2, n, padded), np.float32), np.empty((step, 2 * n, 2 * n), np.float32)
+        room, sums = (
+            aligned((step, 2, 2, n, padded), np.float32),
+            np.empty((step, 2 * n, 2 * n), np.float32),
+        )
         out = np.empty((count, n, 2 * n - 1), np.complex64)
         for first in range(0, count, step):
             some, length = slice(first, first + step), min(step, count - first)

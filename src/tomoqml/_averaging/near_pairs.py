@@ -5,7 +5,7 @@ subpixels of p and of each neighbour q are projected on the plane at p and trans
 `integrand` does the rest. No subpixels are merged, so edges and holes count at their true size.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from itertools import pairwise
 from weakref import WeakKeyDictionary
@@ -35,50 +35,82 @@ _known: WeakKeyDictionary[Means, dict[tuple[object, ...], list[sparse.csr_array]
 )
 
 
-def bump_covariances(
-    a: AveragedField,
-    b: AveragedField,
-    basis: TailBasis,
-    done: Callable[[float], None] = lambda share: None,
-) -> list[sparse.csr_array]:
-    """Return, for each bump, the covariance (value of a, value of b) of the two E modes or scalars.
+#: This names the covariances of some bumps between two fields.
+Request = tuple[AveragedField, AveragedField, TailBasis]
+_Spins = tuple[int, int]
 
-    If they are not known yet, `done` is called with the share of the work that is finished.
-    """
+
+def bump_covariances(
+    a: AveragedField, b: AveragedField, basis: TailBasis
+) -> list[sparse.csr_array]:
+    """Return, for each bump, the covariance (value of a, value of b) of the two E modes or scalars."""
+    if _recalled(a, b, basis) is None:
+        prepare([(a, b, basis)], lambda share: None)
+    return _known[a.means][a.spin, b.means.digest, b.spin, basis]
+
+
+def _recalled(
+    a: AveragedField, b: AveragedField, basis: TailBasis
+) -> list[sparse.csr_array] | None:
     known, key = _known.setdefault(a.means, {}), (a.spin, b.means.digest, b.spin, basis)
-    if key not in known:
-        mirrored = _known.get(b.means, {}).get((b.spin, a.means.digest, a.spin, basis))
-        if mirrored is None:
-            levels, matrices = levels_of(a, b, basis), list[sparse.csr_array]()
-            for count, level in enumerate(levels, 1):
-                matrices += _matrices(a, b, basis, level)
-                done(count / len(levels))
-            known[key] = matrices
-        else:
-            known[key] = [each.T for each in mirrored]
-    return known[key]
+    mirrored = _known.get(b.means, {}).get((b.spin, a.means.digest, a.spin, basis))
+    if key not in known and mirrored is not None:
+        known[key] = [each.T for each in mirrored]
+    return known.get(key)
+
+
+def sharing_transforms(requests: Iterable[Request]) -> list[list[Request]]:
+    """Group the requests that differ only in their spins, and have the same levels."""
+    groups: dict[object, list[Request]] = {}
+    for a, b, basis in requests:
+        key = a.means, b.means, basis, bool(a.spin and b.spin)
+        groups.setdefault(key, []).append((a, b, basis))
+    return list(groups.values())
+
+
+def prepare(requests: Iterable[Request], done: Callable[[float], None]) -> None:
+    """Find the covariances that are not known yet, and call `done` with the share that is finished."""
+    groups = sharing_transforms(each for each in requests if _recalled(*each) is None)
+    for finished, group in enumerate(groups):
+        (a, b, basis), levels = group[0], levels_of(*group[0])
+        found: dict[_Spins, list[sparse.csr_array]] = {(x.spin, y.spin): [] for x, y, _ in group}
+        for count, level in enumerate(levels, 1):
+            for spins, matrices in _matrices(a.means, b.means, list(found), basis, level):
+                found[spins] += matrices
+            done((finished + count / len(levels)) / len(groups))
+        for (first, second), matrices in found.items():
+            _known[a.means][first, b.means.digest, second, basis] = matrices
 
 
 def _matrices(
-    a: AveragedField, b: AveragedField, basis: TailBasis, level: Level
-) -> Iterator[sparse.csr_array]:
-    """Yield a level's matrices. Of two pixels, the one further north has the tangent plane."""
-    p, q = near_pixels(a.means, b.means, level.distance)
-    (theta_p, phi_p), (theta_q, phi_q) = _centres(a.means, p), _centres(b.means, q)
+    a: Means, b: Means, spins: list[_Spins], basis: TailBasis, level: Level
+) -> Iterator[tuple[_Spins, list[sparse.csr_array]]]:
+    """Yield a level's matrices for each pair of spins. Of two pixels, the one further north has the tangent plane."""
+    p, q = near_pixels(a, b, level.distance)
+    (theta_p, phi_p), (theta_q, phi_q) = _centres(a, p), _centres(b, q)
     p_leads = (theta_p < theta_q) | ((theta_p == theta_q) & (phi_p <= phi_q))
-    values = np.empty((len(p), len(basis.widths[level.bumps]), a.ncomp, b.ncomp))
-    values[p_leads] = _integrals(a, b, p[p_leads], q[p_leads], basis, level)
     others = np.flatnonzero(~p_leads)
-    others = others[np.lexsort((p[others], q[others]))]
-    if a == b:
-        values[others] = values[p_leads & (p != q)].mT
+    others, swapped = others[np.lexsort((p[others], q[others]))], [each[::-1] for each in spins]
+    if a is b:
+        leading = _integrals(a, b, p[p_leads], q[p_leads], {*spins, *swapped}, basis, level)
+        trailing = {each: leading[each][(p != q)[p_leads]] for each in swapped}
     else:
-        values[others] = _integrals(b, a, q[others], p[others], basis, level).mT
+        leading = _integrals(a, b, p[p_leads], q[p_leads], spins, basis, level)
+        trailing = _integrals(b, a, q[others], p[others], swapped, basis, level)
+    for each in spins:
+        values = np.empty((len(p), *leading[each].shape[1:]))
+        values[p_leads], values[others] = leading[each], trailing[each[::-1]].mT
+        yield each, list(_as_sparse(values, p, q, a.pixels.size, b.pixels.size))
 
-    rows = p[:, None, None] + a.means.pixels.size * np.arange(a.ncomp)[:, None]
-    columns = q[:, None, None] + b.means.pixels.size * np.arange(b.ncomp)
+
+def _as_sparse(
+    values: Array, p: Array, q: Array, height: int, width: int
+) -> Iterator[sparse.csr_array]:
+    """Yield the matrix of each bump, given `values` with axes (pair, bump, Q or U of p, Q or U of q)."""
+    rows = p[:, None, None] + height * np.arange(values.shape[2])[:, None]
+    columns = q[:, None, None] + width * np.arange(values.shape[3])
     places = tuple(each.ravel().astype(np.int32) for each in np.broadcast_arrays(rows, columns))
-    shape = (a.ncomp * a.means.pixels.size, b.ncomp * b.means.pixels.size)
+    shape = (values.shape[2] * height, values.shape[3] * width)
     order = sparse.csr_array((np.arange(places[0].size), places), shape=shape)
     for of_bump in values.swapaxes(0, 1):
         yield sparse.csr_array((of_bump.ravel()[order.data], order.indices, order.indptr), shape)
@@ -124,18 +156,18 @@ class _Shapes:
 
 
 def _integrals(
-    a: AveragedField, b: AveragedField, p: Array, q: Array, basis: TailBasis, level: Level
-) -> Array:
-    """Return S with axes (pair, bump, Q or U of p, Q or U of q), on the planes of the ascending `p`."""
-    grid, integrand = level.grid, Integrand((a.spin, b.spin), basis, level)
-    out = np.empty((len(p), *integrand.shape))
-    most = max(a.means.counts.max(), b.means.counts.max())
+    a: Means, b: Means, p: Array, q: Array, spins: Iterable[_Spins], basis: TailBasis, level: Level
+) -> dict[_Spins, Array]:
+    """Return S by spins, with axes (pair, bump, Q or U of p, Q or U of q), on the planes of the ascending `p`."""
+    grid, integrands = level.grid, {each: Integrand(each, basis, level) for each in spins}
+    out = {each: np.empty((len(p), *integrands[each].shape)) for each in integrands}
+    most = max(a.counts.max(), b.counts.max())
     step = max(1, _BATCH_NUMBERS // (grid.vectors.size + most * min(grid.count, 8)))
-    neighbours = healpix.directions(b.means.nside, b.means.pixels).T[:, :, None]
+    neighbours = healpix.directions(b.nside, b.pixels).T[:, :, None]
 
     def integrate(first: _Shapes, second: _Shapes, pairs: slice) -> None:
         centres, place = np.unique(p[pairs], return_inverse=True)
-        axes = _local_axes(*_centres(a.means, centres))
+        axes = _local_axes(*_centres(a, centres))
         own = first.transform(centres, axes, grid)
         for start in range(0, len(place), step):
             some = place[start : start + step]
@@ -143,19 +175,21 @@ def _integrals(
             products = second.transform(q[batch], axes[some], grid)
             np.conjugate(products, out=products)
             products *= own[some]
-            out[batch] = integrand(products, (axes[some] @ neighbours[q[batch]])[:, :2, 0])
+            separations = (axes[some] @ neighbours[q[batch]])[:, :2, 0]
+            for each, integrand in integrands.items():
+                out[each][batch] = integrand(products, separations)
 
     pairs_per_pixel = len(p) // max(np.unique(p).size, 1) + 1
     for block in _whole_pixels(p, 0, len(p), max(1, BLOCK // most) * pairs_per_pixel):
-        shapes = _Shapes(a.means, p[block]), _Shapes(b.means, q[block])
+        shapes = _Shapes(a, p[block]), _Shapes(b, q[block])
         for_each(partial(integrate, *shapes), _whole_pixels(p, block.start, block.stop, step))
         del shapes
-    if not b.spin:
-        return out
     # So far, the Q and U of q are measured on the axes of p.
-    turn = np.exp(2j * healpix.transport_angle(_centres(a.means, p), _centres(b.means, q)))
-    stokes = (out[..., 0] + 1j * out[..., 1]) * turn[:, None, None]
-    return np.stack([stokes.real, stokes.imag], axis=3)
+    for each in (each for each in out if each[1]):
+        turn = np.exp(2j * healpix.transport_angle(_centres(a, p), _centres(b, q)))
+        stokes = (out[each][..., 0] + 1j * out[each][..., 1]) * turn[:, None, None]
+        out[each] = np.stack([stokes.real, stokes.imag], axis=3)
+    return out
 
 
 def _whole_pixels(p: Array, first: int, stop: int, step: int) -> list[slice]:

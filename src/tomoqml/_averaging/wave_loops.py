@@ -94,7 +94,9 @@ def _cosine_and_sine(code: Code, angle: Any) -> tuple[Any, Any]:
 
     is_odd = builder.icmp_signed("!=", builder.and_(bits, integers(1)), integers(0))
     return (
-        negated_in_second_half(builder.select(is_odd, sine, cosine), builder.add(bits, integers(1))),
+        negated_in_second_half(
+            builder.select(is_odd, sine, cosine), builder.add(bits, integers(1))
+        ),
         negated_in_second_half(builder.select(is_odd, cosine, sine), bits),
     )
 

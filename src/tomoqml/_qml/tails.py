@@ -11,14 +11,14 @@ split. A solver finds the response of q to each multipole of the rings, and to e
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial, reduce
+from functools import cached_property, reduce
 from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy import sparse
 
 from .._averaging.levels import AveragedField
-from .._averaging.near_pairs import bump_covariances
+from .._averaging.near_pairs import Request, bump_covariances, prepare
 from .._averaging.tail_basis import TailBasis
 from .._core.types import Array
 
@@ -116,9 +116,9 @@ class Tails:
             return []
         return bump_covariances(first, second, basis)
 
-    def distinct(self) -> list[tuple[AveragedField, AveragedField, TailBasis]]:
+    def distinct(self) -> list[Request]:
         """Return each set of bump covariances that some pair of fields needs, once."""
-        found: dict[object, tuple[AveragedField, AveragedField, TailBasis]] = {}
+        found: dict[object, Request] = {}
         for a, b in combinations_with_replacement(range(len(self.sides)), 2):
             basis, first, second = self.basis(a, b), self.sides[a], self.sides[b]
             if basis is not None and first is not None and second is not None:
@@ -127,13 +127,7 @@ class Tails:
 
     def prepare(self, done: Callable[[float], None]) -> None:
         """Find all bump covariances now, and call `done` with the share that is finished."""
-        needed = self.distinct()
-
-        def report(finished: int, share: float) -> None:
-            done((finished + share) / len(needed))
-
-        for finished, each in enumerate(needed):
-            bump_covariances(*each, partial(report, finished))
+        prepare(self.distinct(), done)
 
     def split(self, a: int, b: int, cl: Array) -> tuple[Array, sparse.csr_array | None]:
         """Return the rest of the spectra (component of a, of b, ell), and the covariance of their bumps."""

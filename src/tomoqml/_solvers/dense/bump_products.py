@@ -22,8 +22,8 @@ from .gram import Bundle, GramColumns, Sector
 
 # This many bumps are applied together, to as many values as fill these bytes, but to no fewer than these.
 _BUMPS = 3
-_SPREAD_BYTES = 2**19
-_LEAST_VALUES = 8 * ROWS
+_SPREAD_BYTES = 2**21
+_LEAST_VALUES = 32 * ROWS
 
 
 class _Stack:
