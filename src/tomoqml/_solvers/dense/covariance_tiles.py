@@ -22,8 +22,11 @@ from ..._runtime.workspace import workspace
 from ..._sphere.rings import Rings, turned
 from .tiles import Segment, longest_segment
 
-# Rings with several nodes are taken a few at a time, so that K times trig has about this many numbers.
+# The rows' rings are taken a few at a time, so that K has about this many numbers, and K times trig these.
+_RING_NUMBERS = 2**22
 _WEIGHTED_NUMBERS = 2**22
+# This many values of m share one product for K, at the price of some zeros.
+_ORDERS = 16
 
 
 def by_fields(sky: Sky, covariance: Covariance) -> Callable[[int, int], Between]:
@@ -63,8 +66,7 @@ def _fill(
     dense: tuple[float, Array | None],
 ) -> None:
     if cl.any():
-        has_one_node = rows[0].depth == columns[0].depth == 1
-        (_isotropic if has_one_node else _isotropic_by_nodes)(out, *rows, *columns, trimmed(cl))
+        _isotropic(out, *rows, *columns, trimmed(cl))
     else:
         out.fill(0)
     out[local[0], local[1]] += local[2]
@@ -85,93 +87,107 @@ def ring_covariances(
     Where just one of the two components is a B mode, cosines pair with sines. That part is kept
     apart, under the key True.
     """
-    modes = slice(m.start, m.stop), slice(m.start, cl.shape[2])
-    between_rings: dict[bool, Array] = {}
-    for i, j in zip(*np.nonzero(cl.any(axis=2)), strict=True):
-        left = a.tables[i][*modes, a.nodes_of(rows)] * cl[i, j, m.start :, None]
-        covariances = left.transpose(0, 2, 1) @ b.tables[j][*modes, b.nodes_of(columns)]
-        between_rings[i != j] = between_rings.get(i != j, 0) + (
-            -covariances if i > j else covariances
-        )
-    return {
-        odd: np.where(np.abs(k) < 1e-25, 0, k).astype(dtype) for odd, k in between_rings.items()
-    }
+    down, across, nell = a.nodes_of(rows), b.nodes_of(columns), cl.shape[2]
+    shape = (len(m), a.depth * len(rows), b.depth * len(columns))
+    terms = np.argwhere(cl.any(axis=2))
+    out = {bool(i != j): np.zeros(shape, dtype) for i, j in terms}
+    for first in range(0, len(m), _ORDERS):
+        some = m[first : first + _ORDERS]
+        modes = slice(some.start, some.stop), slice(some.start, nell)
+        for i, j in terms:
+            left = a.tables[i][*modes, down] * (-1 if i > j else 1) * cl[i, j, some.start :, None]
+            covariances = left.mT @ b.tables[j][*modes, across]
+            covariances[np.abs(covariances) < 1e-25] = 0  # subnormal products are slow
+            out[bool(i != j)][first : first + _ORDERS] += covariances
+    return out
 
 
 def _isotropic(out: Array, a: Rings, rows: Segment, b: Rings, columns: Segment, cl: Array) -> None:
+    """Set a tile to the isotropic term. Of one that is symmetric, only the lower part is computed."""
     nell, dtype = cl.shape[2], out.dtype.name
-    between_rings = ring_covariances(a, rows.rings, b, columns.rings, cl, range(nell), dtype)
-    row_trig = a.factored(dtype).trig[0, : 2 * nell]
-    trig = np.ascontiguousarray(b.factored(dtype).trig[0, : 2 * nell, columns.within_field])
-    trig = trig.reshape(nell, 2, -1)
-    terms = [
-        (covariances, turned(trig) if odd else trig) for odd, covariances in between_rings.items()
-    ]
-    counts = np.diff(b.bounds[columns.rings.start : columns.rings.stop + 1])
-    with workspace() as space:
-        weighted = space.array("weighted", trig.shape, dtype)
-        for place, ring in enumerate(rows.rings):
-            for term, (covariances, waves) in enumerate(terms):
-                by_pixel = np.repeat(covariances[:, place, None], counts, axis=2)
-                if term:
-                    weighted += by_pixel * waves
-                else:
-                    np.multiply(by_pixel, waves, out=weighted)
-            lo, hi = a.bounds[ring : ring + 2]
-            target = out[lo - rows.within_field.start : hi - rows.within_field.start]
-            np.matmul(row_trig[:, lo:hi].T, weighted.reshape(2 * nell, -1), out=target)
+    is_symmetric = a is b and rows.rings == columns.rings and np.array_equal(cl, cl.swapaxes(0, 1))
+    row_trig = a.factored(dtype).trig[:, : 2 * nell, rows.within_field]
+    trig = b.factored(dtype).trig[:, : 2 * nell, columns.within_field].reshape(b.depth, nell, 2, -1)
+    waves = {False: trig} | ({True: turned(trig)} if _has_odd_terms(cl) else {})
+    down, across = (
+        np.array(rings.bounds[own.rings.start : own.rings.stop + 1]) - own.within_field.start
+        for rings, own in ((a, rows), (b, columns))
+    )
+    outer, inner = _steps(a.depth, nell, b.depth * len(columns.rings), columns.size)
+    for some in _cut(range(len(rows.rings)), outer):
+        own = rows.rings[some.start : some.stop]
+        reach = columns.rings[: some.stop] if is_symmetric else columns.rings
+        between_rings = ring_covariances(a, own, b, reach, cl, range(nell), dtype)
+        for few in _cut(some, inner):
+            bounds = across[: few.stop + 1] if is_symmetric else across
+            nodes = a.nodes_of(range(few.start - some.start, few.stop - some.start))
+            terms = [(k[:, nodes], waves[odd]) for odd, k in between_rings.items()]
+            with workspace() as space:
+                shape = (len(few) * a.depth, nell, 2, int(bounds[-1]))
+                weighted = space.array("weighted", shape, dtype)
+                (_weigh_points if b.depth == 1 else _weigh_nodes)(weighted, terms, bounds)
+                for ring, of_ring in zip(few, np.split(weighted, len(few)), strict=True):
+                    lo, hi = down[ring : ring + 2]
+                    left = row_trig[..., lo:hi].reshape(-1, hi - lo).T
+                    np.matmul(left, of_ring.reshape(-1, shape[3]), out=out[lo:hi, : shape[3]])
+                del weighted, of_ring
+    for lo, hi in pairwise(down) if is_symmetric else ():
+        out[:lo, lo:hi] = out[lo:hi, :lo].T
 
 
-def _isotropic_by_nodes(
-    out: Array, a: Rings, rows: Segment, b: Rings, columns: Segment, cl: Array
-) -> None:
-    """Do the work of `_isotropic` with small matrix products, which sum over the nodes of a ring."""
-    nell, dtype = cl.shape[2], out.dtype.name
-    row_trig = a.factored(dtype).trig[:, : 2 * nell]
-    trig = b.factored(dtype).trig[:, : 2 * nell, columns.within_field]
-    trig = trig.reshape(b.depth, nell, 2, -1)
-    waves = {False: trig, True: turned(trig)}
-    bounds = np.array(b.bounds[columns.rings.start : columns.rings.stop + 1])
-    step = max(1, _WEIGHTED_NUMBERS // (2 * nell * a.depth * max(columns.size, b.nnode)))
-    for first in range(0, len(rows.rings), step):
-        rings = rows.rings[first : first + step]
-        between_rings = ring_covariances(a, rings, b, columns.rings, cl, range(nell), dtype)
-        with workspace() as space:
-            weighted = space.array("weighted", (a.depth * len(rings), *trig.shape[1:]), dtype)
-            for place, (lo, hi) in enumerate(pairwise(bounds - bounds[0])):
-                nodes = b.nodes_of(range(place, place + 1))
-                target = weighted[..., lo:hi].transpose(1, 2, 0, 3)
-                for term, (odd, covariances) in enumerate(between_rings.items()):
-                    factors = (
-                        covariances[:, None, :, nodes],
-                        waves[odd][..., lo:hi].transpose(1, 2, 0, 3),
-                    )
-                    if term:
-                        target += np.matmul(*factors)
-                    else:
-                        np.matmul(*factors, out=target)
-            for ring, of_ring in zip(rings, np.split(weighted, len(rings)), strict=True):
-                lo, hi = a.bounds[ring : ring + 2]
-                np.matmul(
-                    row_trig[..., lo:hi].reshape(-1, hi - lo).T,
-                    of_ring.reshape(-1, columns.size),
-                    out=out[lo - rows.within_field.start : hi - rows.within_field.start],
-                )
+def _has_odd_terms(cl: Array) -> bool:
+    return any(i != j for i, j in np.argwhere(cl.any(axis=2)))
+
+
+def _cut(rings: range, step: int) -> list[range]:
+    return [rings[first : first + step] for first in range(0, len(rings), step)]
+
+
+def _steps(depth: int, nell: int, nodes: int, columns: int) -> tuple[int, int]:
+    """Return how many of the rows' rings share one K, and one buffer of K times trig."""
+    outer = max(1, _RING_NUMBERS // (nell * depth * nodes))
+    return outer, min(outer, max(1, _WEIGHTED_NUMBERS // (2 * nell * depth * columns)))
+
+
+def _weigh_points(out: Array, terms: list[tuple[Array, Array]], bounds: Array) -> None:
+    """Set `out` (node, m, cosine or sine, column) to K times trig, for columns whose rings have one node."""
+    for term, (covariances, waves) in enumerate(terms):
+        of_rings = covariances[..., : len(bounds) - 1].swapaxes(0, 1)
+        factors = (
+            np.repeat(of_rings[:, :, None], np.diff(bounds), axis=3),
+            waves[0, ..., : bounds[-1]],
+        )
+        if term:
+            out += np.multiply(*factors)
+        else:
+            np.multiply(*factors, out=out)
+
+
+def _weigh_nodes(out: Array, terms: list[tuple[Array, Array]], bounds: Array) -> None:
+    """Do the same with small matrix products, which sum over the nodes of each ring."""
+    depth = len(terms[0][1])
+    for ring, (lo, hi) in enumerate(pairwise(bounds)):
+        target, nodes = (
+            out[..., lo:hi].transpose(1, 2, 0, 3),
+            slice(depth * ring, depth * (ring + 1)),
+        )
+        for term, (covariances, waves) in enumerate(terms):
+            factors = covariances[:, None, :, nodes], waves[..., lo:hi].transpose(1, 2, 0, 3)
+            if term:
+                target += np.matmul(*factors)
+            else:
+                np.matmul(*factors, out=target)
 
 
 def fill_bytes(sky: Sky, tile: int, item: int) -> tuple[int, int]:
-    """Count what `_isotropic_by_nodes` leaves in a thread's workspace, and what else it holds.
-
-    Both are zero where every ring has one node, as the buffers of `_isotropic` are small.
-    """
+    """Count what `_isotropic` leaves in a thread's workspace, and what else it holds."""
     nell, depth = sky.last_harmonic + 1, max(rings.depth for rings in sky.rings)
-    if depth == 1:
-        return 0, 0
     columns = max(min(rings.size, longest_segment(rings.nside, tile)) for rings in sky.rings)
     nring, one_ring = max(rings.nring for rings in sky.rings), 2 * nell * depth * columns
     weighted = min(max(_WEIGHTED_NUMBERS, one_ring), nring * one_ring)
-    # K has one number for each node where that buffer has two for each pixel. It is held up to
-    # six times in double precision while it is made, and the trig functions are held twice.
-    nodes_per_pixel = max(rings.nnode / rings.size for rings in sky.rings)
-    covariances = int(weighted * min(nodes_per_pixel, 1) / 2)
-    return item * weighted, 6 * 8 * covariances + 2 * item * one_ring
+    nodes = depth * min(nring, columns)
+    covariances = min(max(_RING_NUMBERS, nell * depth * nodes), nell * nodes**2)
+    # K has an odd part only for spin 2, and so has trig. The rest is a part of K while it is made.
+    parts = max(rings.ncomp for rings in sky.rings)
+    passing = item * (parts * covariances + 2 * (parts - 1) * one_ring + parts * weighted)
+    return item * weighted, passing + 8 * _ORDERS * (2 * nell * nodes + 2 * covariances // nell)
