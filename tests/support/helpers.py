@@ -1,11 +1,10 @@
-"""Small inputs, and comparisons in units of an error bar."""
+"""Small inputs, and comparisons in units of an error bar. Many short processes import this, so it is light."""
 
 import json
 from pathlib import Path
 
-import healpy as hp
 import numpy as np
-import pytest
+from ducc0.healpix import Healpix_Base
 
 import tomoqml as tq
 from tomoqml._core.errors import collected_warnings
@@ -20,13 +19,15 @@ FORMATS = ROOT / "tests/results/formats"
 def shared(name):
     """A file of the reference material, or a skip."""
     if not (SHARED / name).exists():
+        import pytest
+
         pytest.skip(f"needs {name} in a folder named shared beside the checkout")
     return SHARED / name
 
 
 def cap(nside, fraction, towards=(0.6, 0.3, 0.74)):
     """A disc that holds a given fraction of the pixels."""
-    height = np.array(towards) @ hp.pix2vec(nside, np.arange(12 * nside**2))
+    height = Healpix_Base(nside, "RING").pix2vec(np.arange(12 * nside**2)) @ towards
     return height >= np.quantile(height, 1 - fraction)
 
 

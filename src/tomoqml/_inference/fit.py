@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from .._core.checks import frozen, one_of, random_generator
 from .._core.errors import InputError, optional, suggest, warn
@@ -88,7 +88,7 @@ def fit(
         return covariance_from(slopes @ slopes.T, names)
 
     if type(likelihood) is GaussianLikelihood:
-        found = optimize.least_squares(
+        found = scipy.optimize.least_squares(
             residuals,
             first,
             lambda x: slopes_of(residuals, x, limits).T,
@@ -147,13 +147,15 @@ def _maximum(
     def cost(x: Array) -> float:
         return min(-log_probability(start + axes @ x), _WALL)
 
-    found = optimize.minimize(cost, 0 * start, method="BFGS", jac="3-point", options={"gtol": 1e-3})
+    found = scipy.optimize.minimize(
+        cost, 0 * start, method="BFGS", jac="3-point", options={"gtol": 1e-3}
+    )
     if not found.success:  # gradients fail at a bound
         options = {
             "initial_simplex": found.x + np.vstack([0 * start, eye / 2]),
             "maxfev": 2000 * start.size,
         }
-        found = optimize.minimize(cost, found.x, method="Nelder-Mead", options=options)
+        found = scipy.optimize.minimize(cost, found.x, method="Nelder-Mead", options=options)
     x, steps = found.x, eye / 50
     corners = np.array(
         [

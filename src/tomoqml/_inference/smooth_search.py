@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from .._core.types import Array
 from .smooth_family import SmoothFamily, interpolation, log_ell
@@ -183,9 +183,9 @@ class Search:
         of_levels = slice(curvature.size + size, None)
         lowest[of_levels] = np.clip(np.log(LEAST_LEVEL) - start.log_levels, -5, 0)
         options = {"maxiter": 1000, "maxcor": 20, "ftol": 0, "gtol": 1e-3}
-        bounds = optimize.Bounds(lowest / scale, reach / scale)
+        bounds = scipy.optimize.Bounds(lowest / scale, reach / scale)
         return point_at(
-            optimize.minimize(
+            scipy.optimize.minimize(
                 cost, 0 * origin, jac=True, method="L-BFGS-B", bounds=bounds, options=options
             ).x
         )

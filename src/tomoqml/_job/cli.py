@@ -1,4 +1,4 @@
-"""The command line."""
+"""The command line. Each command imports what it needs, so that help comes at once."""
 
 import io
 import logging
@@ -6,20 +6,17 @@ import sys
 import warnings
 from collections.abc import Callable
 from importlib import resources
-from itertools import pairwise
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
 from .._core.errors import AnalysisWarning, InputError
+from .._core.names import FIGURE_KINDS, printable
 from .._core.version import __version__
-from .._estimator.loading import load
-from .._io.saving.writing import check_writable, replacing
-from .._results.remarks import remarks
-from .._results.result import FIGURE_KINDS, Result, measurement_of
-from .clusters import connect
-from .demo import write_demo
-from .job import Job
+
+if TYPE_CHECKING:
+    from .job import Job
 
 log = logging.getLogger("tomoqml")
 _PATH = click.Path(path_type=Path)
@@ -57,14 +54,18 @@ def run(
     job: Path, data: Path | None, output: Path | None, scheduler: str | None, workers: int | None
 ) -> None:
     """Estimate the spectra that a job file describes."""
+    from .job import Job
+
     _run(Job(job, data, output), scheduler, workers)
 
 
-def _run(job: Job, scheduler: str | None = None, workers: int | None = None) -> None:
+def _run(job: "Job", scheduler: str | None = None, workers: int | None = None) -> None:
+    from .clusters import connect
+
     with connect(scheduler, workers) as client:
         result = job.run(client)
         job.write(result)  # before the cluster closes, which can fail or hang
-    click.echo("\n".join(map(_printable, job.summary(result))))
+    click.echo("\n".join(map(printable, job.summary(result))))
 
 
 @commands.command()
@@ -73,6 +74,9 @@ def plan(
     job: Path, data: Path | None, output: Path | None, scheduler: str | None, workers: int | None
 ) -> None:
     """Check a job file, and say what it will take."""
+    from .clusters import connect
+    from .job import Job
+
     checked = Job(job, data, output)
     with connect(scheduler, workers) as client:
         click.echo(checked.plan(client))
@@ -95,39 +99,17 @@ def plan(
 )
 def show(result: Path, figure: Path | None, kind: str, pairs: tuple[tuple[str, str], ...]) -> None:
     """Print a saved result as a table, and draw it."""
-    saved = load(result)
-    if not isinstance(saved, Result):
-        raise InputError(f"{result} holds an estimator, not a result: apply it to maps in Python")
-    drawn = saved.plot(kind, pairs=pairs)
-    figure = check_writable(figure or result.with_name(f"{result.stem}_{kind}.png"))
-    if figure.suffix[1:].lower() not in drawn.canvas.get_supported_filetypes():
-        raise InputError(f"{figure} names no image format: end it with .png, .pdf or .svg")
-    measurement = measurement_of(saved)
-    click.echo("\n".join(map(_printable, [measurement.summary(), *remarks(measurement)])))
-    expected = saved.predict(saved.fiducial)
-    for a, b in pairs or saved.pairs:
-        unit, values = saved.unit(a, b), saved[a, b].reshape(-1, len(saved.ell))
-        notes = (f" [{unit}]" if unit else "") + (
-            ", the first realisation" if len(values) > 1 else ""
-        )
-        click.echo(
-            f"\n{_printable(f'{a} x {b}{notes}')}\n{'ell':>9}{'C_ell':>14}{'error':>14}{'fiducial':>14}"
-        )
-        rows = zip(
-            pairwise(saved.bins.edges), values[0], saved.error(a, b), expected[a, b], strict=True
-        )
-        for (lo, hi), *numbers in rows:
-            band = f"{lo}-{hi - 1}" if hi > lo + 1 else str(lo)
-            click.echo(f"{band:>9}" + "".join(f"{number:14.5e}" for number in numbers))
-    with replacing(figure) as draft:
-        drawn.savefig(draft)
-    log.info(f"wrote {figure}")
+    from .show import show_result
+
+    show_result(result, figure, kind, pairs)
 
 
 @commands.command()
 @click.argument("job", type=_PATH, default="job.toml")
 def init(job: Path) -> None:
     """Write a commented job file to start from."""
+    from .._io.saving.writing import check_writable, replacing
+
     if check_writable(job).exists():
         raise InputError(f"{job} exists already: name another file")
     with replacing(job) as draft:
@@ -138,6 +120,9 @@ def init(job: Path) -> None:
 @commands.command()
 def demo() -> None:
     """Simulate the paper's four fields in this folder, and estimate their spectra."""
+    from .demo import write_demo
+    from .job import Job
+
     path = write_demo(Path())
     log.info(f"wrote {path} and its maps")
     job = Job(path)
@@ -149,15 +134,10 @@ def demo() -> None:
     _run(job)
 
 
-def _printable(text: str) -> str:
-    """Return users' text as one line, with any control characters spelt out."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
-
-
 class _Messages(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         prefix = "warning: " if record.levelno >= logging.WARNING else ""
-        click.echo(prefix + _printable(record.getMessage()), err=True)
+        click.echo(prefix + printable(record.getMessage()), err=True)
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -189,5 +169,5 @@ def main(arguments: list[str] | None = None) -> int:
     finally:
         log.removeHandler(handler)
         log.setLevel(level)
-    print(f"error: {_printable(message)}", file=sys.stderr)
+    print(f"error: {printable(message)}", file=sys.stderr)
     return status

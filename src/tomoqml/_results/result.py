@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._core.checks import frozen, one_of
 from .._core.errors import InputError
+from .._core.names import FIGURE_KINDS
 from .._core.types import Array, FilePath, Pair, Spectra
 from .._model.bins import Bins
 from .._model.spectra import all_pairs
@@ -24,8 +25,6 @@ from .sacc_file import write_sacc
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-FIGURE_KINDS = ("spectra", "triangle", "residuals", "correlation", "windows")
 
 
 class ByPair(dict[Pair, Array]):

@@ -20,7 +20,7 @@ import numpy as np
 
 from .._core.types import Array
 from . import pixels as healpix
-from .ring_grid import RingGrid, pixel_grid
+from .ring_grid import RingGrid, pixel_grid, rings_holding
 from .sites import Sites, sites_at
 from .wigner import legendre_table, polarised_tables
 
@@ -42,9 +42,10 @@ class Rings:
         self.dtype = "float64"
         self.ncomp = 2 if spin else 1
         self.size = self.ncomp * pixels.size
+        theta, lengths, first_phi, ring, place = rings_holding(nside, pixels)
         #: `phi` is the longitude of each pixel, and `theta` the colatitude of each ring.
-        theta, self.phi = healpix.angles(nside, pixels)
-        self.theta, count = np.unique(theta, return_counts=True)
+        self.theta, self.phi = theta, first_phi[ring] + 2 * np.pi * place / lengths[ring]
+        count = np.bincount(ring)
         #: Ring r holds the values from bounds[r] up to bounds[r + 1].
         self.bounds: list[int] = [0, *np.cumsum(np.tile(count, self.ncomp)).tolist()]
         self.nring = len(self.bounds) - 1

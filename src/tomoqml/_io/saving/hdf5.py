@@ -1,18 +1,20 @@
-"""The HDF5 container of saved results and estimators: its versions, its seal and its arrays."""
+"""The HDF5 container of saved results and estimators: its versions, its seal and its arrays.
+
+h5py is imported on use, as many programs save nothing.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from ..._core.errors import InputError, warn
 from ..._core.types import Array, FilePath
 from ..._runtime import interrupts
 from ..containers.files import reading
-from . import seal, unsealed
+from . import seal
 from .writing import replacing
 
 #: The version that each format is written in; they rise together. Every earlier one must stay readable.
@@ -22,6 +24,8 @@ VERSIONS = {"tomoqml result": 4, "tomoqml estimator": 4}
 @contextmanager
 def creating(path: FilePath, kind: str) -> Iterator[Any]:
     """Yield a new file of one of the formats, which is sealed and replaces `path` when complete."""
+    import h5py
+
     # Through a Python file, a full disk is an OSError wherever HDF5 meets it, and HDF5 takes no
     # locks. From its layout of version 1.8 on, it has checksums in the headers of its objects.
     with replacing(path) as draft, draft.open("w+b") as stream:
@@ -34,6 +38,10 @@ def creating(path: FilePath, kind: str) -> Iterator[Any]:
 @contextmanager
 def opening(path: FilePath) -> Iterator[tuple[Any, Path]]:
     """Open a file of either format, and yield it with its full path. A damaged file is refused."""
+    import h5py
+
+    from . import unsealed
+
     with reading(path, "a saved result or estimator") as name, name.open("rb") as stream:
         is_sealed = seal.has_room_for_seal(stream)
         if not is_sealed:
@@ -69,6 +77,8 @@ def _version(path: FilePath, file: Any) -> int:
 
 def write_text(group: Any, name: str, text: Any) -> None:
     """Store a string, or an array of them, as UTF-8."""
+    import h5py
+
     group.create_dataset(name, data=np.array(text, object), dtype=h5py.string_dtype())
 
 

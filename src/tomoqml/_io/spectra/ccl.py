@@ -12,7 +12,7 @@ from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+import scipy
 
 from ..._core.checks import whole_number
 from ..._core.errors import InputError, optional
@@ -115,7 +115,7 @@ def limber_spectra(cosmology: Any, tracers: Sequence[Any], lmax: int) -> Array:
     # The power of ell levels the spectra, which fall steeply.
     level = _matrices(cosmology, tracers, nodes) * nodes
     ell, out = np.arange(1, lmax + 1), np.zeros((len(tracers), len(tracers), lmax + 1))
-    out[..., 1:] = CubicSpline(np.log(nodes), level, axis=2)(np.log(ell)) / ell
+    out[..., 1:] = scipy.interpolate.CubicSpline(np.log(nodes), level, axis=2)(np.log(ell)) / ell
     return out
 
 
@@ -137,7 +137,9 @@ def limber_errors(cosmology: Any, tracers: Sequence[Any], sizes: Array) -> Array
     out, last = np.zeros((len(tracers), *sizes.shape)), nodes[-1]
     out[..., 1], out[..., 2] = errors[:2]
     if last > 2:  # the dipole stands alone, as a shear has none
-        spline = CubicSpline(np.log(nodes[1:]), np.stack(errors[1:], axis=2), axis=2)
+        spline = scipy.interpolate.CubicSpline(
+            np.log(nodes[1:]), np.stack(errors[1:], axis=2), axis=2
+        )
         out[..., 2 : last + 1] = spline(np.log(np.arange(2, last + 1)))
     out[..., last + 1 :] = errors[-1][..., None] * (last / np.arange(last + 1, lmax + 1)) ** 2
     return out

@@ -21,7 +21,7 @@ The overall level comes from one of two statistics:
 """
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from ..._core.errors import InputError, warn
 from ..._core.types import Array
@@ -133,7 +133,7 @@ def _share_by_weight(cells: Cells, serves: Array, typical: float) -> float:
         expected = (1 - share) * alike + share * typical * by_weight
         return float(freedom @ np.log(expected) + np.log(freedom @ (residuals / expected)))
 
-    inner = optimize.minimize_scalar(cost, bounds=(0, 1), options={"xatol": 1e-4}).x
+    inner = scipy.optimize.minimize_scalar(cost, bounds=(0, 1), options={"xatol": 1e-4}).x
     return float(min((0.0, 1.0, inner), key=cost))
 
 

@@ -39,7 +39,7 @@ class Blocks:
         self._table = table.reshape(-1, len(columns))
         if self._table[:, :-1].min(initial=0) < 0:
             raise IndexError("the blocks have a negative index")
-        last = Block(*self._table.max(axis=0, initial=-1).tolist())
+        last = BlockRow(*self._table.max(axis=0, initial=-1).tolist())
         #: How long the first axes of the two factors and of the target must be.
         self.lengths = last.left + 1, last.right + 1, last.target + 1
         #: How many rows and terms the arrays must have.
@@ -51,7 +51,7 @@ class Blocks:
         return self._table.ctypes.data, len(self._table)
 
 
-class Block(NamedTuple):
+class BlockRow(NamedTuple):
     """This is one row of the table of `Blocks`."""
 
     left: Any

@@ -10,7 +10,7 @@ import numpy as np
 from ..._core.types import Array
 from ..machine_code import Code, Integer, Strided, routine
 from ..workspace import lanes_of
-from .blocks import Block, Blocks, arguments_of
+from .blocks import BlockRow, Blocks, arguments_of
 
 #: This many rows of a result stay in registers while their terms are summed.
 ROWS = 6
@@ -82,7 +82,7 @@ def _routine(dtype: str, is_sparse: bool) -> Code:
         )
 
         def all_copies(number: Integer) -> None:
-            block = Block.read(code, table, number)
+            block = BlockRow.read(code, table, number)
 
             def one(i: Integer, j: Integer) -> None:
                 arrays = (
@@ -105,7 +105,7 @@ def _routine(dtype: str, is_sparse: bool) -> Code:
 
 def _write_product(
     code: Code,
-    block: Block,
+    block: BlockRow,
     matrix: Strided,
     lines: Strided,
     out: Strided,
@@ -148,7 +148,7 @@ def _write_product(
         code.each(block.first_row, block.row_stop, lambda first: write_rows(first, ROWS), ROWS)
 
 
-def _write_results(code: Code, block: Block, sums: list[Any], targets: list[Integer]) -> None:
+def _write_results(code: Code, block: BlockRow, sums: list[Any], targets: list[Integer]) -> None:
     factor = code.spread(block.factor)
     with code.builder.if_else(block.adds.compared("!=", 0)) as (adding, replacing):
         with adding:

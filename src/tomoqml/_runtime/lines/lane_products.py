@@ -7,7 +7,7 @@ from typing import Any, Literal
 from ..._core.types import Array
 from ..machine_code import Code, Integer, Strided, register_bytes, routine
 from ..workspace import LINE_BYTES, lanes_of
-from .blocks import Block, Blocks, arguments_of
+from .blocks import BlockRow, Blocks, arguments_of
 
 _Ending = Literal["lanes", "swapped", "sum"]
 
@@ -40,7 +40,7 @@ def _call(
     lengths, (copies, _, ncolumn), dtype = blocks.lengths, out.shape[1:4], out.dtype
     if (left.ndim, right.ndim, out.ndim) != (5, 5, 4 if ending == "sum" else 5):
         raise IndexError("an array lacks an axis")
-    _routine(dtype.name, ending, _tile(ending, blocks.nrow, ncolumn))(
+    _routine(dtype.name, ending, _held_shape(ending, blocks.nrow, ncolumn))(
         *blocks.arguments,
         copies,
         ncolumn,
@@ -51,7 +51,7 @@ def _call(
     )
 
 
-def _tile(ending: _Ending, rows: int, columns: int) -> tuple[int, int]:
+def _held_shape(ending: _Ending, rows: int, columns: int) -> tuple[int, int]:
     """Return the shape of the results that stay in registers while their terms are summed."""
     if ending == "sum" and columns == 1:
         return 1, 1
@@ -59,14 +59,14 @@ def _tile(ending: _Ending, rows: int, columns: int) -> tuple[int, int]:
 
 
 @routine
-def _routine(dtype: str, ending: _Ending, tile: tuple[int, int]) -> Code:
-    height, width = tile
+def _routine(dtype: str, ending: _Ending, held: tuple[int, int]) -> Code:
+    height, width = held
     size = register_bytes() if width > 1 else LINE_BYTES
     code = Code(20, dtype, lanes_of(dtype) * size // LINE_BYTES)
     table, count, copies, ncolumn, upper = (code.argument() for _ in range(5))
     lefts, rights, out = code.array(4), code.array(4), code.array(4)
 
-    def square(block: Block, i: Integer, first_row: Integer, first_column: Integer) -> None:
+    def square(block: BlockRow, i: Integer, first_row: Integer, first_column: Integer) -> None:
         # Past the last row or column, that one is found again.
         rows = [(first_row + r).at_most(block.row_stop - 1) for r in range(height)]
         columns = [(first_column + c).at_most(ncolumn - 1) for c in range(width)]
@@ -77,14 +77,14 @@ def _routine(dtype: str, ending: _Ending, tile: tuple[int, int]) -> Code:
         targets = [out.at(block.target, i, *place).address for place in product(rows, columns)]
         _write_square(code, block, factors, targets, ending)
 
-    def copy(block: Block, i: Integer) -> None:
+    def copy(block: BlockRow, i: Integer) -> None:
         def some_rows(row: Integer) -> None:
             code.each(row * upper, ncolumn, lambda column: square(block, i, row, column), width)
 
         code.each(block.first_row, block.row_stop, some_rows, height)
 
     def all_copies(number: Integer) -> None:
-        block = Block.read(code, table, number)
+        block = BlockRow.read(code, table, number)
         code.each(0, copies, lambda i: copy(block, i))
 
     code.each(0, count, all_copies)
@@ -93,7 +93,7 @@ def _routine(dtype: str, ending: _Ending, tile: tuple[int, int]) -> Code:
 
 def _write_square(
     code: Code,
-    block: Block,
+    block: BlockRow,
     factors: tuple[list[Strided], list[Strided]],
     targets: list[Integer],
     ending: _Ending,

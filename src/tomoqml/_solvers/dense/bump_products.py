@@ -82,7 +82,7 @@ def _stacks(covariances: list[sparse.csr_array], dtype: str) -> list[_Stack]:
     return out
 
 
-class _Link(NamedTuple):
+class _SectorLink(NamedTuple):
     """A link holds the bump covariances between a sector on the left and one on the right."""
 
     left: int
@@ -95,7 +95,7 @@ class BumpProducts:
     """Holds the links between the sectors of each product of two bundles."""
 
     bundles: list[Bundle]
-    links: dict[tuple[int, int], list[_Link]]
+    links: dict[tuple[int, int], list[_SectorLink]]
 
     @classmethod
     def of(cls, columns: GramColumns, dtype: str) -> Self | None:
@@ -105,7 +105,7 @@ class BumpProducts:
             return None
         field_of = {place[:2]: b for (_, b), place in columns.places.items()}
         known: dict[int, list[_Stack]] = {}
-        links: dict[tuple[int, int], list[_Link]] = {}
+        links: dict[tuple[int, int], list[_SectorLink]] = {}
         for i, j in columns.by_product:
             links[i, j] = []
             for left, right in np.ndindex(*(len(columns.bundles[k].sectors) for k in (i, j))):
@@ -113,7 +113,9 @@ class BumpProducts:
                     matrices = tails.covariances(field_of[i, left], field_of[j, right])
                     if matrices and id(matrices) not in known:
                         known[id(matrices)] = _stacks(matrices, dtype)
-                    links[i, j] += [_Link(left, right, known[id(matrices)])] if matrices else []
+                    links[i, j] += (
+                        [_SectorLink(left, right, known[id(matrices)])] if matrices else []
+                    )
         return cls(columns.bundles, links)
 
     def add(self, space: Workspace, i: int, j: int, sides: list[list[Array]], out: Array) -> None:

@@ -27,7 +27,7 @@ from .bump_products import BumpProducts
 from .gram import Gram, GramColumns
 from .kernel_shapes import KernelShapes
 from .line_transform import repeated
-from .second_side import Part, SecondSide, add_gram
+from .second_side import PartOfH, SecondSide, add_gram
 from .slabs import Slab, first_sides, pieces, slabs
 from .tiles import TiledMatrix
 
@@ -224,7 +224,7 @@ class Kernel:
         return values
 
 
-def _add_traces(part: Part, m: int, ell: range, out: Array) -> None:
+def _add_traces(part: PartOfH, m: int, ell: range, out: Array) -> None:
     """Add the diagonal of H to `out` (ell, column), from the part whose m' are those of the lanes."""
     for place, own in enumerate(ell):
         if own in part.ell:

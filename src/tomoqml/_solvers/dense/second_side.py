@@ -21,7 +21,7 @@ from .line_transform import LineTransform
 _WIDE = 192
 
 
-class Part(NamedTuple):
+class PartOfH(NamedTuple):
     """A part of H holds some m' and ell' of the second side."""
 
     m: range
@@ -40,7 +40,7 @@ class SecondSide:
 
     def parts(
         self, space: Workspace, sides: list[list[Array]], own: range | None = None
-    ) -> Iterator[Part]:
+    ) -> Iterator[PartOfH]:
         """Yield H in parts, each of which lasts until the next is made.
 
         `sides` holds Y M by bundle and sector, with axes (line, place, value, lane). Given the lines' `own`
@@ -49,7 +49,7 @@ class SecondSide:
         shapes, dtype, stop = self._shapes, self._dtype, self._ell.stop
         halved, last = (stop, stop) if own is None else (own.start, min(own.stop, stop))
         for m in shapes.chunks(range(last)):
-            part = Part(m, range(max(self._ell.start, m.start), stop), [])
+            part = PartOfH(m, range(max(self._ell.start, m.start), stop), [])
             for i, bundle in enumerate(shapes.bundles):
                 h = space.take(shapes.transformed(i, m, part.ell, len(sides[0][0]), dtype), dtype)
                 for sector, side in zip(bundle.sectors, sides[i], strict=True):
@@ -68,7 +68,12 @@ class SecondSide:
 
 
 def add_gram(
-    part: Part, left: int, right: int, out: Array, rows: tuple[int, ...], weights: tuple[float, ...]
+    part: PartOfH,
+    left: int,
+    right: int,
+    out: Array,
+    rows: tuple[int, ...],
+    weights: tuple[float, ...],
 ) -> None:
     """Add the Gram product of two bundles to `out` (row, line, column, column).
 

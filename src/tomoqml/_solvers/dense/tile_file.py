@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from ..._core.types import Array
@@ -53,6 +52,8 @@ class _FileRunner(LocalRunner):
 
     def __init__(self, path: Path) -> None:
         super().__init__()
+        import h5py
+
         self._file = h5py.File(path, "r", locking=False)
 
     def fetch(self, key: Key) -> Array:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy.ndimage import median_filter
+import scipy
 
 from ..._core.types import Array
 from ..._qml.failures import UnresolvedError
@@ -177,7 +177,7 @@ class Sampling:
         # variance is taken to be no lower than both neighbours'.
         places, bands = index.bandpowers(np.arange(len(index))), np.arange(len(index.bands))
         own = probes[bands, :, places]
-        probes[bands, :, places] = np.maximum(own, median_filter(own, (1, 3, 1)))
+        probes[bands, :, places] = np.maximum(own, scipy.ndimage.median_filter(own, (1, 3, 1)))
         # More probes also lean less on the simulations' traces. That part is known well, and needs no caution.
         probes += variances.controls / (shares * schedule.caution(counts[:-2]))[:, None, None]
         allowed = np.array([[accuracy], [schedule.ERROR_SHARE * accuracy]]) ** 2

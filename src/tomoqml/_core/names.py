@@ -1,0 +1,8 @@
+"""What the command needs to know of names before any library is loaded."""
+
+FIGURE_KINDS = ("spectra", "triangle", "residuals", "correlation", "windows")
+
+
+def printable(text: str) -> str:
+    """Return users' text as one line, with any control characters spelt out."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

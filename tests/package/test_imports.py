@@ -1,0 +1,35 @@
+"""A library is loaded only when it is needed."""
+
+import ast
+import subprocess
+import sys
+
+import pytest
+from helpers import ROOT
+
+import tomoqml as tq
+
+HEAVY = {"astropy", "ducc0", "h5py", "healpy", "llvmlite", "matplotlib", "numba", "numpy"}
+HEAVY |= {"pydantic", "scipy", "scipy.interpolate", "scipy.optimize"}
+
+
+@pytest.mark.parametrize(
+    ("code", "needed"),
+    [
+        ("import tomoqml", set()),
+        ("from tomoqml._job.cli import main; main(['--help']); main(['show', '--help'])", set()),
+        ("from tomoqml import Bins, Estimator, Field", {"numpy", "scipy", "llvmlite"}),
+    ],
+)
+def test_what_is_loaded(code, needed):
+    command = [sys.executable, "-c", f"{code}; import sys; print(*sys.modules)"]
+    output = subprocess.run(command, check=True, capture_output=True, text=True).stdout
+    assert HEAVY & set(output.splitlines()[-1].split()) == needed
+
+
+def test_type_checkers_see_the_names_that_python_finds():
+    tree = ast.parse((ROOT / "src/tomoqml/__init__.py").read_text("utf-8"))
+    declared = next(node for node in tree.body if isinstance(node, ast.If)).body
+    assert {name.name: f".{node.module}" for node in declared for name in node.names} == tq._HOMES
+    assert all(hasattr(tq, name) for name in dir(tq))
+    assert not hasattr(tq, "estimator")
