@@ -92,8 +92,7 @@ class Job:
         fiducial = _by_pair(names, self.cl)
         if not self.ksz:
             return (fields, fiducial, tq.Bins.linear(2, self.lmax)), {}
-        halves = [names[: len(names) // 2], names[len(names) // 2 :]]
-        return (fields, fiducial, tq.Bins.linear(6, self.lmax, 6)), {"cross_only": halves}
+        return (fields, fiducial, tq.Bins.linear(6, self.lmax, 6)), {"cross_only": _halves(names)}
 
     def maps(self, n=None):
         """Simulated maps, the same in every process."""
@@ -157,6 +156,21 @@ class SurveyJob(Job):
         return (fields, fiducial, tq.Bins.linear(2, 2 * self.nside + 1, 4)), {}
 
 
+class SurveyKszJob(SurveyJob):
+    """The 40-field job as a survey job, in bands of 6 to 2 nside + 1. "surveyksz8x32" has 8 fields."""
+
+    def __post_init__(self):
+        self.name = "survey" + (self.name.removeprefix("surveyksz") or "40x32")
+        super().__post_init__()
+        self.cl, _ = tomography(len(self.spins), self.cl.shape[-1] - 1, groups=2)
+        self.groups = [self.groups[0] // 2] * 2
+
+    def arguments(self):
+        (fields, fiducial, _), _ = super().arguments()
+        bins = tq.Bins.linear(6, 2 * self.nside + 1, 6)
+        return (fields, fiducial, bins), {"cross_only": _halves([field.name for field in fields])}
+
+
 class NativeJob(Job):
     """A job of the iterative solver: "native1x128" is one field at nside 128, and "native0+1x128" shear.
 
@@ -179,6 +193,10 @@ class NativeJob(Job):
         return (fields, fiducial, tq.Bins(self.edges)), {"solver": "iterative"}
 
 
+def _halves(names):
+    return [names[: len(names) // 2], names[len(names) // 2 :]]
+
+
 def _spins_and_nside(name):
     counts, nside = name.split("x")
     scalars, shears = map(int, [*counts.split("+"), 0][:2])
@@ -197,7 +215,12 @@ def _by_pair(names, cl):
 
 
 def job_named(name):
-    kinds = {"windowed": WindowedJob, "survey": SurveyJob, "native": NativeJob}
+    kinds = {
+        "windowed": WindowedJob,
+        "surveyksz": SurveyKszJob,
+        "survey": SurveyJob,
+        "native": NativeJob,
+    }
     return next((kind for word, kind in kinds.items() if name.startswith(word)), Job)(name)
 
 

@@ -1,5 +1,6 @@
 """One measurement, in a process of its own. It prints its figures as one line of JSON."""
 
+import gc
 import io
 import json
 import os
@@ -7,9 +8,12 @@ import resource
 import signal
 import subprocess
 import sys
+import tempfile
 import time
 import warnings
+from collections import Counter
 from contextlib import nullcontext, redirect_stderr
+from itertools import pairwise
 from pathlib import Path
 
 import ducc0
@@ -17,16 +21,17 @@ import numpy as np
 from scipy.linalg import lapack
 
 import tomoqml as tq
+from tomoqml._job import job as job_files
 from tomoqml._job.clusters import local_cluster
 from tomoqml._runtime.threads import thread_count
 
-from . import polyspec, rivals
+from . import namaster, polyspec, rivals
 from .cases import Job, finest_maps, job_named
 
 
-def start(what, job, threads=None, **options):
+def start(what, job, threads=None, python=sys.executable, **options):
     """Begin a measurement in a fresh process."""
-    command = [sys.executable, "-m", "benchmarks.measure", json.dumps([what, job, options])]
+    command = [python, "-m", "benchmarks.measure", json.dumps([what, job, options])]
     limits = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS") if threads else ()
     env = os.environ | dict.fromkeys(limits, str(threads))
     return subprocess.Popen(command, stdout=subprocess.PIPE, cwd=Path(__file__).parents[1], env=env)
@@ -68,6 +73,8 @@ def ours(job, more=0, workers=0, answer=False, **keywords):
             client.run(Job("1x4").maps)
         arguments, own = job.arguments()
         plan = tq.plan(*arguments, **own | keywords, client=client)
+        del arguments  # the job must not find what the plan has made of its fields
+        gc.collect()
         marks["set-up"] = begin = time.perf_counter()
         arguments, own = job.arguments()
 
@@ -123,15 +130,50 @@ def finest(job):
     }
 
 
+def job_file(path, data):
+    """From a job file to its outputs, with the stages of all its estimators added up."""
+    marks = [("reading", time.perf_counter())]
+
+    def note(stage, _=0):
+        if stage != marks[-1][0]:
+            marks.append((stage, time.perf_counter()))
+
+    with tempfile.TemporaryDirectory() as folder:
+        job = job_files.Job(path, data, folder)
+        note("planning")
+        plan = job.plan()
+        note("set-up")
+        result = job.run(progress=note)
+        note("writing")
+        job.write(result)
+        note("end")
+    stages = Counter()
+    for (stage, begin), (_, end) in pairwise(marks):
+        stages[stage] += end - begin
+    del stages["planning"]
+    starts = [when for stage, when in marks if stage in ("covariance", "writing")]
+    return {
+        "seconds": stages.total(),
+        "stages": stages,
+        "estimators": np.diff(starts).tolist(),
+        "memory": peak_memory(),
+        "plan": vars(plan),
+    }
+
+
 def inversion(job):
-    """LAPACK's dpotrf and dpotri on the job's groups, scaled as n^3 from 12,000 for larger ones."""
-    n = min(job.groups[0], 12_000)
+    return inversion_of(job.groups)
+
+
+def inversion_of(groups):
+    """LAPACK's dpotrf and dpotri on matrices of some sizes, scaled as n^3 from 12,000 for larger ones."""
+    n = min(groups[0], 12_000)
     lapack.dpotrf(np.eye(500))
     matrix = np.full((n, n), 0.5, order="F")
     matrix.flat[:: n + 1] = n
     begin = time.perf_counter()
     lapack.dpotri(lapack.dpotrf(matrix, overwrite_a=True, clean=False)[0], overwrite_c=True)
-    return {"seconds": (time.perf_counter() - begin) * sum((size / n) ** 3 for size in job.groups)}
+    return {"seconds": (time.perf_counter() - begin) * sum((size / n) ** 3 for size in groups)}
 
 
 def transform_pair(job):
@@ -164,10 +206,8 @@ def beside_polyspec(job, checkout, bands):
     }
 
 
-def sketch(job):
-    begin = time.perf_counter()
-    rivals.ring_sketch(job)
-    return {"seconds": time.perf_counter() - begin}
+def beside_namaster(job):
+    return namaster.compare(job)
 
 
 def rival(job, name, limit, checkout=None):
@@ -204,7 +244,7 @@ def rival(job, name, limit, checkout=None):
 
 
 if __name__ == "__main__":
-    kind, job_name, settings = json.loads(sys.argv[1])
-    kinds = ours, finest, inversion, transform_pair, beside_polyspec, sketch, rival
-    function = {each.__name__: each for each in kinds}[kind]
-    print(json.dumps(function(job_named(job_name), **settings)))
+    kind, subject, settings = json.loads(sys.argv[1])
+    of_jobs = ours, finest, inversion, transform_pair, beside_polyspec, beside_namaster, rival
+    function = {each.__name__: each for each in (*of_jobs, job_file, inversion_of)}[kind]
+    print(json.dumps(function(job_named(subject) if function in of_jobs else subject, **settings)))

@@ -5,8 +5,6 @@ import sys
 import healpy as hp
 import numpy as np
 
-from . import sketch
-
 
 def qmlfast(job, maps, checkout):
     """Through its packed routines, with multipoles below 2 deprojected."""
@@ -85,10 +83,3 @@ def qube(job, maps):
         for v in outputs
     ]
     return tuple(np.array([values[own] for own in order]) for values in flat)
-
-
-def ring_sketch(job):
-    """From the inputs to the Fisher matrix only."""
-    rings = sketch.Rings(job.mask, job.lmax, np.dtype(float))
-    covariance = sketch.covariance(rings, job.cl, job.noise / hp.nside2pixarea(job.nside))
-    sketch.fisher(rings, sketch.weights(rings, covariance, 2), 2)

@@ -103,6 +103,7 @@ import resource, sys
 import numpy as np, psutil
 import tomoqml as tq
 
+tq.Field, tq.plan  # the libraries load now
 # The tiles take 600 MB. That fits a limit on address space only if none of it is merely reserved.
 used = psutil.Process().memory_info()
 limit = {"RLIMIT_AS": used.vms + 9 * 10**8, "RLIMIT_DATA": used.data + 9 * 10**8}.get(sys.argv[1], 5 * 10**8)
