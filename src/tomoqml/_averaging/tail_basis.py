@@ -45,6 +45,11 @@ def last_harmonic(scale: int) -> int:
     return int(_LAST_HARMONIC * scale)
 
 
+def last_unfitted(scale: int) -> int:
+    """Return the multipole up to which a spectrum has no effect on the amplitudes of the bumps."""
+    return int(_FIT_START * scale)
+
+
 @dataclass(frozen=True)
 class TailBasis:
     """Holds the bumps for spectra that end at `lmax`. The `scale` is the nside that they suit."""

@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 import tomoqml as tq
 from tomoqml._solvers.dense import kernel_shapes, ring_product, second_side, slabs
+from tomoqml._solvers.dense.sandwich_middle import middle_of
 
 # The spectra of the random cases end early on purpose.
 pytestmark = pytest.mark.filterwarnings("ignore:the signal of field .* stops at")
@@ -100,6 +101,20 @@ def test_weights_from_other_spectra_and_noise(seed):
         weights, noise = tq.Weights(spectra, changes), 0.7 * np.eye(case.model.size)
     reference = case.reference(case.model.signal(spectra) + noise)
     assert_same_fit(case, assert_equal(case, case.estimator(weights=weights), reference), reference)
+
+
+@pytest.mark.parametrize("seed", range(210, 216))
+def test_weights_that_differ_only_at_low_multipoles(seed):
+    case = Case(seed, dense=False)
+    spectra = {pair: cl.copy() for pair, cl in case.fiducial.items()}
+    for pair, cl in spectra.items():
+        cl[:4] *= 1.5 if pair[0] == pair[1] else 0.5
+    qml, reference = (
+        case.estimator(weights=spectra),
+        case.reference(case.model.signal(spectra) + case.noise),
+    )
+    assert middle_of(qml._setup.problem).is_difference
+    assert_same_fit(case, assert_equal(case, qml, reference), reference)
 
 
 @pytest.mark.parametrize("seed", range(300, 305))

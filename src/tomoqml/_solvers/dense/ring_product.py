@@ -75,7 +75,7 @@ def _column_runs(out: Array) -> list[slice]:
 def _add_isotropic(out: Array, a: Rings, link: _Link, parts: list[Array], m: range) -> None:
     """Add the terms of some m: sum along rings, apply K, and spread along rings."""
     b, dtype = link.rings, out.dtype.name
-    between_rings = ring_covariances(a, range(a.nring), b, range(b.nring), link.cl, m, dtype)
+    between_rings = _factors_of_k(a, b, link.cl, m, dtype)
     trig, source = a.factored(dtype).trig[:, 2 * m.start : 2 * m.stop], b.factored(dtype)
     trig = trig.reshape(a.depth, len(m), 2, a.size)
     waves = {odd: (-turned(trig) if odd else trig).reshape(-1, a.size) for odd in between_rings}
@@ -88,12 +88,35 @@ def _add_isotropic(out: Array, a: Rings, link: _Link, parts: list[Array], m: ran
                 rings = segment.rings
                 source.fourier(x[:, columns], m, sums[b.nodes_of(rings)], rings.start)
             by_m = sums.reshape(b.nnode, len(m), -1).swapaxes(0, 1)
-            for odd, covariances in between_rings.items():
-                np.matmul(covariances, by_m, out=mixed.swapaxes(0, 1))
+            for odd, (left, right) in between_rings.items():
+                np.matmul(left, by_m if right is None else right @ by_m, out=mixed.swapaxes(0, 1))
                 for ring, (lo, hi) in enumerate(pairwise(a.bounds)):
                     of_ring = mixed[a.nodes_of(range(ring, ring + 1))].reshape(-1, width)
                     np.matmul(waves[odd][:, lo:hi].T, of_ring, out=result[lo:hi])
                 out[:, columns] += result
+
+
+def _factors_of_k(
+    a: Rings, b: Rings, cl: Array, m: range, dtype: str
+) -> dict[bool, tuple[Array, Array | None]]:
+    """Return `ring_covariances` as two factors. Where the nodes outnumber the multipoles, those are cheaper."""
+    terms, modes = (
+        np.argwhere(cl.any(axis=2)),
+        (slice(m.start, m.stop), slice(m.start, cl.shape[2])),
+    )
+    rank = a.ncomp * (cl.shape[2] - m.start)
+    # In single precision, the small values of the factors would be slow.
+    if dtype != "float64" or rank * (a.nnode + b.nnode) >= a.nnode * b.nnode:
+        whole = ring_covariances(a, range(a.nring), b, range(b.nring), cl, m, dtype)
+        return {odd: (covariances, None) for odd, covariances in whole.items()}
+    out: dict[bool, tuple[Array, Array | None]] = {}
+    for odd in {bool(i != j) for i, j in terms}:
+        own = [(i, j) for i, j in terms if (i != j) == odd]
+        left = [
+            a.tables[i][modes] * (-1 if i > j else 1) * cl[i, j, modes[1], None] for i, j in own
+        ]
+        out[odd] = np.hstack(left).mT, np.hstack([b.tables[j][modes] for _, j in own])
+    return out
 
 
 def _orders_per_step(nnode: int, nell: int) -> int:
@@ -120,5 +143,6 @@ def product_bytes(sky: Sky, item: int) -> int:
     # Beside them: four doubles' worth of ring covariances, two turned copies of the trig
     # functions, and the columns of M on their way through the sparse noise.
     passing = 32 * orders * nnode * max(nnode, nell)
+    passing += item * orders * nnode * _COLUMNS  # and the product with one factor of K
     passing += item * size * (4 * orders * depth + 2 * _COLUMNS)
     return workspace_bytes(buffers, item) + passing

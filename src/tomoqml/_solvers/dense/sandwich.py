@@ -1,8 +1,8 @@
 """The sandwich M C M, for weights M that are not the inverse of C (appendix A of the paper).
 
 With X = M C M, the covariance of q is G_AB = tr(X P_A X P_B) / 2 and its mean is tr(X P_A) / 2.
-These have the form of F and of tr(M P_A) / 2, so the same kernel gives them. C M comes from ring
-transforms of the columns of M, and M times that is a plain product of tiles.
+These have the form of F and of tr(M P_A) / 2, so the same kernel gives them. C M comes first, in the
+way that `sandwich_middle` chooses, and M times that is a plain product of tiles.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -17,10 +17,12 @@ from ..._runtime import blas
 from ..._runtime.tasks import Key, Runner, Task
 from .covariance_tiles import by_fields, tile_task
 from .ring_product import product_tasks
+from .sandwich_middle import Middle, middle_of
 from .tiles import TiledMatrix
 
 # Blocks of M C M are formed together until their covariance has this many entries.
 _BATCH = 2**24
+_ALL = slice(None)
 
 
 def form_sandwich(
@@ -32,23 +34,26 @@ def form_sandwich(
 ) -> list[Key]:
     """Store M C M as `out`. Returns the keys of pairs of numbers that sum to tr(M C), tr(M C M C)."""
     batches, segments = list(_batches(weights, out)), weights.segments
-    traces, between = [], by_fields(problem.sky, problem.truth)
+    traces, between, middle = [], by_fields(problem.sky, problem.truth), middle_of(problem)
     for count, batch in enumerate(batches, 1):
-        cov, half, whole, sums = [], [], [], []
+        cov, half, whole, sums = (list[Task]() for _ in range(4))
         for first, second in batch:
-            for field in first:
-                half += product_tasks("half", problem.sky, problem.truth, field, weights, second)
+            half += _half_tasks(problem, middle, weights, first, second)
             for i, j in product(weights.indices(first), weights.indices(second)):
                 if first is second and i < j:
                     continue
                 key, total = _lower("cov", i, j), _lower(f"{out.name} traces", i, j)
                 rows, columns = segments[key.row], segments[key.column]
                 cov.append(tile_task(key, problem.sky, between, rows, columns, 1, problem.dtype))
-                whole.append(_sandwich_task(weights, out, first, i, j))
-                diagonal = Key("half", segments[i].field, j) if i == j else None
-                arguments = (key, out.key(i, j), diagonal, segments[i].within_field)
-                sums.append(Task(total, _traces, arguments, (2,)))
-        runner.run([replace(task, passing=True) for task in half + cov])
+                own = weights.key(i, j) if first is second else None
+                terms = [_term(weights, middle, i, k, j) for k in weights.indices(first)]
+                arguments = terms, i < j, own if middle.is_difference else None
+                whole.append(
+                    Task(out.key(i, j), _sum_of_products, arguments, out.shape(key), out.dtype)
+                )
+                sums.append(Task(total, _traces, (key, own, out.key(i, j), i == j), (2,)))
+        for tasks in (cov, half):
+            runner.run([replace(task, passing=True) for task in tasks])
         runner.run(whole)
         runner.run(sums)
         runner.drop(task.key for task in half + cov)
@@ -84,33 +89,50 @@ def _batches(weights: TiledMatrix, out: TiledMatrix) -> Iterator[list[tuple[list
         yield batch
 
 
-def _sandwich_task(
-    weights: TiledMatrix, out: TiledMatrix, group: list[int], i: int, j: int
-) -> Task:
-    """Return the task for tile (i, j) of M times C M, for a segment i of `group`."""
-    segments, key = weights.segments, out.key(i, j)
-    terms = [
-        [weights.key(i, k), i < k, Key("half", segments[k].field, j), segments[k].within_field]
-        for k in weights.indices(group)
-    ]
-    return Task(key, _sum_of_products, (terms, i < j), out.shape(key), out.dtype)
+def _half_tasks(
+    problem: Problem, middle: Middle, weights: TiledMatrix, first: list[int], second: list[int]
+) -> Iterator[Task]:
+    """Yield the tasks for a block of the middle factor times M. Rings make it by fields, and tiles by segments."""
+    if middle.by_rings is not None:
+        for field in first:
+            yield from product_tasks("half", problem.sky, middle.by_rings, field, weights, second)
+        return
+    inner, segments = weights.indices(second), weights.segments
+    for i, j in product(weights.indices(first), inner):
+        terms = [[_lower("cov", i, k), i < k, weights.key(k, j), k < j, _ALL] for k in inner]
+        shape = segments[i].size, segments[j].size
+        yield Task(Key("half", i, j), _sum_of_products, (terms, False, None), shape, weights.dtype)
+
+
+def _term(weights: TiledMatrix, middle: Middle, i: int, k: int, j: int) -> list[object]:
+    """Return what segment k adds to tile (i, j) of M times the result of `_half_tasks`."""
+    segment = weights.segments[k]
+    row, rows = (k, _ALL) if middle.by_rings is None else (segment.field, segment.within_field)
+    return [weights.key(i, k), i < k, Key("half", row, j), False, rows]
 
 
 def _sum_of_products(
-    out: Array, terms: list[tuple[Array, bool, Array, slice]], transpose: bool
+    out: Array,
+    terms: list[tuple[Array, bool, Array, bool, slice]],
+    transpose: bool,
+    start: Array | None,
 ) -> None:
-    for count, (tile, turn, half, rows) in enumerate(terms):
-        a, b = tile.T if turn else tile, half[rows]
+    """Set `out` to any `start` plus a sum of products, or plus that sum's transpose.
+
+    A term has two factors, each with whether to transpose it, and the rows of the second that it takes.
+    """
+    if start is not None:
+        out[...] = start
+    for count, (first, turn_first, second, turn_second, rows) in enumerate(terms):
+        a, b = first.T if turn_first else first, (second.T if turn_second else second)[rows]
         left, right = (b.T, a.T) if transpose else (a, b)
-        blas.add_product(out, 1.0, left, right, float(count > 0))
+        blas.add_product(out, 1.0, left, right, float(count > 0 or start is not None))
 
 
 def _traces(
-    out: Array, covariance: Array, sandwich: Array, half: Array | None, rows: slice
+    out: Array, covariance: Array, weights: Array | None, sandwich: Array, is_diagonal: bool
 ) -> None:
-    """Set `out` to one tile's share of the two traces. `half`, which is C M, is given on the diagonal only."""
-    overlap = np.einsum("ij,ij->i", covariance, sandwich).sum(dtype=float)
-    if half is None:
-        out[:] = 0, 2 * overlap
-    else:
-        out[:] = half[rows].trace(dtype=float), overlap
+    """Set `out` to one tile's share of the two traces. Where M is zero, it has no tile."""
+    for place, tile in enumerate((weights, sandwich)):
+        overlap = 0 if tile is None else np.einsum("ij,ij->i", covariance, tile).sum(dtype=float)
+        out[place] = overlap if is_diagonal else 2 * overlap
