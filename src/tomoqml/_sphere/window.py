@@ -15,6 +15,8 @@ from .wigner import wigner_d
 # Finer grids repeat these pixel shapes at a smaller scale.
 _FINEST = 32
 _NODES = 4096
+# About this many pairs of points are taken at a time, which stay in the cache.
+_PAIRS = 2**15
 # The quadrature resolves multipoles up to this many nside.
 _RESOLVED = 100
 # A pixel's mean perimeter in radians, times nside.
@@ -69,18 +71,26 @@ def _separations(nside: int, order: int) -> tuple[Array, Array]:
     x, w = np.polynomial.legendre.leggauss(order)
     u, v = (a.ravel() for a in np.meshgrid((x + 1) / 2, (x + 1) / 2))
     point_weight = np.outer(w, w).ravel()
-    pair_weight = np.outer(point_weight, point_weight).ravel()
-
     step = 2.3 / nside / _NODES  # no pixel is wider than 2.2 / nside
-    total = np.zeros(_NODES + 1)
     shapes, copies = _distinct_pixels(nside)
-    for points, count in zip(pixels.points_within(nside, shapes, u, v), copies, strict=True):
-        position = np.arccos(np.clip(points @ points.T, -1, 1)).ravel() / step
-        node = position.astype(int)
-        upper = (position - node) * pair_weight
-        total += count * np.bincount(node, pair_weight - upper, _NODES + 1)
-        total += count * np.bincount(node + 1, upper, _NODES + 1)
+    every = pixels.points_within(nside, shapes, u, v)
+    total = copies @ np.array([_shares_of_nodes(points, point_weight, step) for points in every])
     return np.maximum(step * np.arange(_NODES + 1), 1e-100), total / total.sum()
+
+
+def _shares_of_nodes(points: Array, weight: Array, step: float) -> Array:
+    """Share each pair of points between the two nodes beside its angle. A pair counts in both orders."""
+    total, rows = np.zeros(_NODES + 1), max(_PAIRS // len(points), 1)
+    for first in range(0, len(points), rows):
+        own = slice(first, first + rows)
+        pair_weight = np.outer(weight[own], weight[first:])
+        pair_weight[:, rows:] *= 2
+        position = np.arccos(np.clip(points[own] @ points[first:].T, -1, 1)).ravel() / step
+        node = position.astype(int)
+        upper = np.bincount(node, (position - node) * pair_weight.ravel(), _NODES + 1)
+        total += np.bincount(node, pair_weight.ravel(), _NODES + 1) - upper
+        total[1:] += upper[:-1]
+    return total
 
 
 def _distinct_pixels(nside: int) -> tuple[Array, Array]:
