@@ -1,17 +1,20 @@
 """The memory and the arithmetic of `near_pairs`, from the sizes of its levels alone."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from .._sphere.pixels import pixel_area
 from .levels import AveragedField, levels_of
-from .near_pairs import BLOCK
+from .near_pairs import BLOCK, Request, sharing_transforms
 from .tail_basis import TailBasis
 
 # Measured, in the operations of a large matrix product that take as long: one subpixel on its way
 # through a transform, and one wave vector.
-_PER_POINT, _PER_WAVE = 4500.0, 500.0
+_PER_POINT, _PER_WAVE = 3600.0, 400.0
+# One more pair of spins adds this share.
+_SHARING = 0.15
 
 
 class NearCosts(NamedTuple):
@@ -48,3 +51,11 @@ def near_costs(a: AveragedField, b: AveragedField, basis: TailBasis) -> NearCost
         int(16 * shapes + 40 * waves + matrices),
         operations,
     )
+
+
+def near_operations(requests: Iterable[Request]) -> float:
+    """Count the operations of some requests together. Those that share their transforms add little."""
+    groups = (
+        [near_costs(*each).operations for each in group] for group in sharing_transforms(requests)
+    )
+    return sum(max(group) * (1 + _SHARING * (len(group) - 1)) for group in groups)

@@ -108,11 +108,15 @@ def product(a: Array, b: Array) -> Array:
 
 @cache
 def core_speed() -> float:
-    """Measure the double-precision operations per second of one core, on a small product."""
-    a, best = np.ones((384, 384)), np.inf
-    with serial_blas():
-        for _ in range(5):
+    """Measure the double-precision operations per second of one core, while a second is busy too."""
+    size, times = 384, list[float]()
+
+    def multiply(_: int) -> None:
+        a, b, out = np.ones((3, size, size))  # touched now, as fresh memory is slow
+        for _ in range(8):
             start = time.perf_counter()
-            a @ a.T.copy()
-            best = min(best, time.perf_counter() - start)
-    return 2 * 384**3 / best
+            np.matmul(a, b, out=out)
+            times.append(time.perf_counter() - start)
+
+    for_each(multiply, range(2))
+    return 2 * size**3 / float(np.median(times))

@@ -10,27 +10,32 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._averaging.costs import NearCosts, near_costs
+from ..._averaging.costs import NearCosts, near_costs, near_operations
 from ..._qml.groups import Groups
 from ..._qml.moments import moments_bytes
 from ..._qml.problem import Problem
 from ..._runtime.sweep import sweep_numbers
+from ..._runtime.workspace import lanes_of
 from .assemble import user_blocks
-from .covariance_tiles import fill_bytes
+from .covariance_tiles import fill_bytes, trimmed
 from .factors import FACTOR_THREAD_BYTES, factor_shapes
 from .gram import GramColumns
 from .kernel_shapes import KernelShapes
 from .outer_precision import outer_dtype
 from .ring_product import product_bytes
 from .sandwich import sandwich_numbers
+from .sandwich_middle import middle_of
 from .tiles import tiled_numbers
 
-# The Fisher kernel's small products run at about this share of the speed of large ones.
-_KERNEL_EFFICIENCY = 0.55
-# One value's way through a bump's sparse covariance takes as long as this many of those operations.
-_PER_BUMP = 250
-# The same for its way through the tiles and the copies of `noise_traces`.
-_PER_NOISE_VALUE = 2500
+# These run at about such shares of the speed of one large product: products of tiles, the Fisher kernel,
+# and the small products of other ring transforms.
+_SWEEP_EFFICIENCY, _KERNEL_EFFICIENCY, _RING_EFFICIENCY = 0.85, 0.6, 0.5
+# The following take as long as this many of those operations: one value's way through a bump's sparse
+# covariance, and its way through the tiles and the copies of `noise_traces`.
+_PER_BUMP, _PER_NOISE_VALUE = 100, 2500
+# In operations of a large product: one entry of C for each term of its sum, the first use of its memory,
+# and the loading of the compiled loops.
+_PER_TERM, _PER_ENTRY, _START = 5.5, 450, 1.5e10
 
 
 class PassCosts:
@@ -65,23 +70,28 @@ class PassCosts:
 
     @property
     def operations(self) -> float:
-        """This counts the floating-point operations of the two transforms and the Gram products."""
-        stop, bundles = self.problem.bands.ell.stop, self.columns.bundles
-        top = stop if self.shapes.window is None else self.shapes.window.stop
-        ell = np.array(self.problem.bands.ell, float)
-        modes = 2 * ell + 2
-        nmu = modes if top == stop else 2.0 * top
-        others = (ell + 1) * (ell + 2) + top**2 - stop**2
+        """This counts the floating-point operations of the kernel. One in a lower precision counts half."""
+        shapes, bands, bundles = self.shapes, self.problem.bands.ell, self.columns.bundles
+        per_line = lanes_of(shapes.dtype) // 2
+        # For each line of m: the end of its m', its modes, and the modes (ell', m') that it meets.
+        ends = np.arange(per_line, bands.stop + per_line, per_line)
+        modes = 2 * per_line * (bands.stop - np.maximum(ends - per_line, bands.start))
+        within = np.cumsum(modes)
+        cheaper = np.dtype(shapes.outer_dtype).itemsize / self._item
+        mu = modes @ (2 * ends + cheaper * sum(2 * ell.stop for ell in shapes.outer))
+        pairs = modes @ (within + cheaper * sum(ell.stop**2 - ell.start**2 for ell in shapes.outer))
         total = 0.0
-        for rings, count, _ in self.shapes.sectors:
-            first = rings.size * (2 * stop * rings.size / rings.ncomp + modes.sum() * rings.nring)
-            second = modes @ (nmu * rings.size + others * rings.nring * rings.ncomp)
-            total += 2 * count * rings.depth * (first + second)
-        if self.shapes.nbump:
-            values = sum(s.count * s.rings.ncomp**2 * s.rings.size for s in self.shapes.sectors)
-            total += _PER_BUMP * self.shapes.nbump * values * modes.sum()
+        for rings, count, _ in shapes.sectors:
+            first = rings.size * (2 * bands.stop * rings.size * rings.depth / rings.ncomp)
+            first += rings.size * modes.sum() * rings.distinct_nodes
+            second = mu * rings.size * rings.depth + pairs * rings.distinct_nodes * rings.ncomp
+            total += 2 * count * (first + second)
+            if shapes.nbump:
+                per_value = _PER_BUMP * rings.ncomp + count * rings.ncomp
+                values = count * rings.ncomp * rings.size * modes.sum()
+                total += cheaper * shapes.nbump * values * per_value
         for i, j in self.columns.by_product:
-            total += (1 if i == j else 2) * bundles[i].width * bundles[j].width * (modes @ others)
+            total += (1 if i == j else 2) * bundles[i].width * bundles[j].width * pairs
         return float(total)
 
     @property
@@ -202,31 +212,46 @@ class Costs:
         """Return, by stage, the double-precision operations of a large product that takes as long."""
         problem, precision = self.problem, self.item / 8
         sizes = np.array(self.sizes(problem.groups), float)
-        per_entry = max(4.0 * (r.lmax + 1) * r.depth for r in problem.sky.rings) + 150
+        per_entry = _PER_ENTRY + _PER_TERM * max(
+            2 * (r.lmax + 1) * r.depth for r in problem.sky.rings
+        )
         n = [len(p) * len(problem.bands) for p, _ in user_blocks(self.first.columns)]
-        out = {"pixels": sum(each.operations for each in self.near)} if self.near else {}
+        tails = problem.sky.tails
+        out = {} if tails is None else {"pixels": near_operations(tails.distinct())}
         out |= {
             "covariance": precision * per_entry * (sizes**2).sum() / 2,
-            "inverse": precision * (sizes**3).sum() / 0.9,
-            "Fisher": precision * self.first.operations / _KERNEL_EFFICIENCY,
+            "inverse": precision * (sizes**3).sum() / _SWEEP_EFFICIENCY,
+            "Fisher": _START + precision * self.first.operations / _KERNEL_EFFICIENCY,
         }
         if problem.index.extras:
-            out["noise"] = self.first.noise_operations / _KERNEL_EFFICIENCY
+            out["noise"] = self.first.noise_operations / _RING_EFFICIENCY
         if self.second is not None:
-            out["sandwich"] = 0.0
-            # Of the covariance of two fields times one column.
-            per_column = max(
-                4.0 * (r.lmax + 1) * (2 * r.size * r.depth + r.nnode**2) for r in problem.sky.rings
-            )
-            for joined in problem.joined_groups:
-                inside = [group[0] in joined for group in problem.groups]
-                linked, counts = sizes[inside], np.array([len(g) for g in problem.groups])[inside]
-                dense = linked.sum() * (linked**2).sum() + per_entry * linked.sum() ** 2 / 2
-                rings = per_column * linked @ (counts * (len(joined) + counts) / 2)
-                out["sandwich"] += precision * (dense / 0.9 + rings / _KERNEL_EFFICIENCY)
+            out["sandwich"] = precision * self._sandwich_operations(per_entry)
             out["errors"] = precision * self.second.operations / _KERNEL_EFFICIENCY
             if problem.index.extras:
-                out["its noise"] = self.second.noise_operations / _KERNEL_EFFICIENCY
+                out["its noise"] = self.second.noise_operations / _RING_EFFICIENCY
         cubes = sum(float(size) ** 3 for size in n) * (1 if self.second is None else 5)
         out["bandpowers"] = cubes + 60.0 * self.result_bytes[0]
         return out
+
+    def _sandwich_operations(self, per_entry: float) -> float:
+        """Count those of M C M, given what one entry of C takes."""
+        problem, middle = self.problem, middle_of(self.problem).by_rings
+        sizes, total = np.array(self.sizes(problem.groups), float), 0.0
+        for joined in problem.joined_groups:
+            inside = [group[0] in joined for group in problem.groups]
+            linked, counts = sizes[inside], np.array([len(g) for g in problem.groups])[inside]
+            product = linked.sum() * (linked**2).sum()
+            total += product / _SWEEP_EFFICIENCY + per_entry * linked.sum() ** 2 / 2
+            if middle is None:
+                total += (product + (linked**3).sum()) / _SWEEP_EFFICIENCY
+                continue
+            # This is for the covariance of two fields times one column.
+            nell = trimmed(middle.cl).shape[2]
+            per_column = max(
+                4.0 * nell * (2 * r.size * r.depth + r.nnode * min(r.nnode, r.ncomp * nell))
+                for r in problem.sky.rings
+            )
+            columns = linked @ (counts * (len(joined) + counts) / 2)
+            total += per_column * columns / _RING_EFFICIENCY
+        return float(total)

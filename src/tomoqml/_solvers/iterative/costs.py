@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._averaging.costs import near_costs
+from ..._averaging.costs import near_costs, near_operations
 from ..._core.errors import InputError
 from ..._qml.problem import Problem
 from ..._runtime.machine import format_size
@@ -182,7 +182,8 @@ class Price:
         steps = simulations * (2 if self._near else 1) + probes * (
             1 if problem.weighting is None else 2
         )
-        out = {"pixels": sum(each.operations for each in self._near)} if self._near else {}
+        tails = problem.sky.tails
+        out = {} if tails is None else {"pixels": near_operations(tails.distinct())}
         local = sum(rings.size * rings.ncomp * PIXELS_PER_ROW**2 for rings in self._rings)
         return out | {"weights": _PER_LOCAL_ENTRY * local, "probes": float(steps * step)}
 
