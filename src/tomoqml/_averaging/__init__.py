@@ -9,6 +9,7 @@
     near_pairs   the covariance that each of them gives to those pairs
     integrand    that covariance as an integral over the flat sky
     flat_sky     the Fourier transforms of pixel shapes, which it integrates
+    wave_loops   the compiled loops of those transforms
     costs        what all that takes, for the planner
 
 The manual's page on the method explains why the spectrum is split, and how accurate that is.
