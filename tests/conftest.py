@@ -3,7 +3,10 @@ from dataclasses import replace
 import pytest
 from threadpoolctl import threadpool_limits
 
+from tomoqml._runtime.machine import keep_freed_memory
 from tomoqml._solvers.dense import layout
+
+keep_freed_memory()  # else each of the reference estimators' many matrices is mapped afresh
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -44,7 +44,10 @@ def signalled(work, signal, folder, trials):
         folder,
         str(trials),
     ]
-    return set(json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout))
+    # Threads must hand on a Ctrl-C, but have no part in a kill. There they would only slow the trials.
+    env = os.environ | ({"OPENBLAS_NUM_THREADS": "1"} if signal == "SIGKILL" else {})
+    done = subprocess.run(command, check=True, stdout=subprocess.PIPE, env=env)
+    return set(json.loads(done.stdout))
 
 
 @pytest.mark.parametrize(("signal", "ending"), [("SIGINT", "interrupted"), ("SIGKILL", "killed")])

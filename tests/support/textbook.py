@@ -52,9 +52,12 @@ class Model:
         for (a, b), cl in spectra.items():
             ells = np.flatnonzero(cl[: self.lmax + 1])
             if ells.size:
-                left = np.concatenate([cl[ell] * self.modes(a, ell, beam) for ell in ells])
-                term = left.T @ np.concatenate([self.modes(b, ell, beam) for ell in ells])
-                out += term if a == b else term + term.T
+                rows, columns = (self.slices[self.where[c][0]] for c in (a, b))
+                left = np.concatenate([cl[ell] * self.modes(a, ell, beam)[:, rows] for ell in ells])
+                right = np.concatenate([self.modes(b, ell, beam)[:, columns] for ell in ells])
+                out[rows, columns] += (term := left.T @ right)
+                if a != b:
+                    out[columns, rows] += term.T
         return out
 
     def removed(self, below):
@@ -109,7 +112,8 @@ class Estimator:
     def covariance(self, truth=None):
         truth = self.truth if truth is None else truth
         inverse = np.linalg.inv(self.fisher)
-        return inverse @ (2 * self.traces(truth @ self.quadratic @ truth)) @ inverse
+        halves = self.quadratic @ truth
+        return inverse @ (2 * np.tensordot(halves, halves, ([1, 2], [2, 1]))) @ inverse
 
     def predict(self, spectra):
         mean = self.traces([self.noise + self.model.signal(spectra)])[:, 0]
