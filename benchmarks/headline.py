@@ -1,6 +1,7 @@
 """The jobs that people run, beside their inversion time and other codes."""
 
 import importlib.util
+import tempfile
 
 import click
 
@@ -101,17 +102,20 @@ def wise(data):
 
 @click.command()
 @click.argument("weights", type=click.Choice(["optimal", "decoupled"]))
-@click.option("--job", default="ksz", help="ksz8x32 is a smaller one of the same kind.")
-def forty(weights, job):
-    """The 40-field job in single precision, with the pulls of 16 further realisations."""
-    before = measure("inversion", job)["seconds"]
-    run = measure("ours", job, weights=weights, precision="single", memory="20GB", more=16)
+@click.option("--job", default="ksz", help="surveyksz has fine maps, and ksz8x32 fewer fields.")
+@click.option("--workdir", help="Lets the tiles go to a folder below this one.")
+def forty(weights, job, workdir):
+    """The 40-field job in single precision, with the pulls of further realisations."""
+    options = {"weights": weights, "precision": "single", "memory": "20GB"}
+    before, more = measure("inversion", job)["seconds"], 8 if job.startswith("survey") else 16
+    with tempfile.TemporaryDirectory(dir=workdir) as folder:
+        run = measure("ours", job, **options, more=more, workdir=workdir and folder)
     inverse = min(before, measure("inversion", job)["seconds"])
     names = ("Weights", "Seconds (planned)", "Of which", "x inversion", "Peak GB (planned)")
     row(*names, "Pulls: mean, variance", header=True)
     row(
         weights,
-        f"{run['seconds']:.0f} ({run['plan']['seconds']:.0f})",
+        seconds(run),
         stages(run),
         f"{run['seconds'] / inverse:.3f}",
         gigabytes(run),
