@@ -5,11 +5,9 @@ ever wait for whole pieces.
 """
 
 import threading
-import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from functools import cache
 from itertools import islice
 from typing import TypeVar
 
@@ -104,19 +102,3 @@ def product(a: Array, b: Array) -> Array:
         parts = [slice(first, first + step) for first in range(0, len(a), step)]
         for_each(lambda rows: np.matmul(a[rows], b, out=out[rows]), parts)
     return out
-
-
-@cache
-def core_speed() -> float:
-    """Measure the double-precision operations per second of one core, while a second is busy too."""
-    size, times = 384, list[float]()
-
-    def multiply(_: int) -> None:
-        a, b, out = np.ones((3, size, size))  # touched now, as fresh memory is slow
-        for _ in range(8):
-            start = time.perf_counter()
-            np.matmul(a, b, out=out)
-            times.append(time.perf_counter() - start)
-
-    for_each(multiply, range(2))
-    return 2 * size**3 / float(np.median(times))

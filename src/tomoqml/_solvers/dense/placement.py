@@ -12,7 +12,7 @@ from ..._qml.fingerprint import fingerprint
 from ..._qml.problem import Problem
 from ..._runtime.machine import format_size
 from ..._runtime.site import Site, memory_taken
-from ..._runtime.threads import core_speed
+from ..._runtime.speed import core_speed
 from ..plan import Plan, TooLargeError
 from . import layout as layouts
 from .costs import Costs

@@ -3,7 +3,7 @@
 The memory is known well. The time is not, as the steps and the probes that a job needs show only in its work.
 """
 
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -12,16 +12,17 @@ from ..._core.errors import InputError
 from ..._qml.problem import Problem
 from ..._runtime.machine import format_size
 from ..._runtime.site import Site
-from ..._runtime.threads import core_speed
+from ..._runtime.speed import core_speed, usual_seconds
 from ..._sphere.pixels import pixel_area
 from ..._sphere.rings import Rings
+from ..._sphere.transforms import synthesis
 from ..plan import Plan
 from . import schedule
 from .sparse_factor import PIXELS_PER_ROW
 
-# Measured, in the operations of a large matrix product that take as long. A transform and its adjoint take
+# Measured, in operations about as long as those of a large matrix product. A transform and its adjoint take
 # the first for each (ell, m, pair of rings), and the second for each point of the rings.
-_PER_HARMONIC, _PER_POINT = 7.0, 2300.0
+_PER_HARMONIC, _PER_POINT = 9.0, 2000.0
 # One entry of a sparse matrix in a product, one entry of a pixel's matrix in the factor, and any one step.
 _PER_ENTRY, _PER_LOCAL_ENTRY, _PER_STEP = 40.0, 1700.0, 5e6
 # For each pixel of spin 2: the entries of a sparse matrix that take as much time and memory as its
@@ -206,8 +207,12 @@ class Price:
     def plan(self, site: Site, threads: int) -> Plan:
         """Sum up for the user what the job takes on some number of threads."""
         problem, sizes = self._problem, np.bincount(self._problem.sky.field_of_value)
+        seconds = sum(
+            operations / (core_speed() if stage == "pixels" else _transform_speed())
+            for stage, operations in self.work().items()
+        )
         return Plan(
-            seconds=sum(self.work().values()) / (core_speed() * threads),
+            seconds=seconds / threads,
             memory=max(self.peak(site, threads), site.setup_peak),
             disk=0 if site.workdir is None else self._probes * (sum(self._row_bytes) + 4096),
             worker_memory=site.resources.workers and self._worker_bytes(site),
@@ -235,6 +240,23 @@ def _points(rings: Rings) -> int:
     return int(4.4 * rings.lmax * np.sin(rings.theta).sum() * rings.depth / rings.ncomp)
 
 
+def _harmonic_operations(lmax: int, latitudes: float) -> float:
+    """Count the Legendre sums of a scalar transform and its adjoint, on rings at some |latitudes|."""
+    return _PER_HARMONIC * (lmax + 1) ** 2 * (60 + min(latitudes, lmax))
+
+
+@cache
+def _transform_speed() -> float:
+    """Measure the operations per second of one core in a transform.
+
+    Its ratio to the speed of a matrix product differs too much between processors to be assumed.
+    """
+    nside, lmax = 64, 191
+    alm = np.ones((1, 1, (lmax + 1) * (lmax + 2) // 2), complex)
+    with_adjoint = _harmonic_operations(lmax, 2 * nside) + _PER_POINT * 12 * nside**2
+    return with_adjoint / 2 / usual_seconds(lambda: partial(synthesis, alm, nside, 0, lmax, 1))
+
+
 def _step_operations(rings: Rings) -> float:
     """Count one field's part of a step."""
     latitudes = (
@@ -242,7 +264,7 @@ def _step_operations(rings: Rings) -> float:
         * rings.depth
         / rings.ncomp ** (rings.depth > 1)
     )
-    harmonics = _PER_HARMONIC * (rings.lmax + 1) ** 2 * (60 + min(latitudes, rings.lmax))
+    harmonics = _harmonic_operations(rings.lmax, latitudes)
     entries = 2 * (_factor_entries(rings) + rings.ncomp**2 * _reading_entries(rings))
     transforms = harmonics * (2.6 if rings.spin else 1) + _PER_POINT * rings.ncomp * _points(rings)
     return float(transforms + _PER_ENTRY * entries + _PER_STEP)
