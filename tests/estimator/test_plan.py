@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -144,6 +145,16 @@ def test_an_iteration_is_priced_with_its_fields_linked_and_keeps_to_its_disk(tmp
         )
     assert 0 < max(sizes) <= planned.disk
     assert len(list(tmp_path.glob("*/manifest.json"))) == 1
+
+
+def test_the_time_of_an_iteration_adds_three_rounds_to_its_last_estimator(monkeypatch):
+    one = tq.plan(FIELDS, FIDUCIAL, BINS)
+
+    def price(fields, fiducial, bins, *_):
+        return replace(one, seconds=100 if bins is BINS else 10)
+
+    monkeypatch.setattr("tomoqml._inference.rounds_plan.price", price)
+    assert plan_iteration(FIELDS, BINS, Options()).seconds == 130
 
 
 def test_a_stopped_iteration_goes_on_from_its_round(tmp_path):

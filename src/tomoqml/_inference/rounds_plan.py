@@ -27,6 +27,8 @@ _RELATIVE_WIDTH = 0.3
 # The maps themselves give a fiducial only to one sigma. So random traces may be this many times less accurate
 # in the rounds than in the result, up to a limit.
 _ROUGHER, _ROUGHEST = 3.0, 0.5
+#: An iteration is priced with this many rounds, which is the median on simulated skies.
+USUAL_ROUNDS = 3
 
 
 def options_without_model(keywords: Mapping[str, Any]) -> Options:
@@ -37,7 +39,7 @@ def options_without_model(keywords: Mapping[str, Any]) -> Options:
 def plan_iteration(
     fields: Sequence[Field], bins: Bins, options: Options, is_only_planned: bool = False
 ) -> Plan:
-    """Return the most that one estimator takes in an iteration with no model.
+    """Return what an iteration with no model takes, if it has the usual number of rounds.
 
     After the first round, all fields are linked and have power at every multipole. Spectra of that
     form are priced, with the bands of the rounds and with those of the result.
@@ -58,9 +60,10 @@ def _plan_iteration(fields: Sequence[Field], bins: Bins, options: Options, site:
     each_round = price(fields, linked, *round_settings(fields, linked, bins, options), site)
     largest = {
         name: max(getattr(plan, name) for plan in (each_round, last))
-        for name in ("seconds", "memory", "disk", "worker_memory")
+        for name in ("memory", "disk", "worker_memory")
     }
-    return replace(last if last.storage == "disk" else each_round, **largest)
+    seconds = USUAL_ROUNDS * each_round.seconds + last.seconds
+    return replace(last if last.storage == "disk" else each_round, seconds=seconds, **largest)
 
 
 def round_settings(

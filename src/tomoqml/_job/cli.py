@@ -74,6 +74,7 @@ def plan(
     job: Path, data: Path | None, output: Path | None, scheduler: str | None, workers: int | None
 ) -> None:
     """Check a job file, and say what it will take."""
+    from .._inference.rounds_plan import USUAL_ROUNDS
     from .clusters import connect
     from .job import Job
 
@@ -82,7 +83,8 @@ def plan(
         click.echo(checked.plan(client))
     if checked.fiducial is None:
         click.echo(
-            "With no theory table, the time is that of the slowest estimator; expect two to five times that."
+            f"With no theory table, the time includes {USUAL_ROUNDS} rounds to find the fiducial; "
+            "some maps need twice as many."
         )
 
 

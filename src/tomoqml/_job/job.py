@@ -125,7 +125,7 @@ class Job:
         return keywords | {"workdir": keywords["workdir"] and self._out.path(keywords["workdir"])}
 
     def plan(self, client: Any = None) -> Plan:
-        """Return what one estimator of this job takes."""
+        """Return what this job takes, with the rounds that find a fiducial if it has no theory table."""
         if self.fiducial is None:
             return plan_iteration(
                 self.fields,
