@@ -104,7 +104,7 @@ def test_saving_keeps_the_stack_and_its_model(tmp_path):
 def test_stacks_that_cannot_serve_are_refused():
     stack, blank = draws(3, 1), draws(3, 1)
     blank[1, np.flatnonzero(MASK)[0]] = np.nan
-    noise = tq.SimulatedNoise(stack)
+    noise, alike_within_mask = tq.SimulatedNoise(stack), np.where(MASK, stack[0], stack[:2])
     for make, message in [
         (lambda: tq.SimulatedNoise(stack[0]), "first axis of realisations"),
         (
@@ -113,9 +113,10 @@ def test_stacks_that_cannot_serve_are_refused():
         ),
         (lambda: tq.Field("a", MASK, noise=tq.SimulatedNoise(blank)), "1 pixels inside the mask"),
         (
-            lambda: tq.Field("a", MASK, noise=tq.SimulatedNoise.from_splits(stack[[0, 0]])),
+            lambda: tq.Field("a", MASK, noise=tq.SimulatedNoise.from_splits(alike_within_mask)),
             "is zero",
         ),
+        (lambda: tq.SimulatedNoise.from_splits(stack[[0, 1, 0]]), "splits 1 and 3 are the same"),
         (lambda: tq.SimulatedNoise.from_splits(stack[:1]), "two or more"),
         (lambda: tq.SimulatedNoise(stack, noise), "other kinds"),
         (

@@ -9,6 +9,7 @@ chance highs down, so it is fitted to a part of them that is then set aside, or 
 from __future__ import annotations
 
 import copy
+from hashlib import sha256
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -108,12 +109,13 @@ class SimulatedNoise(Noise):
             raise InputError(
                 f"from_splits takes two or more maps along the first axis, not shape {maps.shape}"
             )
-        return cls(
-            np.tensordot(
-                linalg.helmert(len(maps)) / np.sqrt(len(maps)), float_array(maps, "the splits"), 1
-            ),
-            model,
-        )
+        maps = float_array(maps, "the splits")
+        _require_distinct(maps)
+        # The sky goes first, and exactly. A matrix product would leave its rounding where splits are equal.
+        with np.errstate(invalid="ignore"):
+            maps[1:] -= maps[0]
+        contrasts = linalg.helmert(len(maps))[:, 1:] / np.sqrt(len(maps))
+        return cls(np.tensordot(contrasts, maps[1:], 1), model)
 
     def _stack(self, footprint: Footprint) -> Stack:
         if footprint not in self._stacks:
@@ -158,6 +160,17 @@ class SimulatedNoise(Noise):
 
     def __repr__(self) -> str:
         return f"SimulatedNoise(<{len(self._maps)} maps>)"
+
+
+def _require_distinct(splits: Array) -> None:
+    """Refuse a split that was given twice, which would make the noise too low."""
+    seen: dict[bytes, int] = {}
+    for number, split in enumerate(splits, 1):
+        if (first := seen.setdefault(sha256(split).digest(), number)) != number:
+            raise InputError(
+                f"splits {first} and {number} are the same map, so their difference holds no noise: "
+                "give each split once"
+            )
 
 
 def _fitted(
