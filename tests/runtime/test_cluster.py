@@ -11,9 +11,10 @@ from helpers import cap, distance, matrix_distance, mixed_spins, red
 
 import tomoqml as tq
 from tomoqml._job.clusters import local_cluster
-from tomoqml._runtime.runners import cluster
+from tomoqml._runtime.runners import cluster, stalls
+from tomoqml._runtime.workspace import workspace
 
-pytest.importorskip("distributed")
+distributed = pytest.importorskip("distributed")
 dask = pytest.importorskip("dask")
 
 FIELDS, FIDUCIAL = mixed_spins()
@@ -111,6 +112,59 @@ def test_an_interrupt_frees_the_cluster(client):
             break
         time.sleep(0.1)
     assert held() <= before
+
+
+def test_a_job_that_stops_among_waiting_tasks_leaves_the_client_connected(client):
+    runner, connection = cluster.ClusterRunner(client), client.scheduler_comm
+    gate = distributed.Event(client=client)
+    last = first = runner._submit("first", 0, lambda sealed: sealed.value.wait(), gate, [])
+    for _ in range(2):
+        last = runner._submit("next", 0, lambda *_: None, None, [last])
+    # By the time that this returns, the scheduler knows that the middle future is gone.
+    client.submit(int, pure=False, workers=runner._homes[1:]).result()
+    runner.cancel()
+    gate.set()
+    assert client.submit(int, pure=False).result() == 0
+    assert client.scheduler_comm is connection
+    assert {first.key, last.key}.isdisjoint(client.cluster.scheduler.tasks)
+
+
+def test_a_paused_worker_frees_its_spare_memory_or_ends_the_job(client, monkeypatch):
+    def pause_above(spare_bytes, dask_worker):
+        used = psutil.Process().memory_info().rss
+        manager = dask_worker.memory_manager
+        manager.memory_pause_fraction = (used + spare_bytes) / manager.memory_limit
+
+    def keep_a_buffer():
+        with workspace() as space:
+            space.array("spare", (10**8,), "uint8")[:] = 1
+
+    def wait_until_paused():
+        for _ in range(600):
+            if {each["status"] for each in client.scheduler_info()["workers"].values()} == {
+                "paused"
+            }:
+                return
+            time.sleep(0.05)
+        pytest.fail("the workers did not pause")
+
+    monkeypatch.setattr(stalls, "LOOK_EVERY", 0.1)
+    try:
+        client.run(stalls._free_spare_memory)
+        client.run(pause_above, 5 * 10**7)
+        client.run(keep_a_buffer)
+        wait_until_paused()
+        future = client.submit(int, pure=False)
+        stalls.wait_for(client, [future])
+        assert future.status == "finished"
+
+        monkeypatch.setattr(stalls, "PATIENCE", 0.3)
+        client.run(pause_above, -(10**8))
+        wait_until_paused()
+        with pytest.raises(tq.InputError, match=r"paused the worker .* give them more memory"):
+            build("mixed spins", client=client)
+    finally:
+        client.run(pause_above, 10**10)
 
 
 def test_failures_on_workers_are_explained(client):

@@ -1,5 +1,6 @@
 """What this machine, container or batch allocation offers."""
 
+import ctypes
 import math
 import os
 import re
@@ -131,3 +132,9 @@ def keep_freed_memory() -> None:
     M_MMAP_THRESHOLD in mallopt(3)). So one of nearly that size is freed here. It is never touched.
     """
     np.empty(31 * 2**20, np.uint8)
+
+
+def return_freed_memory() -> None:
+    """Have glibc hand the freed blocks that it keeps back to the system. Other allocators are left alone."""
+    if sys.platform == "linux" and hasattr(c_library := ctypes.CDLL(None), "malloc_trim"):
+        c_library.malloc_trim(0)

@@ -9,9 +9,10 @@ import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from itertools import count, islice
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from ..._core.version import __version__
 from ..tasks import Key, Runner, Strip, Summand, Task, substitute
 from ..threads import serial_blas
 from ..workspace import workspace
+from .stalls import wait_for
 
 # This many strips share one task.
 _STRIPS_PER_TASK = 64
@@ -51,7 +53,10 @@ def engage(client: Any) -> Any:
         probe = client.submit(_installed_version, pure=False)
     workers_of(client)
     try:
+        wait_for(client, [probe])
         found = [probe.result(), *client.run(_installed_version, on_error="return").values()]
+    except InputError:
+        raise
     except Exception as error:
         found = [error]
     # A worker that is being retired does not answer.
@@ -105,9 +110,10 @@ class ClusterRunner:
     """This `Runner` works on the cluster of a `distributed.Client`."""
 
     def __init__(self, client: Any) -> None:
-        self._client, self._dask = client, optional("distributed", "dask")
+        self._client = client
         self._homes = list(workers_of(client))
         self._futures: dict[Key, Any] = {}
+        self._submitted: WeakSet[Any] = WeakSet()
         self._notes: dict[Key, Array] = {}
         self._job, self._serial = uuid.uuid4().hex, count()
 
@@ -124,7 +130,7 @@ class ClusterRunner:
 
     def _submit(self, name: str, place: int, function: Any, value: Any, inputs: list[Any]) -> Any:
         with lost_cluster(self._client):
-            return self._client.submit(
+            future = self._client.submit(
                 function,
                 Sealed(value),
                 *inputs,
@@ -134,6 +140,8 @@ class ClusterRunner:
                 # Other workers wait for strips and panels, and nobody for the rest.
                 priority=int(name in ("strips", "panel")),
             )
+        self._submitted.add(future)
+        return future
 
     def _submit_task(self, task: Task, stored: bool) -> Any:
         keys = [task.key] if stored and task.shape is None else []
@@ -145,9 +153,7 @@ class ClusterRunner:
 
     def _wait(self, futures: list[Any]) -> None:
         with lost_cluster(self._client):
-            for future in self._dask.as_completed(futures, loop=self._client.loop):
-                if future.status in ("error", "cancelled"):
-                    future.result()
+            wait_for(self._client, futures)
 
     def run(self, tasks: Sequence[Task]) -> None:
         self._refresh_homes()
@@ -215,6 +221,7 @@ class ClusterRunner:
             yield from self._gather(pending.popleft())
 
     def _gather(self, futures: list[Any]) -> list[Any]:
+        self._wait(futures)
         with lost_cluster(self._client):
             return list(self._client.gather(futures))
 
@@ -245,10 +252,10 @@ class ClusterRunner:
 
     def cancel(self) -> None:
         """Stop this job's tasks and free its arrays, and leave the cluster running."""
-        known = list(self._client.futures)
-        mine = [key for key in known if isinstance(key, tuple) and self._job in key]
-        with suppress(Exception):  # a cluster that is gone holds nothing, and has been explained
-            self._client.cancel([self._dask.Future(key, self._client) for key in mine])
+        # `Client.cancel` makes the scheduler drop the client if it comes upon a task in the middle of
+        # the graph whose future is gone. The scheduler forgets released tasks just as well.
+        for future in list(self._submitted):
+            future.release()
         self._futures.clear()
 
 

@@ -21,6 +21,7 @@ from ..._core.types import Array
 from ..machine import keep_freed_memory
 from ..threads import for_each, serial_blas
 from .cluster import Sealed, lost_cluster, workers_of
+from .stalls import wait_for
 
 #: A function takes a job, whose `repr` names it, and returns arrays by name.
 Function = Callable[[Any], dict[str, Array]]
@@ -143,6 +144,7 @@ class ClusterJobs:
                                 self._client.submit(_call, self._function, Sealed(job), pure=False),
                             )
                         )
+                    wait_for(self._client, [running[0][1]])
                     result = running[0][1].result()
                 keep(running.popleft()[0], result)
         finally:

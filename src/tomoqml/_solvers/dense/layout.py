@@ -16,8 +16,9 @@ from .costs import Costs, PassCosts
 # What BLAS, the allocator and modules that load later add to a process.
 _OVERHEAD = 30_000_000
 _PER_THREAD = 8_000_000
-# A Dask worker's own memory, and the share of its limit at which it stops taking tasks.
-_WORKER = 200_000_000
+# A Dask worker's own memory once it has compiled the loops, and the share of its limit at which it stops
+# taking tasks.
+_WORKER = 245_000_000
 PAUSE = 0.8
 
 
