@@ -11,6 +11,10 @@ import tomoqml as tq
 
 HEAVY = {"astropy", "ducc0", "h5py", "healpy", "llvmlite", "matplotlib", "numba", "numpy"}
 HEAVY |= {"pydantic", "scipy", "scipy.interpolate", "scipy.optimize"}
+PLAIN_JOB = (
+    "import tomoqml as tq; fields = [tq.Field('a', [True] * 48, noise=tq.WhiteNoise(1.0))]; "
+    "tq.Estimator(fields, {('a', 'a'): [1.0] * 6}, tq.Bins.linear(2, 5, 2), progress=False)"
+)
 
 
 @pytest.mark.parametrize(
@@ -19,6 +23,7 @@ HEAVY |= {"pydantic", "scipy", "scipy.interpolate", "scipy.optimize"}
         ("import tomoqml", set()),
         ("from tomoqml._job.cli import main; main(['--help']); main(['show', '--help'])", set()),
         ("from tomoqml import Bins, Estimator, Field", {"numpy", "scipy", "llvmlite"}),
+        (PLAIN_JOB, {"numpy", "scipy", "llvmlite", "ducc0"}),
     ],
 )
 def test_what_is_loaded(code, needed):

@@ -86,6 +86,8 @@ def parents(fine: int, coarse: int, pixels: Array) -> Array:
 
 def children(fine: int, coarse: int, pixels: Array) -> Array:
     """Return the RING pixels at nside `fine` within some at nside `coarse`, with axes (pixel, child)."""
+    if fine == coarse:  # so a field that is not averaged need not load healpy
+        return pixels[:, None].copy()
     x, y, face = (each[:, None, None] for each in _healpy().pix2xyf(coarse, pixels))
     step = fine // coarse
     within = np.arange(step)
