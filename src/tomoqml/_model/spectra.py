@@ -61,6 +61,8 @@ def tables_of(spectra: Spectra, components: Sequence[str], what: str) -> Tables:
         if values.ndim != 1:
             raise InputError(f"{pair} in {what} must be one row of C_ell from ell 0")
         other = out.setdefault((a, b), values)
+        if other is values:
+            continue
         if other.shape != values.shape or not np.allclose(other, values, 1e-10, 0, equal_nan=True):
             raise InputError(f"{what} gives {pair} in both orders, with different values: keep one")
     return out
