@@ -2,6 +2,7 @@
 
 import healpy as hp
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import tomoqml as tq
 from benchmarks.cases import footprint
@@ -89,7 +90,8 @@ def aliasing(nside=16, count=4000, shallow=True):
             ["a"], {pair: truth[pair] * tq.pixel_window(8 * nside, top) ** 2}, top, rng
         )
         fine = (hp.alm2map(next(skies)[0], 8 * nside, top) for _ in range(count))
-        maps = np.array([np.bincount(parents, each) / 64 for each in fine])
+        with threadpool_limits(1, user_api="openmp"):  # as for `healpy_maps`
+            maps = np.array([np.bincount(parents, each) / 64 for each in fine])
         maps += 0.05 * rng.standard_normal(maps.shape)
         for reach, (lmax, *limits) in models.items():
             qml = tq.Estimator(
