@@ -92,7 +92,7 @@ class Job:
         fiducial = _by_pair(names, self.cl)
         if not self.ksz:
             return (fields, fiducial, tq.Bins.linear(2, self.lmax)), {}
-        return (fields, fiducial, tq.Bins.linear(6, self.lmax, 6)), {"cross_only": _halves(names)}
+        return (fields, fiducial, tq.Bins.linear(6, self.lmax, 6)), _as_in_the_paper(names)
 
     def maps(self, n=None):
         """Simulated maps, the same in every process."""
@@ -168,7 +168,7 @@ class SurveyKszJob(SurveyJob):
     def arguments(self):
         (fields, fiducial, _), _ = super().arguments()
         bins = tq.Bins.linear(6, 2 * self.nside + 1, 6)
-        return (fields, fiducial, bins), {"cross_only": _halves([field.name for field in fields])}
+        return (fields, fiducial, bins), _as_in_the_paper([field.name for field in fields])
 
 
 class NativeJob(Job):
@@ -191,6 +191,10 @@ class NativeJob(Job):
         ]
         fiducial = _by_pair([field.components[0] for field in fields], self.cl)
         return (fields, fiducial, tq.Bins(self.edges)), {"solver": "iterative"}
+
+
+def _as_in_the_paper(names):
+    return {"cross_only": _halves(names), "deproject_below": 6}
 
 
 def _halves(names):

@@ -42,7 +42,7 @@ def three_treatments(mask, nside, maps):
     # Dropping rows and columns takes the low multipoles for absent, whatever the weights hold.
     absent = {key: cl * (np.arange(cl.size) >= 5) for key, cl in truth.items()}
     estimators = {
-        "deprojected": tq.Estimator(fields, truth, bins, progress=False),
+        "deprojected": tq.Estimator(fields, truth, bins, deproject_below=5, progress=False),
         "scaled": tq.Estimator(
             fields, absent, bins, deproject_below=0, weights=scaled, progress=False
         ),
@@ -156,7 +156,9 @@ def wrong_fiducial(nside=16, count=5000):
     )
     maps = healpy_maps(fields, truth, count, 3)
     best, result = (
-        tq.Estimator(fields, truth, bins, weights=w, progress=False).estimate(maps)
+        tq.Estimator(fields, truth, bins, deproject_below=5, weights=w, progress=False).estimate(
+            maps
+        )
         for w in ("optimal", weights)
     )
     ell, sigma, scatter = result.ell, result.error(*pair), result[pair].std(axis=0)
@@ -339,6 +341,7 @@ def iteration(nside=16, method="emcee", rounds=10):
             rng=7,
             tolerance=0,
             max_rounds=rounds,
+            deproject_below=5,
             progress=False,
         ).history
         values, errors = (

@@ -261,7 +261,7 @@ MISTAKES = {
     "twice": lambda: build(pairs=[("a", "b"), ("b", "a")]),
     "a pair is two components": lambda: build(pairs=("a", "b")),
     "would remove the first band": lambda: build(deproject_below=3),
-    "removes all": lambda: estimate(cap(4, 0.05), bins=tq.Bins.linear(8, 9)),
+    "removes all": lambda: estimate(cap(4, 0.015)),
     "lmax = 20 needs 21 values": lambda: build(lmax=20),
     "did you mean 'decoupled'": lambda: build(weights="decoupeld"),
     "precision cannot be": lambda: build(precision="half"),

@@ -46,7 +46,7 @@ def test_a_result_stores_the_options_as_they_were_resolved(tmp_path):
     for result in (qml.estimate(maps), tq.load(tmp_path / "result.h5"), again):
         assert {name: result.provenance[name] for name in NAMES if name in result.provenance} == {
             "pairs": [["a", "b"]],
-            "deproject_below": 3,
+            "deproject_below": 2,
             "lmax": {"a": 9, "b": 11},
             "cross_only": [["a"], ["b"]],
             "free_noise": False,

@@ -49,7 +49,13 @@ def test_realisations_go_through_as_one_at_a_time(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "keywords", [{}, {"weights": "uniform"}, {"weights": "decoupled", "pairs": [("b", "a")]}]
+    "keywords",
+    [
+        {},
+        {"deproject_below": 2},
+        {"weights": "uniform"},
+        {"weights": "decoupled", "pairs": [("b", "a")], "deproject_below": 2},
+    ],
 )
 @pytest.mark.parametrize(
     "bins", [tq.Bins.linear(2, 9, 3, shape="Dl"), tq.Bins.from_edges([4, 6, 9])]
@@ -58,7 +64,7 @@ def test_rebinning_equals_a_new_calculation(keywords, bins):
     fields, fiducial = mixed_spins()
     maps = tq.simulate(fields, fiducial, 2, 1)
     fine = tq.Estimator(fields, fiducial, tq.Bins.linear(2, 9), **keywords)
-    direct = tq.Estimator(fields, fiducial, bins, deproject_below=2, **keywords).estimate(maps)
+    direct = tq.Estimator(fields, fiducial, bins, **keywords).estimate(maps)
     if "pairs" in keywords:  # the rotation depends on the range of the bands
         whole = tq.Bins.from_edges(
             sorted({2, 10, *bins.edges}),

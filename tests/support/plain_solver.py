@@ -113,7 +113,7 @@ class PlainSolver:
         return replace(self, moments=moments)
 
     def rebinned(self, bands):
-        moments = Rebinning(self.problem.index, bands).moments(self.moments)
+        moments = Rebinning(self.moments, bands).moments(self.moments)
         return replace(self, problem=self.problem.with_bands(bands), moments=moments)
 
     def store(self, file):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import pairwise
 
 import numpy as np
 
@@ -11,6 +10,8 @@ from .._core.errors import InputError
 from .._core.types import Array
 from .._model.bins import Bins, check_bins
 from .._model.field import Field
+from .._qml.bands import Bands
+from .._qml.sky import Sky
 from .survey import Survey
 
 
@@ -43,17 +44,8 @@ def band_basis(
     survey = Survey(fields, {}, check_bins(bins).lmax, "the bands")
     sky = survey.sky
     out: dict[str, list[Array]] = {name: [] for name in survey.components}
-    for lo, hi in pairwise(bins.edges.tolist()):
-        harmonics = [
-            np.concatenate(
-                [
-                    np.sqrt(bins.shape[ell]) * response.harmonics(ell, component)
-                    for ell in range(lo, hi)
-                ]
-            )
-            for response in sky.responses
-            for component in range(response.ncomp)
-        ]
+    for band in range(len(bins)):
+        harmonics = band_harmonics(sky, Bands(bins.edges, bins.shape), band)
         # All components keep the same combinations, so that their cross-spectra stay right.
         joint = np.hstack([each / (np.linalg.norm(each) or 1) for each in harmonics])
         vectors, strength, _ = np.linalg.svd(joint, full_matrices=False)
@@ -63,3 +55,13 @@ def band_basis(
         ):
             out[name].append(survey.footprints[field].maps_of(kept.T @ each))
     return out
+
+
+def band_harmonics(sky: Sky, bands: Bands, band: int) -> list[Array]:
+    """Return the exact factors of one band, for each component with axes (mode, value)."""
+    ells = range(*bands.edges[band : band + 2])
+    return [
+        np.concatenate([np.sqrt(bands.shape[ell]) * response.harmonics(ell, part) for ell in ells])
+        for response in sky.responses
+        for part in range(response.ncomp)
+    ]

@@ -6,12 +6,13 @@ from functools import partial
 from .._core.types import Spectra
 from .._model.bins import Bins
 from .._model.field import Field, check_fields, footprint_of
+from .._qml.bands import Bands
 from .._runtime.progress import reporter
 from .._runtime.site import Site
 from .._runtime.threads import serial_blas
-from .._solvers.free_above import FreeAbove
+from .._solvers.buffered import Buffered
 from .._solvers.plan import Plan
-from .._solvers.protocol import Built, Solver
+from .._solvers.protocol import Built
 from .diagnostics import explained
 from .noise_stacks import joint_stacks, with_stacks
 from .options import Options
@@ -35,12 +36,16 @@ def build(
         ):
             joint_stacks(setup.survey)  # this checks them before the work
             solver = options.solver_class.build(setup.problem, site, report)
-            return setup, as_set_up(with_stacks(setup, solver), setup)
+            return setup, in_bands(with_stacks(setup, solver), bins)
 
 
-def as_set_up(solver: Solver, setup: Setup) -> Built:
-    """Return a solver of the user's bands, given one of the setup's problem, which may have guards too."""
-    return solver if setup.above is None else FreeAbove.around(solver, setup.above)
+def in_bands(solver: Built, bins: Bins) -> Built:
+    """Return a solver of the user's `bins`, given one that may have narrower bands, or more of them."""
+    problem, bands = solver.problem, Bands(bins.edges, bins.shape)
+    is_buffered = problem.buffer_width is not None and problem.bands.ell.start < bins.lmin
+    if not isinstance(solver, Buffered) and (is_buffered or problem.above is not None):
+        return Buffered(solver, bands)
+    return solver if bands.is_like(solver.moments.index.bands) else solver.rebinned(bands)
 
 
 def price(

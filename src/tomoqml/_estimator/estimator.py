@@ -17,7 +17,6 @@ from .._model.bins import Bins, check_coarser
 from .._model.data import Data
 from .._model.field import Field
 from .._model.weights import NoiseModel
-from .._qml.bands import Bands
 from .._qml.mixing import mixed
 from .._qml.noise_power import noise_power
 from .._qml.statistics import realisations_per_batch
@@ -30,7 +29,7 @@ from .._solvers.plan import Plan
 from .._solvers.protocol import Built
 from . import diagnostics
 from .aliasing import aliasing_warnings
-from .building import build, price
+from .building import build, in_bands, price
 from .estimator_file import write_estimator
 from .filtering import filtered_maps
 from .noise_stacks import with_stack_scatter
@@ -54,8 +53,9 @@ class Estimator:
 
     Keyword Args:
         pairs (list): The spectra to estimate; by default all. The rest are held at the fiducial.
-        deproject_below (int): Multipoles below this are removed; by default those below the first
-            band.
+        deproject_below (int): Multipoles below this are removed, and any others below the bands are
+            held at the fiducial. By default ell 0 and 1 are removed, as far as they lie below the
+            bands, and the power of the others is estimated too and marginalised.
         lmax (int): The covariance holds the signal up to here. By default that is as far as the
             fiducial and a field's beam go: at most 8 nside, or 3 nside - 1 with no beam. For an
             averaged field, that is the nside of its fine map.
@@ -170,7 +170,7 @@ class Estimator:
             solver.quality,
             names,
             shares,
-            bool(moments.index.extras),
+            bool(moments.index.of_kind("noise").size),
             bool(problem.truth.dense),
         )
         if (scatter := solver.quality.scatter) is not None:
@@ -312,7 +312,8 @@ class Estimator:
             bins: Bands whose edges are among the present ones, with the same shape.
 
         Returns:
-            A new estimator, with the same weights and deprojection.
+            A new estimator, with the same weights and deprojection. Bands that are dropped from the
+            bottom are marginalised, unless `deproject_below` was given.
 
         Examples:
             >>> qml.rebin(tq.Bins.from_edges([2, 10, 18])).bins.ell.tolist()
@@ -321,7 +322,7 @@ class Estimator:
         check_coarser(bins, self.bins)
         if self._solver.problem.derivatives.basis is not None:
             raise InputError("an estimator with its own basis cannot be rebinned: build another")
-        return estimator_of(self._setup, self._solver.rebinned(Bands(bins.edges, bins.shape)), bins)
+        return estimator_of(self._setup, in_bands(self._solver, bins), bins)
 
     def save(self, path: FilePath) -> None:
         """Write the estimator, with the whole weight matrix if it is dense, to an HDF5 file for `load`.

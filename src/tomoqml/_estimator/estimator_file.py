@@ -1,6 +1,7 @@
 """Built estimators as HDF5: their arguments, their moments, and what their solver stores."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,14 +17,13 @@ from .._model.noise import KINDS, Noise, NoiseSum, noise_as_arrays, parts_of
 from .._model.simulated_noise import SimulatedNoise, noise_of_stack, stack_of
 from .._model.weights import Weights
 from .._qml.above import AboveBands
-from .._qml.bands import Bands
 from .._qml.statistics import Quality, Scatter
 from .._results.moments_file import read_bands, read_moments, write_moments
 from .._runtime import interrupts
-from .._solvers.free_above import FreeAbove
+from .._solvers.buffered import Buffered
 from .._solvers.protocol import Built, Stored
 from .._sphere.pixels import nside_of
-from .building import as_set_up
+from .building import in_bands
 from .options import DECIDING, Options
 from .setup import Setup
 
@@ -59,10 +59,12 @@ def write_estimator(setup: Setup, solver: Built, bins: Bins, path: FilePath) -> 
             "quality": solver.quality._asdict(),
         } | {name: getattr(options, name) for name in _PLAIN_OPTIONS}
         moments = solver.moments
-        if isinstance(solver, FreeAbove) and setup.above is not None:
-            moments = solver.guarded.moments
-            description["above"] = {"probes": setup.above.guards, "starts": setup.above.starts}
+        if isinstance(solver, Buffered):
+            moments = solver.inner.moments
             description["bands"] = [store.put(bins.edges), store.put(bins.shape)]
+            description["buffers"] = solver.problem.nbuffer
+        if setup.above is not None:
+            description["above"] = {"probes": setup.above.guards, "starts": setup.above.starts}
         write_moments(file, setup.pairs, moments)
         file["mixing"] = solver.problem.mixing
         hdf5.write_text(file, "description", json.dumps(description | solver.store(file)))
@@ -101,11 +103,13 @@ def read_estimator(file: Any, path: Path) -> tuple[Setup, Built, Bins]:
     moments, quality = read_moments(file, setup.survey.components), Quality(**described["quality"])
     quality = quality._replace(scatter=quality.scatter and Scatter(*quality.scatter))
     stored = Stored(file, path, described)
-    solver = as_set_up(options.solver_class.restore(setup.problem, moments, quality, stored), setup)
-    if above is None:
-        return setup, solver, bins
-    edges, shape = map(store.get, described["bands"])
-    return setup, solver.rebinned(Bands(edges, shape)), Bins(edges, shape=shape)
+    # The setup took any buffers for bands like the others.
+    problem = replace(setup.problem, nbuffer=described.get("buffers", 0))
+    solver = options.solver_class.restore(problem, moments, quality, stored)
+    if "bands" in described:
+        edges, shape = map(store.get, described["bands"])
+        bins = Bins(edges, shape=shape)
+    return setup, in_bands(solver, bins), bins
 
 
 class _Arrays:

@@ -118,7 +118,8 @@ def _check_model(setup: Setup, joint: Joint, moments: Moments, model: QMoments, 
             ratio = np.where(
                 more**2 > _SIGNIFICANT**2 * doubt, np.sqrt(np.abs(1 + more / total)), ratio
             )
-    ratio = np.nan_to_num(index.bandpowers(ratio)[:, : len(setup.bins)], nan=1.0)
+    first = setup.problem.nbuffer
+    ratio = np.nan_to_num(index.bandpowers(ratio)[:, first : first + len(setup.bins)], nan=1.0)
     place, band = np.unravel_index(np.abs(ratio - 1).argmax(), ratio.shape)
     if abs(ratio[place, band] - 1) > _OFF:
         warn(

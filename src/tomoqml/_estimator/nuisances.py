@@ -1,4 +1,4 @@
-"""What `free_noise` and `free_above` add to a problem, and whether the maps can bear it."""
+"""The free amplitudes of noise, and of the power below and above the bands; and whether the maps can bear them."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,14 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from .._core.checks import whole_number
 from .._core.errors import InputError, listing
 from .._core.types import Array, Pair
 from .._model.bins import Bins
-from .._model.field import Field, place_of
+from .._model.field import Field, footprint_of, place_of
 from .._qml.above import AboveBands, above_bands
 from .._qml.amplitudes import noise_name
 from .._qml.covariance import Covariance
 from .._qml.moments import Moments
+from .options import Options
 from .survey import Survey
 
 # The user is told if the free amplitudes widen an error bar this many times.
@@ -48,6 +50,27 @@ def noise_derivative(survey: Survey, field: int) -> Covariance:
         raise _no_noise(survey.names[field])
     # With many fields, the zeros would take more memory than all else.
     return noise if noise.cl.any() else replace(noise, cl=noise.cl[..., :0].copy())
+
+
+def first_kept(options: Options, bins: Bins) -> int:
+    """Return the first multipole that is not deprojected. By default only a monopole and a dipole are."""
+    if options.deproject_below is None:
+        return min(2, bins.lmin)
+    below = whole_number(options.deproject_below, "deproject_below", least=0)
+    if below > bins.lmin:
+        raise InputError(
+            f"deproject_below = {below} would remove the first band, which starts at ell "
+            f"{bins.lmin}: lower it, or start the bands at {below}"
+        )
+    return below
+
+
+def buffer_width(fields: Sequence[Field]) -> int:
+    """Return how wide a buffer below the bands must be, to cost the first band little.
+
+    A cap that covers a share f of the sky blurs multipoles over about 1 / sqrt(f).
+    """
+    return round(2 / min(footprint_of(field).used_sky for field in fields) ** 0.5)
 
 
 def wants_free_above(free_above: Any, has_basis: bool) -> bool:
@@ -88,8 +111,8 @@ def nuisance_trouble(
     """Say if the free amplitudes take much of what the bands know, given that F without them is sound."""
     index = moments.index
     noisy = [name for field, name in enumerate(names) if noise_name(field) in index.extras]
-    has_above = len(noisy) < len(index.extras)
-    effect = "the bands cannot be estimated"
+    has_above = index.of_kind("above").size > 0
+    effect, band = "the bands cannot be estimated", None
     if not is_singular:
         free, fixed = (index.bandpowers(each.errors) for each in (moments, moments.without_extras))
         place, band = np.unravel_index((free / fixed).argmax(), free.shape)
@@ -98,6 +121,11 @@ def nuisance_trouble(
         effect = (
             f"the error of {pairs[int(place)]} from ell {index.bands.edges[band]} is "
             f"{float(f'{factor:.2g}'):g} times what it would be if that were known"
+        )
+    if index.of_kind("below").size and not noisy and (band == 0 or not has_above):
+        return (
+            f"the maps can hardly tell the first band from the multipoles below it, so {effect}. A "
+            "wider first band, or one that starts at ell 2, would help"
         )
     if not noisy:
         return (

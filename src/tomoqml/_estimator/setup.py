@@ -20,13 +20,23 @@ from .._model.weights import NoiseModel, Weights
 from .._qml.above import AboveBands
 from .._qml.amplitudes import AmplitudeIndex, noise_name
 from .._qml.bands import Bands
+from .._qml.below import buffers_below
 from .._qml.covariance import Covariance
 from .._qml.deprojection import Deprojection
 from .._qml.derivatives import Derivatives
 from .._qml.groups import same_group
 from .._qml.mixing import alike_fields, decoupling, mixed, rescaling
 from .._qml.problem import Problem
-from .nuisances import freed_fields, guards_for, last_guard, noise_derivative, wants_free_above
+from .band_basis import band_harmonics
+from .nuisances import (
+    buffer_width,
+    first_kept,
+    freed_fields,
+    guards_for,
+    last_guard,
+    noise_derivative,
+    wants_free_above,
+)
 from .options import DECIDING, NAMED_WEIGHTS, Basis, Options
 from .pairs import cross_groups, estimated_pairs
 from .responses import highest_lmax, last_multipole
@@ -90,13 +100,8 @@ class Setup:
         last_band: int | None = None,
         above: AboveBands | None = None,
     ) -> None:
-        self.bins, below = check_bins(bins), options.deproject_below
-        below = bins.lmin if below is None else whole_number(below, "deproject_below", least=0)
-        if below > bins.lmin:
-            raise InputError(
-                f"deproject_below = {below} would remove the first band, which starts at ell "
-                f"{bins.lmin}: lower it, or start the bands at {below}"
-            )
+        self.bins = check_bins(bins)
+        below, is_free_below = first_kept(options, bins), options.deproject_below is None
         free_above = wants_free_above(options.free_above, options.basis is not None)
         if last_band is None:
             last_band = last_guard(fields, bins) if free_above else bins.lmax
@@ -123,7 +128,7 @@ class Setup:
         self.options = replace(
             options,
             pairs=self.pairs,
-            deproject_below=below,
+            deproject_below=None if is_free_below else below,
             lmax=None if options.lmax is None else int(options.lmax),
             cross_only=[[survey.names[f] for f in group] for group in self.groups or []] or False,
             free_noise=[survey.names[field] for field in noisy] or False,
@@ -144,7 +149,15 @@ class Setup:
             weighting = mixed(survey.sky, mixing, weighting or truth).within(survey.sky, alone)
         elif weighting is not None:
             weighting = mixed(survey.sky, mixing, weighting)
-        basis = None if options.basis is None else self._factors(options.basis)
+        by_pair = self.signal[np.triu_indices(survey.sky.ncomp)]
+        width = buffer_width(survey.fields) if is_free_below else None
+        if width is not None:
+            choices = np.arange(below, bins.lmin + 1)
+            bands = bands.after(buffers_below(choices, width, by_pair, survey.sky.ncomp))
+        nbuffer, basis = len(bands) - len(bins), None
+        if options.basis is not None:
+            buffers = [band_harmonics(survey.sky, bands, band) for band in range(nbuffer)]
+            basis = buffers + self._factors(options.basis)
         guarded = bands if self.above is None else self.above.extended(bands)
         index = AmplitudeIndex(pairs, survey.sky.ncomp, guarded, tuple(map(noise_name, noisy)))
         levels = tuple(noise_derivative(survey, field) for field in noisy)
@@ -154,12 +167,14 @@ class Setup:
             weighting,
             deprojection,
             Derivatives(survey.sky, index, basis, levels, tuple(noisy)),
-            self.signal[np.triu_indices(survey.sky.ncomp)],
+            by_pair,
             mixing,
             options.dtype,
             self.options.accuracy,
             self.options.seed,
             self.above,
+            width,
+            nbuffer,
         )
 
     def resolved_options(self) -> dict[str, Any]:
@@ -167,6 +182,8 @@ class Setup:
         options, survey = self.options, self.survey
         return {name: getattr(options, name) for name in DECIDING} | {
             "pairs": [list(pair) for pair in self.pairs],
+            "deproject_below": survey.below,
+            "buffer_width": self.problem.buffer_width,
             "lmax": {
                 name: lmax for name, (lmax, _) in zip(survey.names, survey.limits, strict=True)
             },

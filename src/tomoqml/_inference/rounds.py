@@ -11,7 +11,7 @@ from .._core.errors import collected_warnings, warn
 from .._core.types import Maps, Spectra
 from .._estimator.building import build
 from .._estimator.estimator import Estimator, estimator_of
-from .._estimator.nuisances import freed_fields
+from .._estimator.nuisances import first_kept, freed_fields
 from .._estimator.options import Options
 from .._estimator.survey import Survey
 from .._model.bins import Bins
@@ -131,9 +131,7 @@ class Rounds:
         """Update the fiducial to the smoothed estimate, and then estimate in the user's `bins`."""
         # A job that cannot run is refused now, and not once its fields have become linked.
         plan_iteration(self._fields, bins, self._options)
-        below = (
-            bins.lmin if self._options.deproject_below is None else self._options.deproject_below
-        )
+        below = first_kept(self._options, bins)
         self._guess_noise(below)
         fields, maps, options = self._fields, self._maps, self._options
         survey = self._blank_survey(below)

@@ -21,9 +21,12 @@ _JOB = """\
 # Copy this file for your own maps; `tomoqml init` writes one with more keys explained.
 
 [bins]
-lmin = 5                        # lower multipoles are deprojected
+lmin = 5
 lmax = 47
 width = 4
+
+[estimator]
+deproject_below = 5             # as in the paper; by default ell 2 to 4 are marginalised
 
 [theory]
 file = "demo_theory.txt"

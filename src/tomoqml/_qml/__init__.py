@@ -13,6 +13,7 @@ Numbers of equations and sections are the paper's. In order of reading:
     moments        F, the bias, the estimate and its covariance equations 3 to 6, and 15
     rebinning      wider bands from narrow ones                 equations 20 to 25
     noise_traces   the rows of F for a free noise level
+    below          free amplitudes of the power below the bands
     above          free amplitudes of the power above the bands
     conditioning   when bands are too narrow                    equation 19
     groups         which fields are inverted together           equation 37

@@ -54,6 +54,10 @@ class AmplitudeIndex:
         """Return the index of an extra amplitude."""
         return self.nbandpower + self.extras.index(name)
 
+    def of_kind(self, kind: str) -> Array:
+        """Return the indices of the extra amplitudes of one kind: "noise", "above" or "below"."""
+        return self.nbandpower + np.flatnonzero([name.startswith(kind) for name in self.extras])
+
     def pairs_among(self, indices: Array) -> Array:
         """Undo `of_pairs`, and pass over any extra amplitudes among the `indices`."""
         nband = len(self.bands)
@@ -77,6 +81,11 @@ def noise_name(field: int) -> str:
 def above_name(place: int, first: int) -> str:
     """Name the extra amplitude of the pair at some `place`, in the stretch that starts at ell `first`."""
     return f"above {place} {first}"
+
+
+def below_name(place: int, first: int) -> str:
+    """Name the extra amplitude of the pair at some `place`, in the buffer that starts at ell `first`."""
+    return f"below {place} {first}"
 
 
 def pair_index(pairs: Array, ncomp: int) -> Array:

@@ -31,6 +31,15 @@ class Bands:
         """These are the multipoles that the bands cover."""
         return range(self.edges[0], self.edges[-1])
 
+    def is_like(self, other: "Bands") -> bool:
+        """Return whether two sets of bands have the same edges."""
+        return np.array_equal(self.edges, other.edges)
+
+    def after(self, others: "Bands") -> "Bands":
+        """Return these bands with some `others` before them, which end where these start."""
+        shape = np.append(others.shape, self.shape[self.ell.start :])
+        return Bands(np.append(others.edges[:-1], self.edges), shape)
+
     def of(self, ell: int) -> int:
         """Return the band that holds a multipole."""
         return int(np.searchsorted(self.edges, ell, side="right")) - 1

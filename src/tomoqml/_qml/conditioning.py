@@ -51,7 +51,7 @@ def narrowest_width(moments: Moments, most: float) -> int | None:
         for edge in bands.edges[1:]:
             if edge - kept[-1] >= width or edge == bands.edges[-1]:
                 kept.append(edge)
-        wider = Rebinning(moments.index, Bands(np.array(kept), bands.shape))
+        wider = Rebinning(moments, Bands(np.array(kept), bands.shape))
         if band_inflation(wider.matrix(moments.fisher), wider.index) <= most:
             return int(np.diff(kept).max())
     return None

@@ -41,6 +41,10 @@ class Problem:
     seed: int = 0
     #: If the last bands only serve to measure the power above the others, this says how.
     above: AboveBands | None = None
+    #: If the power below the user's bands is free, this is the least width of its buffers.
+    buffer_width: int | None = None
+    #: The first so many bands are those buffers.
+    nbuffer: int = 0
 
     @property
     def index(self) -> AmplitudeIndex:
@@ -51,6 +55,14 @@ class Problem:
     def bands(self) -> Bands:
         """These are the bands of the bandpowers."""
         return self.index.bands
+
+    @property
+    def wanted_bands(self) -> Bands:
+        """These are the user's bands: all but the buffers below them and the guards above."""
+        edges = self.bands.edges[self.nbuffer :]
+        edges = edges if self.above is None else edges[edges <= self.above.guards[0]]
+        shape = self.bands.shape[: edges[-1]]
+        return Bands(edges, shape * (np.arange(len(shape)) >= edges[0]))
 
     @property
     def inverted(self) -> Covariance:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._core.errors import InputError
-from .._core.types import Spectra
+from .._core.types import Array, Spectra
 from .measurement import Measurement
 from .mocks import Mocks
 
@@ -22,12 +22,14 @@ def with_mocks(
             "the mocks must come from the same estimator as the result, with the same bands: "
             "give their maps to its estimate"
         )
-    stack = [np.atleast_2d(each.amplitudes) for each in others]
+    stack = [np.atleast_2d(each.amplitudes)[:, _order(measurement, each)] for each in others]
     mocks = Mocks(
         np.vstack([np.zeros((0, len(measurement.moments.index))), *stack]), spectra is not None
     )
     mocks.require_enough_for(1)
-    if not (mocks.errors > 1e-9 * measurement.moments.errors).all():
+    if not measurement.moments.index.bandpowers(
+        mocks.errors > 1e-9 * measurement.moments.errors
+    ).all():
         raise InputError("the mocks are all the same: give independent realisations")
     if spectra is None:
         return replace(measurement, mocks=mocks)
@@ -37,11 +39,20 @@ def with_mocks(
     return replace(measurement, amplitudes=measurement.amplitudes - offset, mocks=mocks)
 
 
+def _order(measurement: Measurement, other: Measurement) -> Array:
+    """Return the place of each amplitude among another's. Rebinning in other steps orders the extras otherwise."""
+    ours, theirs = measurement.moments.index, other.moments.index
+    return np.array([*range(ours.nbandpower), *map(theirs.of_extra, ours.extras)])
+
+
 def _share_estimator(measurement: Measurement, other: Measurement) -> bool:
     ours, theirs = measurement.moments, other.moments
-    return (
-        (measurement.pairs, ours.index.extras) == (other.pairs, theirs.index.extras)
-        and np.array_equal(measurement.bins.edges, other.bins.edges)
-        and np.allclose(ours.solve(theirs.bias - ours.bias) / ours.errors, 0, atol=1e-3)
-        and np.allclose(ours.fisher.diagonal(), theirs.fisher.diagonal(), rtol=1e-4, atol=0)
-    )
+    if not (
+        (measurement.pairs, set(ours.index.extras)) == (other.pairs, set(theirs.index.extras))
+        and ours.index.bands.is_like(theirs.index.bands)
+    ):
+        return False
+    order = _order(measurement, other)
+    return np.allclose(
+        ours.solve(theirs.bias[order] - ours.bias) / ours.errors, 0, atol=1e-3
+    ) and np.allclose(ours.fisher.diagonal(), theirs.fisher.diagonal()[order], rtol=1e-4, atol=0)

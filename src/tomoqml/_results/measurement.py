@@ -257,8 +257,13 @@ class Measurement:
             raise InputError(
                 "a result in its own basis cannot be rebinned: build another estimator"
             )
-        is_free_above = self.provenance.get("free_above", False)
-        rebinning = Rebinning(self.moments.index, Bands(bins.edges, bins.shape), is_free_above)
+        rebinning = Rebinning(
+            self.moments,
+            Bands(bins.edges, bins.shape),
+            self.provenance.get("free_above", False),
+            self.provenance.get("buffer_width"),
+            "float32" if self.provenance["precision"] == "single" else "float64",
+        )
         moments = rebinning.moments(self.moments)
 
         def merged(amplitudes: Array) -> Array:

@@ -206,7 +206,9 @@ class Costs:
         blocks = [(len(p) * nband, len(sources)) for p, sources in user_blocks(self.first.columns)]
         joined = [] if self.second is None else user_blocks(self.second.columns)
         ncolumn = self.problem.sky.last_harmonic + 1 + self.problem.sky.nbump
-        return moments_bytes(blocks, ncolumn, [len(p) * nband for p, _ in joined])
+        kept, passing = moments_bytes(blocks, ncolumn, [len(p) * nband for p, _ in joined])
+        # Turning buffers and guards into free amplitudes makes a copy of the moments for each.
+        return kept * (1 + bool(self.problem.nbuffer) + (self.problem.above is not None)), passing
 
     def work(self) -> dict[str, float]:
         """Return, by stage, the double-precision operations of a large product that takes as long."""

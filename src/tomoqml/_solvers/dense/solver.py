@@ -100,7 +100,7 @@ class DenseSolver:
 
     def rebinned(self, bands: Bands) -> Self:
         weights = replace(self.weights, problem=self.problem.with_bands(bands))
-        moments = Rebinning(self.problem.index, bands).moments(self.moments)
+        moments = Rebinning(self.moments, bands).moments(self.moments)
         return replace(self, weights=weights, moments=moments)
 
     def store(self, file: Any) -> dict[str, Any]:

@@ -176,8 +176,9 @@ class Sampling:
         # A bandpower's error is mostly that of its own band's probes. Those may be only two, so their
         # variance is taken to be no lower than both neighbours'.
         places, bands = index.bandpowers(np.arange(len(index))), np.arange(len(index.bands))
-        own = probes[bands, :, places]
-        probes[bands, :, places] = np.maximum(own, scipy.ndimage.median_filter(own, (1, 3, 1)))
+        strata = self._problem.nbuffer + bands
+        own = probes[strata, :, places]
+        probes[strata, :, places] = np.maximum(own, scipy.ndimage.median_filter(own, (1, 3, 1)))
         # More probes also lean less on the simulations' traces. That part is known well, and needs no caution.
         probes += variances.controls / (shares * schedule.caution(counts[:-2]))[:, None, None]
         allowed = np.array([[accuracy], [schedule.ERROR_SHARE * accuracy]]) ** 2

@@ -1,7 +1,7 @@
 """How far the randomness of the samples moves each estimate and each error bar.
 
 An estimate is L (q - <q>) plus the fiducial through the windows, and its variance is L G L^T. With free
-power above the bands, L = (J F J^T)^-1 J, and else J is the identity. With K = (the covariance) J, small
+power outside the bands, L = (J F J^T)^-1 J, and else J is the identity. With K = (the covariance) J, small
 changes in the moments give
 
     change of an estimate  = L (dR fiducial - d<q> - dF amplitudes),
@@ -18,7 +18,7 @@ import numpy as np
 from scipy import linalg
 
 from ..._core.types import Array
-from ..._qml.above import Projection
+from ..._qml.marginalising import Marginalising
 from ..._qml.moments import Moments
 from ..._qml.problem import Problem
 from ..._runtime.sweep import NotPositiveDefiniteError
@@ -35,10 +35,8 @@ class Filters:
 
     def __init__(self, problem: Problem, moments: Moments) -> None:
         self._fisher, self.joining = moments.fisher.blocks[0].matrix, np.eye(len(moments.index))
-        final = moments
-        if problem.above is not None:
-            projection = Projection(moments, problem.above, problem.dtype)
-            final, self.joining = projection.moments(moments), projection.vectors(self.joining).T
+        marginalising = Marginalising(problem, moments, problem.wanted_bands)
+        final, self.joining = marginalising.moments, marginalising.vectors(self.joining).T
         self.final, self.covariance = final, final.covariance.blocks[0].matrix
         #: The bandpowers and the noise levels come first, and only they need be accurate.
         self.count = final.index.nbandpower + len(moments.index.extras)

@@ -129,7 +129,7 @@ class IterativeSolver:
         return replace(self, moments=moments)
 
     def rebinned(self, bands: Bands) -> Self:
-        moments = Rebinning(self.problem.index, bands).moments(self.moments)
+        moments = Rebinning(self.moments, bands).moments(self.moments)
         return replace(self, problem=self.problem.with_bands(bands), moments=moments)
 
     def store(self, file: Any) -> dict[str, Any]:

@@ -70,9 +70,8 @@ class Tally:
         self.finished: list[Array] = []
         self.stopped: list[Array] = []
         covered = np.zeros(problem.fiducial.shape)
-        # Guards measure differences from the fiducial, so there it passes through no window.
-        stop = index.bands.ell.stop if problem.above is None else problem.above.guards[0]
-        where = index.spectra, slice(index.bands.ell.start, stop)
+        # Buffers and guards measure differences from the fiducial, so there it passes through no window.
+        where = index.spectra, slice(problem.wanted_bands.ell.start, problem.wanted_bands.ell.stop)
         covered[where] = problem.fiducial[where]
         # The bands end below the fit of the tails, so the bumps have no part in this.
         self._covered = covered[:, : index.bands.ell.stop]

@@ -1,0 +1,59 @@
+"""Any built solver, with the bands outside the user's turned into free amplitudes."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+from .._core.types import Array
+from .._qml.bands import Bands
+from .._qml.covariance import Covariance
+from .._qml.marginalising import Marginalising
+from .._qml.moments import Moments, QMoments
+from .._qml.problem import Problem
+from .._qml.statistics import Quality, Statistics
+from .protocol import Built
+
+
+@dataclass(frozen=True)
+class Buffered:
+    """Wraps a solver that has bands below or above the result's `bands`. `Built` describes its methods."""
+
+    inner: Built
+    bands: Bands
+
+    @cached_property
+    def _marginalising(self) -> Marginalising:
+        return Marginalising(self.problem, self.inner.moments, self.bands)
+
+    @property
+    def problem(self) -> Problem:
+        return self.inner.problem
+
+    @property
+    def moments(self) -> Moments:
+        return self._marginalising.moments
+
+    @property
+    def quality(self) -> Quality:
+        return self.inner.quality
+
+    def weigh(self, x: Array) -> Array:
+        return self.inner.weigh(x)
+
+    def statistics(self, data: Array) -> Statistics:
+        q, chi2, correction = self.inner.statistics(data)
+        vectors = self._marginalising.vectors
+        return Statistics(vectors(q), chi2, None if correction is None else vectors(correction))
+
+    def q_moments(self, truth: Covariance) -> QMoments:
+        mean, covariance = self.inner.q_moments(truth)
+        return QMoments(self._marginalising.vectors(mean), self._marginalising.matrix(covariance))
+
+    def rebinned(self, bands: Bands) -> Self:
+        return replace(self, bands=bands)
+
+    def store(self, file: Any) -> dict[str, Any]:
+        return self.inner.store(file)
+
+    def discard(self) -> None:
+        self.inner.discard()
