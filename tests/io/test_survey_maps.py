@@ -118,7 +118,9 @@ def test_a_rotated_map_keeps_its_values_and_nearly_their_places(tmp_path):
     assert np.std(scalar - exact[0]) < most * exact[0].std()
     assert np.std(stokes - exact[1:]) < most * exact[1:].std()
     lost = 1 - hp.anafast(scalar, lmax=8)[8] / hp.anafast(exact[0], lmax=8)[8]
-    assert lost == pytest.approx(matching.damping(32, 8), rel=0.3)
+    assert lost == pytest.approx(
+        matching.Matching(Rotation("Galactic", "ecliptic"), 32).damping(8), rel=0.3
+    )
     np.testing.assert_array_equal(tq.read_map(path, rotate_to="galactic"), maps[0])
     with pytest.warns(tq.AnalysisWarning, match="with spin=2"):
         tq.read_map(path, [1, 2], rotate_to="ecliptic")

@@ -227,8 +227,6 @@ def test_fields_in_other_frames_move_with_their_masks(folder):
     assert np.mean(job.fields[0].mask == job.fields[2].mask) > 0.95
     with pytest.raises(tq.InputError, match=r"t\.fits states no known coordinate frame"):
         job_of(folder, text.replace('frame = "equatorial"', ""), 'rotate_to = "galactic"\n')
-    with pytest.warns(tq.AnalysisWarning, match="rotating field 'mask' at nside 4 can take"):
-        job_of(folder, '[[field]]\nmap = {file = "mask.fits", nside = 4}', 'rotate_to = "G"\n')
 
 
 def test_a_lensing_map_as_harmonics_has_no_pixel_window_and_ends_with_them(folder):

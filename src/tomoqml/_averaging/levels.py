@@ -1,5 +1,6 @@
 """Which pairs of pixels each bump links, and on what grid of wave vectors it is integrated."""
 
+import math
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -55,6 +56,7 @@ def levels_of(a: AveragedField, b: AveragedField, basis: TailBasis) -> list[Leve
             width, top = min(width, sharpest), top + 3.5 * edge
         reach = (_POLARISED_RANGE if is_polarised else _RANGE) / width
         # In a square of twice this side, the periodic images of a linked pixel are not linked.
+        reach += 1.5 * math.hypot(a.means.stray, b.means.stray)
         grid = WaveGrid(2 * float(np.hypot(reach, _LARGEST_RADIUS * sizes)), top)
         out.append(
             Level(slice(first, stop), float(np.hypot(reach, _TYPICAL_RADIUS * sizes)), grid, edge)

@@ -133,7 +133,9 @@ class MeanRings(Rings):
 def mean_rings(means: Means, spin: int, lmax: int) -> MeanRings:
     """Return the response of some means, with as many nodes as its last multipole needs."""
     order = math.ceil(0.5 + 0.5 * max(lmax / means.nside, 5))
-    return _of_order(means, spin, lmax, order)
+    # Over latitudes that scatter normally, a wave's power by polynomial degree follows Poisson's law.
+    phase = lmax * means.stray / math.sqrt(2)
+    return _of_order(means, spin, lmax, order + round(phase**2 + 3.5 * phase))
 
 
 def _of_order(means: Means, spin: int, lmax: int, order: int) -> MeanRings:

@@ -43,7 +43,8 @@ class Means:
     """Holds the large RING `pixels` at `nside` that are kept, and their subpixels at nside `fine`.
 
     The subpixels of large pixel p are subpixels[starts[p] : starts[p + 1]]. Their `weights` are
-    positive, in any unit, or None if all are equal.
+    positive, in any unit, or None if all are equal. Those of a rotated map `stray` from the pixels that
+    hold their values, by that angle rms, and so may lie outside their large pixel.
     """
 
     def __init__(
@@ -54,9 +55,11 @@ class Means:
         starts: Array,
         subpixels: Array,
         weights: Array | None = None,
+        stray: float = 0.0,
     ) -> None:
         self.nside, self.fine, self.pixels = nside, fine, pixels
         self.starts, self.subpixels, self.weights = starts, subpixels, weights
+        self.stray = stray
         #: The number of observed subpixels of each large pixel.
         self.counts = np.diff(starts)
 

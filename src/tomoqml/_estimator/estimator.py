@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from datetime import UTC, datetime
 from functools import cached_property, partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,8 @@ from .._core.errors import InputError, warn
 from .._core.types import Array, FilePath, Maps, Pair, Spectra
 from .._core.version import __version__
 from .._model.bins import Bins, check_coarser
-from .._model.data import Data
-from .._model.field import Field
+from .._model.data import Data, fields_of_rotated
+from .._model.field import Field, matching_of
 from .._model.weights import NoiseModel
 from .._qml.mixing import mixed
 from .._qml.noise_power import noise_power
@@ -34,6 +35,7 @@ from .estimator_file import write_estimator
 from .filtering import filtered_maps
 from .noise_stacks import with_stack_scatter
 from .options import Options, shows_options
+from .rotated_fields import is_felt
 from .setup import Setup
 from .solver_choice import pointing_to_iterative
 
@@ -96,14 +98,19 @@ class Estimator:
         <Estimator: 1 fields, 1 pairs, 4 bands from ell 2 to 17, optimal weights>
     """
 
+    #: Makes the same estimator of other fields, unless it was loaded.
+    _rebuild: Callable[[Sequence[Field]], Estimator] | None = None
+
     @shows_options
     def __init__(
         self, fields: Sequence[Field], fiducial: Spectra, bins: Bins, **options: Any
     ) -> None:
         self._adopt(*build(fields, fiducial, bins, Options.from_keywords(options)), bins)
+        self._rebuild = partial(_rebuilt, self._setup, options)
 
     def _adopt(self, setup: Setup, solver: Built, bins: Bins) -> None:
         self._setup, self._solver, self._bins = setup, solver, bins
+        self._of_rotated: dict[object, Estimator] = {}
         with serial_blas():
             trouble = diagnostics.trouble(solver, self.pairs, setup.survey.names)
         self._refusal = trouble[0] if trouble and trouble[1] else None
@@ -148,6 +155,8 @@ class Estimator:
         """
         if self._refusal:
             raise InputError(self._refusal)
+        if (other := self._suited_to(maps)) is not self:
+            return other.estimate(maps)
         data, solver = Data(self.fields, maps), self._solver
         problem, moments = solver.problem, solver.moments
         amplitudes = np.empty((data.count, len(moments.index)))
@@ -189,6 +198,27 @@ class Estimator:
             self._noise_power,
         )
         return Result(measurement)
+
+    def _suited_to(self, maps: Maps) -> Estimator:
+        """Return this estimator, or the same one for maps that were rotated without their fields saying so."""
+        matters = partial(is_felt, self._setup.survey, self._solver.moments.without_extras)
+        fields = fields_of_rotated(self.fields, maps, matters)
+        if fields == self.fields:
+            return self
+        if (key := tuple(map(matching_of, fields))) not in self._of_rotated:
+            if self._rebuild is None:
+                field = next(
+                    new for new, old in zip(fields, self.fields, strict=True) if new is not old
+                )
+                matching = matching_of(field)
+                raise InputError(
+                    f"the map of field {field.name!r} was rotated, but this estimator was saved "
+                    "without that, and would lose power: build it again, with "
+                    f"rotated={matching and tuple(matching.rotation)} in that field"
+                )
+            other = self._rebuild(fields)
+            self._of_rotated[key] = other if self.bins is other.bins else other.rebin(self.bins)
+        return self._of_rotated[key]
 
     def _explained(self) -> AbstractContextManager[None]:
         return diagnostics.explained(self.fields, self._setup.options.precision)
@@ -238,6 +268,8 @@ class Estimator:
             (768,)
             >>> filtered.plot().savefig("filtered.png")
         """
+        if (other := self._suited_to(maps)) is not self:
+            return other.wiener_filter(maps)
         data = Data(self.fields, maps)
         if data.count > 1:
             raise InputError("the Wiener filter takes one realisation of the maps")
@@ -322,7 +354,9 @@ class Estimator:
         check_coarser(bins, self.bins)
         if self._solver.problem.derivatives.basis is not None:
             raise InputError("an estimator with its own basis cannot be rebinned: build another")
-        return estimator_of(self._setup, in_bands(self._solver, bins), bins)
+        out = estimator_of(self._setup, in_bands(self._solver, bins), bins)
+        out._rebuild = self._rebuild
+        return out
 
     def save(self, path: FilePath) -> None:
         """Write the estimator, with the whole weight matrix if it is dense, to an HDF5 file for `load`.
@@ -342,6 +376,15 @@ class Estimator:
             f"<Estimator: {len(self.fields)} fields, {len(self.pairs)} pairs, {len(self.bins)} bands "
             f"from ell {self.bins.lmin} to {self.bins.lmax}, {self._provenance()['weights']} weights>"
         )
+
+
+def _rebuilt(setup: Setup, keywords: dict[str, Any], fields: Sequence[Field]) -> Estimator:
+    """Build the estimator of a `setup` again, for other fields."""
+    names = setup.survey.components
+    fiducial = {(names[a], names[b]): cl for (a, b), cl in setup.survey.tables.items()}
+    if keywords.get("workdir") is not None:
+        keywords = keywords | {"workdir": Path(keywords["workdir"]) / "rotated"}
+    return Estimator(fields, fiducial, setup.bins, **keywords)
 
 
 def estimator_of(setup: Setup, solver: Built, bins: Bins | None = None) -> Estimator:

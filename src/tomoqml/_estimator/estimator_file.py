@@ -11,7 +11,7 @@ from .._averaging.means import Means
 from .._core.types import Array, FilePath, Pair, Spectra
 from .._io.saving import hdf5
 from .._model.bins import Bins
-from .._model.field import Field, field_on, footprint_of
+from .._model.field import Field, field_on, footprint_of, matching_of
 from .._model.footprint import Footprint
 from .._model.noise import KINDS, Noise, NoiseSum, noise_as_arrays, parts_of
 from .._model.simulated_noise import SimulatedNoise, noise_of_stack, stack_of
@@ -22,6 +22,8 @@ from .._results.moments_file import read_bands, read_moments, write_moments
 from .._runtime import interrupts
 from .._solvers.buffered import Buffered
 from .._solvers.protocol import Built, Stored
+from .._sphere.frames import Rotation
+from .._sphere.matching import Matching
 from .._sphere.pixels import nside_of
 from .building import in_bands
 from .options import DECIDING, Options
@@ -177,9 +179,8 @@ class _Arrays:
         arrays = {name: self.get(number) for name, number in entry.get("means", {}).items()}
         window = arrays.pop("window", None)
         if arrays:
-            means = Means(
-                nside_of(mask.size, "the mask"), entry["fine"], np.flatnonzero(mask), **arrays
-            )
+            nside = nside_of(mask.size, "the mask")
+            means = Means(nside, entry["fine"], np.flatnonzero(mask), **arrays, stray=0.0)
         footprint = Footprint(entry["name"], mask, entry["spin"], means, *entry.get("sky", ()))
         footprint.window = window
         return footprint
@@ -187,6 +188,7 @@ class _Arrays:
     def put_field(self, field: Field) -> dict[str, Any]:
         return self._put_footprint(footprint_of(field)) | {
             "unit": field.unit,
+            "rotated": matching_of(field),
             "beam": None if field.beam is None else self.put(field.beam),
             "templates": self.put(field.templates),
             "noise": self.put_noise(field.noise, footprint_of(field)),
@@ -194,9 +196,11 @@ class _Arrays:
         }
 
     def get_field(self, entry: dict[str, Any]) -> Field:
+        moved = entry.get("rotated")
         return field_on(
             self._get_footprint(entry),
             unit=entry["unit"],
+            matching=moved and Matching(Rotation(*moved[0]), moved[1]),
             beam=None if entry["beam"] is None else self.get(entry["beam"]),
             templates=self.get(entry["templates"]),
             noise=self.get_noise(entry["noise"]),

@@ -5,13 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._core.types import Array
+from .._model.field import matching_of
 from .._model.footprint import Footprint
 from .._model.local_noise import describes_means
 from .._model.noise import Noise, covariance_at, noise_as_arrays
 from .._qml.groups import linked_sets
 from .._qml.roots import root
 from .._runtime.threads import thread_count
-from .._sphere.transforms import synthesis
+from .._sphere import pixels
+from .._sphere.matching import Matching
+from .._sphere.transforms import synthesis, synthesis_at
 from .survey import Survey
 
 # The coefficients of one batch of skies, and the covariances of one run of pixels, are this many.
@@ -37,14 +40,30 @@ def add_signal(
             drawn = (roots[m:] @ unit).view(complex).T
             alm[..., start : start + lmax + 1 - m] = drawn / np.sqrt(2) if m else drawn.real
             start += lmax + 1 - m
-        for out, footprint, components, mask in zip(
-            maps, survey.footprints, sky.components, masks, strict=True
+        for out, field, footprint, components, mask in zip(
+            maps, survey.fields, survey.footprints, sky.components, masks, strict=True
         ):
-            signal = synthesis(
-                alm[:, components], footprint.fine, footprint.spin, lmax, thread_count()
-            )
-            target = out[first : first + step]
-            np.add(target, signal, out=target, where=mask)
+            own, target = alm[:, components], out[first : first + step]
+            if matching := matching_of(field):
+                target[..., mask] += _at_true_places(own, lmax, footprint, matching, mask)
+            else:
+                signal = synthesis(own, footprint.fine, footprint.spin, lmax, thread_count())
+                np.add(target, signal, out=target, where=mask)
+
+
+def _at_true_places(
+    alm: Array, lmax: int, footprint: Footprint, matching: Matching, mask: Array
+) -> Array:
+    """Return skies (realisation, map, pixel) as a rotated map holds them in the pixels of a fine `mask`."""
+    places = np.flatnonzero(mask)
+    x, y, z = matching.true_directions(footprint.fine, places)
+    true = np.arctan2(np.hypot(x, y), z), np.arctan2(y, x) % (2 * np.pi)
+    values = synthesis_at(alm, *true, footprint.spin, lmax, thread_count())
+    if not footprint.spin:
+        return values
+    angle = pixels.transport_angle(true, pixels.angles(footprint.fine, places))
+    stokes = (values[:, 0] + 1j * values[:, 1]) * np.exp(2j * angle)
+    return np.stack([stokes.real, stokes.imag], axis=1)
 
 
 def add_noise(

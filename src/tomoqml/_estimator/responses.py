@@ -10,7 +10,8 @@ from .._averaging.means import Means
 from .._averaging.tail_basis import last_harmonic, scale_for
 from .._core.types import Array
 from .._model.analysis_pixels import MAX_FINE_NSIDE
-from .._model.field import Field, beam_of, footprint_of
+from .._model.field import Field, beam_of, footprint_of, matching_of
+from .._model.rotating import at_true_places
 from .._qml.sky import Sky
 from .._qml.tails import Tails
 from .._sphere.response import Response
@@ -97,14 +98,19 @@ def _bare_rings(
 
 
 def _sides(fields: Sequence[Field]) -> list[AveragedField | None]:
-    """Return each averaged field's means and spin. Fields that are averaged alike get the same means."""
+    """Return each averaged field's means and spin. Fields that are averaged alike get the same means.
+
+    A rotated map counts as averaged, as its values lie off the rings.
+    """
     distinct: list[Means] = []
     sides: list[AveragedField | None] = []
     for field in fields:
-        means = footprint_of(field).means
+        matching, footprint = matching_of(field), footprint_of(field)
+        means = footprint.as_means() if matching else footprint.means
         if means is not None:
             like = next((each for each in distinct if each.is_like(means)), None)
             distinct += [] if like else [means]
             means = like or means
+            means = at_true_places(means, matching) if matching else means
         sides.append(None if means is None else AveragedField(means, field.spin))
     return sides

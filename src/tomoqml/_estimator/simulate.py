@@ -12,7 +12,7 @@ import numpy as np
 from .._core.checks import random_generator, whole_number
 from .._core.errors import InputError
 from .._core.types import Array, Spectra
-from .._model.field import Field
+from .._model.field import Field, matching_of
 from .._qml.covariance import Covariance
 from .._qml.groups import linked_sets
 from .._qml.roots import root, sparse_root
@@ -56,7 +56,9 @@ def simulate(
     count = 1 if n is None else whole_number(n, "the number of realisations", least=1)
     generator = random_generator(rng)
     survey = Survey(fields, spectra, lmax, "the spectra")
-    is_averaged = any(footprint.means for footprint in survey.footprints)
+    is_averaged = any(footprint.means for footprint in survey.footprints) or any(
+        map(matching_of, survey.fields)
+    )
     shapes = [(count, f.ncomp, 12 * f.fine**2) for f in survey.footprints]
     size = 8 * sum(map(math.prod, shapes))
     if is_averaged:  # one more map of each field, and the coefficients of one sky

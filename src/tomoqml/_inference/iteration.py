@@ -19,7 +19,7 @@ from .._core.types import Maps
 from .._estimator.estimator import Estimator
 from .._estimator.options import Options
 from .._model.bins import Bins
-from .._model.data import Data
+from .._model.data import Data, fields_of_rotated
 from .._model.field import Field, check_fields
 from .._results.result import Result, with_notes
 from .fit import Bounds
@@ -119,7 +119,7 @@ def iterate(
         >>> found.converged, abs(found.parameters.values["amplitude"] - 1) < 0.3
         (True, True)
     """
-    fields = check_fields(fields)
+    fields = fields_of_rotated(check_fields(fields), maps)
     max_rounds = whole_number(max_rounds, "max_rounds", least=1)
     if not isinstance(tolerance, numbers.Real) or np.isnan(float(tolerance)):
         raise InputError(f"tolerance must be a number of sigmas, not {tolerance!r}")

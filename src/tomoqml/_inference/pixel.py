@@ -13,7 +13,7 @@ from .._estimator.diagnostics import explained
 from .._estimator.options import Options
 from .._estimator.setup import setup_bytes
 from .._estimator.survey import Survey
-from .._model.data import Data
+from .._model.data import Data, fields_of_rotated
 from .._model.field import Field, check_fields, footprint_of
 from .._model.spectra import as_array, possible
 from .._qml.amplitudes import AmplitudeIndex
@@ -54,7 +54,7 @@ class PixelLikelihood:
         deproject_below: int = 0,
         lmax: int | None = None,
     ) -> None:
-        self._fields, self._lmax = check_fields(fields), lmax
+        self._fields, self._lmax = fields_of_rotated(check_fields(fields), maps), lmax
         self._below = whole_number(deproject_below, "deproject_below", least=0)
         DenseSolver.screen([footprint_of(field) for field in self._fields], "float64", Site())
         data = Data(self._fields, maps)

@@ -10,8 +10,6 @@ from .._io.spectra.ell_functions import read_functions
 from .._model.analysis_pixels import MAX_FINE_NSIDE
 from .._model.bins import Bins
 from .._model.footprint import Footprint
-from .._sphere import pixels
-from .._sphere.matching import damping
 from .._sphere.wigner import MAX_ELL
 from .._sphere.window import pixel_window
 from .columns import beam_function
@@ -19,8 +17,6 @@ from .files import JobFiles, ReadMaps
 from .schema import FieldKeys
 
 log = logging.getLogger("tomoqml")
-# A rotation is mentioned if it could move a band by this many sigmas.
-_FELT = 0.1
 
 
 def beam_of_job(
@@ -54,23 +50,10 @@ def beam_of_job(
     return np.prod([factor[:length] for factor in factors], axis=0) if factors else None
 
 
-def warn_of_resolution(footprint: Footprint, read: ReadMaps, bins: Bins) -> None:
-    """Warn if a field's map lacks power within the bands, as its a_lm start late or it was rotated."""
+def warn_of_missing_multipoles(footprint: Footprint, read: ReadMaps, bins: Bins) -> None:
+    """Warn if a field's map lacks power within the bands, as its a_lm start late."""
     if read.multipoles is not None and read.multipoles.start > max(bins.lmin, footprint.spin):
         warn(
             f"the a_lm of field {footprint.name!r} are zero below ell {read.multipoles.start}, but "
             f"the bands start at {bins.lmin}: start them there"
-        )
-    if read.rotation is None:
-        return
-    nside = pixels.nside_of(read.values.shape[-1], "the map")
-    lost, modes = (
-        damping(nside, bins.lmax),
-        footprint.used_sky * np.diff(bins.edges[-2:] ** 2).item(),
-    )
-    if (shift := lost * np.sqrt(modes / 2)) > _FELT:
-        warn(
-            f"rotating field {footprint.name!r} at nside {nside} can take {lost:.1%} of its power at "
-            f"ell {bins.lmax}, or {shift:.2g} sigma: give a finer map, or rotate the job to its "
-            f"{read.rotation.start} frame"
         )

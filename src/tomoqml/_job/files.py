@@ -1,7 +1,9 @@
 """The files of a job, each read with its field's settings, and all brought into one frame."""
 
 import logging
+import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,6 +19,7 @@ from .._io.spectra.ell_functions import EllFunction, checked_values
 from .._model.averaging import resampled
 from .._model.footprint import Footprint
 from .._model.rotating import VARIANCES, rotated
+from .._sphere import pixels
 from .._sphere.frames import Rotation, frame_named, frame_of, rotation_to
 from .columns import data_columns, variance_columns
 from .entries import Folder
@@ -25,6 +28,8 @@ from .schema import FieldKeys, File, ObjectKeys
 log = logging.getLogger("tomoqml")
 # Maps that many fields may share are kept, while they are this few and none has more bytes than this.
 _MOST_KEPT, _LARGEST_KEPT = 8, 2**29
+# Between the frames of one field, maps move on pixels that are this many times finer, up to this nside.
+_FINER, _FINEST = 8, 512
 
 
 class ReadMaps(NamedTuple):
@@ -130,6 +135,32 @@ class JobFiles:
         values = maps.values if nside is None else resampled(maps.values, nside, what, spin)
         return maps._replace(values=rotated(values, maps.rotation, spin, what, self.cap))
 
+    def beside(
+        self, maps: ReadMaps, spin: int, what: str, nside: int, own: Rotation | None
+    ) -> Array:
+        """Bring unrotated maps to the job's frame, beside a field's map at `nside` that took its `own` rotation.
+
+        Those from another frame than that map's are first averaged over its pixels, and then move with them.
+        """
+        if maps.rotation == own:
+            return self.in_frame(maps, spin, what, nside).values
+        start, end = (each.start if each else str(self.rotate_to) for each in (maps.rotation, own))
+        fine = nside_between_frames(nside)
+        given = pixels.nside_of(maps.values.shape[-1], what)
+        fine = fine if given % fine == 0 else math.lcm(fine, given)
+        there = self.in_frame(maps._replace(rotation=Rotation(start, end)), spin, what, fine)
+        return rotated(resampled(there.values, nside, what, spin), own, spin, what, self.cap)
+
+    def template(self, source: File, keys: FieldKeys, nside: int, own: Rotation | None) -> Array:
+        """Return a template `beside` a field's map."""
+
+        def read() -> ReadMaps:
+            choose = partial(data_columns, source=source, spin=keys.spin)
+            maps = self.unrotated(source, keys, choose, Resolution(nside))
+            return maps._replace(values=self.beside(maps, keys.spin, source.file, nside, own))
+
+        return self.remembered((source, keys.nest, keys.frame, keys.spin, nside, own), read).values
+
     def maps(
         self,
         source: File,
@@ -208,6 +239,11 @@ class JobFiles:
                 "table, or raise lmin"
             )
         return source.scale * checked_values(path, function)
+
+
+def nside_between_frames(nside: int) -> int:
+    """Return the nside at which a map goes to the frame of its field's own map, which is at `nside`."""
+    return nside * min(_FINER, max(1, _FINEST // nside))
 
 
 def _shared_nest(source: File, a: Side, b: Side) -> bool | None:

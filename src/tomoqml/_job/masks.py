@@ -17,7 +17,7 @@ from .._runtime.machine import require_memory
 from .._sphere import pixels
 from .._sphere.frames import Rotation
 from .columns import data_columns
-from .files import JobFiles, ReadMaps
+from .files import JobFiles, ReadMaps, nside_between_frames
 from .schema import FieldKeys, File
 
 # A sparse completeness that lies under a mask keeps its own pixels up to this nside.
@@ -79,19 +79,37 @@ class JobMasks:
 
         return self._files.remembered((source, keys.frame, keys.mask_threshold, nside), read_sparse)
 
-    def of_map(self, keys: FieldKeys, nside: int) -> Array | None:
-        """Return the mask of a field whose map is at `nside`, in the job's frame."""
+    def of_map(self, keys: FieldKeys, nside: int, own: Rotation | None) -> Array | None:
+        """Return the mask of a field whose map is at `nside`, and took its `own` rotation to the job's frame."""
         if keys.mask is None:
             return None
         read = self._coverage(keys.mask, keys, nside)
-        return self._files.in_frame(read, 0, keys.mask.file, nside).values
+        if read.rotation != own:
+            read = self._coverage(keys.mask, keys, nside_between_frames(nside))
+        mask = self._files.beside(read, 0, keys.mask.file, nside, own)
+        # A mask that is no finer than the map only chooses pixels, and so takes those that it covers whole.
+        chooses = read.values.dtype == bool and read.values.size <= 12 * nside**2
+        return mask == 1 if chooses else mask
 
-    def of_count_map(self, keys: FieldKeys, nside: int) -> tuple[Array | None, Array | None]:
-        """Return the mask and the completeness of counts at `nside`, in the job's frame."""
+    def of_count_map(
+        self, keys: FieldKeys, nside: int, own: Rotation | None
+    ) -> tuple[Array | None, Array | None]:
+        """Return the mask and the completeness of counts at `nside`, which took their `own` rotation."""
         if keys.randoms is not None:
-            return self.of_map(keys, nside), None
+            return self.of_map(keys, nside, own), None
         most = max(nside, subpixel_nside(keys.nside or nside))
-        return self.in_frame(*self.unrotated(keys, most), nside)
+        mask, completeness, rotation = self.unrotated(keys, most)
+        if rotation == own or (mask is None and completeness is None):
+            return self.in_frame(mask, completeness, rotation, nside)
+        mask = self.of_map(keys, nside, own)
+        share = None
+        if keys.completeness is not None:
+            read = self._values(keys.completeness, keys, Resolution(nside_between_frames(nside), 0))
+            read = read._replace(values=np.nan_to_num(read.values))
+            share = self._files.beside(read, 0, keys.completeness.file, nside, own)
+        if mask is None or mask.dtype == bool:
+            return mask, share
+        return None, mask if share is None else mask * share
 
     def unrotated(
         self, keys: FieldKeys, most: int

@@ -22,7 +22,8 @@ from .._model.noise import Noise, PixelNoise, covariance_at, noise_as_arrays
 from .._model.randoms import Randoms
 from .._model.selection import SelectionFunction, finest_nside
 from .._sphere import pixels
-from .beams import beam_of_job, warn_of_resolution
+from .._sphere.matching import Matching
+from .beams import beam_of_job, warn_of_missing_multipoles
 from .catalogs import JobCatalogs
 from .entries import Entry
 from .field_keys import has_values
@@ -92,7 +93,7 @@ class Observer:
         if footprint.used_sky < footprint.observed_sky:
             share = footprint.used_sky / footprint.observed_sky
             log.info(f"field {entry.name!r} uses {as_percent(share)} of its observed sky")
-        warn_of_resolution(footprint, read, self._bins)
+        warn_of_missing_multipoles(footprint, read, self._bins)
         side = side._replace(footprint=footprint)
         noise += self._noise.other(keys, (side, side))
         if keys.add_noise is not None:
@@ -107,14 +108,17 @@ class Observer:
             self._files, keys, footprint, read.multipoles, self._bins.lmin, self._lmax
         )
         unit = keys.unit or (read.unit if keys.map is not None and keys.scale == 1 else None)
-        field = field_on(footprint, summed(noise), beam, removed, unit=unit)
+        matching = read.rotation and Matching(read.rotation, side.nside)
+        field = field_on(footprint, summed(noise), beam, removed, unit=unit, matching=matching)
         return Observation(field, values, side, mocks)
 
-    def _companions(self, entry: Entry, side: Side, fine: int) -> tuple[list[Array], list[Noise]]:
+    def _companions(
+        self, entry: Entry, read: ReadMaps, side: Side, fine: int
+    ) -> tuple[list[Array], list[Noise]]:
         """Return a field's templates, and its white and pixel noise on pixels at nside `fine`."""
         keys = entry.keys
         templates = [
-            self._files.maps(each, keys, keys.spin, fine).values for each in keys.templates
+            self._files.template(each, keys, fine, read.rotation) for each in keys.templates
         ]
         return templates, self._noise.local(keys, entry.white_noise, (side, side), fine)
 
@@ -125,9 +129,13 @@ class Observer:
         side = _side(entry, read)
         fine, nside = side.nside, require_divisor(entry.name, side.nside, keys.nside or side.nside)
         selection = SelectionFunction(
-            entry.name, fine, _is_finite(read.values), self._masks.of_map(keys, fine), None
+            entry.name,
+            fine,
+            _is_finite(read.values),
+            self._masks.of_map(keys, fine, read.rotation),
+            None,
         )
-        templates, noise = self._companions(entry, side, fine)
+        templates, noise = self._companions(entry, read, side, fine)
         _leave_out_blanks(selection, templates, noise)
         # Dense noise describes the pixels as its maker degraded them: plain means, and nearly whole.
         least = _least_coverage(selection, keys.min_coverage, has_dense_noise or nside == fine)
@@ -154,7 +162,7 @@ class Observer:
         read, counted, selection = self._counts(entry)
         side, fine = _side(entry, read), selection.fine
         nside = require_divisor(entry.name, side.nside, keys.nside or side.nside)
-        templates, noise = self._companions(entry, side, fine)
+        templates, noise = self._companions(entry, read, side, fine)
         others = [counted.squares, *(counted.randoms[:2] if counted.randoms else ())]
         _leave_out_blanks(selection, [*templates, *others], noise)
         least = _least_coverage(selection, keys.min_coverage, has_dense_noise or nside == fine)
@@ -186,7 +194,9 @@ class Observer:
                 squares,
                 None if randoms is None else Randoms.of(randoms, random_squares),
             )
-            mask, completeness = self._masks.of_count_map(keys, _side(entry, read).nside)
+            mask, completeness = self._masks.of_count_map(
+                keys, _side(entry, read).nside, read.rotation
+            )
         fine = _side(entry, read).nside
         if counted.randoms is None:
             # Counts are sums over whatever a finer mask leaves of their pixels.
@@ -208,7 +218,7 @@ class Observer:
         # A job states the window of the subpixels as a part of the beam.
         footprint.window = None
         side = _side(entry, read)._replace(nside=footprint.fine)
-        templates, noise = self._companions(entry, side, footprint.fine)
+        templates, noise = self._companions(entry, read, side, footprint.fine)
         detail = None if noise or footprint.made is None else footprint.made[1]
         noise += filter(None, [field.noise])
         return _Reduced(footprint, values, noise, templates, np.zeros(0), detail, read, side)

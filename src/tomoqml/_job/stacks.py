@@ -30,6 +30,8 @@ def read_like(
         read = files.maps(source, keys, keys.spin, keep=False)
         if read.values.shape != like.values.shape:
             raise InputError(f"{source.file} must have the nside of its field's own map")
+        if read.rotation != like.rotation:
+            raise InputError(f"{source.file} must be in the frame of its field's own map")
         yield read.values * (read.kelvin / like.kelvin if read.kelvin and like.kelvin else 1)
 
 

@@ -12,15 +12,18 @@ from numpy.typing import ArrayLike
 
 from .._averaging.means import Means
 from .._core.checks import binary_mask, float_array, whole_number
-from .._core.errors import InputError
+from .._core.errors import InputError, warn
 from .._core.types import Array
 from .._sphere import pixels
+from .rotated_maps import matchings_behind
 
 log = logging.getLogger("tomoqml")
 #: A pixel that is modelled as whole needs this observed fraction, unless the user says otherwise.
 MIN_COVERAGE = 0.9
 # A map is copied to a higher nside this many pixels at a time.
 _RUN = 2**20
+# A rotated map that is this many times finer than its means loses under 0.5% of their power to ell 2 nside.
+_FINE_ENOUGH = 16
 
 
 class Degraded(NamedTuple):
@@ -135,6 +138,13 @@ def degrade(
     fine, nside = pixels.nside_of(observed.size, "the map"), whole_number(nside, "nside", least=1)
     if fine % nside:
         raise InputError(f"a map at nside {fine} cannot be degraded to {nside}: choose a divisor")
+    is_coarse = fine < _FINE_ENOUGH * nside
+    for matching in matchings_behind(array, lambda: observed, "these maps", lambda _: is_coarse):
+        warn(
+            f"this map was rotated at nside {matching.nside}, and its degraded copy lacks up to "
+            f"{matching.damping(2 * nside):.1%} of the power at ell {2 * nside}: give the map as it "
+            f"is to a Field with nside={nside}, which loses none"
+        )
     if mask is not None:
         observed &= resampled(binary_mask(mask, "the mask"), fine, "the mask") >= max(least, 1e-9)
     means = Means.within(observed, nside)

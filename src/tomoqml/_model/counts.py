@@ -18,6 +18,8 @@ from .density import Counted, detail_of_counts, observed_density
 from .field import Field, checked_name, field_on, footprint_of
 from .noise import shot_noise
 from .randoms import Randoms
+from .rotated_maps import matchings_behind
+from .rotating import stated_matching
 from .selection import SelectionFunction, finest_nside
 from .shared_objects import noise_of_shared_counts
 
@@ -35,6 +37,7 @@ def overdensity(
     shared: Mapping[Field, ArrayLike] | None = None,
     templates: Sequence[ArrayLike] = (),
     min_coverage: float = 0.0,
+    rotated: tuple[str, str] | None = None,
 ) -> tuple[Field, Array]:
     """Turn galaxy counts into an overdensity map, and the field that describes it.
 
@@ -62,6 +65,7 @@ def overdensity(
             product of its two. This gives the `cross_noise`.
         templates: Maps to deproject, at any nside.
         min_coverage: The observed fraction that a pixel needs to be kept; by default any.
+        rotated: As for `Field`, at the nside of the counts. By default it is found from them.
 
     Returns:
         The field, with its shot noise and its pixel window; and the map of
@@ -124,4 +128,11 @@ def overdensity(
         for other, both in (shared or {}).items()
     }
     beam = window_of_counts(means.nside)
-    return field_on(footprint, shot_noise(variance, footprint), beam, maps, cross_noise), delta
+    matching = stated_matching(rotated, given, name)
+    if rotated is None:
+        found = matchings_behind(
+            number, lambda: selection.observed, f"the counts of field {name!r}"
+        )
+        matching = next(iter(found), None)
+    noise = shot_noise(variance, footprint)
+    return field_on(footprint, noise, beam, maps, cross_noise, matching=matching), delta

@@ -1,13 +1,15 @@
 """The data vector d: the observed values of all fields' maps, one field after another."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 from .._core.checks import real_array
 from .._core.errors import InputError, suggest
 from .._core.types import Array, Maps
-from .field import Field, footprint_of
+from .._sphere.matching import Matching
+from .field import Field, changed, footprint_of, matching_of
+from .rotated_maps import matchings_behind
 
 
 class Data:
@@ -47,3 +49,36 @@ class Data:
             for footprint, array, what in self._parts
         ]
         return np.ascontiguousarray(np.concatenate(parts))
+
+
+def fields_of_rotated(
+    fields: Sequence[Field],
+    maps: Maps,
+    matters: Callable[[str, Matching], bool] = lambda name, matching: True,
+) -> tuple[Field, ...]:
+    """Return some fields, each with the rotation that its maps went through if that `matters` for its name."""
+    Data(fields, maps)  # this checks the maps
+    return tuple(_as_rotated(field, maps[field.name], matters) for field in fields)
+
+
+def _as_rotated(field: Field, maps: object, matters: Callable[[str, Matching], bool]) -> Field:
+    footprint, stated = footprint_of(field), matching_of(field)
+    what = f"the maps of field {field.name!r}"
+    found = matchings_behind(
+        real_array(maps, what),
+        lambda: footprint.as_means().fine_mask(),
+        what,
+        lambda matching: matching != stated and matters(field.name, matching),
+    )
+    if not found:
+        return field
+    if len(found) > 1 or stated:
+        ways = [
+            f"from {each.rotation.start} to {each.rotation.end} at nside {each.nside}"
+            for each in filter(None, [stated, *found])
+        ]
+        raise InputError(
+            f"field {field.name!r} and its maps are rotated in different ways, "
+            f"{' and '.join(ways)}: rotate all of its maps alike, at the nside of its mask"
+        )
+    return changed(field, matching=found[0])

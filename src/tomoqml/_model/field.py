@@ -12,9 +12,11 @@ from numpy.typing import ArrayLike
 from .._core.checks import binary_mask, float_array, frozen, real_array
 from .._core.errors import InputError, suggest
 from .._core.types import Array
+from .._sphere.matching import Matching
 from .analysis_pixels import means_within, of_same_objects, weighted_by_noise
 from .footprint import Footprint
 from .noise import Noise, check_noise, terms_of
+from .rotating import stated_matching
 
 MAX_FIELDS = 256
 
@@ -40,6 +42,9 @@ class Field:
             one's. State it on one of the two.
         unit: The unit of the maps. It labels results, and converts nothing.
         nside: The resolution of the analysis, which must divide the mask's; by default the mask's.
+        rotated: The frames that `read_map` rotated its maps from and to, at the mask's nside, as in
+            `("galactic", "equatorial")`. Each value is then modelled at its true place. By default
+            that is found from the maps, and an `Estimator` is built again for them where it matters.
 
     Examples:
         >>> import numpy as np, tomoqml as tq
@@ -64,6 +69,7 @@ class Field:
         cross_noise: Mapping[str, Noise] | None = None,
         unit: str | None = None,
         nside: int | None = None,
+        rotated: tuple[str, str] | None = None,
     ) -> None:
         name = checked_name(name)
         if spin not in (0, 2):
@@ -76,7 +82,8 @@ class Field:
         if footprint is None:
             means = weighted_by_noise(means_within(name, observed, nside), noise, spin)
             footprint = Footprint.of_means(name, means, int(spin))
-        self._describe(footprint, noise, beam, templates, cross_noise, unit)
+        matching = stated_matching(rotated, footprint.fine, name)
+        self._describe(footprint, noise, beam, templates, cross_noise, unit, matching)
 
     def _describe(
         self,
@@ -86,9 +93,10 @@ class Field:
         templates: Sequence[ArrayLike] | Array | None,
         cross_noise: Mapping[str, Noise] | None,
         unit: str | None,
+        matching: Matching | None,
     ) -> None:
         name = footprint.name
-        self._footprint, self._name = footprint, name
+        self._footprint, self._name, self._matching = footprint, name, matching
         self._beam = None if beam is None else frozen(self._checked_beam(beam))
         self._templates = frozen(self._checked_templates(templates))
         self._unit = _text(unit, f"the unit of field {name!r}") if unit else None
@@ -178,6 +186,8 @@ class Field:
             f"nside {self.nside}" + (f" from {footprint.fine}" if footprint.means else ""),
             f"{footprint.used_sky:.1%} of the sky",
         ]
+        if self._matching is not None:
+            parts.append("rotated from {} to {}".format(*self._matching.rotation))
         parts.append("no noise" if self._noise is None else repr(self._noise))
         parts.append("no beam" if self._beam is None else f"beam to ell {self._beam.size - 1}")
         if len(self._templates):
@@ -204,16 +214,22 @@ def field_on(
     templates: Sequence[ArrayLike] | Array | None = None,
     cross_noise: Mapping[str, Noise] | None = None,
     unit: str | None = None,
+    matching: Matching | None = None,
 ) -> Field:
     """Return a field whose footprint is already made, with weights of its own."""
     field = Field.__new__(Field)
-    field._describe(footprint, noise, beam, templates, cross_noise, unit)
+    field._describe(footprint, noise, beam, templates, cross_noise, unit, matching)
     return field
 
 
 def footprint_of(field: Field) -> Footprint:
     """Return the pixels that a field observes."""
     return field._footprint
+
+
+def matching_of(field: Field) -> Matching | None:
+    """Return how the pixels of a field's maps were moved to another frame, if they were."""
+    return field._matching
 
 
 def beam_of(field: Field) -> Array | None:
@@ -229,7 +245,9 @@ def template_values(field: Field) -> Array:
 def changed(field: Field, **changes: Any) -> Field:
     """Return a copy of a field in which some keyword arguments are replaced."""
     names = ("noise", "beam", "templates", "cross_noise", "unit")
-    return field_on(field._footprint, **({key: getattr(field, key) for key in names} | changes))
+    kept: dict[str, Any] = {key: getattr(field, key) for key in names}
+    kept["matching"] = field._matching
+    return field_on(field._footprint, **(kept | changes))
 
 
 def component_names(name: str, spin: int) -> tuple[str, ...]:

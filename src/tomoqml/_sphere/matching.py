@@ -3,10 +3,12 @@
 Interpolation would smooth the noise, and a harmonic transform would spread the edges of the mask.
 Either changes what the map's noise and mask say of it. Here the two sets of pixels are matched one to
 one instead, so masks stay binary, counts stay whole numbers, and noise that was independent between
-pixels stays so. The price is that each value lands a little off its true place.
+pixels stays so. Each value lands a little off its true place, but that place is known, so a field's
+response to the sky is taken there.
 """
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +23,39 @@ DISPLACEMENT = 0.77
 BYTES_PER_PIXEL = 72
 # Cuts go along the axes of this tilted frame, so that no ring of pixels lies in one.
 _TILT = np.linalg.qr(np.array([[3.0, 1, 4], [1, 5, 9], [2, 6, 5]]))[0]
+
+
+class Matching(NamedTuple):
+    """Says that the pixels of a map at `nside` were moved whole, by a `rotation`."""
+
+    rotation: Rotation
+    nside: int
+
+    @property
+    def sources(self) -> Array:
+        """This is the old pixel of each new one."""
+        return _sources(self.nside, self.rotation)
+
+    @property
+    def stray(self) -> float:
+        """This is the root mean square angle between a value's pixel and its true place."""
+        return float(DISPLACEMENT * np.sqrt(pixels.pixel_area(self.nside)))
+
+    def damping(self, ell: Array | int) -> Array:
+        """Return the share of the power at some multipoles that is lost if values are taken to lie at their pixels."""
+        return np.asarray(-np.expm1(-((ell * self.stray) ** 2) / 2))
+
+    def true_directions(self, fine: int, places: Array) -> Array:
+        """Return where some new pixels really lie, as unit vectors (xyz, pixel).
+
+        Their nside `fine` may be a multiple of the matching's. The parts of a pixel then move with it.
+        """
+        whole = places if fine == self.nside else pixels.parents(fine, self.nside, places)
+        true = self.rotation.matrix @ pixels.directions(self.nside, self.sources[whole])
+        if fine > self.nside:
+            true += pixels.directions(fine, places) - pixels.directions(self.nside, whole)
+            true /= np.linalg.norm(true, axis=0)
+        return np.asarray(true)
 
 
 def rotated_maps(maps: Array, rotation: Rotation, spin: int = 0) -> Array:
@@ -42,11 +77,6 @@ def rotated_variances(maps: Array, rotation: Rotation) -> Array:
     rest = np.stack([(maps[0] - maps[1]) / 2, maps[2] if len(maps) == 3 else 0 * mean])
     excess, qu = rotated_maps(rest, rotation, spin=4)
     return np.stack([mean + excess, mean - excess, qu])
-
-
-def damping(nside: int, ell: int) -> float:
-    """Return the share of the power at a multipole that the displacements can take from a map."""
-    return float(-np.expm1(-((ell * DISPLACEMENT) ** 2) * pixels.pixel_area(nside) / 2))
 
 
 @lru_cache(maxsize=2)

@@ -55,6 +55,11 @@ def pixels_at(nside: int, longitude: Array, latitude: Array) -> Array:
     return out
 
 
+def pixels_towards(nside: int, directions: Array) -> Array:
+    """Return the RING pixels that hold some unit vectors (xyz, point)."""
+    return np.asarray(_healpy().vec2pix(nside, *directions))
+
+
 def nested_to_ring(values: Array) -> Array:
     """Reorder NESTED maps, on the last axis, to RING."""
     out = np.empty_like(values)

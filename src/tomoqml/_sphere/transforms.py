@@ -13,6 +13,16 @@ def synthesis(alm: Array, nside: int, spin: int, lmax: int, threads: int) -> Arr
     return np.asarray(ducc0.sht.synthesis(alm=alm, lmax=lmax, spin=spin, nthreads=threads, **rings))
 
 
+def synthesis_at(alm: Array, theta: Array, phi: Array, spin: int, lmax: int, threads: int) -> Array:
+    """Do the same at any colatitudes and longitudes, from 0 to 2 pi."""
+    import ducc0
+
+    keywords = {"loc": np.c_[theta, phi], "epsilon": 1e-10, "nthreads": threads}
+    return np.array(
+        [ducc0.sht.synthesis_general(alm=each, lmax=lmax, spin=spin, **keywords) for each in alm]
+    )
+
+
 def pseudo_spectra(maps: Array, nside: int, spin: int, lmax: int, threads: int) -> Array:
     """Return the power (component, ell) of the plain sums over pixels of Y times maps (set, map, pixel)."""
     import ducc0

@@ -9,8 +9,11 @@ import numpy as np
 from ..._core.checks import whole_number
 from ..._core.errors import InputError, warn
 from ..._core.types import Array, FilePath
+from ..._model.rotated_maps import remember
 from ..._model.rotating import rotated
 from ..._sphere.frames import frame_of, rotation_to
+from ..._sphere.matching import Matching
+from ..._sphere.pixels import nside_of
 from ..containers.header import given_nest
 from .healpix_maps import MAX_NSIDE, Columns, Resolution, open_maps
 
@@ -45,7 +48,8 @@ def read_map(
         frame: That of the file, if it does not state it.
         rotate_to: The frame of the result, such as `"galactic"`, `"equatorial"` or `"ecliptic"`. Each
             pixel moves whole, to within about one pixel of its true place, so masks and noise stay
-            what they are. Rotate all maps of a field at one nside, 16 or more times that of the analysis.
+            what they are, and the estimator models each value at its true place. Rotate all maps of a
+            field at one nside. If you save them, or mix them with other maps, give the `Field` `rotated`.
 
     Returns:
         A full-sky RING map of float64 in the file's unit, with NaN in blank pixels. Its shape is
@@ -86,6 +90,8 @@ def read_map(
         )
     values = stack.values
     if frame is not None or rotate_to is not None:
-        own = frame_of(path, stack.headers[0].frame, frame)
-        values = rotated(values, rotation_to(path, own, rotate_to), spin, path)
+        rotation = rotation_to(path, frame_of(path, stack.headers[0].frame, frame), rotate_to)
+        values = rotated(values, rotation, spin, path)
+        if rotation is not None:
+            remember(values, Matching(rotation, nside_of(values.shape[-1], str(path))))
     return values[0] if isinstance(column, int | np.integer | str) else values
