@@ -37,9 +37,12 @@ def _dominated(survey: Survey, moments: Moments, field: int, autos: Array) -> It
     """A band's error is proportional to all the power in it."""
     footprint = survey.footprints[field]
     aliased = _from_above(moments, 3 * footprint.nside)[autos]
-    total = moments.totals[autos]
-    rest = np.maximum(total - aliased, 1e-6 * np.abs(total))
-    is_dominated = aliased > _DOMINANT * rest
+    # Undoing the mask's coupling can take the noise of a band below zero, but its signal is there all the same.
+    signal = moments.index.bandpowers(
+        moments.solve(moments.couple(moments.fiducial * moments.covered))
+    )
+    rest = np.maximum(moments.totals[autos] - aliased, signal[autos])
+    is_dominated = (rest > 0) & (aliased > _DOMINANT * rest)
     if not is_dominated.any():
         return
     # Smaller pixels fold in only what lies above their own 3 nside, and no more of it than now.
@@ -52,13 +55,13 @@ def _dominated(survey: Survey, moments: Moments, field: int, autos: Array) -> It
         (n for n in finer if np.all((_from_above(moments, 3 * n)[autos] < rest)[is_dominated])),
         footprint.fine,
     )
-    factors = np.where(is_dominated, total / rest, 0)
+    factors = 1 + aliased / np.where(is_dominated, rest, np.inf)
     place, band = np.unravel_index(factors.argmax(), factors.shape)
     name = survey.components[moments.index.pairs[autos[place], 0]]
     edges = moments.index.bands.edges
     yield (
         f"power from below the pixels of nside {footprint.nside} dominates the errors of "
-        f"{is_dominated[place].sum()} bands of {(name, name)}. They are unbiased, but at ell "
+        f"{(name, name)} in {is_dominated[place].sum()} of its bands. It is subtracted, but at ell "
         f"{edges[band]} to {edges[band + 1] - 1} the error is about {float(f'{factors.max():.2g}'):g} "
         f"times what it need be: give field {footprint.name!r} nside={cure}"
     )

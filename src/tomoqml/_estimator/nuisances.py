@@ -1,5 +1,6 @@
 """The free amplitudes of noise, and of the power below and above the bands; and whether the maps can bear them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -70,7 +71,7 @@ def buffer_width(fields: Sequence[Field]) -> int:
 
     A cap that covers a share f of the sky blurs multipoles over about 1 / sqrt(f).
     """
-    return round(2 / min(footprint_of(field).used_sky for field in fields) ** 0.5)
+    return round(2 / math.sqrt(min(footprint_of(field).used_sky for field in fields)))
 
 
 def wants_free_above(free_above: Any, has_basis: bool) -> bool:
