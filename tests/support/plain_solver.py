@@ -109,6 +109,9 @@ class PlainSolver:
         mean = half_traces(weighted, c[None])[:, 0]
         return QMoments(mean, one_block(half_traces(weighted, c @ weighted @ c)))
 
+    def refined(self, departures, report):
+        return self
+
     def with_moments(self, moments):
         return replace(self, moments=moments)
 

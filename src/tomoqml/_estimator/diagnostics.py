@@ -16,12 +16,14 @@ from .._qml.failures import (
     NothingLeftError,
     RoundingError,
     SingularCovarianceError,
+    TooFarError,
     TooFewModesError,
     UnresolvedError,
 )
 from .._qml.moments import Moments
+from .._qml.problem import Problem
 from .._qml.rounding import TOLERANCE
-from .._qml.statistics import Quality, Scatter
+from .._results.measurement import Measurement
 from .._solvers.protocol import Built
 from .nuisances import nuisance_trouble, resolved_width
 
@@ -30,13 +32,12 @@ _NARROW = 1e3
 _COMFORTABLE = 30.0
 # The relative rounding of the Fisher kernel's sums, which F^-1 amplifies.
 _KERNEL_ROUNDING = {"float64": 1e-15, "float32": 3e-7}
-# The user is told if a fiducial is so far off that random probes may err by this many times their accuracy.
-_TOO_FAR = 2.0
+# Power below the bands is told of if it is this many sigmas high, and its leak adds this share to a band's.
+_SURELY, _WIDER = 10.0, 0.1
+# A bandpower is named as a misfit from this many sigmas.
+_NOTABLE = 4.0
 _USE_DOUBLE = 'use precision="double"'
-_ERRORS_OF_MODEL = (
-    ". The free amplitudes keep the estimates unbiased, but the error bars are still those of the "
-    "model: correct it by what was found, or let iterate do that"
-)
+_DEPROJECTION = ". On a patch, deproject_below also takes modes from the bands: try without it"
 _SAMPLE_COVARIANCE = (
     ". If a DenseNoise is the sample covariance of simulations, its inverse biases the spectra: give "
     "the simulations to SimulatedNoise"
@@ -89,6 +90,12 @@ def explained(fields: Sequence[Field], precision: str) -> Iterator[None]:
             "them where the beam still passes signal, and leave out free amplitudes that the maps cannot tell "
             "from the bands"
         ) from None
+    except TooFarError as error:
+        raise InputError(
+            "the maps lie so far from the fiducial that the iterative solver would need about "
+            f"{error.args[0]:,} probes to keep its accuracy, which is too many. Check their units, and use a "
+            'fiducial that is closer to them, as from iterate; or a larger accuracy, or solver="dense"'
+        ) from None
     except RoundingError as error:
         raise InputError(
             f"rounding could move the result by {error.args[0]:.2g} sigma, which is not safely below "
@@ -100,7 +107,9 @@ def explained(fields: Sequence[Field], precision: str) -> Iterator[None]:
 def trouble(solver: Built, pairs: Sequence[Pair], names: Sequence[str]) -> tuple[str, bool] | None:
     """Return what is wrong with the bands or the free amplitudes, and whether it rules out estimates."""
     moments, rounding, dtype = solver.moments, solver.quality.rounding, solver.problem.dtype
-    found = _band_trouble(moments.without_extras, pairs, rounding, dtype)
+    found = _band_trouble(
+        moments.without_extras, pairs, rounding, dtype, solver.problem.deprojection.below
+    )
     if not moments.index.extras or (found and found[1]):
         return found
     if not _KERNEL_ROUNDING[dtype] * inflation(moments) <= TOLERANCE / 2:
@@ -111,7 +120,7 @@ def trouble(solver: Built, pairs: Sequence[Pair], names: Sequence[str]) -> tuple
 
 
 def _band_trouble(
-    moments: Moments, pairs: Sequence[Pair], rounding: float, dtype: str
+    moments: Moments, pairs: Sequence[Pair], rounding: float, dtype: str, below: int
 ) -> tuple[str, bool] | None:
     """Return what is wrong with the bands, if anything, and whether it rules out estimates."""
     from_bands = band_inflation(moments.fisher, moments.index)
@@ -141,6 +150,7 @@ def _band_trouble(
         f"there is too little sky for bands this narrow, so the Fisher matrix is {state}: use "
         + (f"bands of width {width} or more" if width else "one band, or more sky")
         + " (rebin does that without a new calculation)"
+        + (_DEPROJECTION if below > 2 else "")
     ), fatal
 
 
@@ -156,52 +166,79 @@ def check_refinement(moments: Moments, correction: Array, estimates: Array) -> N
         )
 
 
-def check_departure(
-    moments: Moments, amplitudes: Array, scatter: Scatter, accuracy: float, pairs: Sequence[Pair]
-) -> None:
-    """Warn if estimates (realisation, amplitude) lie so far from the fiducial that the errors of random F matter."""
-    index = moments.index
-    departures = (amplitudes - moments.predict(moments.fiducial)) / moments.errors
-    sigmas = index.bandpowers(np.sqrt(np.mean(departures**2, axis=0)))
-    # F is off by twice the share of an error bar. Bands may have been merged since that was measured.
-    first = np.searchsorted(scatter.edges, index.bands.edges[:-1])
-    last = np.searchsorted(scatter.edges, index.bands.ell.stop)
-    shifts = 2 * np.maximum.reduceat(scatter.errors[:last], first) * sigmas
-    place, band = np.unravel_index(shifts.argmax(), shifts.shape)
-    if shifts[place, band] > _TOO_FAR * accuracy:
-        warn(
-            f"{pairs[int(place)]} from ell {index.bands.edges[band]} lies {sigmas[place, band]:.0f} sigma from the "
-            f"fiducial, so the random probes may move it by {shifts[place, band]:.2g} sigma, and not by "
-            f"{accuracy:g}: use a fiducial that is closer to the maps, as from iterate"
-        )
-
-
-def check_fit(
-    chi2: Array,
-    quality: Quality,
-    names: Sequence[str],
-    dof_of_field: Array | None,
-    has_extras: bool,
-    has_dense_noise: bool,
-) -> None:
-    """Warn if d^T M d, with axes (realisation, field), is far from what the model expects.
-
-    `dof_of_field` is each field's share of the degrees of freedom, where that is known.
-    """
+def check_fit(measurement: Measurement, chi2: Array, solver: Built) -> None:
+    """Warn if d^T M d, with axes (realisation, field), or the power below the bands is far from the model's."""
+    quality, problem, moments = solver.quality, solver.problem, measurement.moments
     ratio = chi2.sum(axis=1).mean() / quality.dof
     half = len(chi2) * quality.dof**2 / quality.half_variance / 2
     chance = min(gammainc(half, half * ratio), gammaincc(half, half * ratio))
-    where = ""
-    if dof_of_field is not None and len(names) > 1:
-        each = chi2.mean(axis=0) / np.maximum(dof_of_field, 1)
-        worst = int(np.argmax(np.abs(each - 1)))
-        where = f", and {each[worst]:.3g} times for field {names[worst]!r}"
-    if abs(ratio - 1) > 0.1 and chance < 1e-7:
+    mean = np.atleast_2d(measurement.amplitudes).mean(axis=0)
+    departure = mean - moments.predict(moments.fiducial)
+    if abs(ratio - 1) <= 0.1 or chance >= 1e-7:
+        _check_below(measurement, departure)
+        return
+    warn(
+        f"the model is far from the maps: d^T M d is {ratio:.3g} times its {quality.dof:.0f} degrees of "
+        f"freedom{_worst_group(measurement, chi2, problem)}. {_worst_band(measurement, departure)}"
+        "Check the units of maps and fiducial (C_ell, not D_ell), foregrounds or other power that the "
+        "fiducial lacks, the noise level, the beam and pixel window, and the band limit (lmax): pixel "
+        "averages hold power above 3 nside, and maps from synfast do not. The error bars are those of the "
+        "model: correct it, or let iterate do that"
+        + (_SAMPLE_COVARIANCE if problem.truth.dense and ratio > 1 else "")
+    )
+
+
+def _worst_band(measurement: Measurement, departure: Array) -> str:
+    """Name the power that lies furthest from the fiducial, unless chance could explain it."""
+    index, pulls = measurement.moments.index, departure / measurement.moments.errors
+    sigmas = index.bandpowers(pulls)
+    place, band = np.unravel_index(np.abs(sigmas).argmax(), sigmas.shape)
+    below = pulls[index.of_kind("below")].max(initial=0)
+    if below > max(abs(sigmas[place, band]), _NOTABLE):
+        return (
+            f"The power below the bands lies furthest off, at {below:.3g} sigma: give it to the fiducial, "
+            f"or remove those multipoles with deproject_below={measurement.bins.lmin}. "
+        )
+    if abs(sigmas[place, band]) < _NOTABLE:
+        return ""
+    return (
+        f"Of the bands, {measurement.pairs[int(place)]} from ell {measurement.bins.edges[band]} lies "
+        f"furthest off, at {sigmas[place, band]:.3g} sigma. "
+    )
+
+
+def _worst_group(measurement: Measurement, chi2: Array, problem: Problem) -> str:
+    """Name the fields that fit worst. Only a whole group of linked fields has a d^T M d of its own."""
+    if problem.weighting is not None or len(problem.groups) < 2:
+        return ""
+    dof, mean = problem.deprojection.degrees_of_freedom, chi2.mean(axis=0)
+    ratio, group = max(
+        ((mean[group].sum() / dof[group].sum(), group) for group in problem.groups),
+        key=lambda each: abs(each[0] - 1),
+    )
+    names = [measurement.fields[field].name for field in group]
+    return f", and {ratio:.3g} times for {listing(names, 4)}"
+
+
+def _check_below(measurement: Measurement, departure: Array) -> None:
+    """Warn if the maps have so much more power below the bands than the fiducial that it widens an error.
+
+    What leaks from there is subtracted, but it scatters like noise.
+    """
+    moments, index = measurement.moments, measurement.moments.index
+    buffers = index.of_kind("below")
+    if not buffers.size or (departure / moments.errors)[buffers].max() < _SURELY:
+        return
+    below = np.zeros(len(index))
+    below[buffers] = departure[buffers]
+    leak = moments.without_extras.solve(moments.fisher.times(below)[: index.nbandpower])
+    is_auto = np.equal(*index.pairs.T)[:, None] & (moments.totals > 0)
+    growth = index.bandpowers(leak) / np.where(is_auto, moments.totals, np.inf)
+    place, band = np.unravel_index(growth.argmax(), growth.shape)
+    if growth[place, band] > _WIDER:
         warn(
-            f"the model is far from the maps: d^T M d is {ratio:.3g} times its {quality.dof:.0f} "
-            f"degrees of freedom{where}. Check the units of maps and fiducial (C_ell, not D_ell), "
-            "the noise level, the beam and pixel window, and the band limit (lmax): pixel averages "
-            "hold power above 3 nside, and maps from synfast do not"
-            + has_extras * _ERRORS_OF_MODEL
-            + (_SAMPLE_COVARIANCE if has_dense_noise and ratio > 1 else "")
+            f"below the bands, the maps have far more power than the fiducial. Its leak is subtracted, but "
+            f"the error of {measurement.pairs[int(place)]} from ell {index.bands.edges[band]} is too small: "
+            f"give the fiducial that power, as iterate does, or remove those multipoles with "
+            f"deproject_below={measurement.bins.lmin}"
         )

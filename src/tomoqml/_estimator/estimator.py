@@ -20,11 +20,12 @@ from .._model.field import Field, matching_of
 from .._model.weights import NoiseModel
 from .._qml.mixing import mixed
 from .._qml.noise_power import noise_power
-from .._qml.statistics import realisations_per_batch
+from .._qml.statistics import SLACK, realisations_per_batch
 from .._qml.template_fit import TemplateFit
 from .._results.filtered_maps import FilteredMaps
 from .._results.measurement import FieldSummary, Fitted, Measurement
 from .._results.result import Result
+from .._runtime.progress import reporter
 from .._runtime.threads import serial_blas
 from .._solvers.plan import Plan
 from .._solvers.protocol import Built
@@ -140,6 +141,9 @@ class Estimator:
     def estimate(self, maps: Maps) -> Result:
         """Measure the spectra of some maps. This is quick, and can be repeated for any number.
 
+        For maps that lie far from the fiducial, the iterative solver first takes more probes, until its
+        accuracy holds for them. The estimator keeps those.
+
         Args:
             maps: Full-sky RING maps by field name, of shape (npix,) or for spin 2 (2, npix). All may
                 have a leading axis of realisations. Values outside a field's mask are never used.
@@ -153,43 +157,25 @@ class Estimator:
             >>> qml.estimate(tq.simulate(fields, fiducial, 100, rng=1))["g", "g"].shape
             (100, 4)
         """
+        return self._estimate(maps, keeps_accuracy=True)
+
+    def _estimate(self, maps: Maps, keeps_accuracy: bool) -> Result:
         if self._refusal:
             raise InputError(self._refusal)
         if (other := self._suited_to(maps)) is not self:
-            return other.estimate(maps)
+            return other._estimate(maps, keeps_accuracy)
         data, solver = Data(self.fields, maps), self._solver
-        problem, moments = solver.problem, solver.moments
-        amplitudes = np.empty((data.count, len(moments.index)))
-        chi2 = np.empty((data.count, len(self.fields)))
-        fitted = np.empty((data.count, sum(map(len, problem.deprojection.templates))))
-        step = realisations_per_batch(problem.sky.size)
         with serial_blas(), self._explained():
-            for first in range(0, data.count, step):
-                batch = slice(first, first + step)
-                vectors = data.vectors(batch)
-                q, chi2[batch], correction = solver.statistics(vectors)
-                fitted[batch] = self._template_fit.amplitudes(vectors)
-                amplitudes[batch] = moments.estimate(q)
-                if correction is not None:
-                    diagnostics.check_refinement(moments, correction, amplitudes[batch])
-        shares = problem.deprojection.degrees_of_freedom if problem.weighting is None else None
-        names = self._setup.survey.names
-        diagnostics.check_fit(
-            chi2,
-            solver.quality,
-            names,
-            shares,
-            bool(moments.index.of_kind("noise").size),
-            bool(problem.truth.dense),
-        )
-        if (scatter := solver.quality.scatter) is not None:
-            diagnostics.check_departure(moments, amplitudes, scatter, problem.accuracy, self.pairs)
+            amplitudes, chi2, fitted = self._measure(solver, data)
+            if keeps_accuracy and (refined := self._refined(solver, amplitudes)) is not solver:
+                self._solver = solver = refined
+                amplitudes, chi2, fitted = self._measure(solver, data)
         which = slice(None) if data.stacked else 0
         measurement = Measurement(
             self._summaries(),
             self.pairs,
             self.bins,
-            moments,
+            solver.moments,
             amplitudes[which],
             np.array(chi2.sum(axis=1)[which]),
             solver.quality.dof,
@@ -197,6 +183,7 @@ class Estimator:
             self._by_field(fitted[which]),
             self._noise_power,
         )
+        diagnostics.check_fit(measurement, chi2, solver)
         return Result(measurement)
 
     def _suited_to(self, maps: Maps) -> Estimator:
@@ -219,6 +206,34 @@ class Estimator:
             other = self._rebuild(fields)
             self._of_rotated[key] = other if self.bins is other.bins else other.rebin(self.bins)
         return self._of_rotated[key]
+
+    def _measure(self, solver: Built, data: Data) -> tuple[Array, Array, Array]:
+        """Return the amplitudes, each field's part of d^T M d and the templates' fit, by realisation."""
+        problem, moments = solver.problem, solver.moments
+        amplitudes = np.empty((data.count, len(moments.index)))
+        chi2 = np.empty((data.count, len(self.fields)))
+        fitted = np.empty((data.count, sum(map(len, problem.deprojection.templates))))
+        step = realisations_per_batch(problem.sky.size)
+        for first in range(0, data.count, step):
+            batch = slice(first, first + step)
+            vectors = data.vectors(batch)
+            q, chi2[batch], correction = solver.statistics(vectors)
+            fitted[batch] = self._template_fit.amplitudes(vectors)
+            amplitudes[batch] = moments.estimate(q)
+            if correction is not None:
+                diagnostics.check_refinement(moments, correction, amplitudes[batch])
+        return amplitudes, chi2, fitted
+
+    def _refined(self, solver: Built, amplitudes: Array) -> Built:
+        """Return a solver whose random traces, if it has any, keep their accuracy for these estimates."""
+        moments, scatter = solver.moments, solver.quality.scatter
+        if scatter is None:
+            return solver
+        departures = amplitudes - moments.predict(moments.fiducial)
+        if scatter.at(moments, departures) <= SLACK * solver.problem.accuracy:
+            return solver
+        with reporter(self._setup.options.progress) as report:
+            return solver.refined(departures, report)
 
     def _explained(self) -> AbstractContextManager[None]:
         return diagnostics.explained(self.fields, self._setup.options.precision)
@@ -392,6 +407,11 @@ def estimator_of(setup: Setup, solver: Built, bins: Bins | None = None) -> Estim
     estimator = Estimator.__new__(Estimator)
     estimator._adopt(setup, solver, bins or setup.bins)
     return estimator
+
+
+def rough_estimate(estimator: Estimator, maps: Maps) -> Result:
+    """Estimate with the traces as they are, for a round of an iteration that will move the fiducial anyway."""
+    return estimator._estimate(maps, keeps_accuracy=False)
 
 
 def plan(fields: Sequence[Field], fiducial: Spectra, bins: Bins, **keywords: Any) -> Plan:

@@ -10,7 +10,7 @@ import numpy as np
 from .._core.errors import collected_warnings, warn
 from .._core.types import Maps, Spectra
 from .._estimator.building import build
-from .._estimator.estimator import Estimator, estimator_of
+from .._estimator.estimator import Estimator, estimator_of, rough_estimate
 from .._estimator.nuisances import first_kept, freed_fields
 from .._estimator.options import Options
 from .._estimator.survey import Survey
@@ -94,14 +94,17 @@ class Rounds:
         free = freed_fields(self._options.free_noise, self._fields)
         return {self._fields[place].name: 1.0 for place in free}
 
-    def _estimate(self, guess: Guess, bins: Bins, options: Options) -> Result:
+    def _build(self, guess: Guess, bins: Bins, options: Options) -> None:
         if self._last is not None:
             self._last[0].discard()
         self._last = None
         setup, built = build(at_levels(self._fields, guess.levels), guess.spectra, bins, options)
         self._last = built, estimator_of(setup, built)
-        result = self.estimator.estimate(self._maps)
-        factors = {name: level * self._white.get(name, 1) for name, level in guess.levels.items()}
+
+    def _estimate(self, levels: Mapping[str, float], is_final: bool) -> Result:
+        estimate = Estimator.estimate if is_final else rough_estimate
+        result = estimate(self.estimator, self._maps)
+        factors = {name: level * self._white.get(name, 1) for name, level in levels.items()}
         return with_notes(result, noise_factors=factors) if factors else result
 
     def _record(self, step: Step) -> None:
@@ -155,13 +158,15 @@ class Rounds:
             spectra=with_own_autos(guess.spectra, survey.components, found.own_autos)
         )
         last = with_stiff_weights(options, guess.spectra, bins)
-        measurement = measurement_of(self._estimate(guess, bins, last))
+        self._build(guess, bins, last)
+        measurement = measurement_of(self._estimate(guess.levels, is_final=True))
         _check_shapes(measurement)
         return Result(with_aliasing_doubt(measurement, [band.field for band in self._details]))
 
     def _round(self, guess: Guess, earlier: Guess | None, bins: Bins, options: Options) -> Round:
         with collected_warnings():  # an early fiducial is expected to be far from the maps
-            result = self._estimate(guess, bins, options)
+            self._build(guess, bins, options)
+            result = self._estimate(guess.levels, is_final=False)
             with serial_blas():
                 smoother = Smoother(measurement_of(result), guess.levels, self._details)
                 update = smoother.fit()
@@ -190,9 +195,11 @@ class Rounds:
         check_model(model, values)
         levels = self._first_levels()
         while True:
-            fiducial = _copied(model(**values))
+            guess = Guess(_copied(model(**values)), dict(levels))
             with collected_warnings() as remarks:
-                result = self._estimate(Guess(fiducial, levels), bins, self._options)
+                self._build(guess, bins, self._options)
+            with collected_warnings():
+                result = self._estimate(guess.levels, is_final=False)
             self._allow_for_scatter(self._options)
             found = fit(likelihood(result), model, values, **fitting)
             changes = [abs(found.values[k] - v) / found.errors[k] for k, v in values.items()]
@@ -200,11 +207,11 @@ class Rounds:
                 level, error = result.noise_level(name)
                 levels[name] = _next_level(old, np.asarray(level).item(), error)
                 changes.append(abs(levels[name] - old) / error)
-            self._record(Step(fiducial, found, float(max(changes)), _reduced_chi2(result)))
+            self._record(Step(guess.spectra, found, float(max(changes)), _reduced_chi2(result)))
             if self._finished():
                 for remark in remarks:
                     warn(remark)
-                return result
+                return self._estimate(guess.levels, is_final=True)
             values = found.values
             del result
 

@@ -28,5 +28,9 @@ class UnresolvedError(ArithmeticError):
     """F is so nearly singular that random probes would have to number the argument; or None, if none would do."""
 
 
+class TooFarError(ArithmeticError):
+    """The maps lie so far from the fiducial that random probes would have to number the argument."""
+
+
 class RoundingError(ArithmeticError):
     """Rounding may move the result by the argument, in sigmas."""

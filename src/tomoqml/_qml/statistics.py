@@ -15,8 +15,14 @@ import numpy as np
 
 from .._core.types import Array
 from .._runtime.threads import serial_blas
+from .moments import Moments
 from .problem import Problem
 from .rounding import Operator, refined
+
+#: Random traces are refined for maps whose estimates they move by this many times the accuracy.
+SLACK = 1.25
+# At most about this share of one amplitude's departure reaches another band through the errors of F.
+_LEAKING = 0.25
 
 
 class Statistics(NamedTuple):
@@ -41,6 +47,25 @@ class Scatter(NamedTuple):
     #: The samples that were taken.
     probes: int
     simulations: int
+    #: How closely the probes were solved. Their rows of F err by a few times its square.
+    tolerance: float = 0.045
+
+    def at(self, moments: Moments, departures: Array) -> float:
+        """Bound how far the samples move any bandpower, in sigmas, of maps that lie off the fiducial.
+
+        An error of F multiplies those `departures`, whose axes are (realisation, amplitude).
+        """
+        index = moments.index
+        sigmas = np.sqrt(np.mean(departures**2, axis=0)) / moments.errors
+        by_band = np.maximum(index.bandpowers(sigmas).max(axis=0), _LEAKING * sigmas.max())
+        # Bands may have been merged since the scatter was measured.
+        first = np.searchsorted(self.edges, index.bands.edges[:-1])
+        last = np.searchsorted(self.edges, index.bands.ell.stop)
+        near, errors = (
+            np.maximum.reduceat(each[:last], first) for each in (self.bandpowers, self.errors)
+        )
+        # F is off by twice the share of an error bar.
+        return float(np.hypot(near, (2 * errors + 3 * self.tolerance**2) * by_band).max())
 
 
 class Quality(NamedTuple):

@@ -52,7 +52,14 @@ def _share_estimator(measurement: Measurement, other: Measurement) -> bool:
         and ours.index.bands.is_like(theirs.index.bands)
     ):
         return False
-    order = _order(measurement, other)
-    return np.allclose(
-        ours.solve(theirs.bias[order] - ours.bias) / ours.errors, 0, atol=1e-3
-    ) and np.allclose(ours.fisher.diagonal(), theirs.fisher.diagonal()[order], rtol=1e-4, atol=0)
+    order, sigmas, share = _order(measurement, other), 1e-3, 1e-4
+    if "monte_carlo" in measurement.provenance and measurement.provenance[
+        "seed"
+    ] == other.provenance.get("seed"):
+        # The estimator may have refined its random traces between the two.
+        sigmas, share = 5 * measurement.provenance["accuracy"], measurement.provenance["accuracy"]
+    shifts = ours.solve(theirs.q_mean[order] - ours.q_mean) / ours.errors
+    return bool(
+        np.abs(shifts).max() <= sigmas
+        and np.allclose(ours.fisher.diagonal(), theirs.fisher.diagonal()[order], rtol=share, atol=0)
+    )

@@ -104,6 +104,11 @@ class Site:
                 f"{format_size(self.resources.memory)}. Fewer fields or a lower lmax need less."
             )
 
+    def as_now(self) -> "Site":
+        """Return this site, or this machine alone if its cluster has been closed since."""
+        is_closed = self.client is not None and self.client.status != "running"
+        return Site(self.resources.memory) if is_closed else self
+
     def measure(self) -> Resources:
         """Bring the memory that is in use up to date, and return the resources."""
         self.resources = replace(self.resources, in_use=memory_taken())

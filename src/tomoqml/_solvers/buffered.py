@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
+import numpy as np
+
 from .._core.types import Array
 from .._qml.bands import Bands
 from .._qml.covariance import Covariance
@@ -11,6 +13,7 @@ from .._qml.marginalising import Marginalising
 from .._qml.moments import Moments, QMoments
 from .._qml.problem import Problem
 from .._qml.statistics import Quality, Statistics
+from .._runtime.progress import Report
 from .protocol import Built
 
 
@@ -48,6 +51,11 @@ class Buffered:
     def q_moments(self, truth: Covariance) -> QMoments:
         mean, covariance = self.inner.q_moments(truth)
         return QMoments(self._marginalising.vectors(mean), self._marginalising.matrix(covariance))
+
+    def refined(self, departures: Array, report: Report | None) -> Self:
+        joining = self._marginalising.vectors(np.eye(len(self.inner.moments.index)))
+        inner = self.inner.refined(departures @ joining.T, report)
+        return self if inner is self.inner else replace(self, inner=inner)
 
     def rebinned(self, bands: Bands) -> Self:
         return replace(self, bands=bands)

@@ -44,6 +44,12 @@ class Built(Protocol):
     def q_moments(self, truth: Covariance) -> QMoments:
         """Return <q> and G for data whose covariance, in the mixed fields, is another than the model's."""
 
+    def refined(self, departures: Array, report: Report | None) -> Self:
+        """Return a solver whose random traces keep their accuracy for some estimates, or this one if they do.
+
+        The `departures` of the estimates from the fiducial's have axes (realisation, amplitude).
+        """
+
     def rebinned(self, bands: Bands) -> Self:
         """Return the solver of the same M for wider or fewer bands, and leave this one as it is."""
 

@@ -7,6 +7,7 @@ from helpers import cap, errors, matrix_distance, red, table, two_fields
 import tomoqml as tq
 from tomoqml._core.errors import collected_warnings
 from tomoqml._solvers.iterative import schedule
+from tomoqml._solvers.iterative.costs import Price
 from validation.iterative import KINDS, Comparison
 
 BINS = tq.Bins.linear(2, 9, 4)
@@ -112,15 +113,39 @@ def test_merged_bands_keep_the_accuracy(pair):
     np.testing.assert_allclose(errors(ours), errors(theirs), rtol=4 * 0.03 + 0.3**2 / 2)
 
 
-def test_maps_far_from_the_fiducial_are_warned_of():
-    job = (
-        [tq.Field("g", cap(8, 0.5), noise=tq.WhiteNoise(1e-2))],
-        {("g", "g"): red(23)},
-        tq.Bins.linear(2, 23, 11),
+BRIGHT = [tq.Field("g", cap(8, 0.5), noise=tq.WhiteNoise(1e-2))], {("g", "g"): red(23)}
+
+
+@pytest.mark.filterwarnings("ignore:the model is far from the maps")
+@pytest.mark.parametrize("edges", [[2, 13, 24], [8, 16, 24]])
+def test_the_accuracy_holds_for_maps_far_from_the_fiducial(edges, tmp_path):
+    """Unrefined, the probes would move these estimates by tens of sigmas."""
+    job, maps = (*BRIGHT, tq.Bins(edges)), {"g": 10 * tq.simulate(*BRIGHT, None, 1)["g"]}
+    exact, qml = tq.Estimator(*job).estimate(maps), tq.Estimator(*job, **ROUGHLY)
+    qml.save(tmp_path / "estimator.h5")
+    for each in (qml, tq.load(tmp_path / "estimator.h5")):
+        result = each.estimate(maps)
+        assert np.abs((table(result) - table(exact)) / errors(exact)).max() < 3 * 0.3
+        assert each.estimate(maps).provenance["monte_carlo"] == result.provenance["monte_carlo"]
+
+
+def test_maps_that_follow_the_fiducial_take_no_more_probes():
+    qml = tq.Estimator(*BRIGHT, tq.Bins([2, 13, 24]), **ROUGHLY)
+    before = qml.covariance()
+    qml.estimate(tq.simulate(*BRIGHT, 20, 1))
+    assert np.array_equal(qml.covariance(), before)
+
+
+def test_maps_that_need_too_many_probes_are_refused_and_the_estimator_is_kept(monkeypatch):
+    monkeypatch.setattr(Price, "most_probes", lambda self, site: 50)
+    qml, maps = (
+        tq.Estimator(*BRIGHT, tq.Bins([2, 13, 24]), **ROUGHLY),
+        tq.simulate(*BRIGHT, None, 1),
     )
-    with collected_warnings() as messages:
-        tq.Estimator(*job, **ROUGHLY).estimate({"g": 5 * tq.simulate(*job[:2], None, 1)["g"]})
-    assert [each for each in messages if "random probes may move it" in each and "iterate" in each]
+    before = qml.estimate(maps)
+    with pytest.raises(tq.InputError, match=r"so far from the fiducial.*units.*iterate"):
+        qml.estimate({"g": 1e3 * maps["g"]})
+    assert np.array_equal(table(qml.estimate(maps)), table(before))
 
 
 def test_an_iteration_with_no_theory_converges_to_that_of_the_dense_solver():

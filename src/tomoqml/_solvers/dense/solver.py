@@ -95,6 +95,9 @@ class DenseSolver:
                 covariance, _, mean = second.collect()
         return QMoments(mean, covariance)
 
+    def refined(self, departures: Array, report: Report | None) -> Self:
+        return self
+
     def with_moments(self, moments: Moments) -> Self:
         return replace(self, moments=moments)
 

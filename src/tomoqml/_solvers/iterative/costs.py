@@ -36,6 +36,8 @@ _POINTS_PER_NODE, _RULE_NUMBERS = 16, 45
 _VECTORS, _MATRICES = 16, 18
 # What one thread holds while it makes a part of a sparse factor.
 _FACTOR_THREAD_BYTES = 2 * 10**7
+# Maps that lie far from the fiducial may take this many times the probes of a build, or this many.
+_PATIENCE, _ANYWAY = 100, 20_000
 # Dask pauses a worker above this share of its memory.
 _PAUSE = 0.8
 
@@ -161,6 +163,13 @@ class Price:
         else:
             return threads
         raise InputError(f"this job needs {need}. {self._advice()}")
+
+    def most_probes(self, site: Site) -> int:
+        """Return how many probes may be spent on maps that lie far from the fiducial."""
+        resources = site.measure()
+        spare = resources.memory - self.peak(site, 1, is_built=True)
+        patience = max(_PATIENCE * self._probes, _ANYWAY)
+        return int(min(patience, self._probes + spare // (2 * self._row_bytes[1])))
 
     def _advice(self) -> str:
         deprojection = self._problem.deprojection

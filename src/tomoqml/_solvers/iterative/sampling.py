@@ -2,8 +2,12 @@
 
 What a round asks for depends only on the samples before it, and each sample only on its number and the
 seed. So the answer is the same however the work is spread, stopped and resumed.
+
+The errors of F multiply how far the estimates lie from the fiducial. So for maps that lie far off, the
+rounds go on from where the build ended, until the accuracy holds for those maps.
 """
 
+import copy
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -11,10 +15,10 @@ import numpy as np
 import scipy
 
 from ..._core.types import Array
-from ..._qml.failures import UnresolvedError
+from ..._qml.failures import TooFarError, UnresolvedError
 from ..._qml.moments import Moments
 from ..._qml.problem import Problem
-from ..._qml.statistics import Quality, Scatter
+from ..._qml.statistics import SLACK, Quality, Scatter
 from ..._runtime.runners.independent import Jobs
 from ..._runtime.sweep import NotPositiveDefiniteError
 from . import schedule
@@ -31,15 +35,15 @@ _PATIENCE, _ANYWAY = 20, 3000
 # Probes are solved again, more closely, if F amplifies their errors this many times more than they allow for.
 _AMPLIFIED = 2.0
 _LEAST_TOLERANCE = 1e-7
+# That tolerance suits estimates within this many sigmas of the fiducial.
+_NEAR = 5.0
 
 
 class Sampling:
-    """Takes the traces of one problem. It calls `done` with the share of the work that is finished."""
+    """Takes the traces of one problem, and keeps the samples."""
 
-    def __init__(
-        self, problem: Problem, bands: list[BandProbes], jobs: Jobs, done: Callable[[float], None]
-    ) -> None:
-        self._problem, self._jobs, self._done = problem, jobs, done
+    def __init__(self, problem: Problem, bands: list[BandProbes]) -> None:
+        self._problem = problem
         self._tally, self._most = Tally(problem, bands), schedule.populations(problem)
         self._tolerance, self._stages = schedule.probe_tolerance(problem), STAGES
         #: The steps of each finished simulation, and of each that stopped early.
@@ -47,13 +51,44 @@ class Sampling:
         self._share = 0.0
         self._plain = np.minimum(schedule.plain_counts(problem), self._most).sum()
 
-    def run(self) -> tuple[Moments, Quality]:
-        """Return the moments, whose G includes the scatter, and how large that is."""
-        problem, tally = self._problem, self._tally
-        usual = max(LEAST_SIMULATIONS, round(problem.accuracy**-2))
+    def copy(self) -> "Sampling":
+        """Return a sampling that goes on from this one, and leaves it as it is."""
+        out = copy.copy(self)
+        out._tally, out._steps = self._tally.copy(), copy.deepcopy(self._steps)
+        return out
+
+    def suits(self, departures: Array) -> bool:
+        """Return whether the samples so far keep the accuracy for maps with some `departures`."""
+        moments, binned = self._tally.moments()
+        filters = Filters(self._problem, moments)
+        of_estimates, _ = self._scatter(variances_of(self._tally, filters, binned, departures))
+        return bool(
+            self._tolerance <= _AMPLIFIED * self._needed_tolerance(_gain(filters, departures))
+            and of_estimates[: filters.count].max() <= SLACK * self._problem.accuracy
+        )
+
+    def run(
+        self,
+        jobs: Jobs,
+        done: Callable[[float], None],
+        departures: Array | None = None,
+        most_probes: float = np.inf,
+    ) -> tuple[Moments, Quality]:
+        """Return the moments, whose G includes the scatter, and how large that is.
+
+        Args:
+            jobs: Runs the samples.
+            done: Is called with the share of the work that is finished.
+            departures: Axes (realisation, amplitude): how far the estimates for which the accuracy must
+                hold lie from the fiducial. By default they follow it.
+            most_probes: Departures that need more raise `TooFarError`.
+        """
+        problem, tally, self._share = self._problem, self._tally, 0.0
+        usual = 0 if tally.stopped else max(LEAST_SIMULATIONS, round(problem.accuracy**-2))
         wanted = np.append(schedule.first_counts(problem), [LEAST_SIMULATIONS, 0])
+        wanted = np.maximum(wanted, self._counts)
         while True:
-            self._take(wanted, usual)
+            self._take(jobs, done, wanted, usual)
             moments, binned = tally.moments()
             try:
                 filters = Filters(problem, moments)
@@ -61,21 +96,23 @@ class Sampling:
                 wanted = self._after_singular()
                 continue
             wanted = counts = self._counts
-            if self._tighten(filters.amplification()):
+            if self._tighten(_gain(filters, departures)):
                 continue
             if not tally.stopped:
                 self._choose_stage(filters)
                 wanted[-1] = max(LEAST_SIMULATIONS, usual // 4)
                 continue
-            variances = variances_of(tally, filters, binned)
+            variances = variances_of(tally, filters, binned, departures)
             wanted = self._needed(variances, filters)
             if np.array_equal(wanted, counts):
-                self._done(1.0)
+                done(1.0)
                 return self._with_scatter(moments, filters, variances)
             usual = 0
-            is_hopeless = wanted[:-2].sum() > _PATIENCE * self._plain + _ANYWAY
+            if (probes := int(wanted[:-2].sum())) > most_probes:
+                raise TooFarError(probes)
+            is_hopeless = departures is None and probes > _PATIENCE * self._plain + _ANYWAY
             if is_hopeless and counts[:-2].sum() >= self._plain:
-                raise UnresolvedError(int(wanted[:-2].sum()))
+                raise UnresolvedError(probes)
 
     @property
     def _counts(self) -> Array:
@@ -100,7 +137,7 @@ class Sampling:
             [*probes, full + 2 * OVERHEAD, np.mean(self._steps[1] or full / 4) + OVERHEAD]
         )
 
-    def _take(self, wanted: Array, usual: int) -> None:
+    def _take(self, runner: Jobs, done: Callable[[float], None], wanted: Array, usual: int) -> None:
         """Do one round towards some `wanted` counts. At least the `usual` simulations are yet to be expected."""
         counts, tolerance = self._counts, schedule.simulation_tolerance(self._problem)
         stops = np.where(counts > 0, np.minimum(wanted, _GROWTH * counts), wanted)
@@ -131,9 +168,9 @@ class Sampling:
                 self._tally.stopped.append(arrays["statistics"][0])
                 self._steps[1].append(int(arrays["steps"]))
             self._share += per_step * costs[kind]
-            self._done(self._share)
+            done(self._share)
 
-        self._jobs.run(jobs, keep)
+        runner.run(jobs, keep)
 
     def _after_singular(self) -> Array:
         """Return the counts that may make F positive definite, unless enough has been tried."""
@@ -145,9 +182,12 @@ class Sampling:
         counts[:-2] = np.minimum(_GROWTH * counts[:-2], self._most)
         return counts
 
+    def _needed_tolerance(self, amplification: float) -> float:
+        return max(schedule.probe_tolerance(self._problem) / amplification, _LEAST_TOLERANCE)
+
     def _tighten(self, amplification: float) -> bool:
         """Forget the probes if their tolerance is too loose for an `amplification`, and say whether it was."""
-        needed = max(schedule.probe_tolerance(self._problem) / amplification, _LEAST_TOLERANCE)
+        needed = self._needed_tolerance(amplification)
         if self._tolerance <= _AMPLIFIED * needed:
             return False
         # Powers of two let a resumed job find its probes again, even if its rounding differs.
@@ -186,13 +226,17 @@ class Sampling:
         most = np.append(self._most, [np.inf, np.inf])
         return schedule.counts_needed(table.reshape(len(table), -1), counts, most, self._costs)
 
+    def _scatter(self, variances: Variances) -> Array:
+        """Return the rms of each estimate in its sigmas, and of each error bar as a share of itself."""
+        shares = 1 / self._counts - 1 / np.append(self._most, [np.inf, np.inf])
+        total = np.tensordot(shares, np.concatenate([variances.probes, variances.simulations]), 1)
+        return np.asarray(np.sqrt(total + variances.controls.sum(axis=0)))
+
     def _with_scatter(
         self, moments: Moments, filters: Filters, variances: Variances
     ) -> tuple[Moments, Quality]:
         counts, index = self._counts, filters.final.index
-        shares = 1 / counts - 1 / np.append(self._most, [np.inf, np.inf])
-        total = np.tensordot(shares, np.concatenate([variances.probes, variances.simulations]), 1)
-        of_estimates, _ = rms = np.sqrt(total + variances.controls.sum(axis=0))
+        of_estimates, _ = rms = self._scatter(variances)
         added = filters.as_q_covariance(np.outer(of_estimates, of_estimates) * filters.covariance)
         covariance = symmetric((moments.q_covariance or moments.fisher).blocks[0].matrix + added)
         bandpowers, errors = (
@@ -204,9 +248,16 @@ class Sampling:
             errors,
             int(counts[:-2].sum()),
             int(counts[-2:].sum()),
+            float(self._tolerance),
         )
         dof, half_variance = self._tally.statistics[-2:]
         if self._problem.weighting is None:
             dof = half_variance = self._problem.deprojection.degrees_of_freedom.sum()
         quality = Quality(float(dof), float(half_variance), 0.0, scatter)
         return replace(moments, q_covariance=covariance), quality
+
+
+def _gain(filters: Filters, departures: Array | None) -> float:
+    """Return the factor by which probes must be solved more closely than usual. F errs by its square."""
+    farthest = 0 if departures is None else filters.farthest(departures)
+    return float(filters.amplification() * np.sqrt(max(farthest / _NEAR, 1)))

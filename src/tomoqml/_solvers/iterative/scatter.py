@@ -8,7 +8,7 @@ changes in the moments give
     change of its variance = L dG L^T - 2 L dF K^T.
 
 Each sample's difference from the mean of its kind goes through these, and their scatter is the error.
-The amplitudes are those of skies that follow the fiducial.
+The amplitudes are those of skies that follow the fiducial, or those of the maps at hand.
 """
 
 from functools import cached_property, partial
@@ -56,6 +56,11 @@ class Filters:
         lifting = self._fisher @ self.joining.T
         return np.asarray(lifting @ covariance @ lifting.T)
 
+    def farthest(self, departures: Array) -> float:
+        """Return the largest rms, in sigmas, of some `departures` (realisation, amplitude before J)."""
+        sigmas = departures @ self._fisher @ self.in_sigmas.T
+        return float(np.sqrt(np.mean(sigmas**2, axis=0)).max())
+
     def amplification(self) -> float:
         """Return the most that the coupling between bands, and with the free amplitudes, widens an error."""
         index, fisher = self.final.index, self.final.fisher.blocks[0].matrix
@@ -85,9 +90,14 @@ class Variances(NamedTuple):
     controls: Array
 
 
-def variances_of(tally: Tally, filters: Filters, binned: Array) -> Variances:
-    """Measure the variances. `binned` is the second thing that `Tally.moments` returns."""
-    size, effects = len(tally.problem.index), _Effects(tally, filters, binned)
+def variances_of(
+    tally: Tally, filters: Filters, binned: Array, departures: Array | None = None
+) -> Variances:
+    """Measure the variances. `binned` is the second thing that `Tally.moments` returns.
+
+    They are those of maps with some `departures` (realisation, amplitude) from the fiducial, if given.
+    """
+    size, effects = len(tally.problem.index), _Effects(tally, filters, binned, departures)
     both = np.array(list(in_order(partial(_of_stratum, tally, effects), range(len(tally.strata)))))
     # The skies are averaged, and the error bar follows them.
     probes, controls = np.stack([both[:, :, :-1].mean(axis=2), both[:, :, -1]], axis=2).swapaxes(
@@ -146,19 +156,37 @@ def pooled_variance(samples: Array) -> Array:
     return np.asarray(mean + (variances - mean) * (real / spread if real > 0 else 0))
 
 
+def _fiducial_skies(filters: Filters) -> Array:
+    """Return the departures (sky, amplitude) of some skies that follow the fiducial."""
+    values, vectors = linalg.eigh(filters.covariance / np.outer(filters.sigma, filters.sigma))
+    root = filters.sigma[:, None] * (vectors * np.sqrt(values.clip(min=0)) @ vectors.T)
+    normal = np.random.default_rng(0).standard_normal((_SKIES, len(root)))
+    return np.asarray(normal @ root.T @ filters.joining)
+
+
+def _few_like(departures: Array) -> Array:
+    """Return a few departures with about the mean and the covariance of many."""
+    if len(departures) <= _SKIES:
+        return departures
+    mean = departures.mean(axis=0)
+    normal = np.random.default_rng(0).standard_normal((_SKIES, len(departures)))
+    return np.asarray(mean + normal @ (departures - mean) / np.sqrt(len(departures)))
+
+
 class _Effects:
     """Takes rows of the moments through the formulas above."""
 
-    def __init__(self, tally: Tally, filters: Filters, binned: Array) -> None:
-        self._filters, self.shape = filters.in_sigmas, (_SKIES + 1, len(filters.sigma))
+    def __init__(
+        self, tally: Tally, filters: Filters, binned: Array, departures: Array | None
+    ) -> None:
+        self._filters = filters.in_sigmas
         self._duals = filters.covariance @ filters.joining / filters.sigma[:, None]
         self._binned = binned
-        values, vectors = linalg.eigh(filters.covariance / np.outer(filters.sigma, filters.sigma))
-        root = filters.sigma[:, None] * (vectors * np.sqrt(values.clip(min=0)) @ vectors.T)
         offset = filters.matrix @ (tally.rows("fiducial") - tally.rows("fisher") @ binned)
-        skies = np.random.default_rng(0).standard_normal((_SKIES, len(root))) @ root.T + offset
+        skies = _fiducial_skies(filters) if departures is None else _few_like(departures)
         #: Axes (sky, amplitude): how far the estimates of each lie from `binned`.
-        self._departures = skies @ filters.joining
+        self._departures = skies + offset @ filters.joining
+        self.shape = (len(skies) + 1, len(filters.sigma))
 
     def of(self, stratum: Stratum, change: Arrays) -> Array:
         """Return what a `change` in a probe does, with axes (the skies and then the error, amplitude)."""

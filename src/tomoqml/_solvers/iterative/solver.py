@@ -35,6 +35,8 @@ from .weights import IterativeWeights
 
 # The tolerance of `weigh`, whose callers take small differences.
 _TIGHT = 1e-8
+# The tolerance of maps allows for a d^T M d of up to this many times the model's.
+_BRIGHT = 2.0
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,8 @@ class IterativeSolver:
     weights: Callable[[], IterativeWeights]
     forms: Callable[[], Forms]
     checkpoints: Checkpoints | None = None
+    #: The samples behind the moments, unless it was restored or rebinned.
+    sampling: Sampling | None = None
 
     @classmethod
     def screen(cls, footprints: Sequence[Footprint], dtype: str, site: Site) -> None:
@@ -77,11 +81,12 @@ class IterativeSolver:
             weights = IterativeWeights.of(problem, tracker.start("weights"))
             sampler = Sampler.of(problem, weights)
             with _jobs(problem, sampler, site, threads) as (jobs, checkpoints):
-                moments, quality = Sampling(
-                    problem, sampler.bands, jobs, tracker.start("probes")
-                ).run()
+                sampling = Sampling(problem, sampler.bands)
+                moments, quality = sampling.run(jobs, tracker.start("probes"))
         forms = sampler.forms
-        return cls(problem, moments, quality, site, lambda: weights, lambda: forms, checkpoints)
+        return cls(
+            problem, moments, quality, site, lambda: weights, lambda: forms, checkpoints, sampling
+        )
 
     @classmethod
     def restore(cls, problem: Problem, moments: Moments, quality: Quality, stored: Stored) -> Self:
@@ -95,8 +100,29 @@ class IterativeSolver:
         return self.weights().times(x, _TIGHT)
 
     def statistics(self, data: Array) -> Statistics:
-        weigh = partial(self.weights().times, tolerance=map_tolerance(self.problem))
-        return statistics_of(self.problem, weigh, self._quadratic_forms, data)
+        return statistics_of(self.problem, self._weigh_maps, self._quadratic_forms, data)
+
+    def _weigh_maps(self, d: Array) -> Array:
+        """A tolerance is a share of d^T M d, so maps that are far brighter than the model are solved again."""
+        tolerance = map_tolerance(self.problem)
+        x = self.weights().times(d, tolerance)
+        brightness = np.einsum("vr,vr->r", d, x) / self.quality.dof
+        if (is_bright := brightness > _BRIGHT).any():
+            closer = max(tolerance / brightness.max(), _TIGHT)
+            x[:, is_bright] = self.weights().times(d[:, is_bright], closer)
+        return x
+
+    def refined(self, departures: Array, report: Report | None) -> Self:
+        problem, site, price = self.problem, self.site.as_now(), Price(self.problem)
+        with serial_blas():
+            if self.sampling is not None and self.sampling.suits(departures):
+                return self
+            sampler = Sampler.of(problem, self.weights())
+            sampling = self.sampling.copy() if self.sampling else Sampling(problem, sampler.bands)
+            done = Tracker({"refining": 1.0}, report).start("refining")
+            with _jobs(problem, sampler, site, price.threads_for(site, is_built=True)) as (jobs, _):
+                moments, quality = sampling.run(jobs, done, departures, price.most_probes(site))
+        return replace(self, moments=moments, quality=quality, sampling=sampling)
 
     def _quadratic_forms(self, x: Array) -> Array:
         forms, threads = self.forms(), max(1, thread_count() // x.shape[1])
@@ -118,7 +144,7 @@ class IterativeSolver:
                 price.threads_for(self.site, is_built=True),
             )
             with _jobs(problem, sampler, self.site, threads) as (jobs, _):
-                moments, _ = Sampling(problem, sampler.bands, jobs, lambda share: None).run()
+                moments, _ = Sampling(problem, sampler.bands).run(jobs, lambda share: None)
             # The errors of F and G cancel only if both come from the same probes, as the covariance does.
             covariance = Filters(self.problem, self.moments).as_q_covariance(
                 Filters(problem, moments).covariance
@@ -130,7 +156,7 @@ class IterativeSolver:
 
     def rebinned(self, bands: Bands) -> Self:
         moments = Rebinning(self.moments, bands).moments(self.moments)
-        return replace(self, problem=self.problem.with_bands(bands), moments=moments)
+        return replace(self, problem=self.problem.with_bands(bands), moments=moments, sampling=None)
 
     def store(self, file: Any) -> dict[str, Any]:
         """Nothing is stored: the preconditioner is quick to make again."""

@@ -7,6 +7,7 @@ A band's probes give its rows of F and R. Most of their noise is one factor for 
 shows in its trace. The simulations know that trace better, so the rows are scaled to match.
 """
 
+import copy
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -82,6 +83,13 @@ class Tally:
         own.coupling = own.coupling + coupling
         fiducial = np.tensordot(coupling[..., : self._covered.shape[1]], self._covered)
         own.probes.append(probe | {"fiducial": fiducial})
+
+    def copy(self) -> "Tally":
+        """Return a tally of the same samples, to which more can be added."""
+        out = copy.copy(self)
+        out.strata = [replace(each, probes=list(each.probes)) for each in self.strata]
+        out.finished, out.stopped = list(self.finished), list(self.stopped)
+        return out
 
     def forget_probes(self) -> None:
         """Start the probes afresh."""
