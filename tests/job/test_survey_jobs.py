@@ -7,7 +7,6 @@ from astropy.table import Table
 from helpers import cap, distance, errors, red, table
 
 import tomoqml as tq
-from tomoqml._core.errors import collected_warnings
 from tomoqml._job.job import Job
 from tomoqml._model.noise import noise_as_arrays
 from validation.skies import draw_alm
@@ -230,13 +229,9 @@ def test_fields_in_other_frames_move_with_their_masks(folder):
 
 
 def test_a_lensing_map_as_harmonics_has_no_pixel_window_and_ends_with_them(folder):
-    alm = next(draw_alm("k", {("k", "k"): red(30) * (np.arange(31) > 2)}, 30, RNG))[0]
+    alm = next(draw_alm("k", {("k", "k"): red(30) * (np.arange(31) > 1)}, 30, RNG))[0]
     hp.write_alm(folder / "klm.fits", alm)
-    with collected_warnings() as said:
-        job = job_of(
-            folder, '[[field]]\nname = "k"\nmap = "klm.fits"\nmask = "mask.fits"\nnside = 4'
-        )
-    assert "zero below ell 3, but the bands start at 2" in said[0]
+    job = job_of(folder, '[[field]]\nname = "k"\nmap = "klm.fits"\nmask = "mask.fits"\nnside = 4')
     np.testing.assert_array_equal(job.fields[0].beam, np.ones(31))
     np.testing.assert_allclose(
         job.maps["k"], tq.degrade(hp.alm2map(alm, 16), 4, MASK, min_coverage=0).map, atol=1e-12

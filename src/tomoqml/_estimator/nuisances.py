@@ -53,10 +53,10 @@ def noise_derivative(survey: Survey, field: int) -> Covariance:
     return noise if noise.cl.any() else replace(noise, cl=noise.cl[..., :0].copy())
 
 
-def first_kept(options: Options, bins: Bins) -> int:
+def first_kept(options: Options, bins: Bins, fields: Sequence[Field]) -> int:
     """Return the first multipole that is not deprojected. By default only a monopole and a dipole are."""
     if options.deproject_below is None:
-        return min(2, bins.lmin)
+        return min(max(footprint_of(field).first_known for field in fields), bins.lmin)
     below = whole_number(options.deproject_below, "deproject_below", least=0)
     if below > bins.lmin:
         raise InputError(

@@ -134,7 +134,7 @@ class Rounds:
         """Update the fiducial to the smoothed estimate, and then estimate in the user's `bins`."""
         # A job that cannot run is refused now, and not once its fields have become linked.
         plan_iteration(self._fields, bins, self._options)
-        below = first_kept(self._options, bins)
+        below = first_kept(self._options, bins, self._fields)
         self._guess_noise(below)
         fields, maps, options = self._fields, self._maps, self._options
         survey = self._blank_survey(below)

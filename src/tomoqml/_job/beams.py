@@ -4,16 +4,14 @@ import logging
 
 import numpy as np
 
-from .._core.errors import warn
 from .._core.types import Array
 from .._io.spectra.ell_functions import read_functions
 from .._model.analysis_pixels import MAX_FINE_NSIDE
-from .._model.bins import Bins
 from .._model.footprint import Footprint
 from .._sphere.wigner import MAX_ELL
 from .._sphere.window import pixel_window
 from .columns import beam_function
-from .files import JobFiles, ReadMaps
+from .files import JobFiles
 from .schema import FieldKeys
 
 log = logging.getLogger("tomoqml")
@@ -24,7 +22,6 @@ def beam_of_job(
     keys: FieldKeys,
     footprint: Footprint,
     multipoles: range | None,
-    lmin: int,
     lmax: int | None,
 ) -> Array | None:
     """Return the product of a field's beams. A map that is made from a_lm holds only their `multipoles`."""
@@ -34,7 +31,7 @@ def beam_of_job(
     if keys.beam is not None:
         path = files.folder.path(keys.beam.file)
         chosen = beam_function(path, read_functions(path), keys.beam, keys.spin)
-        factors.append(files.function_values(keys.beam, chosen, lmin))
+        factors.append(files.function_values(keys.beam, chosen))
     if keys.fwhm_arcmin is not None:
         sigma = np.radians(keys.fwhm_arcmin / 60) / np.sqrt(8 * np.log(2))
         factors.append(np.exp(-np.maximum(ell * (ell + 1) - keys.spin**2, 0) * sigma**2 / 2))
@@ -48,12 +45,3 @@ def beam_of_job(
         )
     length = min((factor.size for factor in factors), default=0)
     return np.prod([factor[:length] for factor in factors], axis=0) if factors else None
-
-
-def warn_of_missing_multipoles(footprint: Footprint, read: ReadMaps, bins: Bins) -> None:
-    """Warn if a field's map lacks power within the bands, as its a_lm start late."""
-    if read.multipoles is not None and read.multipoles.start > max(bins.lmin, footprint.spin):
-        warn(
-            f"the a_lm of field {footprint.name!r} are zero below ell {read.multipoles.start}, but "
-            f"the bands start at {bins.lmin}: start them there"
-        )

@@ -28,7 +28,6 @@ def with_cross_noise(
     listed: Sequence[Entry],
     observations: Sequence[Observation],
     stated: Sequence[CrossNoise],
-    lmin: int,
 ) -> list[Field]:
     """Return the fields of a job, with the noise between them. What it states for a pair is all of that."""
     observed = {each.field.name: each for each in observations}
@@ -50,7 +49,7 @@ def with_cross_noise(
             raise InputError(
                 f"[[cross_noise]] for {keys.fields} has shared, which is for two fields of counts"
             )
-        noise = _stated_noise(files, keys, observed[first], observed[second], lmin)
+        noise = _stated_noise(files, keys, observed[first], observed[second])
         if noise is None or second in fields[first].cross_noise:
             raise InputError(
                 f"give one [[cross_noise]] for {keys.fields}, with at least one kind of noise"
@@ -73,9 +72,9 @@ def with_cross_noise(
 
 
 def _stated_noise(
-    files: JobFiles, keys: CrossNoise, a: Observation, b: Observation, lmin: int
+    files: JobFiles, keys: CrossNoise, a: Observation, b: Observation
 ) -> Noise | None:
-    noise = NoiseReader(files, lmin).between(keys, (a.side, b.side))
+    noise = NoiseReader(files).between(keys, (a.side, b.side))
     if keys.shared is None:
         return noise
     shared = (

@@ -23,6 +23,7 @@ from .._sphere import pixels
 from .._sphere.frames import Rotation, frame_named, frame_of, rotation_to
 from .columns import data_columns, variance_columns
 from .entries import Folder
+from .low_multipoles import LowMultipoles
 from .schema import FieldKeys, File, ObjectKeys
 
 log = logging.getLogger("tomoqml")
@@ -62,7 +63,10 @@ class Side(NamedTuple):
 class JobFiles:
     """Reads maps and matrices within a `cap` on memory, and rotates them if the job asks for a frame."""
 
-    def __init__(self, folder: Folder, cap: int | None, rotate_to: str | None) -> None:
+    def __init__(
+        self, folder: Folder, cap: int | None, rotate_to: str | None, low: LowMultipoles
+    ) -> None:
+        self.low = low
         self.folder, self.cap, self.rotate_to = folder, cap, frame_named(rotate_to)
         self._frame: tuple[str, Path] | None = None
         self._kept: dict[str, ReadMaps] = {}
@@ -230,15 +234,10 @@ class JobFiles:
                 matrix = matrix.compress(np.tile(footprint.mask, footprint.ncomp), axis=axis)
         return matrix
 
-    def function_values(self, source: File, function: EllFunction, lmin: int) -> Array:
-        """Return a beam or a noise spectrum from ell 0, if its table covers bands that start at `lmin`."""
-        path = self.folder.path(source.file)
-        if function.first > max(lmin, 2):
-            raise InputError(
-                f"{path} starts at ell {function.first}, but the bands at {lmin}: extend the "
-                "table, or raise lmin"
-            )
-        return source.scale * checked_values(path, function)
+    def function_values(self, source: File, function: EllFunction) -> Array:
+        """Return a beam or a noise spectrum from ell 0, and take note of where its table starts."""
+        self.low.note(source.file, function.first)
+        return source.scale * checked_values(self.folder.path(source.file), function)
 
 
 def nside_between_frames(nside: int) -> int:

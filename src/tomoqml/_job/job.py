@@ -26,6 +26,7 @@ from .cross_noise import with_cross_noise
 from .entries import Entry, Folder, entries, named_files
 from .field_keys import has_values, holds_counts
 from .files import JobFiles
+from .low_multipoles import LowMultipoles
 from .masks import JobMasks
 from .observe import Observation, Observer
 from .outputs import Findings, OutputKey, output_paths, write_outputs
@@ -59,13 +60,14 @@ class Job:
         )
         self._quantities = _quantities(listed)
         self._nz = redshift_distributions(listed, self._folder)
-        theory = self._theory(listed)
+        low = LowMultipoles(self.bins.lmin, self._options["deproject_below"])
+        theory = self._theory(listed, low)
 
-        files = JobFiles(self._folder, cap, keys.rotate_to)
+        files = JobFiles(self._folder, cap, keys.rotate_to, low)
         masks = JobMasks(files)
         catalogs = JobCatalogs(files, masks)
         observer = Observer(
-            files, masks, catalogs, self.bins, self._options["lmax"], keys.seed, theory is not None
+            files, masks, catalogs, self._options["lmax"], keys.seed, theory is not None
         )
         dense = {name for each in keys.cross_noise if each.dense_noise for name in each.fields}
         observations = [
@@ -73,9 +75,8 @@ class Job:
             for entry in listed
         ]
         check_fields([each.field for each in observations])
-        self.fields = with_cross_noise(
-            files, catalogs, listed, observations, keys.cross_noise, self.bins.lmin
-        )
+        self.fields = with_cross_noise(files, catalogs, listed, observations, keys.cross_noise)
+        low.apply(self.fields)
         self.maps = {each.field.name: each.values for each in observations}
         self.fiducial = None if theory is None else theory.fiducial(observations)
         self._notes = {} if theory is None else theory.notes
@@ -101,7 +102,7 @@ class Job:
             raise InputError("; ".join(missing[:4]) + more)
         return paths
 
-    def _theory(self, listed: list[Entry]) -> JobTheory | JobCosmology | None:
+    def _theory(self, listed: list[Entry], low: LowMultipoles) -> JobTheory | JobCosmology | None:
         keys = self._keys.theory
         if keys is not None and (keys.file is None) == (keys.cosmology is None):
             raise InputError("[theory] takes either a file or a cosmology")
@@ -114,9 +115,7 @@ class Job:
                     f"field {entry.name!r} names a theory, but the job has no [theory] table"
                 )
             return None
-        return JobTheory(
-            self._folder.path(keys.file), keys, listed, self._quantities, self.bins.lmin
-        )
+        return JobTheory(self._folder.path(keys.file), keys, listed, self._quantities, low)
 
     def _keywords(self, client: Any) -> dict[str, Any]:
         keywords = self._options

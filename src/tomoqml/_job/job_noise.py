@@ -13,10 +13,10 @@ from .schema import File, NoiseKeys
 
 
 class NoiseReader:
-    """Reads the noise of a job whose bands start at `lmin`."""
+    """Reads the noise of a job."""
 
-    def __init__(self, files: JobFiles, lmin: int) -> None:
-        self._files, self._lmin = files, lmin
+    def __init__(self, files: JobFiles) -> None:
+        self._files = files
 
     def _variance(self, keys: NoiseKeys, nside: int, a: Side, b: Side) -> Array | None:
         if not isinstance(keys.pixel_noise, File):
@@ -71,8 +71,7 @@ class NoiseReader:
         if not chosen:
             raise InputError(f"no column of {source.file} is asked for: name at least one")
         rows = [
-            self._files.function_values(source, each, self._lmin)
-            * unit_factor(source, each.unit, a, b)
+            self._files.function_values(source, each) * unit_factor(source, each.unit, a, b)
             for each in chosen
         ]
         return np.array([row[: min(map(len, rows))] for row in rows])

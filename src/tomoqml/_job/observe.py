@@ -10,11 +10,11 @@ import numpy as np
 
 from .._averaging.detail import Detail, detail_of_map
 from .._averaging.means import Means
+from .._core.errors import InputError
 from .._core.types import Array
 from .._io.containers.units import kelvin_after, kelvin_in
 from .._model.analysis_pixels import require_divisor, weighted_by_noise
 from .._model.averaging import MIN_COVERAGE, reader, resampled, whole_sky
-from .._model.bins import Bins
 from .._model.density import Counted, detail_of_counts, observed_density
 from .._model.field import Field, field_on, footprint_of
 from .._model.footprint import Footprint, as_percent
@@ -23,7 +23,7 @@ from .._model.randoms import Randoms
 from .._model.selection import SelectionFunction, finest_nside
 from .._sphere import pixels
 from .._sphere.matching import Matching
-from .beams import beam_of_job, warn_of_missing_multipoles
+from .beams import beam_of_job
 from .catalogs import JobCatalogs
 from .entries import Entry
 from .field_keys import has_values
@@ -63,21 +63,20 @@ class _Reduced(NamedTuple):
 
 
 class Observer:
-    """Makes the fields of a job with some `bins`. With no theory, their detail is measured too."""
+    """Makes the fields of a job. With no theory, their detail is measured too."""
 
     def __init__(
         self,
         files: JobFiles,
         masks: JobMasks,
         catalogs: JobCatalogs,
-        bins: Bins,
         lmax: int | None,
         seed: int,
         has_theory: bool,
     ) -> None:
         self._files, self._catalogs, self._masks = files, catalogs, masks
-        self._bins, self._lmax, self._has_theory = bins, lmax, has_theory
-        self._noise = NoiseReader(files, bins.lmin)
+        self._lmax, self._has_theory = lmax, has_theory
+        self._noise = NoiseReader(files)
         self._rng, self._mock_rng = np.random.default_rng(seed), np.random.default_rng([seed, 1])
 
     def observe(self, entry: Entry, has_dense_noise: bool) -> Observation:
@@ -93,7 +92,13 @@ class Observer:
         if footprint.used_sky < footprint.observed_sky:
             share = footprint.used_sky / footprint.observed_sky
             log.info(f"field {entry.name!r} uses {as_percent(share)} of its observed sky")
-        warn_of_missing_multipoles(footprint, read, self._bins)
+        if read.multipoles is not None and entry.source is not None:
+            if not read.multipoles:
+                raise InputError(
+                    f"the a_lm in {entry.source.file} are all zero up to ell {read.multipoles.stop - 1}: "
+                    "check the file, or read it at a higher nside"
+                )
+            self._files.low.note(entry.source.file, read.multipoles.start, usual=keys.spin)
         side = side._replace(footprint=footprint)
         noise += self._noise.other(keys, (side, side))
         if keys.add_noise is not None:
@@ -104,9 +109,7 @@ class Observer:
         removed = [
             _averaged(each, footprint.as_means(), keys.spin, "a template") for each in templates
         ]
-        beam = beam_of_job(
-            self._files, keys, footprint, read.multipoles, self._bins.lmin, self._lmax
-        )
+        beam = beam_of_job(self._files, keys, footprint, read.multipoles, self._lmax)
         unit = keys.unit or (read.unit if keys.map is not None and keys.scale == 1 else None)
         matching = read.rotation and Matching(read.rotation, side.nside)
         field = field_on(footprint, summed(noise), beam, removed, unit=unit, matching=matching)

@@ -5,13 +5,14 @@ import math
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-from .._core.errors import InputError, warn
+from .._core.errors import InputError
 from .._core.types import Array, Pair
 from .._io.spectra.pair_names import names_with_autos
 from .._io.spectra.theory import read_theory_table, spectra_of
 from .._io.spectra.theory_units import kelvin_of
 from .._model.field import component_names
 from .entries import Entry
+from .low_multipoles import LowMultipoles
 from .observe import Observation
 from .schema import Theory
 
@@ -27,19 +28,13 @@ class JobTheory:
         keys: Theory,
         listed: list[Entry],
         quantities: Mapping[str, str],
-        lmin: int,
+        low: LowMultipoles,
     ) -> None:
         #: What the result is to record of this theory.
         self.notes: dict[str, object] = {}
         self._table = table = read_theory_table(path, keys.columns, keys.kind)
         self._is_scaled = "scale" in keys.model_fields_set
-        if table.first > max(lmin, 2):
-            raise InputError(
-                f"{path} starts at ell {table.first}, but the bands at {lmin}: extend the table, or "
-                "raise lmin"
-            )
-        if table.first > 2:
-            warn(f"{path} starts at ell {table.first}: its spectra count as zero below that")
+        low.note(str(keys.file), table.first)
         self._names = _table_names(listed, names_with_autos(each.label for each in table.spectra))
         try:
             self._spectra = spectra_of(

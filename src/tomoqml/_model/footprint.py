@@ -69,6 +69,8 @@ class Footprint:
         #: For averaged objects, the window of the subpixels. It stands in the model for the field's
         #: `beam`, which is the window that whole pixels at `nside` would have.
         self.window: Array | None = None
+        #: Where a job's files start late, the first multipole that they describe. The rest is deprojected.
+        self.first_known = 2
         #: Where the user gets only means: those that were made, and the detail of their fine map.
         self.made: tuple[Array, Detail | None] | None = None
         #: For counts and for values at points, the objects behind its pixels.

@@ -51,16 +51,18 @@ def read_beam(path: FilePath, column: int | str = 0) -> Array:
         >>> tq.read_beam("beam.txt").tolist()
         [0.99, 0.99, 0.99, 0.97, 0.94]
     """
-    return checked_values(path, find_function(path, read_functions(path), column))
+    function = find_function(path, read_functions(path), column)
+    if function.first > 2:
+        warn(
+            f"{path} starts at ell {function.first}, and lower multipoles take its first value. The "
+            "estimator uses them even below its bands: extend the table, or give it a "
+            f"deproject_below of {function.first} or more"
+        )
+    return checked_values(path, function)
 
 
 def checked_values(path: FilePath, function: EllFunction) -> Array:
-    """Return the values of a function, with a warning if it starts late or its scaling is in doubt."""
-    if function.first > 2:
-        warn(
-            f"{path} starts at ell {function.first}, and lower multipoles take its first value: "
-            "extend the table if you use them"
-        )
+    """Return the values of a function, with a warning if its scaling is in doubt."""
     if function.is_doubtful:
         warn(
             f"the remarks of {path} speak of a factor ell (ell + 1), and {function.name!r} is read "

@@ -63,7 +63,11 @@ def read_spectra(
     """
     table = read_theory_table(path, columns, kind)
     if table.first > 2:
-        warn(f"{path} starts at ell {table.first}: its spectra count as zero below that")
+        warn(
+            f"{path} starts at ell {table.first}, and its spectra count as zero below that. The "
+            "estimator uses them even below its bands: extend the table, or give it a "
+            f"deproject_below of {table.first} or more"
+        )
     return spectra_of(table, components, quantities, scale)
 
 
