@@ -8,7 +8,8 @@ from helpers import cap, distance, errors, red, table
 
 import tomoqml as tq
 from tomoqml._job.job import Job
-from tomoqml._model.noise import noise_as_arrays
+from tomoqml._model.field import footprint_of
+from tomoqml._model.noise import noise_as_arrays, terms_of
 from validation.skies import draw_alm
 
 pytestmark = pytest.mark.threaded
@@ -148,12 +149,29 @@ def test_samples_from_one_file_get_their_cross_noise(folder):
 
 
 def test_shared_objects_that_cannot_be_modelled_are_named(folder):
-    text = '[defaults]\nmask = "mask.fits"\ncatalog = "objects.fits"\n'
-    text += '[[field]]\nname = "a"\nnside = 2\n[[field]]\nname = "b"\nnside = 4'
+    text = "[defaults]\nnside = 2\n"
+    for name in ("e1", "e2"):
+        text += (
+            f'[[field]]\nname = "{name}"\ncatalog = {{file = "objects.fits", values = "{name}"}}\n'
+        )
     with pytest.warns(
-        tq.AnalysisWarning, match="give them one nside. Any noise that they share stays"
+        tq.AnalysisWarning, match="the same objects. Any noise that they share stays"
     ):
         assert not job_of(folder, text).fields[0].cross_noise
+
+
+@pytest.mark.parametrize("values", ["", ', values = "e1"'])
+def test_objects_that_are_shared_at_two_nsides(folder, values):
+    """The mean of a subsample has the covariance with that of all objects that the latter has with itself."""
+    text = '[defaults]\nmask = "mask.fits"\n'
+    for name, nside, cut in ("all", 2, "z < 2"), ("some", 4, "z < 0.5"):
+        text += f'[[field]]\nname = "{name}"\nnside = {nside}\n'
+        text += f'catalog = {{file = "objects.fits", cuts = "{cut}"{values}}}\n'
+    whole, some = job_of(folder, text).fields
+    shared = terms_of(whole.cross_noise["some"], *map(footprint_of, (whole, some)))[0].local.tocoo()
+    assert shared.nnz == some.mask.sum()
+    ratios = shared.data / variance_of(whole.noise)[whole.mask][shared.row]
+    assert np.median(ratios) == pytest.approx(1, abs=0.03)
 
 
 def test_objects_beyond_the_randoms_are_named(folder):

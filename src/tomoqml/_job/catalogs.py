@@ -101,17 +101,9 @@ class JobCatalogs:
         return CountedCatalog(Counted(sums, squares), rotation, *observed)
 
     def _randoms(self, source: ObjectKeys, entry: Entry, nside: int) -> Randoms:
-        """Return a field's randoms. The same rows count as the same randoms, whatever their weights."""
         sums, squares = self._counts(source, entry.keys, nside, self._files.rotate_to)
         place = entry.index if source.count > 1 else 0
-        rows = self._files.folder.path(source.file).resolve(), source.table, sorted(source.cuts)
-        bins = (
-            source.redshift,
-            (source.edges or [])[place : place + 2],
-            source.label,
-            source.labels and source.labels[place],
-        )
-        return Randoms(sums[place], squares[place], repr((rows, bins)))
+        return Randoms(sums[place], squares[place])
 
     def points(self, entry: Entry) -> tuple[Field, Array]:
         """Return a field of values at points, and its map."""

@@ -195,7 +195,7 @@ class Observer:
             counted = Counted(
                 read.values,
                 squares,
-                None if randoms is None else Randoms.of(randoms, random_squares),
+                None if randoms is None else Randoms(randoms, random_squares),
             )
             mask, completeness = self._masks.of_count_map(
                 keys, _side(entry, read).nside, read.rotation

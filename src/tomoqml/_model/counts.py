@@ -47,7 +47,8 @@ def overdensity(
     monopole.
 
     With n objects where nbar are expected, the map is n / nbar - 1. Its variance is w / nbar, where w is
-    the sum of the squared weights over the sum of the weights. Randoms add their own, likewise.
+    the sum of the squared weights over the sum of the weights, as the pixels around it and those of like
+    depth predict that. Randoms add their own variance.
 
     Args:
         name: The field's name.
@@ -58,7 +59,7 @@ def overdensity(
         completeness: The expected share of objects found, at any nside. Zero is unobserved.
         squares: For weighted objects, the map of the sum of their squared weights.
         randoms: In place of a completeness, the map of counts of randoms, at the nside of the counts.
-            Fields that are given the same map share its shot noise, and the estimator allows for that.
+            The estimator finds any randoms that fields share, and allows for their shot noise.
         random_squares: As `squares`, for weighted randoms.
         shared: For each earlier field of counts that holds some of the same objects, how many: a
             number for the sky that both observe, or a map. With weights, each object counts as the
@@ -103,9 +104,7 @@ def overdensity(
     share = None if completeness is None else float_array(completeness, "the completeness")
     require_divisor(name, given, nside)
 
-    counted = Counted(
-        number, squared, None if random is None else Randoms.of(random, random_squared)
-    )
+    counted = Counted(number, squared, None if random is None else Randoms(random, random_squared))
     fine = finest_nside(given, inside, share) if random is None else given
     has_data = np.isfinite(number) if random is None else np.isfinite(number + random)
     selection = SelectionFunction(name, fine, has_data, inside, share)

@@ -12,7 +12,8 @@ from .._core.types import Array
 from .._sphere import pixels
 from .averaging import whole_sky
 from .footprint import Census, Footprint
-from .randoms import Randoms, shaped_by
+from .pooling import local_ratio
+from .randoms import Randoms, kept_randoms, shaped_by
 from .selection import SelectionFunction
 
 log = logging.getLogger("tomoqml")
@@ -53,27 +54,28 @@ def density_of(counted: Counted, selection: SelectionFunction, means: Means) -> 
     )
 
     if counted.randoms is None:
-        area, spread = means.mean(selection.found) * means.counts, None
+        depth = means.mean(selection.found)
+        area, spread, hints = depth * means.counts, None, [depth]
         means = means.weighted(selection.found)
     else:
         area, spread = _sums(
-            *counted.randoms[:2], summed, f"the randoms of field {name!r}", "random_squares"
+            *counted.randoms, summed, f"the randoms of field {name!r}", "random_squares"
         )
         if not area.any():
             raise InputError(f"field {name!r} has no randoms inside its mask: check both")
         is_kept = area > 0
-        even = selection.by_coverage(means.only(is_kept))
-        means = shaped_by(counted.randoms.counts, spread.sum() / area.sum(), even)
         total, squared, area, spread = (each[is_kept] for each in (total, squared, area, spread))
+        hints, even = [area, spread / area], selection.by_coverage(means.only(is_kept))
+        means = shaped_by(counted.randoms.counts, spread / area, even)
     if not total.any():
         raise InputError(
             f"field {name!r} has no objects in the pixels that are kept: check the mask"
         )
-    expected, mean_weight = area * total.sum() / area.sum(), squared.sum() / total.sum()
-    census = Census(expected, mean_weight * expected, mean_weight / expected, means.coverage)
+    expected = area * total.sum() / area.sum()
+    mean_weight = local_ratio(squared, total, means.nside, means.pixels, 3, hints)
+    census = Census(expected, mean_weight * expected, mean_weight / expected, total)
     variance = census.variance
-    if counted.randoms is not None and spread is not None:
-        census = census._replace(random_variance=spread / area**2, randoms=counted.randoms.identity)
+    if spread is not None:
         variance = variance + spread / area**2
     return Density(
         means, whole_sky(means, total / expected - 1), whole_sky(means, variance), census
@@ -97,7 +99,15 @@ def _sums(
         return values
 
     total = means.mean(checked) * means.counts
-    return total, total if squares is None else means.mean(squares.__getitem__) * means.counts
+    if squares is None:
+        return total, total
+    squared = means.mean(squares.__getitem__) * means.counts
+    if wrong := np.count_nonzero(~((squared > 0) & (squared < np.inf)) & (total > 0)):
+        raise InputError(
+            f"{key} must be above zero wherever {what} are, but is not in {wrong} pixels: give the "
+            "sums of the squared weights of the same objects"
+        )
+    return total, np.where(total > 0, squared, 0)
 
 
 def observed_density(
@@ -122,6 +132,10 @@ def observed_density(
             density = density_of(counted, selection, kept)
         footprint = Footprint.of_means(selection.name, density.means, 0, observed)
     footprint.census = density.census
+    if counted.randoms is not None:
+        footprint.census = density.census._replace(
+            randoms=kept_randoms(counted.randoms, density.means)
+        )
     return density, footprint
 
 

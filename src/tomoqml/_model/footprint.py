@@ -18,6 +18,13 @@ from .._core.types import Array
 from .._sphere.pixels import nside_of
 
 
+class KeptRandoms(NamedTuple):
+    """Holds the sums of w and w^2 over a field's randoms, in a unit of their own. Axes are (which, RING pixel)."""
+
+    in_pixels: Array
+    in_subpixels: Array
+
+
 class Census(NamedTuple):
     """A census says how many objects make each observed pixel, for the noise that two fields share."""
 
@@ -26,11 +33,9 @@ class Census(NamedTuple):
     squares: Array
     #: The variance that they give to the pixel.
     variance: Array
-    #: The share of the pixel that they are spread over.
-    coverage: Array
-    #: The variance that any randoms add, and the `identity` of those.
-    random_variance: Array | None = None
-    randoms: str | None = None
+    #: For counts, the sums of the weights as they were found.
+    found: Array | None = None
+    randoms: KeptRandoms | None = None
 
     def at(self, is_kept: Array) -> "Census":
         """Return the census of some of its pixels."""

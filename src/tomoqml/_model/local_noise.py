@@ -37,11 +37,13 @@ def describes_means(variance: Array, footprint: Footprint) -> bool:
 
 
 def pixel_noise(variance: Array, a: Footprint, b: Footprint, where: str) -> sparse.csr_array:
-    """Return the covariance of two fields' values, given that of the pixels of their maps."""
+    """Return the covariance of two fields' values, given that of the pixels of the coarser map."""
     of_values = a.nside == b.nside and all(describes_means(variance, each) for each in (a, b))
-    if a.spin != b.spin or (a.fine != b.fine and not of_values):
+    coarser, finer = sorted((a.fine, b.fine))
+    npix = 12 * coarser**2
+    is_nested = finer == coarser or (finer % coarser == 0 and variance.shape[-1:] == (npix,))
+    if a.spin != b.spin or not (of_values or is_nested):
         raise _unlike_fields(where)
-    npix = 12 * a.fine**2
     leading = [(), (3,)] if a.spin else [()]
     if variance.ndim and not (
         variance.shape[:-1] in leading and (of_values or variance.shape[-1] == npix)
@@ -63,8 +65,6 @@ def white_noise(level: Array, a: Footprint, b: Footprint, where: str) -> sparse.
         return pixel_noise(variance, a, b, where)
     if a.spin != b.spin or finer % coarser:
         raise _unlike_fields(where)
-    if a.fine < b.fine:
-        return sparse.csr_array(_between_means(variance, b, a, where).T)
     return _between_means(variance, a, b, where)
 
 
@@ -115,7 +115,9 @@ def _within_pixels(variance: Array, a: Footprint, b: Footprint, where: str) -> s
 
 
 def _between_means(variance: Array, a: Footprint, b: Footprint, where: str) -> sparse.csr_array:
-    """Sum over the subpixels of `a`, each of which lies within one subpixel of `b`."""
+    """Sum over the subpixels of `a`, each of which lies within one subpixel of `b`, or the reverse."""
+    if a.fine < b.fine:
+        return sparse.csr_array(_between_means(variance, b, a, where).T)
     first, second, faults = a.as_means(), b.as_means(), _Faults(variance, a is b)
     lookup = None if first is second else _Lookup(second)
     total = sparse.csr_array((a.size, b.size))
@@ -126,7 +128,8 @@ def _between_means(variance: Array, a: Footprint, b: Footprint, where: str) -> s
         )
         shared = shares > 0
         subpixels, rows, columns = run.subpixels[shared], rows[shared], columns[shared]
-        values = faults.read(subpixels) * (run.shares * shares)[shared]
+        places = subpixels if a.fine == b.fine else pixels.parents(a.fine, b.fine, subpixels)
+        values = faults.read(places) * (run.shares * shares)[shared]
         blocks = {(0, 0): values[0]}
         if a.spin:
             blocks = _turned(

@@ -1,6 +1,5 @@
 """Randoms, as the number of objects that each pixel is expected to hold."""
 
-import hashlib
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +9,8 @@ from .._averaging.means import Means
 from .._core.types import Array
 from .._sphere import pixels
 from .._sphere.matching import prime_factors
+from .analysis_pixels import subpixel_nside
+from .footprint import KeptRandoms
 
 # Evenly spread randoms pass for uneven in this share of the pixels.
 _FALSE_ALARMS = 1e-3
@@ -20,26 +21,40 @@ class Randoms(NamedTuple):
 
     counts: Array
     squares: Array | None
-    #: This is the same for all fields that use the same randoms, and so share their shot noise.
-    identity: str
-
-    @classmethod
-    def of(cls, counts: Array, squares: Array | None) -> "Randoms":
-        """Return randoms that are known by where their map rises, which no factor changes."""
-        rises = np.packbits(counts[1:] > counts[:-1])
-        return cls(counts, squares, hashlib.sha256(rises.data).hexdigest())
 
 
-def shaped_by(randoms: Array, mean_weight: float, even: Means) -> Means:
+def kept_randoms(randoms: Randoms, means: Means) -> KeptRandoms:
+    """Return small maps of the randoms within some means: in single precision, and no finer than is of use."""
+    nside = means.nside
+    for factor in prime_factors(means.fine // means.nside):
+        nside *= factor if nside * factor <= subpixel_nside(means.nside) else 1
+    maps = np.zeros((2, 12 * nside**2))
+    for run in means.runs():
+        places = within(nside, means.fine, run.subpixels)
+        np.add.at(maps[0], places, randoms.counts[run.subpixels])
+        squares = randoms.counts if randoms.squares is None else randoms.squares
+        np.add.at(maps[1], places, squares[run.subpixels])
+    unit = maps[1].sum() / maps[0].sum()
+    maps /= [[unit], [unit**2]]
+    children = pixels.children(nside, means.nside, np.arange(12 * means.nside**2))
+    return KeptRandoms(maps[:, children].sum(axis=-1), maps.astype(np.float32))
+
+
+def within(coarse: int, fine: int, places: Array) -> Array:
+    """Return the pixels at nside `coarse` that hold some at nside `fine`, at no cost if those are the same."""
+    return places if coarse == fine else pixels.parents(fine, coarse, places)
+
+
+def shaped_by(randoms: Array, mean_weight: Array, even: Means) -> Means:
     """Return means whose weights follow a map of `randoms`, where those depart from `even` weights.
 
     Weights that followed every random would hold their Poisson noise, and the model would take that for
     structure that folds small scales into the bands. So each pixel is cut into parts, again and again,
     and its weight is shared out by their randoms only if a likelihood-ratio test finds those uneven.
-    `mean_weight` is the sum of the randoms' squared weights over the sum of their weights.
+    `mean_weight` is the sum of the randoms' squared weights over the sum of their weights, in each pixel.
     """
     subpixels, nside = even.subpixels, even.nside
-    found = randoms[subpixels] / mean_weight
+    found = randoms[subpixels] / np.repeat(mean_weight, even.counts)
     area = np.ones(subpixels.size) if even.weights is None else even.weights
     weights = area.copy()
     for factor in prime_factors(even.fine // even.nside):

@@ -153,7 +153,7 @@ def field_of_points(name: str, cells: Cells, nside: int, response: float) -> tup
     variance = _variance(cells, noise, large)
     values = whole_sky(means, large.means / response)[slice(None) if spin else 0]
     footprint = Footprint.of_means(name, means, spin)
-    footprint.census = Census(large.weights, large.squares, variance, means.coverage)
+    footprint.census = Census(large.weights, large.squares, variance)
     if footprint.means is not None:
         footprint.window = window_of_counts(cells.nside, spin)
         footprint.made = values.copy(), _detail(cells, noise, nside, response)
