@@ -19,6 +19,7 @@ from . import (
     points,
     real_data,
 )
+from .defaults import sweep
 
 FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
 
@@ -93,6 +94,27 @@ CATALOGS = """
 `python -m validation catalogs DATA` writes this page in about an hour, from the DES footprint of
 [Real data](real-data.md). It needs GLASS and firecrown. In the first three sections, each sky has its own fields and
 its own estimator, so its noise is measured anew. A pull is an estimate less its expectation, over its error.
+"""
+DEFAULTS = """
+# Validation of the defaults
+
+`python -m validation defaults` writes this page in about ten minutes. It draws surveys at random, and gives
+tomoqml their fields, fiducial and bands, and no option.
+
+| What is drawn | Range |
+|---|---|
+| Fields | One or two, of spin 0 and 2, at nside 3 to 32. A third are averaged from finer maps. |
+| Masks | Caps, strips and pairs of caps on 0.5% to all of the sky, with or without holes |
+| Noise | Even, or varying thirtyfold; a signal-to-noise ratio in power of 0.1 to 100,000 |
+| Spectra | Flat, red, steep, blue, peaked or cut off; B modes from none to as much as E; correlations to 0.999 |
+| Bands | One to four. The first starts between ell 1 and over twice the nside. |
+| Truth | The fiducial, or three times more or less |
+
+The truth shares no code with the package: it writes out each value's response to each harmonic. Biases are
+exact expectations, both of the estimates less `predict` and of the response to more power in each band. The best
+errors are the Cramér-Rao bound of the same pixels, with one free band below the first. The true scatter, and the
+coverage of `WishartLikelihood` for a factor on all spectra, come from 3,000 skies. The limits on coverage
+allow for three sampling errors.
 """
 
 
@@ -189,6 +211,16 @@ def catalogs(data):
         firecrown_reader.firecrown,
     ]
     page.write("catalog-checks", CATALOGS, "Expected", experiments)
+
+
+@main.command()
+@click.argument("seeds", nargs=-1, type=int)
+def defaults(seeds):
+    """Run random surveys with default settings, for docs/defaults.md; or only some SEEDS."""
+    if not seeds:
+        page.write("defaults", DEFAULTS, "Ideal", [sweep.random_surveys])
+    elif failures := sweep.random_surveys(seeds).failures:
+        raise SystemExit("\n".join(["FAILED", *failures]))
 
 
 @main.command()

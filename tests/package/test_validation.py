@@ -4,6 +4,7 @@ import pytest
 from helpers import shared
 
 from validation import beyond, inference, page, paper, real_data
+from validation.defaults import sweep
 
 EXPERIMENTS = {
     "full sky": lambda: paper.full_sky(nside=8),
@@ -21,6 +22,7 @@ EXPERIMENTS = {
     "aliasing": lambda: beyond.aliasing(nside=8, count=2000, shallow=False),
     "NaMaster": beyond.namaster,
     "error bars": beyond.error_bars,
+    "defaults": lambda: sweep.random_surveys(range(12), skies=1000),
     "Planck": lambda: real_data.planck(shared("data")),
 }
 
