@@ -45,6 +45,8 @@ def value_sums_of(
     """Sum the values of a sample for an analysis at `nside`, within a `cap` on memory."""
     sums = ValueSums(sample.choice.count, nside, len(sample.values), f"binning {sample.path}", cap)
     _add_all(sample, sums, progress)
+    with closing(objects_of(sample, is_quiet=True)) as again:
+        sums.merge_repeats(again)
     return sums
 
 

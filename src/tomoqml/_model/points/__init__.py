@@ -2,6 +2,7 @@
 
 objects      a chunk of points, checked
 sums         their sums in small pixels, which is all that is kept of them
+repeats      rows that describe one object
 kernels      the compiled loops of those sums
 cells        the pixels that hold points, merged to any coarser nside
 scatter      the noise, from the scatter of the values within those pixels

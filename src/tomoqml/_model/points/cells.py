@@ -21,6 +21,8 @@ class Cells:
     nside: int
     pixels: Array
     sums: Array
+    #: If repeated rows were merged into objects, the sums of w^2 over the rows.
+    row_squares: Array | None = None
 
     @property
     def ncomp(self) -> int:

@@ -7,6 +7,10 @@ from ..._core.types import Array
 
 # If objects come in no order, most time goes to those trips. So each starts this many objects early.
 _AHEAD = 32
+# So many spots lie along a degree. Each is 3.6 arcseconds wide, well above the errors of good positions.
+_SPOTS = 1000
+# A product with this, 2^64 over the golden ratio, spreads every bit of a number to the highest ones.
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
 @compiled
@@ -43,3 +47,13 @@ def add_values(bins: Array, pixels: Array, weights: Array, values: Array, totals
             totals[place, pixel, 1] += weight**2
             totals[place, pixel, 2] += weight**3
             totals[place, pixel, 3] += weight**2 * power
+
+
+@compiled
+def number_spots(bins: Array, pixels: Array, lon: Array, lat: Array, spots: Array) -> None:
+    """Give the same random 64 bits to all objects of one bin, one pixel and one spot."""
+    for i in range(bins.size):
+        x = np.int32((lon[i] - 360 * np.floor(lon[i] * (1 / 360))) * _SPOTS + 0.5)
+        y = np.int32((lat[i] + 90) * _SPOTS + 0.5)
+        bits = np.uint64((np.int64(bins[i]) << 40) | (np.int64(x) << 20) | y) * _MIXER
+        spots[i] = ((bits ^ (bits >> np.uint64(32))) + np.uint64(pixels[i])) * _MIXER

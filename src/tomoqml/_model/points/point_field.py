@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -38,8 +40,9 @@ def catalog_field(
 
     Each pixel at `nside` holds the weighted mean of its objects, and is modelled as just that: their
     positions, in subpixels of up to 16 times that nside, make its response. The scatter of the values
-    within those subpixels gives the noise. The fiducial should go to three times their nside, which
-    printing the field shows. `Catalog.fields` does the same from a file of any size.
+    within those subpixels gives the noise; rows at one position count as one object. The fiducial
+    should go to three times the subpixels' nside, which printing the field shows.
+    `Catalog.fields` does the same from a file of any size.
 
     Args:
         name: The field's name.
@@ -75,10 +78,16 @@ def catalog_field(
     columns = _columns(name, lon, lat, weights, values, spin)
     sums = ValueSums(1, nside, len(columns) - 3, f"binning field {name!r}")
     least, most = np.full(2, np.inf), np.full(2, -np.inf)
-    for part in slices_of(columns[0].size):
-        objects, low, high = _checked(name, columns, part)
-        least, most = np.fmin(least, low), np.fmax(most, high)
-        sums.add(objects if rotation is None else objects.rotated(rotation))
+
+    def chunks() -> Iterator[Objects]:
+        for part in slices_of(columns[0].size):
+            objects, low, high = _checked(name, columns, part)
+            least[:], most[:] = np.fmin(least, low), np.fmax(most, high)
+            yield objects if rotation is None else objects.rotated(rotation)
+
+    for objects in chunks():
+        sums.add(objects)
+    sums.merge_repeats(chunks())
     if not sums.totals[0, :, 0].any():
         raise InputError(f"field {name!r} has no objects with a weight above zero")
     if columns[0].size >= TELLING_COUNT and look_like_radians(least, most):
@@ -147,13 +156,18 @@ def _checked(name: str, columns: list[Array], part: slice) -> tuple[Objects, Arr
 
 def field_of_points(name: str, cells: Cells, nside: int, response: float) -> tuple[Field, Array]:
     """Return the field and the map of some objects, whose values are `response` times the true ones."""
+    # The objects that two fields share are counted by rows.
+    of_rows = cells.row_squares
+    squares = None if of_rows is None else np.bincount(cells.owners(nside)[1], of_rows)
     cells, spin = finest_with_scatter(cells, nside), 2 if cells.ncomp == 2 else 0
     large, means = cells.merged(nside), cells.averaging(nside)
     noise = noise_sums(name, cells, large) / response**2
     variance = _variance(cells, noise, large)
     values = whole_sky(means, large.means / response)[slice(None) if spin else 0]
     footprint = Footprint.of_means(name, means, spin)
-    footprint.census = Census(large.weights, large.squares, variance)
+    footprint.census = Census(
+        large.weights, large.squares if squares is None else squares, variance
+    )
     if footprint.means is not None:
         footprint.window = window_of_counts(cells.nside, spin)
         footprint.made = values.copy(), _detail(cells, noise, nside, response)

@@ -16,8 +16,9 @@ The overall level comes from one of two statistics:
 
 - Where an object's noise outweighs the signal, as for shear, from the sum of w^2 v^2, less the mean
   product of neighbours. That is unbiased however the variances depend on the weights.
-- Else from the residuals about each cell's mean. Those leave the signal out exactly, but are unbiased
-  only as far as the form above holds.
+- Else from the same statistic in each cell, about the mean of the other cells of its pixel. Where the
+  signal still makes that noisy, it gives way to the residuals about each cell's own mean. Those leave
+  the signal out exactly, but are unbiased only as far as the form above holds.
 """
 
 import numpy as np
@@ -39,6 +40,8 @@ _TOO_FEW = 30
 _LEAST_FREEDOM = 1e-4
 # The share is fitted to about this many cells, at most.
 _SAMPLE = 200_000
+# The form of the variances may put the level from the residuals off by about this share.
+_MISFIT = 0.15
 
 
 def finest_with_scatter(cells: Cells, nside: int) -> Cells:
@@ -73,15 +76,40 @@ def noise_sums(name: str, cells: Cells, large: Cells) -> Array:
         pattern = _pattern(large, _ratios(large, share, typical), large.freedom)
         ratios = (np.bincount(owners, powers) - signal * large.squares) / of_pixels
         # These are the weights with which an estimator that the noise dominates feels its level.
-        importance = large.weights**2 / of_pixels / pattern
+        level = np.average(ratios / pattern, weights=large.weights**2 / of_pixels / pattern)
     else:
         freedom = cells.freedom * serves
         importance = np.bincount(owners, freedom)
         ratios = np.bincount(owners, freedom * _ratios(cells, share, typical))
         ratios = ratios / np.where(importance, importance, 1)
         pattern = _pattern(large, ratios, importance)
-    level = max(np.average(ratios / pattern, weights=importance), 0)
-    return np.asarray(level * pattern[owners] * model)
+        level = np.average(ratios / pattern, weights=importance)
+        # Each large pixel has a term in the error of either statistic, for the error of their difference.
+        of_residuals = importance * (ratios / pattern - level) / importance.sum()
+        felt = (large.weights / of_pixels / pattern) ** 2
+        found, modelled = (
+            felt * np.bincount(owners, each * serves)
+            for each in (_powers_less_products(cells, owners), model * pattern[owners])
+        )
+        excess = (found - level * modelled) / modelled.sum()
+        doubt = np.sum((excess - excess.mean() - of_residuals) ** 2)
+        level += excess.sum() / (1 + doubt / (_MISFIT * level) ** 2)
+    return np.asarray(max(level, 0) * pattern[owners] * model)
+
+
+def _powers_less_products(cells: Cells, owners: Array) -> Array:
+    """Return an unbiased sum of w^2 times the variance, in each cell that holds two objects or more."""
+    firsts, seconds = np.split(cells.sums[4:], 2)
+    overall = firsts.sum(axis=1, keepdims=True) / cells.weights.sum()
+    # Any centre that is independent of a cell's noise will do, and the nearer its signal the better.
+    excess = firsts - overall * cells.weights
+    others = np.array(
+        [np.bincount(owners, each)[owners] - each for each in (*excess, cells.weights)]
+    )
+    centre = overall + others[:-1] / (others[-1] + _LEAST_FREEDOM * cells.weights)
+    powers = cells.sums[3] + np.sum(centre * (centre * cells.squares - 2 * seconds), axis=0)
+    products = np.sum((firsts - centre * cells.weights) ** 2, axis=0) - powers
+    return np.asarray((powers - products / np.maximum(cells.freedom, _LEAST_FREEDOM)) / cells.ncomp)
 
 
 def _has_scatter(name: str, cells: Cells, large: Cells) -> bool:
