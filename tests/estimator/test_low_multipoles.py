@@ -3,7 +3,17 @@
 import numpy as np
 import pytest
 import textbook
-from helpers import cap, distance, errors, exact_mean, matrix_distance, mixed_spins, red, table
+from helpers import (
+    assert_follows,
+    cap,
+    distance,
+    errors,
+    exact_mean,
+    matrix_distance,
+    mixed_spins,
+    red,
+    table,
+)
 
 import tomoqml as tq
 
@@ -55,6 +65,21 @@ def test_wrong_power_below_the_bands_and_any_dipole_leave_no_bias():
         bias = result[PAIR].mean(axis=0) - result.predict({PAIR: red(23)})[PAIR]
         shifts.append(np.abs(bias / result.error(*PAIR)).max())
     assert shifts[0] < 1e-6 and shifts[1] > 0.3
+
+
+@pytest.mark.parametrize(("start", "missing"), [(10, 0), (6, 0), (10, np.nan)])
+def test_power_that_a_late_fiducial_lacks_leaves_no_bias_and_honest_errors(
+    start, missing, caplog, tmp_path
+):
+    fields, truth = scalar(0.4), {PAIR: red(23)}
+    fiducial = {PAIR: np.where(np.arange(24) < start, missing, red(23))}
+    tq.Estimator(fields, fiducial, tq.Bins([10, 15, 20])).save(tmp_path / "qml.h5")
+    assert f"the fiducial of 'a' starts at ell {start}" in caplog.text
+    qml, model = tq.load(tmp_path / "qml.h5"), textbook.Model(fields, [23])
+    result = exact_mean(qml, model, model.signal(truth) + noise_of(model))
+    bias = result[PAIR].mean(axis=0) - result.predict(truth)[PAIR]
+    assert np.abs(bias / result.error(*PAIR)).max() < 1e-6
+    assert_follows(qml.estimate(tq.simulate(fields, truth, 1000, 1)), truth)
 
 
 @pytest.mark.parametrize("solver", ["dense", "iterative"])

@@ -58,7 +58,8 @@ class Estimator:
         pairs (list): The spectra to estimate; by default all. The rest are held at the fiducial.
         deproject_below (int): Multipoles below this are removed, and any others below the bands are
             held at the fiducial. By default ell 0 and 1 are removed, as far as they lie below the
-            bands, and the power of the others is estimated too and marginalised.
+            bands, and the power of the others is estimated too and marginalised. If the fiducial
+            starts above ell 2, the multipoles that it lacks are removed as well.
         lmax (int): The covariance holds the signal up to here. By default that is as far as the
             fiducial and a field's beam go: at most 8 nside, or 3 nside - 1 with no beam. For an
             averaged field, that is the nside of its fine map.

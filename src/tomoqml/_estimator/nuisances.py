@@ -1,5 +1,6 @@
 """The free amplitudes of noise, and of the power below and above the bands; and whether the maps can bear them."""
 
+import logging
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,9 +10,10 @@ import numpy as np
 
 from .._core.checks import whole_number
 from .._core.errors import InputError, listing
-from .._core.types import Array, Pair
+from .._core.types import Array, Pair, Spectra
 from .._model.bins import Bins
 from .._model.field import Field, footprint_of, place_of
+from .._model.spectra import tables_of
 from .._qml.above import AboveBands, above_bands
 from .._qml.amplitudes import noise_name
 from .._qml.covariance import Covariance
@@ -19,6 +21,7 @@ from .._qml.moments import Moments
 from .options import Options
 from .survey import Survey
 
+log = logging.getLogger("tomoqml")
 # The user is told if the free amplitudes widen an error bar this many times.
 _WIDENED = 3.0
 
@@ -53,10 +56,18 @@ def noise_derivative(survey: Survey, field: int) -> Covariance:
     return noise if noise.cl.any() else replace(noise, cl=noise.cl[..., :0].copy())
 
 
-def first_kept(options: Options, bins: Bins, fields: Sequence[Field]) -> int:
-    """Return the first multipole that is not deprojected. By default only a monopole and a dipole are."""
+def first_kept(
+    options: Options, bins: Bins, fields: Sequence[Field], fiducial: Spectra | None = None
+) -> int:
+    """Return the first multipole that is not deprojected.
+
+    By default a monopole and a dipole are, and whatever the fields or the `fiducial` do not describe.
+    """
     if options.deproject_below is None:
-        return min(max(footprint_of(field).first_known for field in fields), bins.lmin)
+        first = min(max(footprint_of(field).first_known for field in fields), bins.lmin)
+        if fiducial is None or first == bins.lmin:
+            return first
+        return _start_of_fiducial(fields, fiducial, first, bins.lmin)
     below = whole_number(options.deproject_below, "deproject_below", least=0)
     if below > bins.lmin:
         raise InputError(
@@ -64,6 +75,27 @@ def first_kept(options: Options, bins: Bins, fields: Sequence[Field]) -> int:
             f"{bins.lmin}: lower it, or start the bands at {below}"
         )
     return below
+
+
+def _start_of_fiducial(fields: Sequence[Field], fiducial: Spectra, first: int, lmin: int) -> int:
+    """Return the multipole, from `first` to `lmin`, at which the last auto-spectrum to begin does so.
+
+    Below it the weights would expect no signal. Any that the sky has there would swamp the bands, and no
+    free amplitude could take it out. A spectrum with no power at `lmin` either, as of B modes, is meant so.
+    """
+    names, late = [name for field in fields for name in field.components], None
+    for (a, b), cl in tables_of(fiducial, names, "the fiducial").items():
+        if a == b and cl.size > lmin and cl[lmin] > 0:
+            lacking = np.flatnonzero((cl[:lmin] == 0) | np.isnan(cl[:lmin]))
+            if lacking.size and lacking[-1] >= first:
+                first, late = int(lacking[-1]) + 1, names[a]
+    if late is not None:
+        log.warning(
+            f"the fiducial of {late!r} starts at ell {first}, so lower multipoles are deprojected. On a "
+            "small part of the sky, that widens the errors of the first bands: a fiducial that starts "
+            "at ell 2 would avoid it, as would deproject_below=2 if the sky truly has no power there"
+        )
+    return first
 
 
 def buffer_width(fields: Sequence[Field]) -> int:

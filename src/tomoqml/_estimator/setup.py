@@ -101,7 +101,8 @@ class Setup:
         above: AboveBands | None = None,
     ) -> None:
         self.bins = check_bins(bins)
-        below, is_free_below = first_kept(options, bins, fields), options.deproject_below is None
+        below = first_kept(options, bins, fields, fiducial)
+        is_free_below = options.deproject_below is None
         free_above = wants_free_above(options.free_above, options.basis is not None)
         if last_band is None:
             last_band = last_guard(fields, bins) if free_above else bins.lmax

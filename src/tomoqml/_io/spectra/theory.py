@@ -64,9 +64,8 @@ def read_spectra(
     table = read_theory_table(path, columns, kind)
     if table.first > 2:
         warn(
-            f"{path} starts at ell {table.first}, and its spectra count as zero below that. The "
-            "estimator uses them even below its bands: extend the table, or give it a "
-            f"deproject_below of {table.first} or more"
+            f"{path} starts at ell {table.first}, and its spectra count as zero below that: start "
+            f"the bands at {table.first} or above, or extend the table"
         )
     return spectra_of(table, components, quantities, scale)
 
