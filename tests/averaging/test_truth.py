@@ -140,7 +140,8 @@ def test_the_pixel_likelihood(survey):
     spectra, covariance = models[0]
     exact = -(d @ np.linalg.solve(covariance, d) + np.linalg.slogdet(2 * np.pi * covariance)[1]) / 2
     limit = 3 * 0.002 * np.sqrt(d.size / 2)
-    assert tq.PixelLikelihood(fields, maps)(spectra) == pytest.approx(exact, abs=limit)
+    likelihood = tq.PixelLikelihood(fields, maps, deproject_below=0)
+    assert likelihood(spectra) == pytest.approx(exact, abs=limit)
 
 
 def test_the_fine_pixels_fold_their_own_power_into_the_bands():

@@ -4,6 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import textbook
+from ducc0.healpix import Healpix_Base
 from helpers import mixed_spins, predicted, red, small_result, table, two_fields
 from random_cases import Case
 from scipy import linalg, stats
@@ -263,6 +264,17 @@ def test_the_series_of_the_wishart_form_joins_its_closed_form():
         exact = [(2 * (1 / (1 + e) + (1 + e).ln() - 1)).sqrt() / abs(e) for e in excess]
     ours = wishart._hamimeche_lewis(np.array(excess, float))
     np.testing.assert_allclose(ours, np.array(exact, float), rtol=1e-11)
+
+
+def test_by_default_the_pixel_likelihood_ignores_a_monopole_and_a_dipole_as_the_estimator_does():
+    fields, fiducial = two_fields()
+    maps = tq.simulate(fields, fiducial, None, 1)
+    offset = 30 + 20 * Healpix_Base(4, "RING").pix2vec(np.arange(192))[:, 0]
+    plain, shifted = (
+        tq.PixelLikelihood(fields, maps | {"a": maps["a"] + each})(fiducial) for each in (0, offset)
+    )
+    assert shifted == pytest.approx(plain, abs=1e-6)
+    assert plain == tq.PixelLikelihood(fields, maps, deproject_below=2)(fiducial)
 
 
 def test_the_low_ell_likelihood_has_no_mean_slope_at_a_truth_far_from_its_fiducial():

@@ -8,7 +8,10 @@ from surface import surface
 
 RELEASES = sorted(Path(__file__).parent.glob("released/*.json"))
 # Released defaults that gave wrong results, with what stands in their place.
-CORRECTED = {"overdensity": {"keyword_only min_coverage=0.9": "keyword_only min_coverage=0.0"}}
+CORRECTED = {
+    "overdensity": {"keyword_only min_coverage=0.9": "keyword_only min_coverage=0.0"},
+    "PixelLikelihood": {"keyword_only deproject_below=0": "keyword_only deproject_below=None"},
+}
 
 
 @pytest.fixture(params=RELEASES, ids=lambda path: path.stem)

@@ -34,7 +34,8 @@ class PixelLikelihood:
     Args:
         fields: How each field was observed.
         maps: As for `Estimator.estimate`.
-        deproject_below: Multipoles below this are removed, as are the fields' templates.
+        deproject_below: Multipoles below this are removed, as are the fields' templates. By default
+            those are the monopole and the dipole, as for an `Estimator` whose bands start at ell 2.
         lmax: As for `Estimator`.
 
     Examples:
@@ -43,7 +44,7 @@ class PixelLikelihood:
         ...     return {("g", "g"): amplitude / (1 + np.arange(24.0)) ** 2}
         >>> fields = [tq.Field("g", np.arange(768) < 500, noise=tq.WhiteNoise(1e-4))]
         >>> maps = tq.simulate(fields, model(1.0), None, rng=1)
-        >>> likelihood = tq.PixelLikelihood(fields, maps, deproject_below=2)
+        >>> likelihood = tq.PixelLikelihood(fields, maps)
     """
 
     def __init__(
@@ -51,11 +52,12 @@ class PixelLikelihood:
         fields: Sequence[Field],
         maps: Maps,
         *,
-        deproject_below: int = 0,
+        deproject_below: int | None = None,
         lmax: int | None = None,
     ) -> None:
         self._fields, self._lmax = fields_of_rotated(check_fields(fields), maps), lmax
-        self._below = whole_number(deproject_below, "deproject_below", least=0)
+        below = 2 if deproject_below is None else deproject_below
+        self._below = whole_number(below, "deproject_below", least=0)
         DenseSolver.screen([footprint_of(field) for field in self._fields], "float64", Site())
         data = Data(self._fields, maps)
         self._data, self._stacked = data.vectors(), data.stacked
