@@ -1,4 +1,3 @@
-import decimal
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +9,6 @@ from random_cases import Case
 from scipy import linalg, stats
 
 import tomoqml as tq
-from tomoqml._inference import wishart
 from tomoqml._results.result import measurement_of
 
 FIDUCIAL = two_fields()[1]
@@ -258,12 +256,24 @@ def test_a_band_that_touches_the_limits_is_kept(lmin, lmax, count):
     assert f"in {count} bands" in repr(tq.GaussianLikelihood(small_result(), lmin=lmin, lmax=lmax))
 
 
-def test_the_series_of_the_wishart_form_joins_its_closed_form():
-    with decimal.localcontext(prec=50):
-        excess = [decimal.Decimal(text) for text in ("-1.1e-4", "-9e-5", "1e-9", "9e-5", "1.1e-4")]
-        exact = [(2 * (1 / (1 + e) + (1 + e).ln() - 1)).sqrt() / abs(e) for e in excess]
-    ours = wishart._hamimeche_lewis(np.array(excess, float))
-    np.testing.assert_allclose(ours, np.array(exact, float), rtol=1e-11)
+@pytest.mark.filterwarnings("ignore::tomoqml.AnalysisWarning")
+@pytest.mark.parametrize("amplitude", [0.02, 1.5, 300])
+def test_correlated_auto_spectra_on_the_full_sky_have_the_slope_of_their_true_covariance(amplitude):
+    """Two maps correlate at 0.8 in every theory, and only their auto-spectra are used."""
+    fields = [tq.Field(name, np.ones(768), noise=tq.WhiteNoise(1e-7)) for name in "ab"]
+
+    def spectra(x):
+        return {("a", "a"): x * red(6), ("a", "b"): 0.8 * x**0.5 * red(6), ("b", "b"): red(6)}
+
+    maps = tq.simulate(fields, spectra(amplitude), None, 1)
+    result = tq.Estimator(fields, spectra(1), tq.Bins.linear(2, 6)).estimate(maps)
+    likelihood = tq.WishartLikelihood(result, pairs=[("a", "a"), ("b", "b")])
+    low, high = (likelihood(spectra(amplitude * np.exp(step))) for step in (-1e-3, 1e-3))
+    a, b = (result[n, n] / spectra(amplitude)[n, n][2:] - 1 for n in "ab")
+    modes = 2 * np.arange(2, 7) + 1
+    assert (high - low) / 2e-3 == pytest.approx(
+        modes / 2 @ (a - 0.64 * b) / (1 - 0.64**2), abs=0.05
+    )
 
 
 def test_by_default_the_pixel_likelihood_ignores_a_monopole_and_a_dipole_as_the_estimator_does():

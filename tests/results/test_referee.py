@@ -212,8 +212,8 @@ def test_mocks_that_cannot_serve_are_refused():
         tq.InputError, match=r"10 mocks cannot give the covariance of 12 .* at least 15"
     ):
         tq.GaussianLikelihood(result.with_mocks(mocks))
-    with pytest.raises(tq.InputError, match="takes no covariance from mocks"):
-        tq.WishartLikelihood(result.with_mocks(mocks), pairs=[("a", "a")])
+    with pytest.raises(tq.InputError, match="10 mocks cannot give the covariance of 12"):
+        tq.WishartLikelihood(result.with_mocks(mocks))
     for others, message in [
         (mocks.rebin(tq.Bins.linear(2, 9, 4)), "same estimator"),
         (table(mocks), "takes results"),

@@ -102,7 +102,8 @@ def fit(
     else:
         best = first
         for _ in range(2):  # the second search has axes of the right size
-            best, covariance, success = _maximum(log_probability, best, gaussian_covariance(best))
+            rough = frozen(gaussian_covariance(best) * selection.mean_widening)
+            best, covariance, success = _maximum(log_probability, best, rough)
     if not success:
         warn("the fit did not converge: try another start, or bounds")
     if method == "optimiser":
@@ -157,12 +158,11 @@ def _maximum(
         }
         found = scipy.optimize.minimize(cost, found.x, method="Nelder-Mead", options=options)
     x, steps = found.x, eye / 50
-    corners = np.array(
-        [
-            [[cost(x + s * a + t * b) for s in (1, -1) for t in (s, -s)] for a in steps]
-            for b in steps
+    corners = np.zeros((start.size, start.size, 4))
+    for i, j in zip(*np.triu_indices(start.size), strict=True):
+        corners[i, j] = corners[j, i] = [
+            cost(x + s * steps[i] + t * steps[j]) for s in (1, -1) for t in (s, -s)
         ]
-    )
     curvature = corners @ [1, -1, 1, -1] * 50**2 / 4
     # On a bound there is no curvature to measure, and the Gaussian one stands.
     if corners.max() < _WALL and np.linalg.eigvalsh(curvature)[0] > 0:

@@ -106,12 +106,12 @@ class WishartLikelihood(GaussianLikelihood):
 
     @staticmethod
     def _form(selection: Selection) -> Callable[[Spectra], Array]:
-        if selection.measurement.mocks is not None:
+        is_cross = np.not_equal(*selection.pairs.T).all()
+        if is_cross and selection.measurement.mocks is not None:
             raise InputError(
-                "WishartLikelihood holds for Gaussian fields, and takes no covariance from mocks: use "
+                "WishartLikelihood takes no covariance from mocks for cross-spectra alone: use "
                 "GaussianLikelihood, or the result as it was before with_mocks"
             )
-        is_cross = np.not_equal(*selection.pairs.T).all()
         return CrossWishart(selection) if is_cross else CutSkyWishart(selection)
 
 

@@ -76,6 +76,32 @@ class Selection:
         rows = self._amplitudes[places].ravel()
         return (self.measurement.mocks or self.measurement.moments.covariance).between(rows, rows)
 
+    def gaussian_covariance(self, places: Array | slice = slice(None)) -> Array:
+        """Return the same for Gaussian fields under the fiducial, even if there are mocks."""
+        rows = self._amplitudes[places].ravel()
+        return self.measurement.moments.covariance.between(rows, rows)
+
+    @property
+    def fiducial(self) -> Array:
+        """These are the chosen bandpowers that the fiducial predicts."""
+        return self.cut(self.measurement.fiducial_bandpowers)
+
+    @property
+    def mean_of_mocks(self) -> Array:
+        """These are the chosen bandpowers of the mocks, on average."""
+        assert self.measurement.mocks is not None
+        return np.asarray(self.measurement.mocks.amplitudes.mean(axis=0)[self._amplitudes])
+
+    @property
+    def reference(self) -> Array:
+        """These are the bandpowers of the theory for which `covariance` holds: the fiducial, or the mocks'."""
+        mocks = self.measurement.mocks
+        if mocks is not None and not mocks.gives_mean:
+            return self.mean_of_mocks
+        if mocks is not None and mocks.expected is not None:
+            return np.asarray(mocks.expected[self._amplitudes])
+        return self.fiducial
+
     def expected(self, spectra: Spectra) -> Array:
         """Return the chosen bandpowers that a theory predicts."""
         return self.cut(self.measurement.predict(spectra))
@@ -116,3 +142,11 @@ class Selection:
         """Return the factor by which the scatter of a covariance from mocks raises a fit's variances."""
         mocks = self.measurement.mocks
         return 1.0 if mocks is None else (len(mocks) - 1 + best_chi2) / (self._spare_mocks - 2)
+
+    @property
+    def mean_widening(self) -> float:
+        """This is that factor on average over the data, for a likelihood that must stay linear in them."""
+        mocks, size = self.measurement.mocks, self._amplitudes.size
+        if mocks is None:
+            return 1.0
+        return self.widening((len(mocks) - 1) * (size - 1) / (self._spare_mocks - 1))

@@ -4,182 +4,121 @@ On the full sky, a band's matrix of total spectra T (signal plus noise) with nu 
 
     ln L = -nu (tr(T^-1 estimate) + ln det T) / 2.
 
-On a cut sky the bands are coupled. One fixed linear map takes them to matrices that are uncorrelated,
-and that are the identity under the fiducial, and each is then treated as above. Estimate and theory pass
-through the same map, and ln L is linear in the estimate. Its slope therefore has a mean of zero at the true
-theory, however far that is from the fiducial, and the estimate may be negative.
+On a cut sky, the uncorrelated matrices of `cells` take the bands' place. Estimate and theory pass through the
+same fixed map, and ln L is linear in the estimate: it is a convex function of T, plus its gradient times
+(estimate - T). Its slope therefore has a mean of zero at the true theory, however far that is from the
+fiducial, and the estimate may be negative.
 
-Components that see different numbers of modes are nested: the first is counted alone in the modes that the
-second lacks, the first two in those that the third lacks, and so on.
-
-Sets of components whose cross-spectra are not used may still be correlated. The Wishart form is also
-U . (estimate - 1) - X . X / 2, with U = 1 - T^-1 and the Hamimeche-Lewis vector X, and their correlation
-goes into those two products.
+The combinations of a cell have different numbers of modes nu_k, the fewest first. Let s_k be the power of
+combination k that those before it do not explain. The convex function is then -sum nu_k (1 + ln s_k) / 2. It is
+that of maps which are zero in the modes that they lack, so cosmic variance cancels only in those that they share.
 """
 
-from collections.abc import Callable
-
 import numpy as np
-from scipy import linalg
 
 from .._core.errors import InputError, listing
 from .._core.types import Array, Spectra
 from .._qml.amplitudes import as_matrices
 from .._qml.groups import linked_sets
-from .matrix_functions import function_of
+from .cell_coupling import CellCoupling
+from .cells import BandCells
 from .selection import Selection
-
-# A band that the mask leaves with next to nothing is taken to have this many modes.
-_LEAST_MODES = 0.1
-
-
-class _LinkedSet:
-    """Decorrelates the bands of some components, given the place of each of their `entries` in a selection.
-
-    Its own vectors have axes (..., entry, band), where the entries are those of the upper triangle.
-    """
-
-    def __init__(self, selection: Selection, entries: Array) -> None:
-        measurement = selection.measurement
-        total = selection.cut(measurement.moments.totals)
-        modes = ((total / selection.cut(measurement.errors))[entries.diagonal()] ** 2).sum(axis=1)
-        # The component with the most modes comes first. Those that differ by rounding keep their order.
-        order = np.argsort(-np.round(modes / modes.max(), 6), kind="stable")
-        self._size = len(order)
-        self._upper = first, second = np.triu_indices(self._size)
-        #: The places of its entries among the chosen pairs.
-        self.places = entries[order[first], order[second]]
-        self._inverse_root = _inverse_root(selection, self._matrices(total[self.places]))
-
-        shape, is_auto = total[self.places].shape, first == second
-        rows = self._relative(selection.covariance(self.places).reshape(-1, *shape))
-        covariance = self._relative(np.moveaxis(rows, 0, -1).reshape(-1, *shape))
-        self._whitening = function_of(covariance.reshape(len(rows), -1), lambda v: v**-0.5)
-        weights = self._whitening.reshape(*shape, *shape)
-        from_autos = weights[is_auto][:, :, is_auto]
-        #: Axes (component, band).
-        self._modes = 2 * np.maximum(from_autos.sum(axis=(2, 3)), np.sqrt(_LEAST_MODES / 2)) ** 2
-        self._sigma = np.sqrt((1 + is_auto[:, None]) / self._modes[second])
-        # The map may take a possible theory a little below zero: by negative weights on auto-spectra, or
-        # by stretching a correlation. On the full sky it does neither.
-        floors = np.maximum(self._sigma * np.einsum("pbpc->pb", np.abs(weights)) - 1, 0)
-        floors[is_auto] = self._sigma[is_auto] * np.maximum(-from_autos, 0).sum(axis=(2, 3))
-        self._floors = self._matrices(floors)
-
-    def _matrices(self, vectors: Array) -> Array:
-        """Lay vectors out with axes (..., band, component, component)."""
-        return as_matrices(vectors.swapaxes(-1, -2), self._size)
-
-    def _vectors(self, matrices: Array) -> Array:
-        return matrices[..., *self._upper].swapaxes(-1, -2)
-
-    def _relative(self, vectors: Array) -> Array:
-        """Go to the frame in which the fiducial's T is the identity."""
-        inverse = self._inverse_root
-        return self._vectors(inverse @ self._matrices(vectors) @ inverse.swapaxes(1, 2))
-
-    def whitened(self, change: Array) -> Array:
-        """Take a change of all chosen bandpowers to one axis on which the set's have unit covariance."""
-        relative = self._relative(change[..., self.places, :])
-        return np.asarray(relative.reshape(*change.shape[:-2], -1) @ self._whitening)
-
-    def _excess(self, whitened: Array) -> Array:
-        """Return how far a change takes the uncorrelated matrices from the identity."""
-        return self._matrices(
-            self._sigma * whitened.reshape(*whitened.shape[:-1], *self._sigma.shape)
-        )
-
-    def log_likelihood(self, data: Array, theory: Array) -> Array:
-        """Return ln L up to a constant, for the `whitened` changes of data and theory from the fiducial."""
-        excess, residual = self._excess(theory), self._excess(data - theory)
-        out = np.zeros(data.shape[:-1])
-        for count, modes in enumerate(-np.diff(self._modes, axis=0, append=0), 1):
-            values, vectors = np.linalg.eigh(excess[:, :count, :count] + np.eye(count))
-            floor = self._floors[:, :count, :count].max(axis=(1, 2))[:, None]
-            if np.any(values <= -floor * np.maximum(values[:, -1:], 1)):
-                return out - np.inf
-            potential, slope = _potential(values, floor)
-            weights = (vectors * slope[:, None]) @ vectors.swapaxes(1, 2)
-            linear = np.einsum("...bac,bac->...b", residual[..., :count, :count], weights)
-            out += (linear + potential.sum(axis=1)) @ modes / 2
-        return out
-
-    def scaled(self, theory: Array, factor: Callable[[Array], Array]) -> Array:
-        """Return a `whitened` theory, in which each eigenvalue e of its excess is multiplied by factor(e)."""
-        least = self._floors.max(axis=(1, 2))[:, None] - 1
-        matrices = function_of(self._excess(theory), lambda e: e * factor(np.maximum(e, least)))
-        return np.ravel(self._vectors(matrices) / self._sigma)
 
 
 class CutSkyWishart:
     """Gives ln L of some chosen bandpowers when it is called with theory spectra."""
 
     def __init__(self, selection: Selection) -> None:
-        self._selection = selection
-        self._fiducial = selection.cut(selection.measurement.fiducial_bandpowers)
-        self._sets = [_LinkedSet(selection, entries) for entries in _entries(selection)]
-        self._data = self._whitened(selection.data - self._fiducial)
-        #: What correlations between the sets add to the inverse covariance of their whitened vectors.
+        self._selection, self._reference = selection, selection.reference
+        mocks = selection.measurement.mocks
+        self._places = [each[np.triu_indices(len(each))] for each in _entries(selection)]
+        self._sets = [cells_of(selection, places) for places in self._places]
         self._coupling = None
-        if len(self._sets) > 1:
-            shape = self._fiducial.shape
+        if mocks is not None:
+            change = selection.mean_of_mocks - selection.fiducial
+            for cells, places in zip(self._sets, self._places, strict=True):
+                cells.centre_on(change[places])
+                # The error of the mocks' mean stays, however little power a theory has.
+                cells.floors = np.hypot(cells.floors, np.sqrt(mocks.gives_mean / len(mocks)))
+        if mocks is not None or len(self._sets) > 1:
+            shape = self._reference.shape
             rows = np.hstack(self._whitened(selection.covariance().reshape(-1, *shape)))
-            correlation = np.hstack(self._whitened(rows.T.reshape(-1, *shape)))
-            self._coupling = linalg.inv(correlation) - np.eye(len(correlation))
-        self._offset = selection.gaussian_at(self._fiducial) - self._sum(0 * self._fiducial)
+            covariance = np.hstack(self._whitened(rows.T.reshape(-1, *shape)))
+            self._coupling = CellCoupling(self._sets, covariance * selection.mean_widening)
+        self._data = self._whitened(selection.data - self._reference)
+        at_reference = self._sum(self._whitened(0 * self._reference), np.ones(1))
+        self._offset = selection.gaussian_at(self._reference) - at_reference
 
     def _whitened(self, change: Array) -> list[Array]:
-        return [each.whitened(change) for each in self._sets]
+        both = zip(self._sets, self._places, strict=True)
+        return [cells.whitened(change[..., places, :]) for cells, places in both]
 
-    def _sum(self, change: Array) -> Array:
-        parts = list(zip(self._sets, self._data, self._whitened(change), strict=True))
-        out = np.sum([each.log_likelihood(data, theory) for each, data, theory in parts], axis=0)
-        if self._coupling is None or np.isneginf(out).any():
-            return np.asarray(out)
-        x, u = (
-            np.concatenate([each.scaled(theory, factor) for each, _, theory in parts])
-            for factor in (_hamimeche_lewis, lambda excess: 1 / (1 + excess))
-        )
-        data = np.concatenate(self._data, axis=-1)
-        return np.asarray(out + data @ (self._coupling @ u) - x @ self._coupling @ x / 2)
+    def _sum(self, theories: list[Array], eigenvalues: Array) -> Array:
+        out = np.asarray(sum(map(_wishart, self._sets, self._data, theories)))
+        if self._coupling is None:
+            return out
+        rest = self._coupling(np.concatenate(self._data, axis=-1), theories, eigenvalues)
+        return np.asarray(self._coupling.weight * out + rest)
 
     def __call__(self, spectra: Spectra) -> Array:
-        return np.asarray(
-            self._sum(self._selection.expected(spectra) - self._fiducial) + self._offset
-        )
+        theories = self._whitened(self._selection.expected(spectra) - self._reference)
+        cells = map(BandCells.of, self._sets, theories)
+        eigenvalues = np.concatenate([np.linalg.eigvalsh(each).ravel() for each in cells])
+        if eigenvalues.min() <= 0 and not self._is_possible(spectra):
+            return np.asarray(self._offset - np.inf)
+        return np.asarray(self._sum(theories, eigenvalues) + self._offset)
+
+    def _is_possible(self, spectra: Spectra) -> bool:
+        """Say whether spectra are a covariance even without the noise."""
+        measurement = self._selection.measurement
+        matrices = as_matrices(measurement.laid_out(spectra).T, len(measurement.components))
+        sigma = np.sqrt(np.abs(np.einsum("laa->la", matrices))) + 1e-150
+        return bool(np.linalg.eigvalsh(matrices / sigma[:, None] / sigma[..., None]).min() > -1e-6)
 
 
-def _potential(x: Array, floor: Array) -> tuple[Array, Array]:
-    """Return f and f' for f'' = (1 + floor^2) / (x^2 + floor^2). With no floor, f is -1 - ln x.
+def cells_of(selection: Selection, places: Array) -> BandCells:
+    """Return the cells of the chosen pairs at some `places`, which make up an upper triangle."""
+    total = selection.cut(selection.measurement.moments.totals)
+    return BandCells(
+        selection.fiducial[places], total[places], selection.gaussian_covariance(places)
+    )
+
+
+def _wishart(cells: BandCells, data: Array, theory: Array) -> Array:
+    """Return ln L up to a constant, for the whitened changes of data and theory."""
+    potential, gradient = _chain_potential(cells.of(theory), cells.modes, cells.floors)
+    return np.asarray(potential + (data - theory) @ cells.whitened_slope(gradient))
+
+
+def _chain_potential(total: Array, modes: Array, floors: Array) -> tuple[Array, Array]:
+    """Return the sum of nu_k f(s_k) / 2 over bands and combinations, and its gradient by each band's T.
+
+    Gaussian elimination gives each s_k, and the way back through it gives the gradient.
+    """
+    rest, steps, out = total, [], 0.0
+    for nu, floor in zip(modes.T, floors.T, strict=True):
+        pivot, column = rest[:, 0, 0], rest[:, 1:, 0]
+        value, slope, curvature = _potential(pivot, floor)
+        # This is 1 / pivot, kept finite as f is.
+        inverse, inverse_slope = np.array([slope, curvature]) / _potential(1.0, floor)[1]
+        rest = rest[:, 1:, 1:] - inverse[:, None, None] * column[:, :, None] * column[:, None]
+        out += nu @ value / 2
+        steps.append((nu * slope / 2, column, inverse, inverse_slope))
+    gradient = np.zeros(total.shape)
+    for k, (own, column, inverse, inverse_slope) in reversed(list(enumerate(steps))):
+        pulled = np.einsum("bij,bj->bi", gradient[:, k + 1 :, k + 1 :], column)
+        gradient[:, k, k] = own - inverse_slope * np.sum(pulled * column, axis=1)
+        gradient[:, k, k + 1 :] = gradient[:, k + 1 :, k] = -inverse[:, None] * pulled
+    return np.asarray(out), gradient
+
+
+def _potential(x: Array | float, floor: Array) -> tuple[Array, Array, Array]:
+    """Return f, f' and f'' = (1 + floor^2) / (x^2 + floor^2). With no floor, f is -1 - ln x.
 
     The variance of an estimate is so taken to go as the square of its mean x, but never to vanish.
     """
-    floor = np.maximum(floor, 1e-12)
-    slope = -np.arctan2(floor, x) / floor
-    return (1 + floor**2) * (x * slope - np.log(np.hypot(x, floor))), (1 + floor**2) * slope
-
-
-def _hamimeche_lewis(excess: Array) -> Array:
-    """Return |g(x) / excess| at x = 1 / (1 + excess), where g(x)^2 = 2 (x - ln x - 1)."""
-    small = np.abs(excess) < 1e-4
-    safe = np.where(small, 1, excess)
-    exact = np.sqrt(2 * (np.log1p(safe) - safe / (1 + safe))) / np.abs(safe)
-    return np.asarray(np.where(small, 1 - 2 * excess / 3 + 19 * excess**2 / 36, exact))
-
-
-def _inverse_root(selection: Selection, totals: Array) -> Array:
-    """Return the inverse of the Cholesky factor of each band's matrix."""
-    roots = []
-    for band, matrix in zip(selection.bands, totals, strict=True):
-        try:
-            roots.append(np.linalg.cholesky(matrix))
-        except np.linalg.LinAlgError:
-            raise InputError(
-                "the fiducial's signal plus noise is no covariance in the band from ell "
-                f"{selection.measurement.bins.edges[band]}: leave it out with lmin or lmax, or use "
-                "wider bands"
-            ) from None
-    return np.linalg.inv(roots)
+    slope, size, scale = -np.arctan2(floor, x) / floor, np.hypot(x, floor), 1 + floor**2
+    return scale * (x * slope - np.log(size)), scale * slope, scale / size**2
 
 
 def _entries(selection: Selection) -> list[Array]:

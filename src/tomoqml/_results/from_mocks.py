@@ -33,10 +33,9 @@ def with_mocks(
         raise InputError("the mocks are all the same: give independent realisations")
     if spectra is None:
         return replace(measurement, mocks=mocks)
-    offset = mocks.amplitudes.mean(axis=0) - measurement.moments.predict(
-        measurement.laid_out(spectra)
-    )
-    return replace(measurement, amplitudes=measurement.amplitudes - offset, mocks=mocks)
+    expected = measurement.moments.predict(measurement.laid_out(spectra))
+    amplitudes = measurement.amplitudes - (mocks.amplitudes.mean(axis=0) - expected)
+    return replace(measurement, amplitudes=amplitudes, mocks=replace(mocks, expected=expected))
 
 
 def _order(measurement: Measurement, other: Measurement) -> Array:

@@ -270,7 +270,7 @@ class Measurement:
             q = self.moments.fisher.times(amplitudes) + self.moments.bias
             return moments.estimate(rebinning.vectors(q))
 
-        mocks = self.mocks and replace(self.mocks, amplitudes=merged(self.mocks.amplitudes))
+        mocks = self.mocks and self.mocks.through(merged)
         return replace(
             self, bins=bins, moments=moments, amplitudes=merged(self.amplitudes), mocks=mocks
         )

@@ -1,5 +1,6 @@
 """The covariance of bandpowers, and perhaps their mean, as the user's mocks give them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -20,9 +21,16 @@ class Mocks:
     amplitudes: Array
     #: Whether their mean was used to correct the estimates, which adds its own error to those.
     gives_mean: bool
+    #: If so, the amplitudes that their true spectra predict. Files from before version 5 do not hold them.
+    expected: Array | None = None
 
     def __len__(self) -> int:
         return len(self.amplitudes)
+
+    def through(self, change: Callable[[Array], Array]) -> "Mocks":
+        """Return the mocks after a `change` that the estimates undergo too."""
+        expected = None if self.expected is None else change(self.expected)
+        return Mocks(change(self.amplitudes), self.gives_mean, expected)
 
     @cached_property
     def _deviations(self) -> Array:

@@ -31,6 +31,8 @@ def write_result(measurement: Measurement, path: FilePath) -> None:
         if (mocks := measurement.mocks) is not None:
             hdf5.write_array(file, "mocks/amplitudes", mocks.amplitudes)
             file["mocks/gives_mean"] = mocks.gives_mean
+            if mocks.expected is not None:
+                file["mocks/expected"] = mocks.expected
         file["ell"], file["chi2"], file["dof"] = (
             measurement.bins.ell,
             measurement.chi2,
@@ -60,7 +62,9 @@ def read_result(file: Any) -> Measurement:
     }
     mocks = None
     if "mocks" in file:
-        mocks = Mocks(file["mocks/amplitudes"][()], bool(file["mocks/gives_mean"][()]))
+        group = file["mocks"]
+        expected = group["expected"][()] if "expected" in group else None
+        mocks = Mocks(group["amplitudes"][()], bool(group["gives_mean"][()]), expected)
     return Measurement(
         fields,
         *read_bands(file),
