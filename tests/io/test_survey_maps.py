@@ -122,8 +122,13 @@ def test_a_rotated_map_keeps_its_values_and_nearly_their_places(tmp_path):
         matching.Matching(Rotation("Galactic", "ecliptic"), 32).damping(8), rel=0.3
     )
     np.testing.assert_array_equal(tq.read_map(path, rotate_to="galactic"), maps[0])
-    with pytest.warns(tq.AnalysisWarning, match="with spin=2"):
+    with pytest.raises(tq.InputError, match="with spin=2, or give spin=0"):
         tq.read_map(path, [1, 2], rotate_to="ecliptic")
+    with pytest.warns(tq.AnalysisWarning, match="are averaged as scalars"):
+        tq.read_map(path, [1, 2], nside=8)
+    np.testing.assert_array_equal(tq.read_map(path, 1, nside=32, rotate_to="galactic"), maps[1])
+    as_scalar = tq.read_map(path, 1, spin=0, rotate_to="ecliptic")
+    np.testing.assert_array_equal(np.sort(as_scalar), np.sort(maps[1]))
 
 
 def test_rotated_variances_are_those_of_rotated_noise():

@@ -153,3 +153,13 @@ def test_what_a_job_leaves_open_is_asked_for(folder):
     write(folder / "sigma.fits", VARIANCE[0], column_names=["SIGMA"])
     with pytest.warns(tq.AnalysisWarning, match="is read as a variance"):
         job(folder, shear + 'pixel_noise = "sigma.fits"')
+
+
+def test_blanks_are_blamed_on_the_file_that_has_them(folder, caplog):
+    place = np.arange(192)
+    write(folder / "part.fits", np.where(place < 50, np.nan, 1.0))
+    write(folder / "variance.fits", np.where(place < 57, np.nan, 1.0))
+    (field,) = job(folder, 'map = "part.fits"\npixel_noise = "variance.fits"').fields
+    assert field.mask.sum() == 192 - 57
+    assert "dropped 7 pixels that have data, but are blank in its noise" in caplog.text
+    assert "inside the mask" not in caplog.text

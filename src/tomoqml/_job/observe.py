@@ -253,16 +253,21 @@ def _leave_out_blanks(
     selection: SelectionFunction, maps: Sequence[Array | None], noise: list[Noise]
 ) -> None:
     """Leave out the pixels in which other maps of a field are blank, and say how many are lost."""
-    dropped = selection.blanks
+    of_others = 0
     for each in [*maps, *(values for _, values in noise_as_arrays(summed(noise)))]:
         if each is not None and each.ndim:
-            dropped += selection.leave_out(
+            of_others += selection.leave_out(
                 resampled(_is_finite(each), selection.fine, "a map") == 1
             )
-    if dropped:
-        log.warning(
-            f"field {selection.name!r}: dropped {dropped} pixels that are blank inside the mask"
-        )
+    causes = {
+        "are blank inside the mask": selection.blanks,
+        "have data, but are blank in its noise, templates, squares or randoms": of_others,
+    }
+    for cause, count in causes.items():
+        if count:
+            log.warning(
+                f"field {selection.name!r}: dropped {count} pixels that {cause} (at nside {selection.fine})"
+            )
 
 
 def _least_coverage(selection: SelectionFunction, stated: float | None, is_whole: bool) -> float:

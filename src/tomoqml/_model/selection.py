@@ -42,12 +42,12 @@ class SelectionFunction:
             if covered.dtype != bool:
                 self._covered = covered.__getitem__
         within_mask = self._area(self.observed)
-        #: How many pixels inside the mask have no data.
-        self.blanks = self.leave_out(resampled(has_data, fine, "the map"))
+        has_mask = mask is not None or completeness is not None
+        blanks = self.leave_out(resampled(has_data, fine, "the map"))
+        #: How many pixels inside the mask have no data. With no mask, the blanks are the mask.
+        self.blanks = blanks if has_mask else 0
         #: The fraction of the sky that was observed. With no mask, blank pixels do not count.
-        self.sky = (
-            self._area(self.observed) if mask is None and completeness is None else within_mask
-        )
+        self.sky = within_mask if has_mask else self._area(self.observed)
 
     def _area(self, observed: Array) -> float:
         covered = observed if self._covered is None else self._covered(observed)

@@ -173,7 +173,7 @@ def _check_axis(part: Part, column: Column, axis: int, stated: int) -> None:
         npix = column.shape[axis]
         warn(
             f"either axis of the shape {column.shape} in {part.header.path} could be the pixels, "
-            f"and it is read as maps of {npix}: to be sure, save one map to a file, or state "
+            f"and it is read as maps of {npix} pixels: to be sure, save one map to a file, or state "
             "nside in a FITS header or an .npz file"
         )
 

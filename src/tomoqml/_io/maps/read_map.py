@@ -25,7 +25,7 @@ def read_map(
     nest: bool | None = None,
     nside: int | None = None,
     fill: float | None = None,
-    spin: int = 0,
+    spin: int | None = None,
     frame: str | None = None,
     rotate_to: str | None = None,
 ) -> Array:
@@ -44,7 +44,8 @@ def read_map(
             3 nside - 1; by default at the first power of two that reaches half of its last ell.
         fill: The value of blank pixels, before any mean is taken. Give 0 for a completeness.
         spin: 2 says that the two columns are Q and U, or for a_lm E and B. It matters for `nside`
-            and for `rotate_to`.
+            and for `rotate_to`. By default they are scalars, but columns that are named as Q or U are
+            rotated only if you say which they are.
         frame: That of the file, if it does not state it.
         rotate_to: The frame of the result, such as `"galactic"`, `"equatorial"` or `"ecliptic"`. Each
             pixel moves whole, to within about one pixel of its true place, so masks and noise stay
@@ -71,27 +72,26 @@ def read_map(
         raise InputError(f"fill must be a number, not {fill!r}")
     with open_maps(path) as file:
         chosen = file.find(column)
-        if spin not in (0, 2) or (spin and len(chosen) != 2):
+        if spin not in (None, 0, 2) or (spin and len(chosen) != 2):
             raise InputError("spin must be 0, or 2 with two columns, as in column=[1, 2]")
-        is_changed = nside is not None or rotate_to is not None
-        if (
-            is_changed
-            and not spin
-            and any({"Q", "U"} & set(each.stokes.letters) for each in chosen)
-        ):
-            warn(
-                f"columns of {path} are named as Q or U, but are resampled as scalars: read Q and U "
-                "together, with spin=2"
-            )
         stack = file.read(chosen, nest, ("Q", "U") if spin else None, None, Resolution(nside, fill))
     if nest is not None and any(header.nested == (not nest) for header in stack.headers):
         warn(
             f"{path} states its ordering, so nest={nest} is ignored; the map returned is always RING"
         )
-    values = stack.values
+    values, rotation = stack.values, None
     if frame is not None or rotate_to is not None:
         rotation = rotation_to(path, frame_of(path, stack.headers[0].frame, frame), rotate_to)
-        values = rotated(values, rotation, spin, path)
+    # healpy gives these names to any two or three maps, so they do not decide.
+    if spin is None and any({"Q", "U"} & set(each.stokes.letters) for each in chosen):
+        advice = "read Q and U together, with spin=2, or give spin=0 if they are scalars"
         if rotation is not None:
-            remember(values, Matching(rotation, nside_of(values.shape[-1], str(path))))
+            raise InputError(
+                f"columns of {path} are named as Q or U, which turn with the axes in a rotation: {advice}"
+            )
+        if values.shape[-1] < chosen[0].npix:
+            warn(f"columns of {path} are named as Q or U, but are averaged as scalars: {advice}")
+    if rotation is not None:
+        values = rotated(values, rotation, spin or 0, path)
+        remember(values, Matching(rotation, nside_of(values.shape[-1], str(path))))
     return values[0] if isinstance(column, int | np.integer | str) else values
