@@ -10,6 +10,8 @@
     integrand    that covariance as an integral over the flat sky
     flat_sky     the Fourier transforms of pixel shapes, which it integrates
     wave_loops   the compiled loops of those transforms
+    fidelity     how much finer than the quickest a job takes these approximations
+    true_grid    the response with none of them, to check against
     costs        what all that takes, for the planner
 
 The manual's page on the method explains why the spectrum is split, and how accurate that is.

@@ -54,11 +54,14 @@ def levels_of(a: AveragedField, b: AveragedField, basis: TailBasis) -> list[Leve
         width, top, edge = basis.widths[first], float(basis.ends[stop - 1]) + 1, sharpest / 2
         if top > basis.lmax:
             width, top = min(width, sharpest), top + 3.5 * edge
-        reach = (_POLARISED_RANGE if is_polarised else _RANGE) / width
-        # In a square of twice this side, the periodic images of a linked pixel are not linked.
-        reach += 1.5 * math.hypot(a.means.stray, b.means.stray)
-        grid = WaveGrid(2 * float(np.hypot(reach, _LARGEST_RADIUS * sizes)), top)
-        out.append(
-            Level(slice(first, stop), float(np.hypot(reach, _TYPICAL_RADIUS * sizes)), grid, edge)
-        )
+        stray = math.hypot(a.means.stray, b.means.stray)
+        if basis.is_precise:
+            distance = half_side = _POLARISED_RANGE / width + _LARGEST_RADIUS * sizes + 3 * stray
+        else:
+            reach = (_POLARISED_RANGE if is_polarised else _RANGE) / width + 1.5 * stray
+            distance = np.hypot(reach, _TYPICAL_RADIUS * sizes)
+            half_side = np.hypot(reach, _LARGEST_RADIUS * sizes)
+        # In a square of this size, the periodic images of a linked pixel are not linked.
+        grid = WaveGrid(2 * float(half_side), top)
+        out.append(Level(slice(first, stop), float(distance), grid, edge))
     return out

@@ -39,6 +39,7 @@ class MeanRings(Rings):
         order: The number of latitudes in each ring.
         rules: Returns the rule of each ring. It is called only once a transform needs them.
         means: What the rules were made from. It stays in the process that made them.
+        is_precise: Whether the transform with no tables takes more points, for more digits.
     """
 
     def __init__(
@@ -50,10 +51,17 @@ class MeanRings(Rings):
         order: int,
         rules: Callable[[], list[RingRule]],
         means: Means | None = None,
+        is_precise: bool = False,
     ) -> None:
         super().__init__(nside, pixels, spin, lmax)
         self.depth, self.means = order * self.ncomp, means
-        self._order, self._rules = order, rules
+        self._order, self._rules, self._is_precise = order, rules, is_precise
+
+    @property
+    def is_exact(self) -> bool:
+        """This says whether every ring of the fine map is a node."""
+        assert self.means is not None
+        return self._order == self.means.rings_across
 
     @property
     def distinct_nodes(self) -> int:
@@ -62,12 +70,12 @@ class MeanRings(Rings):
 
     def _twin(self) -> "MeanRings":
         where = self.nside, self.pixels, self.spin, self.lmax
-        return MeanRings(*where, self._order, self._rules, self.means)
+        return MeanRings(*where, self._order, self._rules, self.means, self._is_precise)
 
     @cached_property
     def _packed(self) -> bytes:
         where = self.nside, self.pixels, self.spin, self.lmax
-        return pickle.dumps((*where, self._order, self._rules()))
+        return pickle.dumps((*where, self._order, self._rules(), self._is_precise))
 
     def __reduce__(self) -> tuple[Callable[..., Rings], tuple[Any, ...]]:
         """Travel as the rules alone, with neither the tables nor the subpixels."""
@@ -77,7 +85,7 @@ class MeanRings(Rings):
 
     def identity(self) -> tuple[Any, ...]:
         """Return all that defines this response."""
-        return *super().identity(), self._order, self.means and self.means.digest
+        return *super().identity(), self._order, self._is_precise, self.means and self.means.digest
 
     def sites(self) -> Sites:
         """Return where the observed parts of the pixels lie."""
@@ -85,7 +93,9 @@ class MeanRings(Rings):
         return sites_at(self.means.centroids.T, directions(self.nside, self.pixels).T)
 
     def _make_grid(self) -> RingGrid:
-        return mean_grid(self.nside, self.pixels, self.spin, self.lmax, self._rules())
+        return mean_grid(
+            self.nside, self.pixels, self.spin, self.lmax, self._rules(), self._is_precise
+        )
 
     def truncated(self, lmax: int) -> Rings:
         """Return the bare harmonics up to a low `lmax`, from more nodes than the transforms use.
@@ -130,16 +140,19 @@ class MeanRings(Rings):
         return beam * self.truncated(ell).harmonics(ell, component)
 
 
-def mean_rings(means: Means, spin: int, lmax: int) -> MeanRings:
-    """Return the response of some means, with as many nodes as its last multipole needs."""
+def mean_rings(means: Means, spin: int, lmax: int, more_nodes: int = 0) -> MeanRings:
+    """Return the response of some means, with the nodes that its last multipole needs, or more."""
     order = math.ceil(0.5 + 0.5 * max(lmax / means.nside, 5))
     # Over latitudes that scatter normally, a wave's power by polynomial degree follows Poisson's law.
     phase = lmax * means.stray / math.sqrt(2)
-    return _of_order(means, spin, lmax, order + round(phase**2 + 3.5 * phase))
+    order += round(phase**2 + 3.5 * phase)
+    return _of_order(means, spin, lmax, order + more_nodes, more_nodes > 0)
 
 
-def _of_order(means: Means, spin: int, lmax: int, order: int) -> MeanRings:
-    order = min(order, 2 * (means.fine // means.nside) - 1)  # the fine rings within a large one
+def _of_order(
+    means: Means, spin: int, lmax: int, order: int, is_precise: bool = False
+) -> MeanRings:
+    order = min(order, means.rings_across)
 
     def rules() -> list[RingRule]:
         known = _known_rules.setdefault(means, {})
@@ -147,13 +160,13 @@ def _of_order(means: Means, spin: int, lmax: int, order: int) -> MeanRings:
             known[spin, lmax, order] = ring_rules(means, spin, lmax, order)
         return known[spin, lmax, order]
 
-    return MeanRings(means.nside, means.pixels, spin, lmax, order, rules, means)
+    return MeanRings(means.nside, means.pixels, spin, lmax, order, rules, means, is_precise)
 
 
 @lru_cache(maxsize=64)
 def _restore(packed: bytes, beam: bytes | None, dtype: str) -> Rings:
     if beam is None and dtype == "float64":
-        nside, pixels, spin, lmax, order, rules = pickle.loads(packed)
-        return MeanRings(nside, pixels, spin, lmax, order, lambda: rules)
+        nside, pixels, spin, lmax, order, rules, is_precise = pickle.loads(packed)
+        return MeanRings(nside, pixels, spin, lmax, order, lambda: rules, None, is_precise)
     rings = _restore(packed, None, "float64")
     return (rings if beam is None else rings.through_beam(np.frombuffer(beam))).factored(dtype)

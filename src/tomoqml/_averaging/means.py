@@ -131,6 +131,15 @@ class Means:
         """These are the means of the subpixels' unit vectors, with axes (xyz, large pixel)."""
         return self.mean(partial(healpix.directions, self.fine))
 
+    @cached_property
+    def rings_across(self) -> int:
+        """This is the most rings of the fine map that one ring of large pixels takes values from."""
+        if not self.stray:
+            return 2 * (self.fine // self.nside) - 1
+        firsts = self.starts[np.unique(self.centres[0], return_index=True)[1]]
+        rings = np.split(self.subpixels, firsts[1:])
+        return max(np.unique(healpix.angles(self.fine, each)[0]).size for each in rings)
+
     def fine_mask(self) -> Array:
         """Return a new boolean map that is true at the subpixels."""
         mask = np.zeros(12 * self.fine**2, bool)

@@ -56,6 +56,8 @@ class TailBasis:
 
     scale: int
     lmax: int
+    #: Whether the bumps link all pixels that come within their range, and not just the typical ones.
+    is_precise: bool = False
 
     def _stretched(self, ell: Array | float) -> Array:
         """Return the coordinate in which every bump has unit width."""

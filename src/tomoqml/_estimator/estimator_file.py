@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._averaging.fidelity import Fidelity
 from .._averaging.means import Means
 from .._core.types import Array, FilePath, Pair, Spectra
 from .._io.saving import hdf5
@@ -58,6 +59,7 @@ def write_estimator(setup: Setup, solver: Built, bins: Bins, path: FilePath) -> 
             "weights": chosen,
             "basis": [[store.put(factor) for factor in band] for band in basis],
             "last_band": setup.last_band,
+            "fidelity": survey.fidelity._asdict(),
             "quality": solver.quality._asdict(),
         } | {name: getattr(options, name) for name in _PLAIN_OPTIONS}
         moments = solver.moments
@@ -100,7 +102,8 @@ def read_estimator(file: Any, path: Path) -> tuple[Setup, Built, Bins]:
     options = Options(pairs=pairs, weights=weights, basis=basis, **plain)
     fiducial = store.get_spectra(described["fiducial"])
     mixing, last_band = file["mixing"][()], described.get("last_band")
-    setup = Setup(fields, fiducial, bins, options, mixing, last_band, above)
+    fidelity = Fidelity(**described.get("fidelity", {}))
+    setup = Setup(fields, fiducial, bins, options, mixing, last_band, above, fidelity)
 
     moments, quality = read_moments(file, setup.survey.components), Quality(**described["quality"])
     quality = quality._replace(scatter=quality.scatter and Scatter(*quality.scatter))

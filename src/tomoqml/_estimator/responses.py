@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._averaging.fidelity import Fidelity
 from .._averaging.levels import AveragedField
 from .._averaging.mean_rings import mean_rings
 from .._averaging.means import Means
@@ -53,12 +54,17 @@ def beams_of(fields: Sequence[Field], limits: Sequence[int]) -> Array:
 
 
 def sky_of(
-    fields: Sequence[Field], limits: Sequence[int], last_band: int, is_tabulated: bool | None
+    fields: Sequence[Field],
+    limits: Sequence[int],
+    last_band: int,
+    is_tabulated: bool | None,
+    fidelity: Fidelity,
 ) -> Sky:
     """Return the responses of some fields, given the last multipole of each and of the bands."""
     beams, sides = beams_of(fields, limits), _sides(fields)
     top, tails = beams.shape[1] - 1, None
     scale = scale_for(max((side.means.nside for side in sides if side), default=0), last_band)
+    scale *= 2**fidelity.doublings
     # A field that is not averaged has no tail, so the transforms hold all of its signal.
     plain = [limit for side, limit in zip(sides, limits, strict=True) if side is None]
     reach = min(top, max([last_harmonic(scale), *plain]))
@@ -67,9 +73,9 @@ def sky_of(
             least = _LEAST_BEAM * np.abs(beam).max()
             beam[: reach + 1][np.abs(beam[: reach + 1]) < least] = least
         ncomps = [len(field.components) for field in fields]
-        tails = Tails(sides, beams, limits, ncomps, scale, reach)
+        tails = Tails(sides, beams, limits, ncomps, scale, reach, fidelity.doublings > 0)
 
-    bare = _bare_rings(fields, sides, reach)
+    bare = _bare_rings(fields, sides, reach, fidelity.nodes)
     if is_tabulated is None:
         is_tabulated = sum(rings.table_bytes for rings in set(bare)) <= _MOST_TABLE_BYTES
     shared = {rings: rings if is_tabulated else Untabulated(rings) for rings in bare}
@@ -80,7 +86,7 @@ def sky_of(
 
 
 def _bare_rings(
-    fields: Sequence[Field], sides: list[AveragedField | None], lmax: int
+    fields: Sequence[Field], sides: list[AveragedField | None], lmax: int, more_nodes: int
 ) -> list[Rings]:
     """Return each field's harmonics with no beam. Fields on the same pixels get the same object."""
     known: dict[object, Rings] = {}
@@ -91,7 +97,7 @@ def _bare_rings(
             known[key] = (
                 Rings(field.nside, np.flatnonzero(field.mask), field.spin, lmax)
                 if side is None
-                else mean_rings(side.means, side.spin, lmax)
+                else mean_rings(side.means, side.spin, lmax, more_nodes)
             )
         out.append(known[key])
     return out

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._averaging.fidelity import QUICKEST, Fidelity
 from .._core.checks import one_of, real_array, whole_number
 from .._core.errors import InputError
 from .._core.types import Array, Spectra
@@ -86,8 +87,8 @@ def _checked_accuracy(accuracy: Any) -> float:
 class Setup:
     """Checks what is to be estimated, and holds it both by name and as a `Problem`.
 
-    A saved estimator passes the `mixing`, the `last_band` and the guards `above` the bands that its
-    weights and moments were made for.
+    A saved estimator passes the `mixing`, the `last_band`, the guards `above` the bands and the
+    `fidelity` of averaged fields that its weights and moments were made for.
     """
 
     def __init__(
@@ -99,6 +100,7 @@ class Setup:
         mixing: Array | None = None,
         last_band: int | None = None,
         above: AboveBands | None = None,
+        fidelity: Fidelity = QUICKEST,
     ) -> None:
         self.bins = check_bins(bins)
         below = first_kept(options, bins, fields, fiducial)
@@ -115,6 +117,7 @@ class Setup:
             below,
             self.last_band,
             is_tabulated=not options.is_iterative,
+            fidelity=fidelity,
         )
         self.groups = cross_groups(survey, options.cross_only)
         pairs = estimated_pairs(survey, options.pairs, self.groups)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._averaging.fidelity import QUICKEST, Fidelity
 from .._core.checks import whole_number
 from .._core.errors import InputError
 from .._core.types import Array, Spectra
@@ -36,18 +37,21 @@ class Survey:
         below: int = 0,
         last_band: int = 0,
         is_tabulated: bool | None = None,
+        fidelity: Fidelity = QUICKEST,
     ) -> None:
         self.fields = with_shared_randoms(check_fields(fields))
         self.footprints = [footprint_of(field) for field in self.fields]
         self.names = [field.name for field in self.fields]
         self.components = [name for field in self.fields for name in field.components]
         self.tables = tables_of(spectra, self.components, what)
-        self.below = below
+        self.below, self.fidelity = below, fidelity
         if lmax is not None:
             lmax = whole_number(lmax, "lmax", least=0, most=highest_lmax(self.fields))
         #: By field: the last multipole of its signal, and what sets it.
         self.limits = [self._limit(field, lmax, what) for field in self.fields]
-        self.sky = sky_of(self.fields, [limit for limit, _ in self.limits], last_band, is_tabulated)
+        self.sky = sky_of(
+            self.fields, [limit for limit, _ in self.limits], last_band, is_tabulated, fidelity
+        )
         top = self.sky.lmax
         #: Axes (component, ell): where a spectrum has any effect.
         self.used = np.array(

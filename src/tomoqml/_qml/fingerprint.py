@@ -35,6 +35,8 @@ def fingerprint(problem: Problem, *others: Array) -> str:
     )
     for response in problem.sky.responses:
         add(*response.identity())
+    if problem.sky.tails is not None:
+        add(problem.sky.tails.scale, problem.sky.tails.is_precise)
     for covariance in filter(None, (problem.truth, problem.weighting, *problem.derivatives.extras)):
         local = covariance.local.sorted_indices()
         add(covariance.cl, local.data, local.indices, local.indptr)

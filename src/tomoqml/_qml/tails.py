@@ -22,6 +22,9 @@ from .._averaging.near_pairs import Request, bump_covariances, prepare
 from .._averaging.tail_basis import TailBasis
 from .._core.types import Array
 
+# A bump has ended where it is below this share of its peak.
+_NEGLIGIBLE = 1e-7
+
 
 @dataclass(frozen=True)
 class TailWindows:
@@ -92,11 +95,15 @@ class Tails:
         ncomps: Sequence[int],
         scale: int,
         last_harmonic: int,
+        is_precise: bool,
     ) -> None:
         self.sides, self.last_harmonic, self.lmax = list(sides), last_harmonic, beams.shape[1] - 1
         self._beams, self._limits = beams, np.array(limits)
         self._field_of_component = np.repeat(np.arange(len(sides)), ncomps)
-        self._bases = {end: TailBasis(scale, end) for end in set(limits) if end > last_harmonic}
+        self._bases = {
+            end: TailBasis(scale, end, is_precise) for end in set(limits) if end > last_harmonic
+        }
+        self.is_precise = is_precise
         self.scale, self.nbump = scale, max(map(len, self._bases.values()))
 
     def basis(self, a: int, b: int) -> TailBasis | None:
@@ -131,8 +138,14 @@ class Tails:
 
     def split(self, a: int, b: int, cl: Array) -> tuple[Array, sparse.csr_array | None]:
         """Return the rest of the spectra (component of a, of b, ell), and the covariance of their bumps."""
+        if cl[..., self.last_harmonic + 1 :].any():
+            return self.fitted(a, b, cl)
+        return cl[..., : self.last_harmonic + 1], None
+
+    def fitted(self, a: int, b: int, cl: Array) -> tuple[Array, sparse.csr_array | None]:
+        """Do the same as the windows do, which take bumps even from spectra that the rings could hold."""
         basis, rest = self.basis(a, b), cl[..., : self.last_harmonic + 1]
-        if basis is None or not cl[..., self.last_harmonic + 1 :].any():
+        if basis is None:
             return rest, None
         amplitudes, matrices = cl[..., : basis.lmax + 1] @ basis.fit.T, self.covariances(a, b)
         total = sparse.csr_array(matrices[0].shape)
@@ -142,6 +155,15 @@ class Tails:
             of_e = _e_to_b(of_e.shape[0]) @ of_e if i else of_e
             total += of_e @ _e_to_b(of_e.shape[1]).T if j else of_e
         return rest - amplitudes @ basis.bumps[:, : rest.shape[2]], total
+
+    def without_bumps_past(self, a: int, b: int, cl: Array, last: int) -> Array:
+        """Return a copy of some spectra, less those of their bumps that reach past multipole `last`."""
+        basis, out = self.basis(a, b), cl.copy()
+        if basis is not None:
+            is_past = basis.bumps[:, last + 1 :].max(axis=1, initial=0) > _NEGLIGIBLE
+            fitted = out[..., : basis.lmax + 1]
+            fitted -= fitted @ basis.fit[is_past].T @ basis.bumps[is_past]
+        return out
 
     @cached_property
     def windows(self) -> TailWindows:
