@@ -99,11 +99,11 @@ def error_ratios(qml, covariance):
     The covariance of q is tr(P_A X P_B X) / 2 with X = M C M. Here C is the truth, and M and the
     harmonics are those that the estimator applies to maps.
     """
-    solver = qml._solver
-    problem, bins = solver.problem, qml.bins
+    solver = getattr(qml._solver, "inner", qml._solver)  # with any buffer bands below the first
+    problem, bins = solver.problem, solver.problem.bands
     sky, mixing = problem.sky, problem.mixing_of_values
     half = mixing.T @ solver.weigh(mixing @ np.linalg.cholesky(covariance))
-    alm = sky.analyse(half, bins.lmax) * np.sqrt(bins.shape[: bins.lmax + 1])[:, None, None]
+    alm = sky.analyse(half, bins.ell.stop - 1) * np.sqrt(bins.shape[: bins.ell.stop])[:, None, None]
     rows = [
         np.concatenate([alm[:, ell, : 2 * ell + 2] for ell in range(lo, hi)], axis=1)
         for lo, hi in pairwise(bins.edges)
@@ -117,4 +117,4 @@ def error_ratios(qml, covariance):
         of_q[:, i, :, j] = factors * (t[a, b, c, d] + t[a, d, c, b])
     inverse = solver.moments.solve(np.eye(len(problem.index)))
     scatter = np.sqrt(np.diag(inverse @ of_q.reshape(inverse.shape) @ inverse))
-    return (scatter / solver.moments.errors).reshape(len(b), -1)
+    return (scatter / solver.moments.errors).reshape(len(b), -1)[:, problem.nbuffer :]

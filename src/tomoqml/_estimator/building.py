@@ -1,19 +1,21 @@
 """From a user's arguments to a solver that is built, or to the plan of one."""
 
 from collections.abc import Sequence
-from functools import partial
 
+from .._averaging.fidelity import QUICKEST, Fidelity
 from .._core.types import Spectra
 from .._model.bins import Bins
 from .._model.field import Field, check_fields, footprint_of
 from .._qml.bands import Bands
-from .._runtime.progress import reporter
+from .._qml.model_error import bandpower_biases
+from .._runtime.progress import Report, reporter
 from .._runtime.site import Site
 from .._runtime.threads import serial_blas
 from .._solvers.buffered import Buffered
 from .._solvers.plan import Plan
 from .._solvers.protocol import Built
 from .diagnostics import explained
+from .fidelity_ladder import FidelityLadder
 from .noise_stacks import joint_stacks, with_stacks
 from .options import Options
 from .setup import Setup, setup_bytes
@@ -24,19 +26,36 @@ def build(
     fields: Sequence[Field], fiducial: Spectra, bins: Bins, options: Options
 ) -> tuple[Setup, Built]:
     """Check a job, and do its costly work."""
-    site = options.site()
-    with (
-        serial_blas(),
-        pointing_to_iterative(options, partial(price, fields, fiducial, bins, site=site)),
-    ):
-        setup = _setup(fields, fiducial, bins, options, site)
-        with (
-            reporter(options.progress) as report,
-            explained(setup.survey.fields, options.precision),
-        ):
-            joint_stacks(setup.survey)  # this checks them before the work
-            solver = options.solver_class.build(setup.problem, site, report)
-            return setup, in_bands(with_stacks(setup, solver), bins)
+    site, ladder = options.site(), FidelityLadder()
+
+    def price_of(other: Options) -> Plan:
+        return price(fields, fiducial, bins, other, site, ladder.fidelity)
+
+    with serial_blas(), pointing_to_iterative(options, price_of):
+        while True:
+            setup = _setup(fields, fiducial, bins, options, site, ladder.fidelity)
+            with (
+                reporter(options.progress) as report,
+                explained(setup.survey.fields, options.precision),
+            ):
+                joint_stacks(setup.survey)  # this checks them before the work
+                if solver := _accurate_solver(setup, site, report, ladder):
+                    return setup, solver
+
+
+def _accurate_solver(
+    setup: Setup, site: Site, report: Report | None, ladder: FidelityLadder
+) -> Built | None:
+    """Return the solver of a job, or None if its averaged fields need a finer model."""
+    problem = setup.problem
+    with ladder.trying(setup.survey, problem.dtype):
+        plain = setup.options.solver_class.build(problem, site, report)
+        solver = in_bands(with_stacks(setup, plain), setup.bins)
+        biases = bandpower_biases(problem, solver.moments, solver.weigh, solver.statistics)
+        if ladder.accepts(setup.survey, biases):
+            return solver
+        solver.discard()
+    return None
 
 
 def in_bands(solver: Built, bins: Bins) -> Built:
@@ -49,10 +68,15 @@ def in_bands(solver: Built, bins: Bins) -> Built:
 
 
 def price(
-    fields: Sequence[Field], fiducial: Spectra, bins: Bins, options: Options, site: Site
+    fields: Sequence[Field],
+    fiducial: Spectra,
+    bins: Bins,
+    options: Options,
+    site: Site,
+    fidelity: Fidelity = QUICKEST,
 ) -> Plan:
     """Make the checks of `build`, and say what it would take at a `site`."""
-    setup = _setup(fields, fiducial, bins, options, site)
+    setup = _setup(fields, fiducial, bins, options, site, fidelity)
     with explained(setup.survey.fields, options.precision):
         problem = setup.problem
         # The pass over the model of simulated noise costs what weights that are not optimal do.
@@ -70,8 +94,13 @@ def admit(fields: Sequence[Field], fiducial: Spectra, options: Options, site: Si
 
 
 def _setup(
-    fields: Sequence[Field], fiducial: Spectra, bins: Bins, options: Options, site: Site
+    fields: Sequence[Field],
+    fiducial: Spectra,
+    bins: Bins,
+    options: Options,
+    site: Site,
+    fidelity: Fidelity,
 ) -> Setup:
     fields = check_fields(fields)
     admit(fields, fiducial, options, site)
-    return Setup(fields, fiducial, bins, options)
+    return Setup(fields, fiducial, bins, options, fidelity=fidelity)

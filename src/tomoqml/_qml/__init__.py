@@ -18,6 +18,7 @@ Numbers of equations and sections are the paper's. In order of reading:
     conditioning   when bands are too narrow                    equation 19
     groups         which fields are inverted together           equation 37
     problem        all of these together, for a solver
+    model_error    what the approximations of averaged fields do to the estimates
 
 The other files serve those. Nothing here knows names of fields, files, or how M is computed.
 """

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..._averaging.costs import NearCosts, near_costs, near_operations
 from ..._qml.groups import Groups
+from ..._qml.model_error import check_bytes
 from ..._qml.moments import moments_bytes
 from ..._qml.problem import Problem
 from ..._runtime.sweep import sweep_numbers
@@ -209,6 +210,11 @@ class Costs:
         kept, passing = moments_bytes(blocks, ncolumn, [len(p) * nband for p, _ in joined])
         # Turning buffers and guards into free amplitudes makes a copy of the moments for each.
         return kept * (1 + bool(self.problem.nbuffer) + (self.problem.above is not None)), passing
+
+    @cached_property
+    def check_bytes(self) -> int:
+        """This counts what checking the model of averaged fields holds."""
+        return check_bytes(self.problem)
 
     def work(self) -> dict[str, float]:
         """Return, by stage, the double-precision operations of a large product that takes as long."""

@@ -41,7 +41,7 @@ def peak_memory(costs: Costs, layout: Layout, resources: Resources) -> int:
     base = resources.in_use + _OVERHEAD + threads * _PER_THREAD + costs.model_bytes
     totals = sum(each.total_bytes for each in (costs.first, costs.second) if each is not None)
     kept, passing = costs.result_bytes
-    finish = kept + max(totals, passing, batch_bytes(problem))
+    finish = kept + max(totals, passing, batch_bytes(problem), costs.check_bytes)
     preparing = [each.passing_bytes for each in costs.near]
     preparing += map(problem.deprojection.working_bytes, range(problem.sky.nfield))
     before_tiles = base + max(preparing)

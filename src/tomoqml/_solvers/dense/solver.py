@@ -10,6 +10,7 @@ from ..._core.types import Array
 from ..._model.footprint import Footprint
 from ..._qml.bands import Bands
 from ..._qml.covariance import Covariance
+from ..._qml.failures import RoundingError, SingularCovarianceError
 from ..._qml.moments import Moments, QMoments
 from ..._qml.problem import Problem
 from ..._qml.rebinning import Rebinning
@@ -66,7 +67,11 @@ class DenseSolver:
             problem.deprojection.removed  # noqa: B018  (found now, before the tiles take the memory)
             name = partial(placement.checkpoint_name, problem, layout)
             with site.runner(name, layout.resident) as runner:
-                built = run_stages(problem, layout, runner, Tracker(costs.work(), report))
+                try:
+                    built = run_stages(problem, layout, runner, Tracker(costs.work(), report))
+                except (SingularCovarianceError, RoundingError):
+                    runner.discard()  # no run could go on from its checkpoint
+                    raise
         return cls(*built, site, layout.resident)
 
     @classmethod

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._averaging.costs import near_costs, near_operations
 from ..._core.errors import InputError
+from ..._qml.model_error import check_bytes
 from ..._qml.problem import Problem
 from ..._runtime.machine import format_size
 from ..._runtime.site import Site
@@ -130,7 +131,8 @@ class Price:
         # On a cluster, this process sends the sampler in place of running it.
         running = 2 * self._sampler_bytes if site.client else threads * self._thread_bytes
         kept += self._compiler_bytes
-        return int(site.resources.in_use + kept + max(passing, running + tally))
+        checking = 0 if is_built else check_bytes(problem)
+        return int(site.resources.in_use + kept + max(passing, running + tally, checking))
 
     def _worker_bytes(self, site: Site) -> int:
         """Count the peak of a worker, which holds the sampler twice while it arrives."""

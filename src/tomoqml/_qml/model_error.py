@@ -1,0 +1,259 @@
+"""What the approximate covariance of averaged fields does to the estimates, measured.
+
+If the true covariance is C + D, the mean of q is off by
+
+    b_A = tr(M P_A M D) / 2.
+
+That can be large for a tiny D, wherever the data have little power: in the B modes of a pure E sky, or
+in the difference of two similar fields. It depends on the mask in ways that no formula foresees. But D
+can be applied to a vector, by transforms of the fine map. So take a random z with the covariance that M
+inverts. Then M z has the covariance M, and
+
+    b_A = mean of z^T M P_A M (D M z) / 2.
+
+Our z is drawn with C + D, which adds tr(M P_A M D M D) / 2 to that. This is the mean q of D M z, and it
+is counted as a bias too, lest it hide one of the other sign.
+
+One z scatters by about as many sigmas as the error bars are off, as a share. So a few are enough, and a
+model that passes has the right errors too.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._averaging.mean_rings import MeanRings
+from .._averaging.true_grid import folding, grid_bytes, true_grid
+from .._core.types import Array
+from .._runtime.threads import thread_count
+from .._sphere.pixels import pixel_area
+from .._sphere.ring_grid import random_signs, zero_coefficients
+from .covariance import Covariance
+from .mixing import on_values
+from .moments import Moments
+from .problem import Problem
+from .roots import signed_roots
+from .rounding import Operator
+from .sky import Sky
+from .statistics import Statistics
+from .tails import Tails
+
+#: The most that the model may move a bandpower, in its sigmas. That makes 0.1 for a sky three times as bright.
+MOST_BIAS = 0.033
+# What holds for all bands together, such as the bias of an amplitude, may be this many times as much.
+_ALL_BANDS = 3.0
+# So many random vectors are taken first, and so many more unless those show less than this share of the limit.
+_FIRST_PROBES, _MORE_PROBES, _CLEAR = 2, 6, 0.25
+# Smooth spectra are checked to this many times the scale of the bumps. Further up, their power is
+# nearly white between pixels, and the model's error is a harmless share of it.
+_CHECKED = 24
+# In maps up to this nside, whose transforms are quick, rough spectra are checked as far as they are rough.
+_QUICK_NSIDE = 512
+# D M z is magnified by this, so that it stands out from the tolerance of an iterative solve.
+_GAIN = 30.0
+# Each probe takes so many vectors.
+_VECTORS = 10
+
+
+class Biases(NamedTuple):
+    """These are the most that each approximation moves any bandpower, in its sigmas."""
+
+    #: The interpolation between a few latitudes in each ring of large pixels.
+    nodes: float
+    #: The Gaussians in ell that stand for the highest multipoles.
+    bumps: float
+
+
+def bandpower_biases(
+    problem: Problem, moments: Moments, weigh: Operator, statistics: Callable[[Array], Statistics]
+) -> Biases:
+    """Measure the biases of a solver's bandpowers, given its ways to apply M and to find q."""
+    if _is_exact(problem.sky):
+        return Biases(0.0, 0.0)
+    unmixing = on_values(problem.sky, np.linalg.inv(problem.mixing))
+
+    def shifts(z: Array, errors: Array) -> Array:
+        """Return the terms of first and of second order, with axes (order, approximation, amplitude)."""
+        data = z[:, None] + _GAIN * np.c_[errors, -errors, 0 * z]
+        more, less, plain = np.split(statistics(unmixing @ data).q, [2, 4])
+        return np.array([(more - less) / (4 * _GAIN), ((more + less) / 2 - plain) / _GAIN**2])
+
+    probes = _Probes(problem, weigh)
+    found = [shifts(*each) for each in probes.take(_FIRST_PROBES)]
+    if sum(_in_sigmas(moments, np.mean(found, axis=0))) > _CLEAR * MOST_BIAS:
+        found += [shifts(*each) for each in probes.take(_MORE_PROBES)]
+    return _in_sigmas(moments, np.mean(found, axis=0))
+
+
+def likelihood_biases(problem: Problem, weigh: Operator) -> Biases:
+    """Do the same for any parameter of the maps' likelihood, whose bias is at most sqrt(tr(M D M D) / 2).
+
+    That is also the scatter of the error in ln p.
+    """
+    if _is_exact(problem.sky):
+        return Biases(0.0, 0.0)
+    errors = np.hstack([each for _, each in _Probes(problem, weigh).take(_FIRST_PROBES)])
+    squares = np.einsum("vc,vc->c", errors, weigh(errors)).reshape(-1, 2).mean(axis=0)
+    return Biases(*(np.sqrt(np.abs(squares) / 2) / _ALL_BANDS).tolist())
+
+
+def check_bytes(problem: Problem) -> int:
+    """Count about the most that measuring the biases holds, beside the solver."""
+    sky = problem.sky
+    if _is_exact(sky):
+        return 0
+    lmax = _last_checked(problem)
+    kept, passing = zip(*(grid_bytes(rings, lmax) for rings in set(sky.rings)), strict=True)
+    harmonics = 16 * (lmax + 2) ** 2 * (sky.ncomp + max(rings.ncomp for rings in sky.rings))
+    return int(sum(kept) + max(passing) + harmonics + 8 * _VECTORS * _MORE_PROBES * sky.size)
+
+
+def _is_exact(sky: Sky) -> bool:
+    """Return whether no field is averaged, or tables hold every multipole at every fine ring."""
+    return sky.tails is None and all(
+        not isinstance(rings, MeanRings) or (rings.is_exact and response.bare is rings)
+        for rings, response in zip(sky.rings, sky.responses, strict=True)
+    )
+
+
+def _in_sigmas(moments: Moments, shifts: Array) -> Biases:
+    """Return the worst of some shifts (order, approximation, amplitude) of q, and of any estimates."""
+    shifts = shifts.reshape(4, -1)
+    variance = (moments.q_covariance or moments.fisher).diagonal()
+    pulls = [shifts / np.sqrt(np.where(variance > 0, variance, np.inf))]
+    if moments.inverse_fisher is not None:
+        variance = moments.covariance.diagonal()
+        pulls.append(moments.solve(shifts) / np.sqrt(np.where(variance > 0, variance, np.inf)))
+    by_band = [moments.index.bandpowers(each) for each in pulls]
+    pulls += [each.sum(axis=2) / np.sqrt(each.shape[2]) / _ALL_BANDS for each in by_band]
+    return Biases(*np.abs(np.hstack(pulls)).reshape(2, 2, -1).sum(axis=0).max(axis=1).tolist())
+
+
+class _Probes:
+    """Draws z, and applies the two parts of D to M z."""
+
+    def __init__(self, problem: Problem, weigh: Operator) -> None:
+        self._problem, self._weigh, self._rng = problem, weigh, np.random.default_rng(0)
+        sky = self._sky = problem.sky
+        self._lmax = _last_checked(problem)
+        grids = {rings: true_grid(rings, self._lmax) for rings in set(sky.rings)}
+        self._grids = [grids[rings] for rings in sky.rings]
+        cl = problem.inverted.cl[..., : self._lmax + 1]
+        self._roots = signed_roots(cl.transpose(2, 0, 1))[0].transpose(1, 2, 0)
+
+    def take(self, count: int) -> Iterator[tuple[Array, Array]]:
+        """Yield z, and D M z with axes (value, approximation)."""
+        sky, remove = self._sky, self._problem.deprojection.remove
+        left, right = self._draw(count)
+        weighted = remove(self._weigh(remove(right)))
+        of_rings, of_bumps, by_bumps = self._split(weighted)
+        rings = Covariance(of_rings, sparse.csr_array((sky.size, sky.size)))
+        model = np.stack([rings.times(Sky(sky.responses), weighted), by_bumps], axis=2)
+        for probe, x in enumerate(weighted.T):
+            yield left[:, probe], self._truly([of_rings, of_bumps], x) - model[:, probe]
+
+    def _draw(self, count: int) -> tuple[Array, Array]:
+        """Return z (value, probe) twice, as two arrays whose mean outer product is the covariance.
+
+        So the noise N needs no root: for signs g and its diagonal V, the outer product of V^1/2 g and
+        N V^-1/2 g has the mean N.
+        """
+        sky, covariance = self._sky, self._problem.inverted
+        signals = np.transpose(
+            [
+                self._synthesise(self._roots, random_signs(self._rng, sky.ncomp, self._lmax))
+                for _ in range(count)
+            ]
+        )
+        sigma = np.sqrt(np.abs(_noise_variances(sky, covariance)))[:, None]
+        signs = self._rng.choice([-1.0, 1.0], (sky.size, count))
+        scaled = np.divide(signs, sigma, out=np.zeros_like(signs), where=sigma > 0)
+        noise = replace(covariance, cl=0 * covariance.cl)
+        return signals + sigma * signs, signals + noise.times(sky, scaled)
+
+    def _split(self, x: Array) -> tuple[Array, Array, Array]:
+        """Return the spectra that the rings and the bumps stand for, and what the model's bumps make of `x`."""
+        sky, tails, cl = self._sky, self._sky.tails, self._problem.truth.cl
+        of_rings, of_bumps = cl[..., : sky.last_harmonic + 1].copy(), np.zeros_like(cl)
+        product = np.zeros_like(x)
+        if tails is None:
+            return of_rings, of_bumps, product
+        for a, b in combinations_with_replacement(range(sky.nfield), 2):
+            first, second = sky.components[a], sky.components[b]
+            checked = tails.without_bumps_past(a, b, cl[first, second], self._lmax)
+            # The windows take bumps even from spectra that end early, though C does not.
+            rest, near = tails.fitted(a, b, checked)
+            if near is not None and near.nnz:
+                checked[..., : rest.shape[2]] -= rest
+                of_bumps[first, second], of_bumps[second, first] = checked, checked.swapaxes(0, 1)
+                product[sky.values[a]] += near @ x[sky.values[b]]
+                if a != b:
+                    product[sky.values[b]] += near.T @ x[sky.values[a]]
+            if cl[first, second, rest.shape[2] :].any():
+                of_rings[first, second], of_rings[second, first] = rest, rest.swapaxes(0, 1)
+        return of_rings, of_bumps, product
+
+    def _truly(self, spectra: list[Array], x: Array) -> Array:
+        """Return `x` times the true covariance of each of some spectra, with axes (value, spectra)."""
+        sky = self._sky
+        alm = zero_coefficients(sky.ncomp, self._lmax)
+        for grid, values, components in zip(self._grids, sky.values, sky.components, strict=True):
+            grid.analyse(x[values], alm[components], thread_count())
+        return np.transpose([self._synthesise(cl, alm) if cl.any() else 0 * x for cl in spectra])
+
+    def _synthesise(self, by_ell: Array, alm: Array) -> Array:
+        """Return the true values of a sky: `alm` times matrices with axes (component, component, ell)."""
+        nell, values = min(by_ell.shape[2], alm.shape[1]), []
+        real = alm[:, :nell, : nell + 1].view(float).swapaxes(0, 1)
+        for grid, components in zip(self._grids, self._sky.components, strict=True):
+            own = np.empty((grid.ncomp, nell, nell + 1), complex)
+            factors = np.ascontiguousarray(by_ell[components, :, :nell].transpose(2, 0, 1))
+            np.matmul(factors, real, out=own.view(float).swapaxes(0, 1))
+            values.append(grid.synthesise(own, thread_count()))
+        return np.concatenate(values)
+
+
+def _noise_variances(sky: Sky, covariance: Covariance) -> Array:
+    """Return the diagonal of the noise that is not a spectrum."""
+    variances = covariance.local.diagonal()
+    for (a, b), (factor, matrix) in covariance.dense.items():
+        if a == b:
+            variances[sky.values[a]] += factor * matrix.diagonal()
+    return np.asarray(variances)
+
+
+def _last_checked(problem: Problem) -> int:
+    """Return how far the check must go."""
+    sky, tails = problem.sky, problem.sky.tails
+    if tails is None:
+        return sky.lmax
+    last = max(_CHECKED * tails.scale, sky.last_harmonic)
+    is_enough = last < sky.lmax and not any(
+        _feels_roughness(problem, tails, field, last) for field in range(sky.nfield)
+    )
+    return last if is_enough else sky.lmax
+
+
+def _feels_roughness(problem: Problem, tails: Tails, field: int, first: int) -> bool:
+    """Return whether a field's bands may feel what the bumps miss of its spectra from multipole `first` on.
+
+    What a fit leaves over is orthogonal to anything smooth. So that takes a rough response too, as to a
+    mask with a fine pattern.
+    """
+    sky, side, basis = problem.sky, tails.sides[field], tails.basis(field, field)
+    if side is None or basis is None or side.means.fine > _QUICK_NSIDE:
+        return False
+    components, means = sky.components[field], side.means
+    autos = np.einsum("aal->al", problem.truth.cl[components, components])[:, : basis.lmax + 1]
+    cl, response = autos.sum(axis=0), folding(means, basis.lmax)
+    missed, rough = (np.abs(each - basis.fit @ each @ basis.bumps) for each in (cl, response))
+    end = slice(-round(basis.widths[-1]), None)
+    missed[end] += cl[end]  # the bumps soften a sudden end
+    variances = _noise_variances(sky, problem.truth)[sky.values[field]]
+    power = np.median(variances) * pixel_area(means.nside)
+    power += autos[:, : problem.bands.ell.stop][:, -1].min()
+    return bool(missed[first:] @ rough[first:] * np.sqrt(means.pixels.size / 2) > MOST_BIAS * power)
