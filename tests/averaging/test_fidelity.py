@@ -140,3 +140,16 @@ def test_a_singular_covariance_is_still_refused_as_such():
     fields = [tq.Field(name, mask, nside=4) for name in "ab"]
     with pytest.raises(tq.InputError, match="too little noise"):
         tq.Estimator(fields, dict.fromkeys([("a", "a"), ("a", "b"), ("b", "b")], cl), BINS)
+
+
+@pytest.mark.parametrize("name", ["pure E", "peak", "peak in specks"])
+def test_the_pixel_likelihood_refines_its_model_when_a_theory_needs_that(name):
+    (fields, spectra, _), truth, covariance = job(name)
+    lmax = len(*spectra.values()) - 1
+    maps = tq.simulate(fields, spectra, None, 1, lmax=lmax)
+    d = truth.matrices[0] @ maps[fields[0].name].ravel()
+    exact = -(d @ np.linalg.solve(covariance, d) + np.linalg.slogdet(2 * np.pi * covariance)[1]) / 2
+    likelihood = tq.PixelLikelihood(fields, maps, deproject_below=0, lmax=lmax)
+    likelihood({pair: 1e-9 * cl for pair, cl in spectra.items()})
+    assert likelihood._fidelity == QUICKEST
+    assert likelihood(spectra) == pytest.approx(exact, abs=0.3)

@@ -34,9 +34,9 @@ _REMEDY = (
 class FidelityLadder:
     """Leads a job through finer and finer models. Each is tried within `trying`, until it `accepts` one."""
 
-    def __init__(self) -> None:
+    def __init__(self, first: Fidelity = QUICKEST) -> None:
         #: The model to try next.
-        self.fidelity = QUICKEST
+        self.fidelity = first
         #: What was wrong with the last one.
         self._fault = ""
 

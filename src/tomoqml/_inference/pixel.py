@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Sequence
+from itertools import permutations
 
 import numpy as np
 
+from .._averaging.fidelity import QUICKEST, Fidelity
 from .._core.checks import whole_number
 from .._core.errors import InputError
 from .._core.types import Array, Maps, Spectra
 from .._estimator.diagnostics import explained
+from .._estimator.fidelity_ladder import FidelityLadder
 from .._estimator.options import Options
 from .._estimator.setup import setup_bytes
 from .._estimator.survey import Survey
@@ -20,10 +24,14 @@ from .._qml.amplitudes import AmplitudeIndex
 from .._qml.bands import Bands
 from .._qml.derivatives import Derivatives
 from .._qml.mixing import mixed, rescaling
+from .._qml.model_error import likelihood_biases
 from .._qml.problem import Problem
+from .._qml.roots import root
 from .._runtime.site import Site
 from .._solvers.dense.pixel_likelihood import log_likelihood
 from .._solvers.dense.solver import DenseSolver
+
+_WHAT = "the theory"
 
 
 class PixelLikelihood:
@@ -61,6 +69,8 @@ class PixelLikelihood:
         DenseSolver.screen([footprint_of(field) for field in self._fields], "float64", Site())
         data = Data(self._fields, maps)
         self._data, self._stacked = data.vectors(), data.stacked
+        #: The model of any averaged fields, and the latest signals for which it was found to serve.
+        self._fidelity, self._checked = QUICKEST, deque[Array](maxlen=8)
 
     def __call__(self, spectra: Spectra) -> float | Array:
         """Evaluate a theory.
@@ -76,36 +86,72 @@ class PixelLikelihood:
             >>> likelihood(model(1.0)) > likelihood(model(2.0)), likelihood(model(-1.0))
             (True, -inf)
         """
-        what = "the theory"
-        site = Site()
+        site, ladder = Site(), FidelityLadder(self._fidelity)
         site.admit_setup(setup_bytes(self._fields, spectra, Options(lmax=self._lmax)))
+        while True:
+            survey = self._survey(spectra, ladder.fidelity)
+            signal = as_array(survey.tables, survey.components, survey.used, _WHAT)
+            try:
+                signal = possible(signal, survey.components, _WHAT)
+            except InputError:
+                return np.full(self._data.shape[1], -np.inf) if self._stacked else -np.inf
+            if (values := self._accurate_values(survey, signal, site, ladder)) is not None:
+                self._fidelity = ladder.fidelity
+                return values if self._stacked else float(values[0])
+
+    def _survey(self, spectra: Spectra, fidelity: Fidelity) -> Survey:
+        below = self._below
         survey = Survey(
-            self._fields, spectra, self._lmax, what, self._below, self._below, is_tabulated=True
+            self._fields,
+            spectra,
+            self._lmax,
+            _WHAT,
+            below,
+            below,
+            is_tabulated=True,
+            fidelity=fidelity,
         )
-        if self._below > survey.sky.lmax:
+        if below > survey.sky.lmax:
             raise InputError(
-                f"deproject_below = {self._below} removes every multipole, as the signal ends at "
+                f"deproject_below = {below} removes every multipole, as the signal ends at "
                 f"ell {survey.sky.lmax}: lower it, or raise lmax"
             )
-        sky, signal = survey.sky, as_array(survey.tables, survey.components, survey.used, what)
-        try:
-            signal = possible(signal, survey.components, what)
-        except InputError:
-            return np.full(self._data.shape[1], -np.inf) if self._stacked else -np.inf
-        covariance = survey.covariance(signal, survey.noise())
-        mixing = rescaling(sky, covariance)
-        # The solver checks its rounding by band: one band holds all multipoles of the responses.
-        band = Bands(np.array([self._below, sky.last_harmonic + 1]), np.ones(sky.last_harmonic + 1))
-        problem = Problem(
-            sky,
-            mixed(sky, mixing, covariance),
-            None,
-            survey.deprojection(),
-            Derivatives(sky, AmplitudeIndex(np.zeros((1, 2), int), sky.ncomp, band)),
-            signal[np.triu_indices(sky.ncomp)],
-            mixing,
-            "float64",
-        )
-        with explained(self._fields, "double"):
-            values = log_likelihood(problem, site, self._data)
-        return values if self._stacked else float(values[0])
+        return survey
+
+    def _accurate_values(
+        self, survey: Survey, signal: Array, site: Site, ladder: FidelityLadder
+    ) -> Array | None:
+        """Return ln p, or None if averaged fields need a finer model."""
+        problem = _problem(survey, signal)
+        with explained(self._fields, "double"), ladder.trying(survey, problem.dtype):
+            values, weigh = log_likelihood(problem, site, self._data)
+            if any(_are_alike(signal, each) for each in self._checked.copy()):
+                return values
+            if ladder.accepts(survey, likelihood_biases(problem, weigh)):
+                self._checked.appendleft(signal)
+                return values
+        return None
+
+
+def _problem(survey: Survey, signal: Array) -> Problem:
+    sky, covariance = survey.sky, survey.covariance(signal, survey.noise())
+    mixing = rescaling(sky, covariance)
+    # The solver checks its rounding by band: one band holds all multipoles of the responses.
+    band = Bands(np.array([survey.below, sky.last_harmonic + 1]), np.ones(sky.last_harmonic + 1))
+    return Problem(
+        sky,
+        mixed(sky, mixing, covariance),
+        None,
+        survey.deprojection(),
+        Derivatives(sky, AmplitudeIndex(np.zeros((1, 2), int), sky.ncomp, band)),
+        signal[np.triu_indices(sky.ncomp)],
+        mixing,
+        "float64",
+    )
+
+
+def _are_alike(first: Array, second: Array) -> bool:
+    """Return whether two signals (component, component, ell) agree to a factor of two in every mode."""
+    return first.shape == second.shape and all(
+        root((2 * a - b).transpose(2, 0, 1)) is not None for a, b in permutations([first, second])
+    )

@@ -46,6 +46,8 @@ from .tails import Tails
 MOST_BIAS = 0.033
 # What holds for all bands together, such as the bias of an amplitude, may be this many times as much.
 _ALL_BANDS = 3.0
+# The most that the model may change the logarithm of the maps' likelihood, as a root mean square.
+_MOST_IN_LN_P = 0.3
 # So many random vectors are taken first, and so many more unless those show less than this share of the limit.
 _FIRST_PROBES, _MORE_PROBES, _CLEAR = 2, 6, 0.25
 # Smooth spectra are checked to this many times the scale of the bumps. Further up, their power is
@@ -92,13 +94,14 @@ def bandpower_biases(
 def likelihood_biases(problem: Problem, weigh: Operator) -> Biases:
     """Do the same for any parameter of the maps' likelihood, whose bias is at most sqrt(tr(M D M D) / 2).
 
-    That is also the scatter of the error in ln p.
+    That is also the scatter of the error in ln p. Only a parameter that changed C just as D does would
+    reach it, and D depends on the pixels far more than any spectrum does.
     """
     if _is_exact(problem.sky):
         return Biases(0.0, 0.0)
     errors = np.hstack([each for _, each in _Probes(problem, weigh).take(_FIRST_PROBES)])
     squares = np.einsum("vc,vc->c", errors, weigh(errors)).reshape(-1, 2).mean(axis=0)
-    return Biases(*(np.sqrt(np.abs(squares) / 2) / _ALL_BANDS).tolist())
+    return Biases(*(np.sqrt(np.abs(squares) / 2) * MOST_BIAS / _MOST_IN_LN_P).tolist())
 
 
 def check_bytes(problem: Problem) -> int:

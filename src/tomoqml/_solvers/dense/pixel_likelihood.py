@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._core.types import Array
 from ..._qml.problem import Problem
+from ..._qml.rounding import Operator
 from ..._runtime.progress import Tracker
 from ..._runtime.runners.local import LocalRunner
 from ..._runtime.site import Site
@@ -19,8 +20,8 @@ from .placement import layout_for
 from .stages import make_weights
 
 
-def log_likelihood(problem: Problem, site: Site, data: Array) -> Array:
-    """Return ln p of the user's `data` (value, realisation). The problem's mixing may only scale."""
+def log_likelihood(problem: Problem, site: Site, data: Array) -> tuple[Array, Operator]:
+    """Return ln p of the user's `data` (value, realisation), and M. The problem's mixing may only scale."""
     layout, runner = layout_for(Costs(problem), site), LocalRunner()
     with serial_blas():
         weights, determinants, _ = make_weights(problem, layout, runner, Tracker())
@@ -28,4 +29,4 @@ def log_likelihood(problem: Problem, site: Site, data: Array) -> Array:
         d = problem.deprojection.remove(data * scale[problem.sky.field_of_value, None])
         logdet = sum(runner.fetch(key)[0] for key in determinants) - 2 * dof @ np.log(scale)
         chi2 = np.einsum("vr,vr->r", d, weights.times(d))
-        return np.asarray(-(chi2 + logdet + dof.sum() * np.log(2 * np.pi)) / 2)
+        return np.asarray(-(chi2 + logdet + dof.sum() * np.log(2 * np.pi)) / 2), weights.times
