@@ -119,6 +119,8 @@ def _sheet_of_spectra(path: FilePath, sheets: list[Sheet], given: list[str] | No
 
 def _own_headings(path: FilePath, sheet: Sheet) -> list[Heading]:
     """Return the file's names. HEALPix's FITS files have no column of ell, as their rows count it."""
+    if sheet.values.shape[1] == 1 and not sheet.is_fits:
+        raise InputError(f"{path} has only one column of numbers: it needs ell and a spectrum")
     headings = sheet.headings(_NAME_THEM)
     if headings is None or not (has_ell(headings) or sheet.is_fits):
         raise InputError(
