@@ -47,9 +47,7 @@ def main(nside=16):
     maps = tq.simulate(fields, model(**TRUTH), None, 4)
 
     start = {"f_nl": 0.0, "b1": 1.3, "b2": 2.5}
-    found = tq.iterate(
-        fields, maps, bins, model=model, start=start, likelihood=tq.WishartLikelihood
-    )
+    found = tq.iterate(fields, maps, bins, model=model, start=start)
     optimal, uniform = (
         tq.forecast(fields, model, TRUTH, bins, weights=weights).errors["f_nl"]
         for weights in ("optimal", "uniform")

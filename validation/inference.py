@@ -1,9 +1,12 @@
 """Likelihoods and null tests, over many skies. The tests run each with fewer."""
 
+from itertools import combinations_with_replacement, product
+
 import healpy as hp
 import numpy as np
 from scipy import stats
 from scipy.interpolate import CubicSpline
+from scipy.special import logsumexp
 
 import tomoqml as tq
 from benchmarks.cases import footprint
@@ -99,10 +102,7 @@ def tensors(count=1000):
         single multipoles to 16. Under a fiducial of r = 0, the true BB at ell 2 is 140 times the
         fiducial's signal plus noise.""",
     )
-    ell, (ee, bb) = (
-        np.arange(24),
-        (1e-6 * np.array(f"0 0 {row}".split(), float) for row in (_EE, _BB)),
-    )
+    ell, ee, bb = np.arange(24), _table(_EE), _table(_BB)
     beam = np.where(ell <= 8, 1, 0.5 + 0.5 * np.cos(np.pi * (ell - 8) / 16))
     fields = [tq.Field("p", band_mask(8), spin=2, noise=tq.WhiteNoise(3.4e-7), beam=beam)]
 
@@ -129,6 +129,106 @@ def tensors(count=1000):
             0.9,
             1.15,
         )
+    return section
+
+
+def check_honesty(section, what, grid, log_likelihoods, truth):
+    """Check the best fits, and the central intervals for a flat prior, given ln L on a grid."""
+    fine = np.linspace(grid[0], grid[-1], 400)
+    values = CubicSpline(grid, log_likelihoods)(fine)
+    density = np.exp(values - values.max(axis=0))
+    below = (np.cumsum(density, axis=0) - density / 2) / density.sum(axis=0)
+    ranks, best = (
+        np.array([np.interp(truth, fine, each) for each in below.T]),
+        fine[values.argmax(0)],
+    )
+    section.check(
+        f"{what}: bias, in σ", "not given", (best.mean() - truth) / best.std(), -0.15, 0.15
+    )
+    for level, slack in (ONE_SIGMA, 0.04), (0.95, 0.025):
+        slack = max(slack, 4 * np.sqrt(level * (1 - level) / len(ranks)))
+        covered = np.mean(np.abs(ranks - 0.5) < level / 2)
+        section.check(
+            f"Coverage of the {level:.0%} interval",
+            "not given",
+            covered,
+            level - slack,
+            level + slack,
+        )
+
+
+def _table(row):
+    return 1e-6 * np.array(f"0 0 {row}".split(), float)
+
+
+def unlike_fiducials(count=4000):
+    section = Section(
+        "Fiducials that lack what the sky has",
+        f"""WishartLikelihood for {count:,} skies of each kind, at nside 8 on 65% of the sky, with single
+        multipoles to 16. The rotation is 0.35°, and the fiducial has none. The foregrounds are seen in B at 95,
+        150 and 353 GHz: the dust is 10% brighter than the fiducial's and its index is 0.04 higher, and both are
+        marginalised. For τ, the reionisation bump goes as its square, and the fiducial's is 0.045 for a truth
+        of 0.06. In the last case the maps have 30 times the stated noise and gains that vary by 5%, and each 20
+        skies share 200 mocks at τ = 0.05.""",
+    )
+    ell, mask, bins = np.arange(24), band_mask(8), tq.Bins.linear(2, 16)
+    ee, bb, lensing = _table(_EE), _table(_BB), 2e-6 * (ell > 1)
+    polarised = [tq.Field("p", mask, spin=2, noise=tq.WhiteNoise(4e-7))]
+
+    def likelihood(fields, fiducial, truth):
+        maps = healpy_maps(fields, truth, count, 9)
+        return tq.WishartLikelihood(quietly(tq.Estimator(fields, fiducial, bins).estimate, maps))
+
+    def rotated(degrees):
+        c, s = np.cos(2 * np.radians(degrees)), np.sin(2 * np.radians(degrees))
+        return {
+            ("p.E", "p.E"): c * c * ee + s * s * lensing,
+            ("p.B", "p.B"): s * s * ee + c * c * lensing,
+            ("p.E", "p.B"): s * c * (ee - lensing),
+        }
+
+    grid, ours = np.linspace(-0.65, 1.35, 31), likelihood(polarised, rotated(0), rotated(0.35))
+    check_honesty(section, "A rotation", grid, [ours(rotated(x)) for x in grid], 0.35)
+
+    levels = {"95": 2e-6, "150": 2e-6, "353": 1e-4}
+
+    def dusty(r, dust=1.1, index=3.06):
+        scales = {name: (int(name) / 150) ** index for name in levels}
+        power = dust * 1.7 * np.maximum(ell, 2) ** -2.5 * (ell > 1)
+        return {
+            (a, b): r * bb + lensing + scales[a] * scales[b] * power
+            for a, b in combinations_with_replacement(levels, 2)
+        }
+
+    channels = [tq.Field(name, mask, noise=tq.WhiteNoise(n)) for name, n in levels.items()]
+    ours = likelihood(channels, dusty(0.01, 1, 3.02), dusty(0.01))
+    grid = np.linspace(np.log(0.002), np.log(0.04), 15)
+    others = list(product(np.geomspace(0.65, 1.85, 11), 3.06 + 0.018 * np.linspace(-1, 1, 11)))
+    values = [logsumexp([ours(dusty(np.exp(x), *each)) for each in others], axis=0) for x in grid]
+    check_honesty(section, "ln r with foregrounds", grid, values, np.log(0.01))
+
+    def reionised(tau):
+        bump = np.where(ell < 12, (tau / 0.055) ** 2, 1)
+        return {("p.E", "p.E"): ee * bump, ("p.B", "p.B"): lensing}
+
+    grid = np.linspace(0.025, 0.11, 25)
+    ours = likelihood(polarised, reionised(0.045), reionised(0.06))
+    check_honesty(section, "τ", grid, [ours(reionised(x)) for x in grid], 0.06)
+
+    noisy = [tq.Field("p", mask, spin=2, noise=tq.WhiteNoise(30 * 4e-7))]
+    qml = tq.Estimator(polarised, reionised(0.045), bins, pairs=[("p.E", "p.E")])
+
+    def observed(tau, number, seed):
+        gains = 1 + 0.05 * np.random.default_rng(seed).standard_normal((number, 1, 1))
+        maps = gains * tq.simulate(noisy, reionised(tau), number, 1 + seed)["p"]
+        return quietly(qml.estimate, {"p": maps})
+
+    values = []
+    for seed in range(0, count // 5, 4):
+        mocks = observed(0.05, 200, seed)
+        ours = tq.WishartLikelihood(observed(0.06, 20, seed + 2).with_mocks(mocks, reionised(0.05)))
+        values.append([ours(reionised(x)) for x in grid])
+    check_honesty(section, "τ with mocks", grid, np.hstack(values), 0.06)
     return section
 
 

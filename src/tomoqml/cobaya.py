@@ -27,7 +27,7 @@ class QMLLikelihood(_Likelihood):  # type: ignore[misc]
 
     Attributes:
         result: The path of the saved result.
-        kind: `"gaussian"` or `"wishart"`.
+        kind: `"wishart"`, or `"gaussian"`, which suits only bands of many modes near the fiducial.
         lmin: As for `GaussianLikelihood`, and so are `lmax` and `pairs`.
         cmb: For each component, its letter in `Cl`: `t`, `e`, `b`, or `p` for the lensing
             potential. `Cl` is asked for to ell 2500 at least, which lensed spectra need.
@@ -37,7 +37,7 @@ class QMLLikelihood(_Likelihood):  # type: ignore[misc]
     """
 
     result: str | None = None
-    kind: str = "gaussian"
+    kind: str = "wishart"
     lmin: int | None = None
     lmax: int | None = None
     pairs: Any = None

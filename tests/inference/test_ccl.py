@@ -105,7 +105,7 @@ def test_a_fit_and_cobaya_take_the_model(tmp_path):
     }
     parameters = {"sigma8": {"prior": {"min": 0.5, "max": 1}}, "bias_g": 1.7}
     sampled = cobaya.get_model({"likelihood": likelihood, "params": parameters})
-    expected = tq.GaussianLikelihood(result)(model(sigma8=0.7, bias_g=1.7))
+    expected = tq.WishartLikelihood(result)(model(sigma8=0.7, bias_g=1.7))
     assert sampled.loglike({"sigma8": 0.7}, return_derived=False) == pytest.approx(expected)
     with pytest.raises(tq.InputError, match="make a CCLModel of your own"):
         tq.CCLModel.of(result)

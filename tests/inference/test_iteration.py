@@ -40,6 +40,16 @@ def test_iteration_through_a_model_forgets_its_start():
     assert low.parameters.values["amplitude"] == pytest.approx(1, abs=3 * sigma)
 
 
+@pytest.mark.filterwarnings("ignore::tomoqml.AnalysisWarning")
+def test_the_error_of_the_first_round_suits_the_sky_and_not_the_start():
+    """A Gaussian likelihood's would be a third as large."""
+    fields, truth = two_fields(8, 0.4)
+    maps, bins = tq.simulate(fields, truth, None, 1), tq.Bins.linear(2, 23, 4)
+    found = tq.iterate(fields, maps, bins, model=model, start={"amplitude": 0.3}, max_rounds=1)
+    expected = tq.forecast(fields, model, found.parameters.values, bins)
+    assert found.parameters.errors == pytest.approx(expected.errors, rel=0.1)
+
+
 def test_failing_to_converge_is_reported():
     fields, truth = two_fields(8, 0.4)
     maps = tq.simulate(fields, truth, None, 1)

@@ -230,7 +230,7 @@ def test_cobaya_finds_the_best_fit(tmp_path):
 
     result = small_result()
     result.save(tmp_path / "result.h5")
-    options = {"result": str(tmp_path / "result.h5"), "kind": "wishart", "lmax": 7}
+    options = {"result": str(tmp_path / "result.h5"), "lmax": 7}
     info = {
         "theory": {"toy": Amplitude},
         "params": {"amplitude": {"prior": {"min": 0.2, "max": 4}, "ref": 1}},

@@ -11,7 +11,11 @@ RELEASES = sorted(Path(__file__).parent.glob("released/*.json"))
 CORRECTED = {
     "overdensity": {"keyword_only min_coverage=0.9": "keyword_only min_coverage=0.0"},
     "PixelLikelihood": {"keyword_only deproject_below=0": "keyword_only deproject_below=None"},
+    "iterate": {
+        "keyword_only likelihood='GaussianLikelihood'": "keyword_only likelihood='WishartLikelihood'"
+    },
 }
+CORRECTED_OPTIONS = {"QMLLikelihood.kind='gaussian'": "QMLLikelihood.kind='wishart'"}
 
 
 @pytest.fixture(params=RELEASES, ids=lambda path: path.stem)
@@ -32,7 +36,8 @@ def accepts_the_same_calls(old, new):
 
 def test_names_and_signatures(released):
     today = surface()["python"]
-    assert [name for name in released["python"] if name not in today] == []
+    names = [CORRECTED_OPTIONS.get(name, name) for name in released["python"]]
+    assert [name for name in names if name not in today] == []
     signatures = {
         name: [CORRECTED.get(name, {}).get(each, each) for each in old]
         for name, old in released["python"].items()

@@ -16,6 +16,7 @@ EXPERIMENTS = {
     "iteration": lambda: paper.iteration(nside=8, method="optimiser", rounds=4),
     "coverage": lambda: inference.coverage(count=1000),
     "tensors": lambda: inference.tensors(count=200),
+    "unlike fiducials": lambda: inference.unlike_fiducials(count=1000),
     "cross-only": lambda: inference.cross_only(count=600),
     "null tests": lambda: inference.null_tests(count=1000),
     "mocks": lambda: inference.mocks(count=150),

@@ -23,7 +23,7 @@ from .._model.data import Data, fields_of_rotated
 from .._model.field import Field, check_fields
 from .._results.result import Result, with_notes
 from .fit import Bounds
-from .likelihood import GaussianLikelihood
+from .likelihood import GaussianLikelihood, WishartLikelihood
 from .parameters import Model, Parameters
 from .rounds import Rounds, Step
 from .rounds_plan import options_without_model
@@ -74,7 +74,7 @@ def iterate(
     *,
     model: Model | None = None,
     start: Mapping[Any, Any] | None = None,
-    likelihood: Callable[[Result], GaussianLikelihood] = GaussianLikelihood,
+    likelihood: Callable[[Result], GaussianLikelihood] = WishartLikelihood,
     bounds: Bounds | None = None,
     method: str = "optimiser",
     rng: np.random.Generator | int | None = None,

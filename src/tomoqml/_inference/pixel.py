@@ -43,7 +43,7 @@ class PixelLikelihood:
         fields: How each field was observed.
         maps: As for `Estimator.estimate`.
         deproject_below: Multipoles below this are removed, as are the fields' templates. By default
-            those are the monopole and the dipole, as for an `Estimator` whose bands start at ell 2.
+            those are the monopole, the dipole and any that the fields' files lack, as for `Estimator`.
         lmax: As for `Estimator`.
 
     Examples:
@@ -64,8 +64,9 @@ class PixelLikelihood:
         lmax: int | None = None,
     ) -> None:
         self._fields, self._lmax = fields_of_rotated(check_fields(fields), maps), lmax
-        below = 2 if deproject_below is None else deproject_below
-        self._below = whole_number(below, "deproject_below", least=0)
+        if deproject_below is None:
+            deproject_below = max(footprint_of(field).first_known for field in self._fields)
+        self._below = whole_number(deproject_below, "deproject_below", least=0)
         DenseSolver.screen([footprint_of(field) for field in self._fields], "float64", Site())
         data = Data(self._fields, maps)
         self._data, self._stacked = data.vectors(), data.stacked
