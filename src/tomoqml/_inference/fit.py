@@ -148,8 +148,12 @@ def _maximum(
     def cost(x: Array) -> float:
         return min(-log_probability(start + axes @ x), _WALL)
 
+    def slope(x: Array) -> Array:
+        # Beside bright foregrounds, ln L rounds too coarsely for the optimiser's own tiny steps.
+        return np.array([50 * (cost(x + step) - cost(x - step)) for step in eye / 100])
+
     found = scipy.optimize.minimize(
-        cost, 0 * start, method="BFGS", jac="3-point", options={"gtol": 1e-3}
+        cost, 0 * start, method="BFGS", jac=slope, options={"gtol": 3e-3}
     )
     if not found.success:  # gradients fail at a bound
         options = {
