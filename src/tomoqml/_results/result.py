@@ -284,7 +284,7 @@ class Result:
     ) -> Result:
         """Take the covariance from mocks, for fields that are not Gaussian or noise that has no model.
 
-        Errors, figures and files then hold their sample covariance. `GaussianLikelihood`, `fit` and
+        Errors, figures and files then hold their sample covariance. The likelihoods, `fit` and
         `chi_squared` allow for its own scatter. Other programs that read such a file do not.
 
         Args:
