@@ -81,10 +81,97 @@ def test_the_fitted_model_gives_the_errors_of_coloured_uneven_noise(means, spin)
     assert pulls.std(axis=0).ravel() == pytest.approx(1, abs=0.1)
 
 
-def test_a_model_that_is_unlike_the_maps_is_reported():
-    with pytest.warns(tq.AnalysisWarning, match="strays from its model"):
-        tq.Field("a", MASK, noise=tq.SimulatedNoise(draws(4, 1) * (1 + 3 * cap(4, 0.3))))
-    field = tq.Field("a", cap(8, 0.8), noise=tq.SimulatedNoise(coloured(20, 1, 8, 0)))
+def stated_over_true(splits, n_ell, variance, mask, bins, spin=0, model=None):
+    """Return the errors from each set of splits, over those that the same estimator has with the true noise."""
+    true, ratios = tq.PixelNoise(variance / 2) + tq.SpectrumNoise(n_ell / 2), []
+    for each in splits:
+        field = tq.Field("a", mask, spin=spin, noise=tq.SimulatedNoise.from_splits(each, model))
+        nothing = {(name, name): 0 * n_ell for name in field.components}
+        qml = tq.Estimator([field], nothing, bins, progress=False)
+        # The mean of the splits and their difference add equally to the variance.
+        exact = (
+            2
+            * tq.Estimator([changed(field, noise=true)], nothing, bins, progress=False).covariance()
+        )
+        ratios.append(np.sqrt(np.diag(qml.covariance()) / np.diag(exact)))
+    return np.array(ratios)
+
+
+@pytest.mark.parametrize(("spin", "has_hits"), [(0, False), (0, True), (2, False)])
+def test_two_splits_give_the_errors_of_red_noise(spin, has_hits):
+    """The first band has 45 modes, so one map gives its noise to 21%, and the mean of 12 maps to 6%."""
+    n_ell = 1e-3 * (8 / np.maximum(np.arange(24.0), 2)) ** 2
+    variance = 1e-3 * 768 / (4 * np.pi) * (1 + 0.6 * hp.pix2vec(8, np.arange(768))[0])
+    splits = coloured(24, 3, 8, spin).reshape(12, 2, *[2] * bool(spin), 768)
+    model = tq.PixelNoise(variance) if has_hits else None
+    ratios = stated_over_true(
+        splits, n_ell, variance, cap(8, 0.6), tq.Bins([2, 9, 17]), spin, model
+    )
+    assert ratios.mean(axis=0) == pytest.approx(1, abs=0.2)
+
+
+def test_a_model_from_the_same_splits_leaves_the_spectra_unbiased():
+    bins, nothing, pulls = tq.Bins([2, 9, 17]), {("a", "a"): np.zeros(24)}, []
+    for splits in coloured(60, 4, 8, 0).reshape(30, 2, 768):
+        field = tq.Field("a", cap(8, 0.6), noise=tq.SimulatedNoise.from_splits(splits))
+        result = tq.Estimator([field], nothing, bins, progress=False).estimate(
+            {"a": splits.mean(axis=0)}
+        )
+        pulls.append(table(result) / errors(result))
+    assert np.abs(np.mean(pulls, axis=0)).max() < 3.5 / np.sqrt(30)
+    assert np.std(pulls) == pytest.approx(1, abs=3.5 / np.sqrt(120))
+
+
+def test_two_splits_give_the_errors_of_uneven_noise():
+    variance = 1 + 7.0 * cap(8, 0.4)
+    splits = draws(24, 5, (768,), np.sqrt(variance)).reshape(12, 2, 768)
+    ratios = stated_over_true(splits, np.zeros(24), variance, np.ones(768, bool), tq.Bins([2, 17]))
+    # The best weights are not known, but even ones would give 2.4.
+    assert 0.95 < ratios.mean() < 1.3
+
+
+def test_a_small_mask_does_not_flatten_the_spectrum():
+    np.random.seed(6)  # noqa: NPY002
+    n_ell = (20 / np.maximum(np.arange(48.0), 2)) ** 3
+    maps = [hp.synfast(n_ell, 16) for _ in range(900)] + draws(
+        900, 6, (3072,), np.sqrt(3072 / 4 / np.pi)
+    )
+    mask, bins, nothing = cap(16, 0.1), tq.Bins([6, 18, 33]), {("a", "a"): 0 * n_ell}
+    ours, exact = (
+        tq.Estimator([tq.Field("a", mask, noise=noise)], nothing, bins).covariance()
+        for noise in (tq.SimulatedNoise(maps), tq.WhiteNoise(1.0) + tq.SpectrumNoise(n_ell))
+    )
+    assert np.sqrt(np.diag(ours) / np.diag(exact)) == pytest.approx(1, abs=0.1)
+
+
+def striped(count, seed):
+    """Noise with an offset in each ring, as from a scan along them."""
+    rings = np.unique(hp.pix2ang(4, np.arange(192))[0], return_inverse=True)[1]
+    return draws(count, seed) + draws(count, seed + 1, (15,))[:, rings]
+
+
+@pytest.mark.parametrize("is_shared", [False, True])
+def test_many_maps_give_the_errors_of_noise_that_no_smooth_model_describes(is_shared):
+    """Variances from 2,700 and 4,000 maps of a few modes each give the ratio of the errors to 3%."""
+
+    def noise(seed):
+        if is_shared:
+            return {"a": draws(4000, seed), "b": draws(4000, seed) + draws(4000, seed + 1) / 3}
+        return {"a": striped(4000, seed)}
+
+    fields = [
+        tq.Field(name, MASK, noise=tq.SimulatedNoise(maps)) for name, maps in noise(1).items()
+    ]
+    nothing = {(field.name, field.name): np.zeros(12) for field in fields}
+    qml = tq.Estimator(fields, nothing, BINS)
+    result = qml.estimate(noise(3))
+    assert (table(result) / errors(result)).std(axis=0).ravel() == pytest.approx(1, abs=0.1)
+    assert matrix_distance(qml.covariance(nothing), qml.covariance()) < 1e-9
+
+
+def test_a_model_that_is_unlike_a_few_maps_is_reported():
+    model = tq.WhiteNoise(1e-3) + tq.SpectrumNoise(np.zeros(24))
+    field = tq.Field("a", cap(8, 0.8), noise=tq.SimulatedNoise(coloured(20, 1, 8, 0), model))
     with pytest.warns(tq.AnalysisWarning, match=r"\('a', 'a'\) from ell 2 should be about"):
         tq.Estimator([field], {("a", "a"): np.zeros(24)}, BINS)
 

@@ -348,7 +348,9 @@ class Estimator:
                 )
             with self._explained():
                 of_q = self._solver.q_moments(mixed(problem.sky, problem.mixing, truth))
-                scatter = with_stack_scatter(self._setup, self._solver, of_q.covariance)
+                scatter = with_stack_scatter(
+                    self._setup, self._solver, of_q.covariance, noise is None
+                )
             covariance = moments.propagate(scatter)
         bandpowers = np.arange(moments.index.nbandpower)
         return covariance.between(bandpowers, bandpowers)

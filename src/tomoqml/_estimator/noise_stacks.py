@@ -1,7 +1,8 @@
 """What the realisations of a `SimulatedNoise` change in the moments of its smooth model.
 
 Their mean q takes the place of what the model adds to the mean of q. That is a mean of n draws, so the
-covariance of q gains 1 / n of that of the noise alone.
+covariance of q gains 1 / n of that of the noise alone. Where the scatter of their q rejects the model, as for
+stripes or for noise that fields share, that scatter is the covariance of the noise alone.
 """
 
 from collections import defaultdict
@@ -13,7 +14,7 @@ import numpy as np
 from .._core.errors import InputError, listing, warn
 from .._core.types import Array
 from .._model.simulated_noise import Stack, simulated_parts, stack_of
-from .._qml.blocks import BlockDiagonal
+from .._qml.blocks import Block, BlockDiagonal
 from .._qml.covariance import Covariance
 from .._qml.mixing import mixed
 from .._qml.moments import Moments, QMoments
@@ -25,7 +26,7 @@ from .survey import Survey
 #: By the place of each field, its part of some joint realisations.
 Joint = dict[int, Stack]
 
-# The user is told if the model puts an error bar off by this share, at so many sigmas of the maps' scatter.
+# A model is rejected if it puts an error bar off by this share, at so many sigmas of the maps' scatter.
 _OFF, _SIGNIFICANT = 0.1, 4.5
 # Fewer maps than this say too little of their own scatter.
 _LEAST_FOR_SCATTER = 30
@@ -65,10 +66,15 @@ def _count(joint: Joint) -> int:
     return len(next(iter(joint.values())).values)
 
 
-def with_stack_scatter(setup: Setup, solver: Built, covariance: BlockDiagonal) -> BlockDiagonal:
-    """Add the scatter of every stack's mean to a covariance of q."""
+def with_stack_scatter(
+    setup: Setup, solver: Built, covariance: BlockDiagonal, has_own_noise: bool
+) -> BlockDiagonal:
+    """Add the scatter of every stack's mean to a covariance of q, for data with the stacks' noise or another."""
     for joint in joint_stacks(setup.survey):
-        of_noise = solver.q_moments(model_of(setup, joint)).covariance
+        modelled = solver.q_moments(model_of(setup, joint)).covariance
+        of_noise = _noise_covariance(modelled, _statistics(solver, joint))
+        if has_own_noise:
+            covariance = covariance.plus(of_noise.plus(modelled, -1), 1)
         covariance = covariance.plus(of_noise, 1 / _count(joint))
     return covariance
 
@@ -78,16 +84,40 @@ def with_stacks(setup: Setup, solver: Solver) -> Solver:
     for joint in joint_stacks(setup.survey):
         moments, model = solver.moments, solver.q_moments(model_of(setup, joint))
         q = _statistics(solver, joint)
-        covariance = (moments.q_covariance or moments.fisher).plus(model.covariance, 1 / len(q))
+        of_noise = _noise_covariance(model.covariance, q)
+        modelled = moments.q_covariance or moments.fisher
+        covariance = modelled.plus(of_noise.plus(model.covariance, -1), 1)
+        corrected = covariance.diagonal() / modelled.diagonal()
         moments = replace(
-            moments, q_mean=moments.q_mean + q.mean(axis=0) - model.mean, q_covariance=covariance
+            moments,
+            q_mean=moments.q_mean + q.mean(axis=0) - model.mean,
+            q_covariance=covariance.plus(of_noise, 1 / len(q)),
         )
-        _check_model(setup, joint, moments, model, q)
+        _check_power(setup, joint, moments, model, q, corrected)
         solver = solver.with_moments(moments)
     return solver
 
 
-def _statistics(solver: Solver, joint: Joint) -> Array:
+def _noise_covariance(modelled: BlockDiagonal, q: Array) -> BlockDiagonal:
+    """Return the covariance of q for noise alone: the model's, unless the scatter of the realisations rejects it."""
+    count, variances = len(q), modelled.diagonal()
+    if count < _LEAST_FOR_SCATTER:
+        return modelled
+    deviations = q - q.mean(axis=0)
+    found = np.sum(deviations**2, axis=0) / (count - 1)
+    doubt = np.sqrt(np.maximum(np.var(deviations**2, axis=0), 2 * variances**2) / count)
+    if np.all(np.abs(found - variances) <= np.maximum(_SIGNIFICANT * doubt, 2 * _OFF * variances)):
+        return modelled
+    scales, blocks = np.sqrt(found / np.where(variances > 0, variances, np.inf)), []
+    for indices, matrix in modelled.blocks:
+        # The correlations lean on the model's as far as the realisations are too few to give them.
+        trust, own = count / (count + len(indices)), deviations[:, indices]
+        scaled = matrix * np.outer(scales[indices], scales[indices])
+        blocks.append(Block(indices, trust * own.T @ own / (count - 1) + (1 - trust) * scaled))
+    return BlockDiagonal(blocks)
+
+
+def _statistics(solver: Built, joint: Joint) -> Array:
     """Return q of each realisation, with axes (realisation, amplitude)."""
     sky, count, batches = solver.problem.sky, _count(joint), []
     step = realisations_per_batch(sky.size)
@@ -99,10 +129,11 @@ def _statistics(solver: Solver, joint: Joint) -> Array:
     return np.vstack(batches)
 
 
-def _check_model(setup: Setup, joint: Joint, moments: Moments, model: QMoments, q: Array) -> None:
-    """Warn if the power or the scatter of the realisations shows that the error bars are wrong."""
+def _check_power(
+    setup: Setup, joint: Joint, moments: Moments, model: QMoments, q: Array, corrected: Array
+) -> None:
+    """Warn if the power of the realisations shows wrong error bars, whose squares are `corrected` by some factors."""
     index, count, of_noise = moments.index, len(q), model.covariance.diagonal()
-    total = (moments.q_covariance or moments.fisher).diagonal()
     is_auto = np.zeros(len(index), bool)
     is_auto[index.of_pairs(np.flatnonzero(np.equal(*index.pairs.T)))] = True
     excess = q.mean(axis=0) - model.mean
@@ -111,13 +142,8 @@ def _check_model(setup: Setup, joint: Joint, moments: Moments, model: QMoments, 
         growth = np.maximum(q.mean(axis=0) / model.mean, 1) ** (4 / 3)
         is_real = is_auto & (excess**2 * count > _SIGNIFICANT**2 * of_noise * growth)
         ratio = np.where(is_real, moments.q_mean / (moments.q_mean - excess), 1)
-        if count >= _LEAST_FOR_SCATTER:
-            squares = (q - q.mean(axis=0)) ** 2
-            more = squares.sum(axis=0) / (count - 1) - of_noise
-            doubt = np.maximum(squares.var(axis=0), 2 * of_noise**2) / count
-            ratio = np.where(
-                more**2 > _SIGNIFICANT**2 * doubt, np.sqrt(np.abs(1 + more / total)), ratio
-            )
+        # Noise in a few modes scatters more than its power says, so a correction may go further.
+        ratio = np.clip(ratio / np.sqrt(corrected), np.minimum(ratio, 1), np.maximum(ratio, 1))
     first = setup.problem.nbuffer
     ratio = np.nan_to_num(index.bandpowers(ratio)[:, first : first + len(setup.bins)], nan=1.0)
     place, band = np.unravel_index(np.abs(ratio - 1).argmax(), ratio.shape)

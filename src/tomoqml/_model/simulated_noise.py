@@ -3,7 +3,8 @@
 Their sample covariance is too noisy to invert: it biases the spectra by many sigma unless there are far more
 realisations than pixels. So the weights come from a smooth model, and the realisations give only what is
 linear in their covariance, the mean of q. A model that was fitted to the same realisations would weight their
-chance highs down, so it is fitted to a part of them that is then set aside, or has only one level.
+chance highs down, so it is fitted to a part of them that is then set aside; or, if they are few, in such a way
+that no pixel or mode has much say in its own weight.
 """
 
 from __future__ import annotations
@@ -18,7 +19,7 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from .._core.checks import float_array, real_array
-from .._core.errors import InputError, warn
+from .._core.errors import InputError
 from .._core.types import Array
 from .footprint import Footprint
 from .noise import (
@@ -31,12 +32,10 @@ from .noise import (
     scaled_noise,
     terms_of,
 )
-from .noise_fit import pooled, smooth_model
+from .noise_fit import model_of_others, model_of_same
 
 # A third of the realisations goes to the model, if that is at least the first number; and at most the second.
 _LEAST_SET_ASIDE, _MOST_SET_ASIDE = 8, 256
-# A variance that strays from its model by this share, rms, makes errors from noise alone about 5% too small.
-_UNEVEN = 0.3
 
 
 class Stack(NamedTuple):
@@ -54,16 +53,16 @@ class SimulatedNoise(Noise):
 
     Their mean power is subtracted, so the spectra are unbiased for noise of any kind, and the error bars
     include the scatter of that mean. Weights and error bars, `simulate` and `PixelLikelihood` use a smooth
-    model. There is a warning if the maps disagree with it enough to matter.
+    model. Where the scatter of 30 maps or more rejects that model, the error bars follow the maps.
 
     Where several fields have equally many maps, those with the same number are one realisation of all, so
     noise that the fields share is subtracted too.
 
     Args:
         maps: Maps of noise alone, each shaped like the data, along the first axis. They are not copied.
-        model: Noise of the other kinds. If it is all white and pixel noise, its level is fitted, so
-            `PixelNoise(1 / hits)` will do. By default a third of the maps, up to 256, is set aside to fit
-            a smooth variance and spectrum. With under 24 maps the default is white noise.
+        model: Noise of the other kinds. By default a smooth variance and a spectrum are fitted to the
+            maps; from 24 on, to a third of them, up to 256, which is then set aside. A model that is all
+            white and pixel noise is where that fit starts, so `PixelNoise(1 / hits)` will do.
 
     Examples:
         >>> import numpy as np, tomoqml as tq
@@ -186,15 +185,8 @@ def _fitted(
         raise InputError(f"the model of {what} must have a variance above zero within the mask")
     set_aside = min(len(values) // 3, _MOST_SET_ASIDE)
     if model is None and set_aside >= _LEAST_SET_ASIDE:
-        return values[set_aside:], smooth_model(footprint, values[:set_aside], variance)
-    squares = values**2 / variance
-    means, counts = pooled(footprint, squares / squares.mean(), 64)
-    if (unevenness := np.mean((means - 1) ** 2 - 2 / counts)) > _UNEVEN**2:
-        warn(
-            f"the variance of {what} strays from its model by {np.sqrt(unevenness):.0%} over the sky, so "
-            "the error bars will be too small: give it a model such as PixelNoise(1 / hits)"
-        )
-    return values, scaled_noise(shape, float(squares.mean()))
+        return values[set_aside:], model_of_others(footprint, values[:set_aside], variance)
+    return values, model_of_same(footprint, values, shape, variance)
 
 
 def simulated_parts(noise: Noise | None) -> list[SimulatedNoise]:
