@@ -27,6 +27,13 @@ def band_mask(nside):
     return np.abs(hp.pix2vec(nside, np.arange(12 * nside**2))[2]) > 0.35
 
 
+def cmb_polarisation():
+    """EE, BB for r = 1, and a cosine beam for nside 8."""
+    ell = np.arange(24)
+    beam = np.where(ell <= 8, 1, 0.5 + 0.5 * np.cos(np.pi * (ell - 8) / 16))
+    return _table(_EE), _table(_BB), beam
+
+
 def posterior(likelihood, model, grid):
     """The density on a finer grid for a flat prior, and its 16%, 50% and 84% points in each realisation."""
     fine = np.linspace(grid[0], grid[-1], 600)
@@ -102,8 +109,7 @@ def tensors(count=1000):
         single multipoles to 16. Under a fiducial of r = 0, the true BB at ell 2 is 140 times the
         fiducial's signal plus noise.""",
     )
-    ell, ee, bb = np.arange(24), _table(_EE), _table(_BB)
-    beam = np.where(ell <= 8, 1, 0.5 + 0.5 * np.cos(np.pi * (ell - 8) / 16))
+    ell, (ee, bb, beam) = np.arange(24), cmb_polarisation()
     fields = [tq.Field("p", band_mask(8), spin=2, noise=tq.WhiteNoise(3.4e-7), beam=beam)]
 
     def model(r):

@@ -96,8 +96,6 @@ def test_impossible_theories_and_incomplete_pairs():
     result, wrong = small_result(), fiducial | {("a", "b"): 5 * red(11)}
     assert tq.WishartLikelihood(result)(wrong) == -np.inf
     assert tq.PixelLikelihood(fields, tq.simulate(fields, fiducial, None, 1))(wrong) == -np.inf
-    with pytest.raises(tq.InputError, match=r"\('b', 'b'\) are not used"):
-        tq.WishartLikelihood(result, pairs=[("a", "a"), ("a", "b")])
     cuts = {"pairs": [("b", "b")], "lmax": 5}
     assert tq.WishartLikelihood(result, **cuts)(fiducial) == pytest.approx(
         tq.GaussianLikelihood(result, **cuts)(fiducial)

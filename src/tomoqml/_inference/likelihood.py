@@ -9,7 +9,7 @@ import numpy as np
 from .._core.errors import InputError
 from .._core.types import Array, Pair, Spectra
 from .._results.result import Result, measurement_of
-from .cross_wishart import CrossWishart
+from .partial_wishart import PartialWishart
 from .selection import Selection
 from .wishart import CutSkyWishart
 
@@ -81,10 +81,9 @@ class GaussianLikelihood:
 class WishartLikelihood(GaussianLikelihood):
     """The likelihood for low multipoles: the Wishart on the full sky, and its cut-sky extension.
 
-    It is called like `GaussianLikelihood`, and equals it at the fiducial. Any components that
-    `pairs` link need all their auto- and cross-spectra, unless only cross-spectra are used. The theory
-    must then still hold the auto-spectra, which set their scatter. A theory under which signal plus
-    noise is no covariance gets minus infinity.
+    It is called like `GaussianLikelihood`, and equals it at the fiducial. It takes any `pairs`, such as
+    cross-spectra alone, but the theory must hold the auto-spectra of their components, which set their
+    scatter. A theory under which signal plus noise is no covariance gets minus infinity.
 
     Args:
         result: An estimated or loaded result.
@@ -106,13 +105,16 @@ class WishartLikelihood(GaussianLikelihood):
 
     @staticmethod
     def _form(selection: Selection) -> Callable[[Spectra], Array]:
-        is_cross = np.not_equal(*selection.pairs.T).all()
-        if is_cross and selection.measurement.mocks is not None:
-            raise InputError(
-                "WishartLikelihood takes no covariance from mocks for cross-spectra alone: use "
-                "GaussianLikelihood, or the result as it was before with_mocks"
-            )
-        return CrossWishart(selection) if is_cross else CutSkyWishart(selection)
+        return (
+            CutSkyWishart(selection) if _is_complete(selection.pairs) else PartialWishart(selection)
+        )
+
+
+def _is_complete(pairs: Array) -> bool:
+    """Say whether some pairs are all the spectra among the components that they link."""
+    used = np.zeros((pairs.max() + 1,) * 2, bool)
+    used[*pairs.T] = used[*pairs.T[::-1]] = True
+    return bool(np.array_equal(used @ used, used))
 
 
 def selection_of(likelihood: GaussianLikelihood) -> Selection:

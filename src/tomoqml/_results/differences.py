@@ -9,6 +9,7 @@ whose q is the inverse of that covariance times the bandpowers.
 
 from collections.abc import Callable, Container
 from contextlib import suppress
+from dataclasses import replace
 from itertools import combinations_with_replacement, product
 from typing import Any
 
@@ -96,7 +97,7 @@ def difference_of(measurement: Measurement, first: Any, second: Any) -> Measurem
         measurement.chi2,
         measurement.dof,
         measurement.provenance | {"difference": [a.name, b.name], "free_above": False},
-        mocks=mocks and mocks.through(lambda amplitudes: combined(amplitudes) - trace),
+        mocks=mocks and replace(mocks.through(lambda each: combined(each) - trace), spectra=None),
     )
 
 

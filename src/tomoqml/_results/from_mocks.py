@@ -33,9 +33,14 @@ def with_mocks(
         raise InputError("the mocks are all the same: give independent realisations")
     if spectra is None:
         return replace(measurement, mocks=mocks)
-    expected = measurement.moments.predict(measurement.laid_out(spectra))
+    laid_out = measurement.laid_out(spectra)
+    expected = measurement.moments.predict(laid_out)
     amplitudes = measurement.amplitudes - (mocks.amplitudes.mean(axis=0) - expected)
-    return replace(measurement, amplitudes=amplitudes, mocks=replace(mocks, expected=expected))
+    return replace(
+        measurement,
+        amplitudes=amplitudes,
+        mocks=replace(mocks, expected=expected, spectra=laid_out),
+    )
 
 
 def _order(measurement: Measurement, other: Measurement) -> Array:

@@ -67,7 +67,7 @@ class Measurement:
     provenance: dict[str, Any]
     #: By the name of each field that has templates. Files from before version 4 do not hold them.
     templates: Mapping[str, Fitted] = dataclasses.field(default_factory=dict)
-    #: A rough N_ell with axes (component, ell), where some auto-spectrum was not estimated.
+    #: A rough N_ell with axes (component, component, ell), where some auto-spectrum was not estimated.
     noise_power: Array | None = None
     #: If there are any, they give the covariance in place of the moments.
     mocks: Mocks | None = None
@@ -159,20 +159,6 @@ class Measurement:
                 "templates, and estimate again"
             )
         return self.templates[name]
-
-    def noise_in_bands(self, components: Array, means: Array) -> Array:
-        """Return the noise power (component, band) of some components, given each band's `means` over ell."""
-        if self.noise_power is not None:
-            return np.asarray(self.noise_power[components, : means.shape[1]] @ means.T)
-        autos = [self.places.get((self.components[a],) * 2) for a in components]
-        if None in autos:
-            raise InputError(
-                "this result is from a release that did not keep the noise power of cross-spectra: "
-                "estimate again, or use GaussianLikelihood"
-            )
-        return np.asarray(
-            np.maximum(self.moments.totals - self.fiducial_bandpowers, 0)[np.array(autos)]
-        )
 
     def single(self, what: str) -> Array:
         """Return the estimates of the one realisation, or say that `what` takes no more than one."""

@@ -23,6 +23,8 @@ class Mocks:
     gives_mean: bool
     #: If so, the amplitudes that their true spectra predict. Files from before version 5 do not hold them.
     expected: Array | None = None
+    #: Those spectra, with axes (all pairs, ell).
+    spectra: Array | None = None
 
     def __len__(self) -> int:
         return len(self.amplitudes)
@@ -30,7 +32,7 @@ class Mocks:
     def through(self, change: Callable[[Array], Array]) -> "Mocks":
         """Return the mocks after a `change` that the estimates undergo too."""
         expected = None if self.expected is None else change(self.expected)
-        return Mocks(change(self.amplitudes), self.gives_mean, expected)
+        return Mocks(change(self.amplitudes), self.gives_mean, expected, self.spectra)
 
     @cached_property
     def _deviations(self) -> Array:

@@ -31,8 +31,9 @@ def write_result(measurement: Measurement, path: FilePath) -> None:
         if (mocks := measurement.mocks) is not None:
             hdf5.write_array(file, "mocks/amplitudes", mocks.amplitudes)
             file["mocks/gives_mean"] = mocks.gives_mean
-            if mocks.expected is not None:
-                file["mocks/expected"] = mocks.expected
+            for name, values in (("expected", mocks.expected), ("spectra", mocks.spectra)):
+                if values is not None:
+                    file[f"mocks/{name}"] = values
         file["ell"], file["chi2"], file["dof"] = (
             measurement.bins.ell,
             measurement.chi2,
@@ -63,8 +64,11 @@ def read_result(file: Any) -> Measurement:
     mocks = None
     if "mocks" in file:
         group = file["mocks"]
-        expected = group["expected"][()] if "expected" in group else None
-        mocks = Mocks(group["amplitudes"][()], bool(group["gives_mean"][()]), expected)
+        truth = (group[name][()] if name in group else None for name in ("expected", "spectra"))
+        mocks = Mocks(group["amplitudes"][()], bool(group["gives_mean"][()]), *truth)
+    noise_power = file["noise_power"][()] if "noise_power" in file else None
+    if noise_power is not None and noise_power.ndim == 2:  # version 4 holds only the diagonal
+        noise_power = np.eye(len(noise_power))[..., None] * noise_power
     return Measurement(
         fields,
         *read_bands(file),
@@ -74,6 +78,6 @@ def read_result(file: Any) -> Measurement:
         float(file["dof"][()]),
         json.loads(file["provenance"][()]),
         templates,
-        file["noise_power"][()] if "noise_power" in file else None,
+        noise_power,
         mocks,
     )

@@ -1,0 +1,240 @@
+"""The likelihood for low multipoles, where the pairs are not all the spectra among their components.
+
+Cross-spectra alone are the usual case. Their scatter depends on the auto-spectra, which their mean does not fix,
+so no ln L that is linear in the estimates can both be unbiased and have the right width. This one is a density.
+
+The bands are made uncorrelated, and the pairs are sorted into groups of one kind, such as EE or TE. Each group
+is taken less its regression on those before it. In each band it then has two parts:
+
+- The amplitude of the theory's signal, one number. It has the variance, skewness and kurtosis that the Wishart
+  gives it under the theory. For cross-spectra of splits with little noise that is the Wishart itself.
+- The rest, in which the theory expects nothing. It is Gaussian, with a variance that is fitted to it. With the
+  theory's variance, the scatter of many cross-spectra would measure the auto-spectra, and bring back the noise
+  and the systematics that they were chosen to avoid.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.types import Array, Spectra
+from .matrix_functions import function_of
+from .selection import Selection
+from .skewed_amplitudes import Amplitude
+from .uncorrelated_bands import UncorrelatedBands
+
+# A variance is fitted to at least so many numbers, from neighbouring bands, and within these factors of the theory's.
+_LEAST_FITTED, _FITTED_RANGE = 5, (0.1, 10)
+# A signal of fewer standard deviations than about this shares its part with one of fixed shape.
+_WEAK_SIGNAL = 3
+
+
+class _Group(NamedTuple):
+    """These are pairs of one kind."""
+
+    places: slice
+    #: The fiducial's signal, or one that all maps share. None for EB and TB, which have little or none.
+    usual_signal: Array | None
+
+
+class _Theory(NamedTuple):
+    """This is what a theory makes of the uncorrelated bands. All has axes (band, row, column)."""
+
+    signal: Array
+    #: The Cholesky factor of T, and the inverse of that of V(T).
+    root_total: Array
+    gaussian_whitening: Array
+    #: The Cholesky factor of the covariance, which mocks may change, and its inverse.
+    root: Array
+    whitening: Array
+    #: The Cholesky factor of the covariance whose size is fitted.
+    root_fitted: Array
+    #: The whitened data less prediction, with a column for each realisation.
+    residuals: Array
+    #: The same for the mean of mocks whose spectra are not known. The covariance holds there.
+    to_mocks: Array | None
+
+
+class _MockBands:
+    """Takes out what correlation between bands the mocks still show, and holds their covariance in each."""
+
+    def __init__(self, selection: Selection, bands: UncorrelatedBands) -> None:
+        shape = selection.data.shape[-2:]
+        rows = bands.values(selection.covariance().reshape(*shape, *shape))
+        covariance = bands.values(rows.transpose(2, 3, 0, 1))
+        root = np.linalg.cholesky(np.einsum("bpbq->bpq", covariance))
+        inverse = np.linalg.inv(root)
+        correlation = np.einsum("bpr,brcs,cqs->bpcq", inverse, covariance, inverse, optimize=True)
+        whitening = function_of(correlation.reshape(np.prod(shape), -1), lambda v: v**-0.5)
+        whitening = whitening.reshape(covariance.shape)
+        self._map = np.einsum("bpr,brcs,csq->bpcq", root, whitening, inverse, optimize=True)
+        #: Few mocks widen the errors by this factor twice: the data scatter more than their inverse
+        #: covariance says, and the weights are not the best.
+        self.widening = np.sqrt(selection.mean_widening)
+        self.root = root * np.sqrt(self.widening)
+        self.mean = self.values(bands.values(selection.reference))
+        #: It takes Gaussian scatter to the mocks', if their spectra are known.
+        self.excess = None
+        mocks = selection.measurement.mocks
+        if mocks is not None and mocks.spectra is not None and bands.has_autos(mocks.spectra):
+            gaussian = np.linalg.cholesky(bands.scatter(bands.total(bands.signal(mocks.spectra))))
+            self.excess = self.root @ np.linalg.inv(gaussian)
+
+    def values(self, values: Array) -> Array:
+        return np.tensordot(values, self._map, ((-2, -1), (2, 3)))
+
+
+class PartialWishart:
+    """Gives ln L of any chosen bandpowers when it is called with theory spectra."""
+
+    def __init__(self, selection: Selection) -> None:
+        self._selection, fiducial = selection, selection.measurement.moments.fiducial
+        labels, is_odd = _kinds(selection)
+        order = np.argsort(labels, kind="stable")
+        self._bands = bands = UncorrelatedBands(selection, order, labels[order])
+        self._mocks = None if selection.measurement.mocks is None else _MockBands(selection, bands)
+        self._data = self._values(selection.data.reshape(-1, *selection.data.shape[-2:]))
+        root = self._mocks.root if self._mocks else np.linalg.cholesky(bands.fiducial_scatter)
+        self._fixed_whitening = np.linalg.inv(root)
+
+        signal, ends = bands.entries(bands.signal(fiducial)), np.cumsum(np.bincount(labels))
+        self._groups = []
+        for places in map(slice, [0, *ends], ends):
+            usual = _or_else(signal[:, places], bands.common_signal[:, places])[..., None]
+            self._groups.append(_Group(places, None if is_odd[order[places.start]] else usual))
+        self._has_rest = any(g.places.stop - g.places.start > 1 for g in self._groups)
+        self._offset = selection.gaussian_at(selection.fiducial) - self._log_density(fiducial)
+
+    def __call__(self, spectra: Spectra) -> Array:
+        return np.asarray(self._offset + self._log_density(self._bands.laid_out(spectra)))
+
+    def _values(self, bandpowers: Array) -> Array:
+        values = self._bands.values(bandpowers)
+        return self._mocks.values(values) if self._mocks else values
+
+    def _theory(self, laid_out: Array) -> _Theory:
+        bands, mocks, moments = self._bands, self._mocks, self._selection.measurement.moments
+        signal = bands.signal(laid_out)
+        total = bands.total(signal)
+        root_total = np.linalg.cholesky(total)
+        root = root_fitted = np.linalg.cholesky(bands.scatter(total))
+        whitening = gaussian_whitening = np.linalg.inv(root)
+        predicted = moments.index.bandpowers(moments.predict(laid_out))
+        expected, to_mocks = self._values(self._selection.cut(predicted)), None
+        if mocks:
+            root = mocks.root if mocks.excess is None else mocks.excess @ root
+            root_fitted, whitening = mocks.root, np.linalg.inv(root)
+            if mocks.excess is None:
+                to_mocks = whitening @ (mocks.mean - expected)[..., None]
+        elif self._has_rest:
+            root_fitted = np.linalg.cholesky(bands.scatter(bands.total(bands.levelled(signal))))
+        residuals = whitening @ np.moveaxis(self._data - expected, 0, -1)
+        entries = bands.entries(signal)[..., None]
+        return _Theory(
+            entries,
+            root_total,
+            gaussian_whitening,
+            root,
+            whitening,
+            root_fitted,
+            residuals,
+            to_mocks,
+        )
+
+    def _log_density(self, laid_out: Array) -> Array:
+        shape = self._selection.data.shape[:-2]
+        try:
+            theory = self._theory(laid_out)
+        except np.linalg.LinAlgError:
+            return np.full(shape, -np.inf)
+        out, earlier = np.zeros(len(self._data)), list[Amplitude]()
+        for places, usual in self._groups:
+            if usual is None:
+                to_fitted = self._fixed(places) @ theory.root[:, places, places]
+                out += _of_rest(to_fitted, theory.residuals[:, places], to_fitted.shape[1])
+                continue
+            signal = theory.signal[:, places]
+            value, amplitude = self._of_group(theory, places, _or_else(signal, usual), earlier)
+            if signal.shape[1] > 1:
+                # A signal that vanishes has no shape, so a weak one gives way to the usual.
+                square = np.sum((theory.whitening[:, places, places] @ signal) ** 2)
+                share = _WEAK_SIGNAL**2 / (square + _WEAK_SIGNAL**2)
+                value += share * (self._of_group(theory, places, usual, earlier)[0] - value)
+            out += value
+            earlier.append(amplitude)
+        return out.reshape(shape) / (self._mocks.widening if self._mocks else 1)
+
+    def _of_group(
+        self, theory: _Theory, places: slice, signal: Array, earlier: list[Amplitude]
+    ) -> tuple[Array, Amplitude]:
+        """Return the ln L of a group that is split into the amplitude of some `signal` and the rest."""
+        residuals, count = theory.residuals[:, places], signal.shape[1]
+        direction = theory.whitening[:, places, places] @ signal
+        direction /= np.linalg.norm(direction, axis=1, keepdims=True)
+        weights = self._bands.matrix((direction.mT @ theory.gaussian_whitening[:, places])[:, 0])
+        amplitude = Amplitude.of(
+            theory.root_total.mT @ weights @ theory.root_total,
+            self._bands.modes[:, places].mean(axis=1, keepdims=True),
+            (direction.mT @ residuals)[:, 0],
+        )
+        if theory.to_mocks is not None:
+            mean = (direction.mT @ theory.to_mocks[:, places])[:, 0]
+            amplitude = amplitude.with_unit_variance_at(mean)
+        amplitude = amplitude.given(earlier)
+
+        # Both parts are densities in fixed units, in which the amplitude has this variance.
+        root = theory.root[:, places, places]
+        variance = np.sum((self._fixed(places) @ root @ direction) ** 2, axis=1)
+        out = amplitude.log_density(variance) - np.log(variance).sum() / 2
+        if count > 1:
+            fitted = theory.root_fitted[:, places, places]
+            to_fitted = np.linalg.solve(fitted, root)
+            along = to_fitted @ direction
+            square = along.mT @ along
+            to_fitted -= along / square @ (along.mT @ to_fitted)
+            # The fitted covariance gives only a shape: its determinant in those units is taken out.
+            diagonal = np.einsum("bpp,bpp->bp", self._fixed(places), fitted)
+            log_size = np.log(diagonal).sum(axis=1) + np.log(square[:, 0] / variance)[:, 0] / 2
+            size = np.exp(log_size / (count - 1))[:, None, None]
+            out += _of_rest(size * to_fitted, residuals, count - 1)
+        return out, amplitude
+
+    def _fixed(self, places: slice) -> Array:
+        """Return what whitens a group under the fiducial, or in the mocks."""
+        return self._fixed_whitening[:, places, places]
+
+
+def _of_rest(to_fitted: Array, residuals: Array, count: int) -> Array:
+    """Return the Gaussian ln L of `to_fitted` times the `residuals`, which leaves `count` numbers in each band.
+
+    One variance is fitted to each run of bands. With n - 2 in place of the n numbers of a run, the curvature
+    of ln L equals the variance of its slope.
+    """
+    variance = np.sum(to_fitted**2, axis=(1, 2))[:, None] / count
+    chi2 = np.sum((to_fitted @ residuals) ** 2, axis=1)
+    nrun = len(chi2) // int(np.ceil(_LEAST_FITTED / count))
+    if not nrun:
+        return np.asarray(-np.sum(chi2 / variance + count * np.log(variance), axis=0) / 2)
+    starts = np.arange(nrun) * len(chi2) // nrun
+    sizes, chi2 = np.diff(starts, append=len(chi2))[:, None], np.add.reduceat(chi2, starts)
+    variance, dof = np.add.reduceat(variance, starts) / sizes, count * sizes - 2
+    fitted = variance * np.clip(chi2 / dof / variance, *_FITTED_RANGE)
+    return np.asarray(-np.sum(chi2 / fitted + dof * np.log(fitted), axis=0) / 2)
+
+
+def _or_else(signal: Array, other: Array) -> Array:
+    """Return a signal, or the `other` in the bands where it vanishes."""
+    return np.where(np.any(np.abs(signal) > 1e-100, axis=1, keepdims=True), signal, other)
+
+
+def _kinds(selection: Selection) -> tuple[Array, Array]:
+    """Number the kinds of the chosen pairs, and say which are TB or EB.
+
+    Each auto-spectrum is a kind of its own, and comes before the cross-spectra TT, TE, EE, TB, EB and BB.
+    """
+    fields = selection.measurement.fields
+    t_e_or_b = np.concatenate([[1, 2] if field.spin else [0] for field in fields])
+    low, high = np.sort(t_e_or_b[selection.pairs], axis=1).T
+    first, second = selection.pairs.T
+    keys = np.where(first == second, first - len(t_e_or_b), 3 * high + low)
+    return np.unique(keys, return_inverse=True)[1], (low < 2) & (high == 2)
