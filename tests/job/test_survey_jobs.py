@@ -10,6 +10,7 @@ import tomoqml as tq
 from tomoqml._job.job import Job
 from tomoqml._model.field import footprint_of
 from tomoqml._model.noise import noise_as_arrays, terms_of
+from tomoqml._model.shared_objects import with_shared_randoms
 from validation.skies import draw_alm
 
 pytestmark = pytest.mark.threaded
@@ -148,15 +149,38 @@ def test_samples_from_one_file_get_their_cross_noise(folder):
     assert not stated[0].cross_noise
 
 
-def test_shared_objects_that_cannot_be_modelled_are_named(folder):
+def test_two_values_of_the_same_objects_share_their_noise_but_not_their_signal(folder):
+    """The correlation from 30,000 objects has an error of about 0.005."""
+    first, second = E1 + 3 * SINE, 100 * (0.8 * E2 - 0.6 * E1 + 3 * SINE)
+    np.savez(folder / "two.npz", ra=RA, dec=DEC, a=first, b=second)
     text = "[defaults]\nnside = 2\n"
-    for name in ("e1", "e2"):
-        text += (
-            f'[[field]]\nname = "{name}"\ncatalog = {{file = "objects.fits", values = "{name}"}}\n'
-        )
-    with pytest.warns(
-        tq.AnalysisWarning, match="the same objects. Any noise that they share stays"
-    ):
+    for name in "ab":
+        text += f'[[field]]\nname = "{name}"\ncatalog = {{file = "two.npz", values = "{name}"}}\n'
+    covariance = variance_of(job_of(folder, text).fields[0].cross_noise["b"])
+    counts = np.bincount(hp.ang2pix(2, RA, DEC, lonlat=True))
+    assert np.mean(covariance * counts) / (100 * E1.var()) == pytest.approx(-0.6, abs=0.025)
+
+
+def test_randoms_that_are_cut_to_two_footprints(folder):
+    text = "[defaults]\nnside = 2\n"
+    for name, cuts in {"a": ("z < 0.5", "dec < 60"), "b": ("z > 0.5", "dec > -60")}.items():
+        text += f'[[field]]\nname = "{name}"\ncatalog = {{file = "objects.fits", cuts = {list(cuts)}}}\n'
+        text += f'randoms = {{file = "randoms.npz", cuts = "{cuts[1]}"}}\n'
+    _, b = with_shared_randoms(job_of(folder, text).fields)
+    places = hp.ang2pix(2, RA[::-1], DEC, lonlat=True)
+    first, second, both = (
+        np.bincount(places, rows) for rows in (DEC < 60, DEC > -60, abs(DEC) < 60)
+    )
+    ratios = variance_of(b.cross_noise["a"]) * first * second / both
+    assert ratios.mean() == pytest.approx(1, abs=0.02)
+
+
+def test_shared_objects_that_cannot_be_modelled_are_named(folder):
+    text = ""
+    for name, nside in ("a", 2), ("b", 3):
+        text += f'[[field]]\nname = "{name}"\nnside = {nside}\n'
+        text += 'catalog = {file = "objects.fits", values = "e1"}\n'
+    with pytest.warns(tq.AnalysisWarning, match="do not nest.* Any noise that they share stays"):
         assert not job_of(folder, text).fields[0].cross_noise
 
 

@@ -56,9 +56,7 @@ def with_cross_noise(
             )
         add(first, second, noise)
     is_stated = {frozenset(keys.fields) for keys in stated}
-    for a, b, shared in _sharing(files, catalogs, listed):
-        if frozenset((a.name, b.name)) in is_stated:
-            continue
+    for a, b, shared in _sharing(files, catalogs, listed, is_stated):
         try:
             add(a.name, b.name, _of_shared(a, b, fields, shared))
         except InputError as error:
@@ -87,9 +85,9 @@ def _stated_noise(
 
 
 def _sharing(
-    files: JobFiles, catalogs: JobCatalogs, listed: Sequence[Entry]
+    files: JobFiles, catalogs: JobCatalogs, listed: Sequence[Entry], stated: set[frozenset[str]]
 ) -> Iterator[tuple[Entry, Entry, Array]]:
-    """Yield the fields that take some of the same rows of one file, with the `shared_weights` of those."""
+    """Yield the pairs, but for those `stated`, that take the same rows of a file, with their `shared_weights`."""
     groups: dict[int, list[Entry]] = {}
     for entry in listed:
         groups.setdefault(entry.group, []).append(entry)
@@ -105,9 +103,10 @@ def _sharing(
         )
 
     for ones, others in combinations(groups.values(), 2):
-        if ones[0].keys.catalog and rows_of(ones[0]) == rows_of(others[0]):
+        wanted = {frozenset((a.name, b.name)) for a in ones for b in others} - stated
+        if wanted and ones[0].keys.catalog and rows_of(ones[0]) == rows_of(others[0]):
             for (i, j), shared in catalogs.shared(ones[0], others[0]).items():
-                if shared.any():
+                if shared.any() and {ones[i].name, others[j].name} in wanted:
                     yield ones[i], others[j], shared
 
 
@@ -115,9 +114,4 @@ def _of_shared(a: Entry, b: Entry, fields: dict[str, Field], shared: Array) -> N
     first, second = footprint_of(fields[a.name]), footprint_of(fields[b.name])
     if not has_values(a.keys):
         return noise_of_shared_counts(first, second, shared)
-    assert a.keys.catalog is not None and b.keys.catalog is not None
-    if a.keys.catalog.values != b.keys.catalog.values:
-        raise InputError(
-            f"fields {a.name!r} and {b.name!r} take different values of the same objects"
-        )
     return noise_of_shared_values(first, second, shared, np.sign(a.keys.scale * b.keys.scale))

@@ -170,13 +170,14 @@ def _local_correlation(
 def noise_of_shared_values(a: Footprint, b: Footprint, shared: Array, sign: float) -> Noise:
     """Return the noise between two fields of the same values at points, or of opposite ones.
 
-    `shared` is the map of the sum over the objects in both of one weight times the other.
+    `shared` is the map of the sum over the objects in both of one weight times the other, times the
+    correlation of the noise in their two values.
     """
     (first, second), nside = _censuses(a, b), math.gcd(a.nside, b.nside)
     most = _overlap(a, b, first.squares, second.squares, nside)
     correlation = _summed(shared, nside) / np.where(most > 0, most, np.inf)
     if a.nside != b.nside:  # Within one pixel, the sums themselves keep the noise possible.
-        correlation = np.minimum(correlation, 1)
+        correlation = np.clip(correlation, -1, 1)
     return PixelNoise(sign * _covariance(a, b, first.variance, second.variance, correlation))
 
 

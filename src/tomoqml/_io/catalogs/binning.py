@@ -11,6 +11,7 @@ from ..._core.checks import whole_number
 from ..._core.errors import InputError
 from ..._core.types import Array
 from ..._model.points.objects import Objects
+from ..._model.points.scatter import noise_correlation
 from ..._model.points.sums import CountSums, ValueSums
 from ..._runtime.machine import keep_freed_memory
 from ..._runtime.progress import Report, reporter
@@ -82,9 +83,11 @@ def shared_weights(
 ) -> dict[tuple[int, int], Array]:
     """Return maps of the sum of weight times weight, over the rows of one file that two samples both hold.
 
-    They go by a bin of each sample. Pairs of bins that share nothing are left out.
+    They go by a bin of each sample. Pairs of bins that share nothing are left out. If the samples take
+    different values, each map is multiplied by the correlation of their noise.
     """
     npix, out = 12 * nside**2, dict[tuple[int, int], Array]()
+    of_values = dict[tuple[int, int], ValueSums]()
     with (
         reporter(progress) as report,
         closing(objects_of(first, report, is_quiet=True)) as ones,
@@ -96,6 +99,25 @@ def shared_weights(
             products = a.weights[rows] * b.weights[rows]
             pairs = a.bins[rows].astype(int) * second.choice.count + b.bins[rows]
             for pair in np.unique(pairs).tolist():
-                total = out.setdefault(divmod(pair, second.choice.count), np.zeros(npix))
-                np.add.at(total, places[pairs == pair], products[pairs == pair])
+                key, own = divmod(pair, second.choice.count), pairs == pair
+                np.add.at(out.setdefault(key, np.zeros(npix)), places[own], products[own])
+                if list(first.values) != list(second.values):
+                    if key not in of_values:
+                        of_values[key] = ValueSums(3, nside, len(a.values), f"binning {first.path}")
+                    _add_both(of_values[key], a, b, rows[own])
+    for key, sums in of_values.items():
+        if out[key].any():
+            out[key] *= noise_correlation(sums.cells(0), sums.cells(1), sums.cells(2), nside)
     return out
+
+
+def _add_both(sums: ValueSums, a: Objects, b: Objects, rows: Array) -> None:
+    """Add some rows to three bins: with their values in `a`, with those in `b`, and with the sum of the two."""
+    weights, first, second = (
+        np.sqrt(a.weights[rows] * b.weights[rows]),
+        a.values[:, rows],
+        b.values[:, rows],
+    )
+    for place, values in enumerate([first, second, first + second]):
+        bins = np.full(rows.size, place, np.int16)
+        sums.add(Objects(bins, a.lon[rows], a.lat[rows], weights, values))

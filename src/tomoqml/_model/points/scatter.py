@@ -112,6 +112,19 @@ def _powers_less_products(cells: Cells, owners: Array) -> Array:
     return np.asarray((powers - products / np.maximum(cells.freedom, _LEAST_FREEDOM)) / cells.ncomp)
 
 
+def noise_correlation(first: Cells, second: Cells, total: Cells, nside: int) -> float:
+    """Return the correlation of the noise in two values of the same objects, given also the cells of their `total`.
+
+    It is zero if hardly any objects share a pixel. So few add little to a cross-spectrum.
+    """
+    levels = [finest_with_scatter(each, nside) for each in (first, second, total)]
+    freedom = levels[0].freedom
+    a, b, both = (each.residuals[freedom > _LEAST_FREEDOM].sum() for each in levels)
+    if freedom.sum() < 1 or not a * b:
+        return 0.0
+    return float(np.clip((both - a - b) / (2 * np.sqrt(a * b)), -1, 1))
+
+
 def _has_scatter(name: str, cells: Cells, large: Cells) -> bool:
     """Return whether enough objects have neighbours, and warn if only few do."""
     total, advice = cells.freedom.sum(), f"give the estimator free_noise=[{name!r}], or lower nside"
