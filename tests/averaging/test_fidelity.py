@@ -131,7 +131,7 @@ def test_a_workdir_keeps_only_the_model_that_was_accepted(name, tmp_path):
 
 def test_a_model_that_is_out_of_reach_is_refused_with_the_cause(monkeypatch):
     monkeypatch.setattr(fidelity_ladder, "MAX_ELL", 45)
-    with pytest.raises(tq.InputError, match=r"of 'a' would bias the result by .* larger nside"):
+    with pytest.raises(tq.InputError, match=r"of 'a' could bias the result by .* larger nside"):
         estimator("peak in specks")
 
 

@@ -67,7 +67,7 @@ class FidelityLadder:
         """Return whether a model with these biases will do. If not, choose the next."""
         if sum(biases) <= MOST_BIAS:
             return True
-        self._climb(survey, biases, f"would bias the result by {sum(biases):.2g} sigma")
+        self._climb(survey, biases, f"could bias the result by up to {sum(biases):.2g} sigma")
         return False
 
     def _climb(self, survey: Survey, biases: Biases, fault: str) -> None:

@@ -42,10 +42,12 @@ from .sky import Sky
 from .statistics import Statistics
 from .tails import Tails
 
-#: The most that the model may move a bandpower, in its sigmas. That makes 0.1 for a sky three times as bright.
-MOST_BIAS = 0.033
+#: The most that the model may move a bandpower, in its sigmas.
+MOST_BIAS = 0.05
+# An error bar that is off by this share counts as that bias.
+_MOST_ERROR = 0.035
 # What holds for all bands together, such as the bias of an amplitude, may be this many times as much.
-_ALL_BANDS = 3.0
+_ALL_BANDS = 2.0
 # The most that the model may change the logarithm of the maps' likelihood, as a root mean square.
 _MOST_IN_LN_P = 0.3
 # So many random vectors are taken first, and so many more unless those show less than this share of the limit.
@@ -85,10 +87,13 @@ def bandpower_biases(
         return np.array([(more - less) / (4 * _GAIN), ((more + less) / 2 - plain) / _GAIN**2])
 
     probes = _Probes(problem, weigh)
-    found = [shifts(*each) for each in probes.take(_FIRST_PROBES)]
-    if sum(_in_sigmas(moments, np.mean(found, axis=0))) > _CLEAR * MOST_BIAS:
-        found += [shifts(*each) for each in probes.take(_MORE_PROBES)]
-    return _in_sigmas(moments, np.mean(found, axis=0))
+    found = [_pulls(moments, shifts(*each)) for each in probes.take(_FIRST_PROBES)]
+    biases = np.abs(np.mean(found, axis=0)).sum(axis=0).max(axis=1)
+    if biases.sum() > _CLEAR * MOST_BIAS:
+        found += [_pulls(moments, shifts(*each)) for each in probes.take(_MORE_PROBES)]
+        scatter = np.std(found, axis=0, ddof=1)[0] * MOST_BIAS / _MOST_ERROR
+        biases = np.maximum(np.abs(np.mean(found, axis=0)).sum(axis=0), scatter).max(axis=1)
+    return Biases(*biases.tolist())
 
 
 def likelihood_biases(problem: Problem, weigh: Operator) -> Biases:
@@ -123,8 +128,8 @@ def _is_exact(sky: Sky) -> bool:
     )
 
 
-def _in_sigmas(moments: Moments, shifts: Array) -> Biases:
-    """Return the worst of some shifts (order, approximation, amplitude) of q, and of any estimates."""
+def _pulls(moments: Moments, shifts: Array) -> Array:
+    """Put shifts of q (order, approximation, amplitude) in sigmas: of q, of any estimates, and of their sums."""
     shifts = shifts.reshape(4, -1)
     variance = (moments.q_covariance or moments.fisher).diagonal()
     pulls = [shifts / np.sqrt(np.where(variance > 0, variance, np.inf))]
@@ -133,7 +138,7 @@ def _in_sigmas(moments: Moments, shifts: Array) -> Biases:
         pulls.append(moments.solve(shifts) / np.sqrt(np.where(variance > 0, variance, np.inf)))
     by_band = [moments.index.bandpowers(each) for each in pulls]
     pulls += [each.sum(axis=2) / np.sqrt(each.shape[2]) / _ALL_BANDS for each in by_band]
-    return Biases(*np.abs(np.hstack(pulls)).reshape(2, 2, -1).sum(axis=0).max(axis=1).tolist())
+    return np.hstack(pulls).reshape(2, 2, -1)
 
 
 class _Probes:
