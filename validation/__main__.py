@@ -169,9 +169,8 @@ def real(data):
 @click.argument("data", type=FOLDER)
 def real_masks(data):
     """Hold averaged fields to the brute-force truth, for docs/real-masks.md."""
-    experiments = [
-        given(each, data) for each in (masks.scalars, masks.two_fields, masks.polarisation)
-    ]
+    parts = masks.scalars, masks.two_fields, masks.polarisation, masks.demanding
+    experiments = [given(each, data) for each in parts]
     page.write("real-masks", MASKS, "Ideal", experiments)
 
 

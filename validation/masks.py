@@ -57,10 +57,17 @@ def one_scalar(mask, nside, slope, threads=1):
     return judged([field], [mask], [NOISE], spectra, bands(nside), threads)["g", "g"]
 
 
-def pure_e(mask, nside, ee, threads=1):
-    level, ee = TWO_MICROKELVIN_ARCMIN, ee[: 3 * hp.get_nside(mask)]
+def pure_e(mask, nside, ee, threads=1, level=TWO_MICROKELVIN_ARCMIN):
+    ee = ee[: 3 * hp.get_nside(mask)]
     field = tq.Field("p", mask, spin=2, noise=tq.WhiteNoise(level), nside=nside)
     return judged([field], [mask], [level], {("p.E", "p.E"): ee}, bands(nside), threads)
+
+
+def narrow_peak(mask, nside, threads=1):
+    cl = galaxies(3 * hp.get_nside(mask) - 1, 1)
+    cl[7 * nside] *= 1e4
+    field = tq.Field("g", mask, noise=tq.WhiteNoise(NOISE), nside=nside)
+    return judged([field], [mask], [NOISE], {("g", "g"): cl}, bands(nside), threads)["g", "g"]
 
 
 def two_masks(masks, nside, threads=1):
@@ -98,6 +105,11 @@ def scalars(data):
     return section
 
 
+def _best_fit_ee(data):
+    (table,) = data.glob("theory/COM_PowerSpect_CMB-base-*.txt")
+    return tq.read_spectra(table, {"E": "E"}, kind="Dl")["E", "E"]
+
+
 def polarisation(data):
     section = Section(
         "A pure E sky",
@@ -105,8 +117,7 @@ def polarisation(data):
         above the noise, so BB is the hardest test of the model. Each row is the worst of the three
         shares of holes.""",
     )
-    (table,) = data.glob("theory/COM_PowerSpect_CMB-base-*.txt")
-    ee = tq.read_spectra(table, {"E": "E"}, kind="Dl")["E", "E"]
+    ee = _best_fit_ee(data)
     for label, masks, nside in _cases(data):
         found = [pure_e(mask, nside, ee, 2) for mask in masks]
         for part in ("EE", "BB"):
@@ -115,6 +126,23 @@ def polarisation(data):
                 f"{label}, {part}",
                 (each[f"p.{part[0]}", f"p.{part[1]}"] for each in found),
             )
+    return section
+
+
+def demanding(data):
+    section = Section(
+        "Jobs that need a finer model",
+        """DES from nside 64 to 8. The pure E sky is smoothed by a beam of 12 degrees, so that little
+        aliased power hides an error in BB. The peak is one multipole, ell 56, with 10,000 times the
+        power of its neighbours. Each row is the worst of all spectra and the three shares of holes.""",
+    )
+    masks = [with_holes(read_mask(data, "DES"), share) for share in HOLES]
+    ee = _best_fit_ee(data)[:192] * hp.gauss_beam(np.radians(12), 191) ** 2
+    for depth in (0.2, 0.02):
+        found = [pure_e(mask, 8, ee, 2, np.radians(depth / 60) ** 2) for mask in masks]
+        figures = (figures for each in found for figures in each.values())
+        _add(section, f"Pure E, {depth} μK arcmin", figures)
+    _add(section, "A narrow peak", (narrow_peak(mask, 8, 2) for mask in masks))
     return section
 
 
