@@ -81,6 +81,18 @@ def test_bands_that_are_narrower_than_the_mask_resolves(fiducial, truth):
     assert_honest(pulls(tq.WishartLikelihood(result), model, truth, 1e-3))
 
 
+@pytest.mark.parametrize("free_noise", [False, True])
+@pytest.mark.parametrize(("fiducial", "truth"), [(1, 3), (3, 1)])
+def test_a_patch_where_much_leaks_in_from_below_the_bands(fiducial, truth, free_noise):
+    def model(amplitude):
+        return {("t", "t"): amplitude * (1 + ELL) ** -3}
+
+    fields = scalar(0.15, 1e-4)
+    qml = tq.Estimator(fields, model(fiducial), tq.Bins.from_edges([8, 14]), free_noise=free_noise)
+    result = qml.estimate(tq.simulate(fields, model(truth), SKIES, 1))
+    assert_honest(pulls(tq.WishartLikelihood(result), model, truth, 1e-3))
+
+
 def test_no_possible_theory_is_ruled_out():
     fields = scalar(0.33)
     qml = tq.Estimator(fields, bump(1), tq.Bins.linear(2, 16))

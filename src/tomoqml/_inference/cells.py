@@ -28,7 +28,7 @@ class BandCells:
 
     Args:
         signal: The fiducial's bandpowers.
-        total: The same with the noise, and with all that leaks in from outside the bands.
+        total: The same with the noise, and with what leaks in from multipoles that are held fixed.
         covariance: That of the bandpowers under the fiducial, with two axes.
     """
 

@@ -16,7 +16,6 @@ that of maps which are zero in the modes that they lack, so cosmic variance canc
 
 import numpy as np
 
-from .._core.errors import InputError, listing
 from .._core.types import Array, Spectra
 from .._qml.amplitudes import as_matrices
 from .._qml.groups import linked_sets
@@ -32,7 +31,7 @@ class CutSkyWishart:
         self._selection, self._reference = selection, selection.reference
         mocks = selection.measurement.mocks
         self._places = [each[np.triu_indices(len(each))] for each in _entries(selection)]
-        self._sets = [cells_of(selection, places) for places in self._places]
+        self._sets = [_cells_of(selection, places) for places in self._places]
         self._coupling = None
         if mocks is not None:
             change = selection.mean_of_mocks - selection.fiducial
@@ -76,9 +75,9 @@ class CutSkyWishart:
         return bool(np.linalg.eigvalsh(matrices / sigma[:, None] / sigma[..., None]).min() > -1e-6)
 
 
-def cells_of(selection: Selection, places: Array) -> BandCells:
+def _cells_of(selection: Selection, places: Array) -> BandCells:
     """Return the cells of the chosen pairs at some `places`, which make up an upper triangle."""
-    total = selection.cut(selection.measurement.moments.totals)
+    total = selection.cut(selection.measurement.moments.marginal_totals)
     return BandCells(
         selection.fiducial[places], total[places], selection.gaussian_covariance(places)
     )
@@ -122,17 +121,9 @@ def _potential(x: Array | float, floor: Array) -> tuple[Array, Array, Array]:
 
 
 def _entries(selection: Selection) -> list[Array]:
-    """Return the places of the chosen pairs as a matrix for each linked set, which must be complete."""
+    """Return the places of the chosen pairs as a matrix for each linked set."""
     names = selection.measurement.components
     place = np.full((len(names), len(names)), -1)
     place[*selection.pairs.T] = place[*selection.pairs.T[::-1]] = np.arange(len(selection.pairs))
     sets = [linked for linked in linked_sets(place >= 0) if (place[linked] >= 0).any()]
-    for linked in sets:
-        absent = np.argwhere(np.triu(place[np.ix_(linked, linked)] < 0))
-        if absent.size:
-            pairs = [(names[linked[a]], names[linked[b]]) for a, b in absent]
-            raise InputError(
-                "this likelihood needs every spectrum among linked components, or cross-spectra "
-                f"alone, but {listing(pairs, 4)} are not used: add them, or use GaussianLikelihood"
-            )
     return [place[np.ix_(linked, linked)] for linked in sets]

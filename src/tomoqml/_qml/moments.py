@@ -124,6 +124,15 @@ class Moments:
         """These are the fiducial's signal plus noise in each band, with axes (pair, band)."""
         return self.index.bandpowers(self.without_extras.solve(self.without_extras.q_mean))
 
+    @cached_property
+    def marginal_totals(self) -> Array:
+        """These are the same without what leaks in from buffers and guards, as `predict` is."""
+        totals, levels = self.solve(self.q_mean), self.index.of_kind("noise")
+        if levels.size:  # a free level would take the noise out too
+            columns = self._inverse().between(np.arange(len(self.index)), levels)
+            totals = totals - columns @ np.linalg.solve(columns[levels], totals[levels])
+        return self.index.bandpowers(totals)
+
     def knowing(self, covariance: BlockDiagonal) -> "Moments":
         """Take the covariance from a saved file, which spares a new inversion."""
         self.__dict__["covariance"] = covariance
