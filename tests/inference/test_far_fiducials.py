@@ -1,4 +1,4 @@
-"""The Wishart likelihood is honest where the sky is not the fiducial.
+"""The Wishart likelihood and chi-squared are honest where the sky is not the fiducial.
 
 At the truth, the slope of an honest ln L has a mean of zero, and a variance equal to its mean curvature.
 Coverage within 4 points of 68% allows the errors to be off by 8%, and 3,000 skies know them to 2%.
@@ -7,6 +7,7 @@ Coverage within 4 points of 68% allows the errors to be off by 8%, and 3,000 ski
 import numpy as np
 import pytest
 from helpers import cap
+from scipy import stats
 
 import tomoqml as tq
 
@@ -124,3 +125,25 @@ def test_the_theory_of_the_mocks_survives_files_and_rebinning(tmp_path):
     direct = tq.WishartLikelihood(data.rebin(wide).with_mocks(mocks.rebin(wide), bump(1.2)))
     assert ours(bump(2)) == pytest.approx(direct(bump(2)))
     assert ours(bump(1.2)) == pytest.approx(tq.GaussianLikelihood(loaded)(bump(1.2)))
+
+
+def probabilities(autos, cross, cross_only):
+    """Those of chi-squared against the true theory, whose spectra are these multiples of the fiducial's."""
+    fields = [tq.Field(name, cap(8, 0.65), noise=tq.WhiteNoise(3e-4)) for name in "ab"]
+    fiducial = {("a", "a"): EE, ("a", "b"): 0.9 * EE, ("b", "b"): EE}
+    theory = {(a, b): cl * (autos if a == b else cross) for (a, b), cl in fiducial.items()}
+    qml = tq.Estimator(fields, fiducial, tq.Bins.linear(2, 17, 2), cross_only=cross_only)
+    return tq.chi_squared(qml.estimate(tq.simulate(fields, theory, SKIES, 1)), theory).probability
+
+
+@pytest.mark.parametrize(
+    "case", [(3, 3, False), (3, 3, True), (1 / 3, 1 / 3, False), (1 / 3, 1 / 3, True), (1, 0, True)]
+)
+def test_the_probability_of_chi_squared_is_uniform_under_the_theory(case):
+    """3,000 skies are within 0.036 of uniform 999 times in 1,000, and the distribution may be off by 0.02."""
+    assert stats.kstest(probabilities(*case), "uniform").statistic < 0.056
+
+
+def test_chi_squared_has_the_right_tail_where_a_few_modes_rule_it():
+    """The difference of the maps has ten times the fiducial's power. The limit is three sampling errors."""
+    assert np.mean(probabilities(1, 0, False) < 0.01) == pytest.approx(0.01, abs=0.0055)

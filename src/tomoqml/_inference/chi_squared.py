@@ -4,6 +4,10 @@ A bandpower of few modes is not Gaussian, so the sum of squares of k of them has
 The excess follows from the fourth moments of a Wishart matrix. The probability is that of the F distribution
 with the same mean and variance, which becomes the chi-squared one where modes are many. With a covariance
 from mocks it is Hotelling's, which is an F distribution too.
+
+The covariance holds for the fiducial. Under another theory it is B times that, and the first three cumulants of
+the sum go as tr B, tr B^2 and tr B^3. It then counts as a constant plus squares of equal size that have the same
+cumulants (Pearson 1959).
 """
 
 from __future__ import annotations
@@ -17,8 +21,10 @@ from scipy.special import fdtrc
 
 from .._core.errors import InputError
 from .._core.types import Array, Pair, Spectra
+from .._qml.amplitudes import pair_index
 from .._results.result import Result, measurement_of
 from .selection import Selection
+from .uncorrelated_bands import UncorrelatedBands
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +72,8 @@ def chi_squared(
 ) -> ChiSquared:
     """Compare bandpowers with a theory, or with zero for a null test.
 
-    The covariance is the result's, so the probability holds where the fiducial is close to the theory. It
-    allows for the tails of bands with few modes, and for a covariance from mocks. Below about 0.001 it
+    The value is taken with the result's covariance. The probability allows for the scatter that the theory
+    gives, for the tails of bands with few modes, and for a covariance from mocks. Below about 0.001 it
     is only a rough figure.
 
     Args:
@@ -102,21 +108,53 @@ def chi_squared(
             spectra[result.components[a], result.components[b]] *= 0
     elif theory is not None:
         spectra = theory  # type: ignore[assignment]
-    residuals = selection.residuals(spectra)
+    laid_out = selection.measurement.laid_out(spectra)
+    moments = selection.measurement.moments
+    expected = selection.cut(moments.index.bandpowers(moments.predict(laid_out)))
+    residuals = selection.whitened(selection.data - expected)
     value, count = np.sum(residuals**2, axis=-1), residuals.shape[-1]
+    traces = _traces(selection, laid_out)
+    first, second, third = traces.sum(axis=1)
+    size, equal = third / second, second**3 / third**2
+    reduced = np.maximum(1 + (value - first) / (size * equal), 0)
     if (mocks := selection.measurement.mocks) is not None:
         freedom = float(len(mocks) - count)
-        chance = fdtrc(count, freedom, value / count * freedom / (len(mocks) - 1))
+        chance = fdtrc(equal, freedom, reduced * freedom / (len(mocks) - 1))
     else:
-        freedom = 4 + 2 * count * (count + 2) / _excess_variance(selection)
-        chance = fdtrc(count, freedom, value / count * freedom / (freedom - 2))
+        excess = _excess_variances(selection) @ traces[1] / len(selection.pairs) / size**2
+        freedom = 4 + 2 * equal * (equal + 2) / excess
+        chance = fdtrc(equal, freedom, reduced * freedom / (freedom - 2))
     return ChiSquared(
         value if value.ndim else float(value), count, chance if value.ndim else float(chance)
     )
 
 
-def _excess_variance(selection: Selection) -> float:
-    """Return what few modes add to the variance of chi-squared.
+def _traces(selection: Selection, theory: Array) -> Array:
+    """Return tr B, tr B^2 and tr B^3 in each band, for a `theory` with axes (all pairs, ell)."""
+    measurement, order = selection.measurement, np.arange(len(selection.pairs))
+    mocks, ncomp = measurement.mocks, len(measurement.components)
+    known = measurement.moments.fiducial if mocks is None else mocks.spectra
+    unchanged = np.full((3, len(selection.bands)), float(len(order)))
+    if known is None:  # mocks of unknown spectra are taken to be the theory's
+        return unchanged
+    # A theory of cross-spectra may leave out the auto-spectra.
+    is_open = np.equal(*np.triu_indices(ncomp)) & ~theory.any(axis=1)
+    is_open[pair_index(selection.pairs, ncomp)] = False
+    theory = np.where(is_open[:, None], known, theory)
+    if np.array_equal(theory, known):
+        return unchanged
+    try:
+        bands = UncorrelatedBands(selection, order, order)
+    except InputError:  # release 0.1 did not keep the noise of cross-spectra
+        return unchanged
+    ratio = np.linalg.solve(
+        *(bands.scatter(bands.total(bands.signal(each))) for each in (known, theory))
+    )
+    return np.array([np.linalg.matrix_power(ratio, n).trace(axis1=1, axis2=2) for n in (1, 2, 3)])
+
+
+def _excess_variances(selection: Selection) -> Array:
+    """Return what few modes add to the variance of each band's chi-squared.
 
     It is exact on the full sky for all spectra of any components, and for any spectra of independent ones.
     """
@@ -127,4 +165,4 @@ def _excess_variance(selection: Selection) -> float:
     of_one_mode = 2 * partners @ partners + is_used.sum() + 3 * is_used.trace()
     shares = np.array([field.sky_fraction for field in measurement.field_of.values()])
     modes = shares[partners > 0].min() * np.diff(measurement.bins.edges**2)[selection.bands]
-    return float(of_one_mode * np.sum(1 / modes))
+    return np.asarray(of_one_mode / modes)
