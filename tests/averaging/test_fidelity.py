@@ -103,8 +103,9 @@ def test_the_quickest_model_is_biased_and_the_check_sees_it(name, monkeypatch):
     assert sum(measured) > bias / 2
 
 
-def test_a_peak_far_above_the_pixels_that_a_patterned_mask_folds_into_the_bands():
-    mask, spectra = checkerboard(96) & cap(96, 0.06), {("a", "a"): spike(287, 250)}
+@pytest.mark.parametrize("ell", [215, 250])
+def test_a_peak_far_above_the_pixels_that_a_patterned_mask_folds_into_the_bands(ell):
+    mask, spectra = checkerboard(96) & cap(96, 0.06), {("a", "a"): spike(287, ell)}
     field = tq.Field("a", mask, nside=8)
     truth, qml = Truth([field], [mask]), tq.Estimator([field], spectra, tq.Bins([2, 17]))
     assert np.abs(truth.biases(qml, spectra, truth.signal(spectra))).max() < MOST_BIAS

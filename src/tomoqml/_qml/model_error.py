@@ -57,6 +57,8 @@ _FIRST_PROBES, _MORE_PROBES, _CLEAR = 2, 6, 0.25
 _CHECKED = 24
 # In maps up to this nside, whose transforms are quick, rough spectra are checked as far as they are rough.
 _QUICK_NSIDE = 512
+# The true response of a band can be rougher than that of `folding`: three times, for a checkerboard.
+_ROUGHER = 5.0
 # D M z is magnified by this, so that it stands out from the tolerance of an iterative solve.
 _GAIN = 30.0
 # Each probe takes so many vectors.
@@ -259,9 +261,11 @@ def _feels_roughness(problem: Problem, tails: Tails, field: int, first: int) -> 
     autos = np.einsum("aal->al", problem.truth.cl[components, components])[:, : basis.lmax + 1]
     cl, response = autos.sum(axis=0), folding(means, basis.lmax)
     missed, rough = (np.abs(each - basis.fit @ each @ basis.bumps) for each in (cl, response))
+    missed *= _ROUGHER
     end = slice(-round(basis.widths[-1]), None)
     missed[end] += cl[end]  # the bumps soften a sudden end
     variances = _noise_variances(sky, problem.truth)[sky.values[field]]
     power = np.median(variances) * pixel_area(means.nside)
     power += autos[:, : problem.bands.ell.stop][:, -1].min()
+    power += cl[3 * means.nside :] @ response[3 * means.nside :] / len(autos)
     return bool(missed[first:] @ rough[first:] * np.sqrt(means.pixels.size / 2) > MOST_BIAS * power)
