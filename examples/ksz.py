@@ -57,7 +57,7 @@ def main(nside=16):
         qml = tq.Estimator(
             fields, model(1.0), bins, cross_only=[GALAXIES, VELOCITIES], weights=weights
         )
-        fits[weights] = tq.fit(tq.GaussianLikelihood(qml.estimate(maps)), model, {"amplitude": 1.0})
+        fits[weights] = tq.fit(tq.WishartLikelihood(qml.estimate(maps)), model, {"amplitude": 1.0})
         print(f"{weights} weights: {fits[weights]}")
     gain = fits["uniform"].errors["amplitude"] / fits["optimal"].errors["amplitude"]
     print(f"input amplitude = {TRUTH['amplitude']}; the gain over uniform weights is {gain:.2f}")
