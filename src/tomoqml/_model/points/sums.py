@@ -105,6 +105,8 @@ class ValueSums:
         """Carry Q and U to the centres of their pixels. That matters only towards the poles."""
         latitude = math.degrees(math.atan(_SLIGHT_TURN * self._fine))
         polar = np.flatnonzero(np.abs(objects.lat) > latitude)
+        if not polar.size:
+            return objects.values
         own = np.radians(90 - objects.lat[polar]), np.radians(objects.lon[polar])
         turn = np.exp(2j * pixels.transport_angle(own, pixels.angles(self._fine, places[polar])))
         values = objects.values.copy()
