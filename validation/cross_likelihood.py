@@ -151,13 +151,17 @@ def f_nl(count=2000):
         profile likelihood. At f_NL = 20 the galaxies' quadrupole is 3 to 23 times as strong as at 0. The
         mocks are 2,000 other skies with f_NL = 0, and come with their spectra.""",
     )
-    grids = np.sinh(np.linspace(-2.2, 3.6, 19)) * 7, np.geomspace(0.2, 2.2, 13)
+    # ln L changes quickly at negative f_NL, where a galaxy bias passes through zero.
+    grids = np.r_[-16:4, 4 * 1.3 ** np.arange(15)], np.geomspace(0.3, 2, 10)
     for name, survey in (("One pair", one_pair()), ("10 × 5 bins", ksz())):
         for factor in (1, 3, 1 / 3):
             qml = survey.estimator(null(survey.model(0, 1), factor))
             for truth in ((0, 1), (20, 1)):
                 what = f"{name}, autos × {factor:.2g}, f_NL = {truth[0]}"
-                check(section, what, survey, survey.skies(qml, truth, count), truth, grids)
+                result = survey.skies(qml, truth, count)
+                check(section, what, survey, result, truth, grids)
+        result = result.with_mocks(survey.skies(qml, (0, 1), 2000, seed=3), survey.model(0, 1))
+        check(section, f"{what}, with mocks", survey, result, truth, grids)
     return section
 
 

@@ -31,6 +31,12 @@ def test_f_nl_under_a_null_fiducial(survey, factor):
         assert_is_a_likelihood(survey.skies(qml, truth, SKIES), survey.model, truth, (0.1, 0.01))
 
 
+def test_the_scatter_of_fifty_pairs_does_not_bias_a_large_f_nl():
+    survey = surveys.ksz()
+    result = survey.skies(survey.estimator(surveys.null(survey.model(0, 1))), (40, 1), 1000)
+    assert_is_a_likelihood(result, survey.model, (40, 1), (0.1, 0.01))
+
+
 @pytest.mark.parametrize("noise", [2e-3, 2e-5])
 def test_tau_from_two_splits_under_a_null_fiducial(noise):
     survey = surveys.splits(noise)

@@ -10,7 +10,8 @@ is taken less its regression on those before it. In each band it then has two pa
   gives it under the theory. For cross-spectra of splits with little noise that is the Wishart itself.
 - The rest, in which the theory expects nothing. It is Gaussian, with a variance that is fitted to it. With the
   theory's variance, the scatter of many cross-spectra would measure the auto-spectra, and bring back the noise
-  and the systematics that they were chosen to avoid.
+  and the systematics that they were chosen to avoid. For the same reason the fiducial's auto-spectra, not the
+  theory's, set how that variance is shared among the pairs.
 """
 
 from typing import NamedTuple
@@ -97,7 +98,7 @@ class PartialWishart:
         root = self._mocks.root if self._mocks else np.linalg.cholesky(bands.fiducial_scatter)
         self._fixed_whitening = np.linalg.inv(root)
 
-        signal, ends = bands.entries(bands.signal(fiducial)), np.cumsum(np.bincount(labels))
+        signal, ends = self._entries(bands.signal(fiducial)), np.cumsum(np.bincount(labels))
         self._groups = []
         for places in map(slice, [0, *ends], ends):
             usual = _or_else(signal[:, places], bands.common_signal[:, places])[..., None]
@@ -111,6 +112,10 @@ class PartialWishart:
     def _values(self, bandpowers: Array) -> Array:
         values = self._bands.values(bandpowers)
         return self._mocks.values(values) if self._mocks else values
+
+    def _entries(self, signal: Array) -> Array:
+        entries = self._bands.entries(signal)
+        return self._mocks.values(entries) if self._mocks else entries
 
     def _theory(self, laid_out: Array) -> _Theory:
         bands, mocks, moments = self._bands, self._mocks, self._selection.measurement.moments
@@ -127,9 +132,10 @@ class PartialWishart:
             if mocks.excess is None:
                 to_mocks = whitening @ (mocks.mean - expected)[..., None]
         elif self._has_rest:
-            root_fitted = np.linalg.cholesky(bands.scatter(bands.total(bands.levelled(signal))))
+            shape = bands.total(bands.with_fiducial_autos(signal))
+            root_fitted = np.linalg.cholesky(bands.scatter(shape))
         residuals = whitening @ np.moveaxis(self._data - expected, 0, -1)
-        entries = bands.entries(signal)[..., None]
+        entries = self._entries(signal)[..., None]
         return _Theory(
             entries,
             root_total,

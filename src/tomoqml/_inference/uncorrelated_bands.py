@@ -18,8 +18,9 @@ from .selection import Selection
 
 # A band that the mask leaves with next to nothing is taken to have this many modes.
 _LEAST_MODES = 0.5
-# A signal is rescaled within these factors only, so that it can pass smoothly through zero.
-_LEVELLING_RANGE = 0.25, 2
+# Correlations go so far from the fiducial's to the theory's. All the way, they could be nearly singular, and so
+# magnify any error in the auto-spectra. They fade where the theory has less than a faint share of the fiducial's power.
+_LEAN, _FAINT = 0.7, 0.04
 
 
 class UncorrelatedBands:
@@ -54,9 +55,8 @@ class UncorrelatedBands:
         self._root_windows = np.sqrt(self._windows(units, labels)) / sigma[..., None]
         self._noise = self._in_windows(noise)
         # Values whose scatter is that of one mode have a mean of sqrt(modes) T.
-        signal = self.signal(fiducial)
-        seen, gain = _correlation(signal + self._noise)
-        self._fiducial_autos = np.abs(np.einsum("baa->ba", signal))
+        self._signal = self.signal(fiducial)
+        seen, gain = _correlation(self._signal + self._noise)
         #: Axes (band, pair).
         self.modes = np.maximum((gain[:, self._first] * gain[:, self._second]) ** 2, _LEAST_MODES)
         self._frame = function_of(total, np.sqrt) @ function_of(seen, lambda v: v**-0.5)
@@ -137,16 +137,17 @@ class UncorrelatedBands:
         """Return a theory's matrix of signal in each window."""
         return self._in_windows(laid_out[self._spectra])
 
-    def levelled(self, signal: Array) -> Array:
-        """Rescale each component's signal so that it runs with ell as the fiducial's, from its own last band.
+    def with_fiducial_autos(self, signal: Array) -> Array:
+        """Return the fiducial's signal, with correlations that lean towards those of another `signal`.
 
-        Parameters that act on a few bands then hardly change it, and so are not measured by its scatter.
+        A bias or an amplitude changes no correlation, so the scatter that this predicts cannot measure one.
         """
-        own, fiducial = np.abs(np.einsum("baa->ba", signal)), self._fiducial_autos
-        wanted, has = fiducial * own[-1], own * fiducial[-1]
-        ratio = np.divide(wanted, has, out=np.ones(has.shape), where=has > 0)
-        gain = np.clip(np.sqrt(ratio), *_LEVELLING_RANGE)
-        return function_of(signal * gain[:, None] * gain[..., None], lambda v: np.maximum(v, 0))
+        own, wanted = (np.abs(np.einsum("baa->ba", each)) for each in (signal, self._signal))
+        ratio = np.divide(own, wanted, out=np.full(own.shape, np.inf), where=wanted > 0)
+        gain = np.hypot(ratio**2, _FAINT**2) ** -0.25
+        out = _LEAN * signal * gain[:, None] * gain[..., None] + (1 - _LEAN) * self._signal
+        np.einsum("baa->ba", out)[:] = wanted
+        return function_of(out, lambda v: np.maximum(v, 0))
 
     def total(self, signal: Array) -> Array:
         """Return T for such a signal."""
