@@ -160,6 +160,17 @@ def test_files_with_free_amplitudes_templates_mocks_and_stacks_still_open():
         )
 
 
+def test_files_with_buffers_a_rotated_field_and_a_finer_model_still_open():
+    expected = json.loads((FORMATS / "buffers_v5.json").read_text("utf-8"))
+    stored, qml = (tq.load(FORMATS / f"buffers_{kind}_v5.h5") for kind in ("result", "estimator"))
+    for result, key in (stored, "with mocks"), (qml.estimate(expected["maps"]), "plain"):
+        np.testing.assert_allclose(table(result), expected[key]["estimates"], rtol=1e-7)
+        np.testing.assert_allclose(errors(result), expected[key]["errors"], rtol=1e-7)
+        np.testing.assert_allclose(
+            predicted(result, result.fiducial), expected[key]["predicted"], rtol=1e-7
+        )
+
+
 def test_files_of_the_iterative_solver_still_open():
     """A new solve may take another path. It ends within a fifth of the accuracy of 0.2, as did the first."""
     expected = json.loads((FORMATS / "iterative_v4.json").read_text("utf-8"))

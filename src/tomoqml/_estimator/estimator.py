@@ -309,7 +309,7 @@ class Estimator:
             "tomoqml": __version__,
             "created": datetime.now(UTC).isoformat(timespec="seconds"),
             **self._setup.resolved_options(),
-            **({"monte_carlo": scatter._asdict()} if scatter else {}),
+            **({"monte_carlo": scatter.for_users()} if scatter else {}),
             "observations": [repr(field) for field in self.fields],
             "sky": {
                 each.name: {"observed": each.observed_sky, "used": each.used_sky}

@@ -9,7 +9,7 @@ the power of M d in every band and pair then follows from one transform. Under t
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -47,8 +47,12 @@ class Scatter(NamedTuple):
     #: The samples that were taken.
     probes: int
     simulations: int
-    #: How closely the probes were solved. Their rows of F err by a few times its square.
+    #: How closely the probes were solved, or about that for a file of version 4. F errs by a few times its square.
     tolerance: float = 0.045
+
+    def for_users(self) -> dict[str, Any]:
+        """Return what a result's provenance says of it."""
+        return {name: value for name, value in self._asdict().items() if name != "tolerance"}
 
     def at(self, moments: Moments, departures: Array) -> float:
         """Bound how far the samples move any bandpower, in sigmas, of maps that lie off the fiducial.

@@ -18,7 +18,7 @@ from . import seal
 from .writing import replacing
 
 #: The version that each format is written in; they rise together. Every earlier one must stay readable.
-VERSIONS = {"tomoqml result": 4, "tomoqml estimator": 4}
+VERSIONS = {"tomoqml result": 5, "tomoqml estimator": 5}
 
 
 @contextmanager
