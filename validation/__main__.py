@@ -7,6 +7,7 @@ import click
 
 from . import (
     beyond,
+    cross_likelihood,
     faults,
     high_resolution,
     inference,
@@ -143,7 +144,10 @@ def paper_page():
         beyond.aliasing,
         inference.coverage,
         inference.tensors,
+        inference.unlike_fiducials,
         inference.cross_only,
+        cross_likelihood.f_nl,
+        cross_likelihood.tau,
         inference.null_tests,
         inference.mocks,
     ]
