@@ -21,7 +21,8 @@ NOISE = tq.WhiteNoise(1e-3)
 ONE = {"fiducial": {("a", "a"): red(11)}}
 IMPOSSIBLE = {
     "deprojection removes all": ONE
-    | {"fields": [tq.Field("a", cap(4, 0.05), noise=NOISE)], "bins": tq.Bins.linear(8, 9)},
+    | {"fields": [tq.Field("a", cap(4, 0.05), noise=NOISE)], "bins": tq.Bins.linear(8, 9)}
+    | {"deproject_below": 8},
     "regularising noise": ONE | {"fields": [tq.Field("a", np.ones(192))]},
     "neither noise nor power": {
         "fields": [tq.Field("a", np.ones(192))],
@@ -87,7 +88,12 @@ def test_many_fields_are_refused_before_their_spectra_are_laid_out():
 
 def test_more_deprojected_modes_than_pixels_are_never_held_together():
     field = tq.Field("a", cap(64, 0.004), noise=NOISE)
-    setup = Setup([field], {("a", "a"): red(70)}, tq.Bins.linear(60, 70, 11), Options(lmax=70))
+    setup = Setup(
+        [field],
+        {("a", "a"): red(70)},
+        tq.Bins.linear(60, 70, 11),
+        Options(lmax=70, deproject_below=60),
+    )
     deprojection, rings = setup.problem.deprojection, setup.problem.sky.rings[0]
     harmonics = np.concatenate([rings.harmonics(ell, 0) for ell in range(60)])
     assert (
