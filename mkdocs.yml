@@ -22,6 +22,7 @@ nav:
   - migrating.md
   - performance.md
   - validation.md
+  - defaults.md
   - real-masks.md
   - no-theory.md
   - real-data.md
