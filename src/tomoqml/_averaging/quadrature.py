@@ -88,12 +88,15 @@ def _batches(means: Means, ring: Array) -> Iterator[_Batch]:
 
 def _rule(means: Means, ring: Array, spin: int, lmax: int, order: int) -> RingRule:
     batches = list(_batches(means, ring))
-    nodes = _gauss_nodes(batches, order)
+    by_batch = [_by_latitude(each.theta.ravel(), each.shares.ravel()) for each in batches]
+    latitudes, weights = _by_latitude(*map(np.concatenate, zip(*by_batch, strict=True)))
+    nodes, lagrange = _gauss_rule(latitudes, weights, order)
     half_width = max(1e-12, *(np.abs(batch.across).max() for batch in batches))
     degree = highest_order(lmax * half_width)
     moments = np.zeros((len(ring), 2 if spin else 1, order, degree + 1))
     for batch in batches:
-        factors = (_lagrange(nodes, batch.theta) * batch.shares[:, None])[:, None]
+        at_subpixels = lagrange[:, np.searchsorted(latitudes, batch.theta)].swapaxes(0, 1)
+        factors = (at_subpixels * batch.shares[:, None])[:, None]
         if spin:
             turn = means.turn(batch.subpixels, batch.rows[:, None])[:, None, None]
             factors = np.concatenate([factors * turn.real, factors * turn.imag], axis=1)
@@ -102,26 +105,27 @@ def _rule(means: Means, ring: Array, spin: int, lmax: int, order: int) -> RingRu
     return RingRule(np.resize(nodes, order), half_width, moments)
 
 
-def _gauss_nodes(batches: list[_Batch], order: int) -> Array:
-    """Return the nodes of Gauss's rule for the shares, or fewer if there are fewer fine rings."""
-    by_batch = [_by_latitude(each.theta.ravel(), each.shares.ravel()) for each in batches]
-    theta, weight = _by_latitude(*map(np.concatenate, zip(*by_batch, strict=True)))
+def _gauss_rule(theta: Array, weight: Array, order: int) -> tuple[Array, Array]:
+    """Return the nodes for some weighted latitudes, and Lagrange's polynomials (node, latitude) at those.
+
+    By Golub and Welsch, both come from the eigenvectors of theta between orthonormal polynomials. The product
+    formula would not do: many nodes crowd onto single latitudes, and it magnifies their rounding without limit.
+    """
     if theta.size <= order:
-        return theta
-    # By Golub and Welsch, they are the eigenvalues of theta between orthonormal polynomials.
-    x = np.interp(theta, theta[[0, -1]], [-1, 1])
-    polynomials = np.linalg.qr(np.sqrt(weight)[:, None] * chebyshev.chebvander(x, order - 1))[0]
-    return np.linalg.eigvalsh(polynomials.T * theta @ polynomials)
+        return theta, np.eye(theta.size)
+    x, root = np.interp(theta, theta[[0, -1]], [-1, 1]), np.sqrt(weight)
+    polynomials, following = np.empty((order, theta.size)), root
+    for degree in range(order):
+        lower = polynomials[:degree]
+        for _ in range(2):  # once leaves them orthogonal only roughly
+            following = following - (lower @ following) @ lower
+        polynomials[degree] = following / np.linalg.norm(following)
+        following = x * polynomials[degree]
+    nodes, vectors = np.linalg.eigh(polynomials * theta @ polynomials.T)
+    cardinal = vectors.T @ polynomials
+    return nodes, (cardinal @ root)[:, None] * cardinal / root
 
 
 def _by_latitude(theta: Array, weight: Array) -> tuple[Array, Array]:
     distinct, place = np.unique(theta, return_inverse=True)
     return distinct, np.bincount(place, weight)
-
-
-def _lagrange(nodes: Array, theta: Array) -> Array:
-    """Return Lagrange's polynomials at `theta` (pixel, subpixel), with axes (pixel, node, subpixel)."""
-    distinct, place = np.unique(theta, return_inverse=True)
-    is_own = np.eye(len(nodes), dtype=bool)
-    ratios = (distinct[:, None, None] - nodes) / np.where(is_own, 1, nodes[:, None] - nodes)
-    return np.asarray(np.prod(ratios, axis=2, where=~is_own)[place.reshape(theta.shape)].mT)

@@ -71,9 +71,10 @@ class FidelityLadder:
         return False
 
     def _climb(self, survey: Survey, biases: Biases, fault: str) -> None:
-        names = listing(each.name for each in survey.footprints if each.means is not None)
+        averaged, both = _averaged(survey.sky), zip(survey.names, survey.sky.rings, strict=True)
+        names = listing(name for name, rings in both if rings in averaged)
         self._fault = f"the approximate covariance of the averaged pixels of {names} {fault}"
-        is_exact = all(rings.is_exact for rings in _averaged(survey.sky))
+        is_exact = all(rings.is_exact for rings in averaged)
         if is_exact and self.fidelity.nodes and biases.bumps <= MOST_BIAS / 2:
             raise RoundingError(biases.nodes)
         log.info(f"{self._fault}, so a finer one is taken")
