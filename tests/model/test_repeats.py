@@ -1,6 +1,7 @@
 """Rows of a catalogue of values that describe one object."""
 
 import logging
+import re
 
 import healpy as hp
 import numpy as np
@@ -70,6 +71,19 @@ def test_positions_may_differ_in_their_rounding_and_their_range():
     assert np.mean(variance_of(field.noise) / true_variance(1)) == pytest.approx(1, abs=3 * ERROR)
 
 
+@pytest.mark.parametrize("signal", [0, 3])
+@pytest.mark.parametrize("kind", ["an arcsecond apart", "in tiny pixels"])
+def test_positions_may_be_measured_twice_or_name_tiny_pixels(kind, signal):
+    lon, lat = LON[OBJECTS], LAT[OBJECTS]
+    if kind == "in tiny pixels":
+        lon, lat = hp.pix2ang(4096, hp.ang2pix(4096, lon, lat, lonlat=True), lonlat=True)
+    else:
+        lon, lat = np.random.default_rng(3).normal([lon, lat], 0.5 / 3600)
+    values = noisy_rows(1) + signal * np.sin(np.radians(lat))
+    field, _ = tq.catalog_field("s", lon, lat, values, 4, weights=WEIGHTS)
+    assert np.mean(variance_of(field.noise) / true_variance(1)) == pytest.approx(1, abs=3 * ERROR)
+
+
 def test_a_large_file_is_read_again_and_merged_in_parts(tmp_path, request, caplog):
     columns = {"ra": LON[OBJECTS], "dec": LAT[OBJECTS], "v": noisy_rows(1), "w": WEIGHTS}
     whole, _ = tq.catalog_field(
@@ -81,7 +95,9 @@ def test_a_large_file_is_read_again_and_merged_in_parts(tmp_path, request, caplo
         (field,), _ = tq.Catalog(tmp_path / "rows.npz", weight="w").fields(
             "s", "v", 4, progress=False
         )
-    assert f"{OBJECTS.size - COUNT:,} rows repeat" in caplog.text
+    # One or two pairs of objects are expected to share a spot by chance.
+    count = int(re.search(r"([\d,]+) rows repeat", caplog.text)[1].replace(",", ""))
+    assert 0 <= count - (OBJECTS.size - COUNT) <= 8
     np.testing.assert_allclose(variance_of(field.noise), variance_of(whole.noise), rtol=1e-6)
 
 

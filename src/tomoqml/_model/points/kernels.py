@@ -7,8 +7,8 @@ from ..._core.types import Array
 
 # If objects come in no order, most time goes to those trips. So each starts this many objects early.
 _AHEAD = 32
-# So many spots lie along a degree. Each is 3.6 arcseconds wide, well above the errors of good positions.
-_SPOTS = 1000
+# So many spots lie along a degree. Each is 36 arcseconds wide, so an edge seldom parts two rows of one object.
+_SPOTS = 100
 # A product with this, 2^64 over the golden ratio, spreads every bit of a number to the highest ones.
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 

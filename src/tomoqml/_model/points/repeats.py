@@ -95,9 +95,12 @@ def share_noise(rows: Array, nside: int) -> bool:
     return False
 
 
-def are_pixel_centres(lon: Array, lat: Array, nside: int) -> bool:
-    """Return whether some positions only name HEALPix pixels, as those of mocks may, and so tell no object."""
-    for fine in {base * 2**k for base in (1, nside) for k in range(14) if base * 2**k <= 2**13}:
+def are_pixel_centres(lon: Array, lat: Array, nside: int, finest: int) -> bool:
+    """Return whether some positions only name HEALPix pixels, as those of mocks may, and so tell no object.
+
+    Pixels past nside `finest` do not count. Enough of them are left after merging to show the scatter.
+    """
+    for fine in {base * 2**k for base in (1, nside) for k in range(14) if base * 2**k <= finest}:
         theta, phi = np.degrees(pixels.angles(fine, pixels.pixels_at(fine, lon, lat)))
         if np.abs([90 - theta - lat, (phi - lon + 180) % 360 - 180]).max() < _ROUNDING:
             return True
