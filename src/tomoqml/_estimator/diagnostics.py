@@ -181,9 +181,9 @@ def check_fit(measurement: Measurement, chi2: Array, solver: Built) -> None:
         f"the model is far from the maps: d^T M d is {ratio:.3g} times its {quality.dof:.0f} degrees of "
         f"freedom{_worst_group(measurement, chi2, problem)}. {_worst_band(measurement, departure)}"
         "Check the units of maps and fiducial (C_ell, not D_ell), foregrounds or other power that the "
-        "fiducial lacks, the noise level, the beam and pixel window, and the band limit (lmax): pixel "
-        "averages hold power above 3 nside, and maps from synfast do not. The error bars are those of the "
-        "model: correct it, or let iterate do that"
+        "fiducial lacks, the noise level, the beam and pixel window, any rotation of the maps (rotated), and "
+        "the band limit (lmax): pixel averages hold power above 3 nside, and maps from synfast do not. The "
+        "error bars are those of the model: correct it, or let iterate do that"
         + (_SAMPLE_COVARIANCE if problem.truth.dense and ratio > 1 else "")
     )
 

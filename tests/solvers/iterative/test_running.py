@@ -171,7 +171,13 @@ def test_the_memory_cap_takes_threads_away_and_then_refuses(monkeypatch):
     assert capped.memory <= free.memory // 2
     assert 16 < capped.threads < 32
     with pytest.raises(tq.InputError, match=r"needs .* of memory .* lower deproject_below"):
-        tq.plan(*large_job()[:2], tq.Bins([60, 384]), solver="iterative", memory="4GB")
+        tq.plan(
+            *large_job()[:2],
+            tq.Bins([60, 384]),
+            solver="iterative",
+            memory="4GB",
+            deproject_below=60,
+        )
 
 
 DENSE = tq.DenseNoise(np.eye(192))
