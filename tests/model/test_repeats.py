@@ -1,7 +1,6 @@
 """Rows of a catalogue of values that describe one object."""
 
 import logging
-import re
 
 import healpy as hp
 import numpy as np
@@ -95,9 +94,9 @@ def test_a_large_file_is_read_again_and_merged_in_parts(tmp_path, request, caplo
         (field,), _ = tq.Catalog(tmp_path / "rows.npz", weight="w").fields(
             "s", "v", 4, progress=False
         )
-    # One or two pairs of objects are expected to share a spot by chance.
-    count = int(re.search(r"([\d,]+) rows repeat", caplog.text)[1].replace(",", ""))
-    assert 0 <= count - (OBJECTS.size - COUNT) <= 8
+    # Objects that share a cell and a spot of 0.01 degrees by chance are merged too.
+    spots = np.c_[hp.ang2pix(64, LON, LAT, lonlat=True), np.round(100 * LON), np.round(100 * LAT)]
+    assert f" {OBJECTS.size - len(np.unique(spots, axis=0)):,} rows repeat" in caplog.text
     np.testing.assert_allclose(variance_of(field.noise), variance_of(whole.noise), rtol=1e-6)
 
 

@@ -18,6 +18,7 @@ import numpy as np
 from ..._core.errors import InputError
 from ..._core.types import Array
 from ..._sphere import pixels
+from ..analysis_pixels import subpixel_nside
 
 # The sample holds at most so many rows. All rows are merged in parts of about the second size.
 _SAMPLE, _PART, _MOST_PARTS = 2**16, 2**21, 256
@@ -95,12 +96,13 @@ def share_noise(rows: Array, nside: int) -> bool:
     return False
 
 
-def are_pixel_centres(lon: Array, lat: Array, nside: int, finest: int) -> bool:
+def are_pixel_centres(lon: Array, lat: Array, nside: int) -> bool:
     """Return whether some positions only name HEALPix pixels, as those of mocks may, and so tell no object.
 
-    Pixels past nside `finest` do not count. Enough of them are left after merging to show the scatter.
+    Pixels smaller than the cells do not count. Enough of them are left after merging to show the scatter.
     """
-    for fine in {base * 2**k for base in (1, nside) for k in range(14) if base * 2**k <= finest}:
+    finest = subpixel_nside(nside)
+    for fine in {base * 2**k for base in (1, nside) for k in range((finest // base).bit_length())}:
         theta, phi = np.degrees(pixels.angles(fine, pixels.pixels_at(fine, lon, lat)))
         if np.abs([90 - theta - lat, (phi - lon + 180) % 360 - 180]).max() < _ROUNDING:
             return True

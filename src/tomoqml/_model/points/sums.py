@@ -81,7 +81,7 @@ class ValueSums:
         rows, share = self._sample.rows(), self._sample.share
         if not has_repeats(rows) or (share < 1 and not share_noise(rows, self._nside)):
             return
-        if are_pixel_centres(self._positions[0], self._positions[1], self._nside, self._fine):
+        if are_pixel_centres(self._positions[0], self._positions[1], self._nside):
             return
         chunks = (_rows(objects, *self._placed(objects)) for objects in again)
         self._row_squares, repeats = self.totals[..., 1].copy(), 0
