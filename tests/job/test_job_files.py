@@ -151,7 +151,7 @@ def test_what_a_job_leaves_open_is_asked_for(folder):
     with pytest.warns(tq.AnalysisWarning, match="against their names"):
         job(folder, shear.replace("[1, 2]", "[0, 1]"))
     write(folder / "sigma.fits", VARIANCE[0], column_names=["SIGMA"])
-    with pytest.warns(tq.AnalysisWarning, match="is read as a variance"):
+    with pytest.raises(tq.InputError, match='give it kind = "deviation"'):
         job(folder, shear + 'pixel_noise = "sigma.fits"')
 
 

@@ -2,18 +2,21 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
 from .._core.errors import InputError, listing, warn
-from .._io.containers.units import kelvin_in
+from .._io.containers.opening import open_parts
 from .._io.maps.healpix_maps import MapFile
-from .._io.maps.map_layouts import StoredMap
+from .._io.maps.map_layouts import StoredMap, maps_in
+from .._io.maps.stokes import Stokes, require_covariance
 from .._io.spectra.ell_functions import EllFunction, find_function
-from .schema import File
+from .._model.noise_weights import ENTRIES
+from .schema import File, NoiseFile
 
 #: Some maps, and the Stokes letters that they stand for if the job says so.
 Choice = tuple[list[StoredMap], Sequence[str] | None]
-_COVARIANCES = ("QQ", "UU", "QU")
 # The letters in names such as N_EE, Nl_BB, POL_BEAM or GRADIENT.
 _MODES = {
     "T": r"T|TT|I|II|INT|TEMP|TEMPERATURE",
@@ -46,56 +49,82 @@ def data_columns(file: MapFile, source: File, spin: int) -> Choice:
     return chosen, ("Q", "U")
 
 
-def variance_columns(file: MapFile, source: File, spin: int) -> Choice:
-    """Choose the columns of its noise: a map of variances, or for spin 2 the maps QQ, UU and QU."""
+def noise_columns(
+    path: Path, file: MapFile, source: NoiseFile, spin: int, map_unit: str | None
+) -> list[StoredMap]:
+    """Choose the columns of its noise. Each comes back with the two Stokes letters of its entry."""
+    kind, is_listed = source.stated_kind, source.column is not None
     chosen = (
-        _variances(file.maps, source, spin) if source.column is None else file.find(source.column)
+        _of_kind(file.maps, source, spin) if source.column is None else file.find(source.column)
     )
-    if len(chosen) not in ((1, 2, 3) if spin else (1,)):
+    if kind is None:
+        _require_covariances(path, file, chosen, map_unit)
+    named, count = tuple(each.stokes.covariance for each in chosen), len(chosen)
+    names, letters = listing(each.name for each in chosen), [each.stokes.letters for each in chosen]
+    counts = [1, *([2] if spin else []), *([] if kind == "deviation" else [3, 6] if spin else [6])]
+    # healpy names any two maps Q and U, which is harmless, and any three T, Q and U, which is not.
+    is_clear = count == 1 or (count < 6 and (all(named) or not any(letters) or letters == [*"QU"]))
+    if count not in counts or not (is_listed or is_clear):
+        wanted = "those of Q and U" if kind == "deviation" else "QQ, UU and QU"
         raise InputError(
-            f"the variance of a spin-{spin} field is one column of {source.file}"
-            f"{', or three (QQ, UU, QU)' if spin else ''}, not {len(chosen)}"
+            f"say which of the columns {names} in {source.file} "
+            + (f"are {wanted}, or serves both Q and U" if spin else "is the noise of this field")
+            + ", with column"
+            + "; or list six as II, IQ, IU, QQ, QU and UU" * (6 in counts)
         )
-    named = [each.stokes.covariance for each in chosen]
-    if len(chosen) > 1 and all(named) and named != list(_COVARIANCES[: len(chosen)]):
+    if count > 1 and all(named) and named != ENTRIES[count]:
         raise InputError(
-            f"the columns {listing(each.name for each in chosen)} of {source.file} are given as "
-            "QQ, UU and QU: list them in that order, or leave column out"
+            f"the columns {names} of {source.file} are given as {', '.join(ENTRIES[count])}: list "
+            "them in that order, or leave column out"
         )
-    for each in chosen:
-        if each.stokes.kind in ("weight", "deviation") or kelvin_in(each.unit):
-            warn(
-                f"{each.name!r} in {source.file} is read as a variance, though its name or unit says "
-                "otherwise: if it is a standard deviation or a weight, save the variance"
+    entries = dict(zip(ENTRIES.get(count, [named[0] or "II"]), chosen, strict=True))
+    if kind == "inverse" and all(named) and (count > 1 or not spin):
+        entries = _with_coupled(entries, file.maps)
+    elif kind != "inverse" and count == 6:
+        entries = {key: entries[key] for key in (ENTRIES[3] if spin else ["II"])}
+    return [replace(each, stokes=Stokes(key, "variance")) for key, each in entries.items()]
+
+
+def _of_kind(maps: list[StoredMap], source: NoiseFile, spin: int) -> list[StoredMap]:
+    """Return the columns whose names suit the stated kind of noise and the spin, or else all that might."""
+    kind = source.stated_kind if source.stated_kind in ("inverse", "deviation") else "variance"
+    kinds = [kind] if source.sigma_0 is None else [kind, "hits"]
+    suited = [each for each in maps if each.stokes.kind in kinds]
+    # A bare name such as QQ may be of any kind.
+    bare = [each for each in maps if each.stokes.kind == "signal"]
+    named = {each.stokes.covariance: each for each in reversed(suited + (bare if suited else maps))}
+    if {*(ENTRIES[2] if spin else ["II"])} <= {*named}:
+        return [named[key] for key in (ENTRIES[3] if spin else ["II"]) if key in named]
+    general = [each for each in suited if not each.stokes.covariance]
+    # WMAP repeats N_OBS in its table of weights.
+    return general[:1] if {each.name for each in general} == {"N_OBS"} else general or maps
+
+
+def _with_coupled(entries: dict[str, StoredMap], maps: list[StoredMap]) -> dict[str, StoredMap]:
+    """Add the like entries of the same table, as a block of the inverse is not the inverse of a block."""
+    first = next(iter(entries.values()))
+    for each in maps:
+        if each.header is first.header and each.stokes.kind in (first.stokes.kind, "signal"):
+            entries.setdefault(each.stokes.covariance, each)
+    entries.pop("", None)
+    for key in entries:
+        for missing in sorted({2 * letter for letter in key} - {*entries}):
+            raise InputError(
+                f"{first.header.path} has the weight {key} but no {missing}, and so cannot be "
+                "inverted: list the columns II, IQ, IU, QQ, QU and UU, with column"
             )
-    return chosen, _COVARIANCES if len(chosen) > 1 else ("II",)
+    return entries
 
 
-def _variances(maps: list[StoredMap], source: File, spin: int) -> list[StoredMap]:
-    named = {each.stokes.covariance: each for each in reversed(maps)}
-    if len(maps) == 1:
-        return maps
-    if spin and "QQ" in named and "UU" in named:
-        return [named[key] for key in _COVARIANCES if key in named]
-    if not spin and "II" in named:
-        return [named["II"]]
-    names = listing(each.name for each in maps)
-    if not spin:
-        warn(
-            f"the first of the columns {names} in {source.file} is read as the variance: give column to say which it is"
-        )
-        return maps[:1]
-    if len(maps) > 3:
-        raise InputError(
-            f"say which of the columns {names} in {source.file} are QQ, UU and QU, as in "
-            f'{{file = "{source.file}", column = [0, 1, 2]}}'
-        )
-    if any(each.stokes.letters for each in maps) and len(maps) == 3:
-        warn(
-            f"the columns {names} of {source.file} are read as QQ, UU and QU: give column to say "
-            "which they are"
-        )
-    return maps
+def _require_covariances(
+    path: Path, file: MapFile, chosen: list[StoredMap], map_unit: str | None
+) -> None:
+    with ExitStack() as stack:
+        parts = [] if chosen[0].sparse else stack.enter_context(open_parts(path, "a HEALPix map"))
+        owners = [part for part in parts for _ in maps_in(part)]
+        for each in sorted(chosen, key=lambda each: each.stokes.kind == "signal"):
+            part = owners[file.maps.index(each)] if owners else None
+            require_covariance(path, each.column, each.unit, part, map_unit)
 
 
 def _mode(function: EllFunction) -> str | None:

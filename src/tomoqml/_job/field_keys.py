@@ -73,7 +73,8 @@ def check_keys(keys: FieldKeys, where: str) -> None:
         raise InputError(f"{where} takes either noise_simulations or splits, and only with a map")
     if keys.hits and not (keys.noise_simulations or keys.splits):
         raise InputError(
-            f"{where} has hits, which serve noise_simulations or splits: add one, or give pixel_noise"
+            f"{where} has hits, which serve noise_simulations or splits: add one, or give that file "
+            "as pixel_noise, with a sigma_0"
         )
     if keys.mocks and (keys.catalog or keys.squares):
         raise InputError(f"{where} has mocks, which must be maps, or counts with no weights")

@@ -15,16 +15,18 @@ from .._io.containers.units import kelvin_after, kelvin_in
 from .._io.maps.healpix_maps import MapFile, Resolution, open_maps
 from .._io.maps.map_layouts import StoredMap
 from .._io.maps.matrices import Axis, in_our_convention, read_matrix
+from .._io.maps.stokes import temperature_power
 from .._io.spectra.ell_functions import EllFunction, checked_values
 from .._model.averaging import resampled
 from .._model.footprint import Footprint
+from .._model.noise_weights import ENTRIES, covariance_of_weights, variances_of_weights
 from .._model.rotating import VARIANCES, rotated
 from .._sphere import pixels
 from .._sphere.frames import Rotation, frame_named, frame_of, rotation_to
-from .columns import data_columns, variance_columns
+from .columns import data_columns, noise_columns
 from .entries import Folder
 from .low_multipoles import LowMultipoles
-from .schema import FieldKeys, File, ObjectKeys
+from .schema import FieldKeys, File, NoiseFile, ObjectKeys
 
 log = logging.getLogger("tomoqml")
 # Maps that many fields may share are kept, while they are this few and none has more bytes than this.
@@ -58,6 +60,8 @@ class Side(NamedTuple):
     nside: int
     #: Its observed pixels at the resolution of the analysis, once those are known.
     footprint: Footprint | None = None
+    #: That of its map, as the file has it.
+    unit: str | None = None
 
 
 class JobFiles:
@@ -185,32 +189,48 @@ class JobFiles:
             self.remembered((source, like.nest, like.frame, spin, nside), read) if keep else read()
         )
 
-    def variance(self, source: File, a: Side, b: Side) -> Array:
-        """Return the covariance of two fields' pixels: a map, or maps of QQ, UU and QU."""
-        like = a._replace(nest=_shared_nest(source, a, b))
+    def variance(self, source: NoiseFile, a: Side, b: Side) -> Array:
+        """Return the covariance of two fields' pixels: a map, or maps of QQ, UU and any QU."""
+        like, entries = a._replace(nest=_shared_nest(source, a, b)), list[str]()
+
+        def choose(file: MapFile) -> tuple[list[StoredMap], None]:
+            chosen = noise_columns(self.folder.path(source.file), file, source, a.spin, a.unit)
+            entries.extend(each.stokes.letters for each in chosen)
+            return chosen, None
 
         def read() -> ReadMaps:
-            maps = self.unrotated(
-                source, like, lambda file: variance_columns(file, source, a.spin), Resolution()
-            )
-            return self.in_frame(maps, VARIANCES if maps.values.ndim == 2 else 0, source.file, None)
+            maps = self.unrotated(source, like, choose, Resolution())
+            values = np.atleast_2d(maps.values)
+            if source.stated_kind == "deviation":
+                values *= np.abs(values)  # a negative one is then refused as a variance
+            elif source.stated_kind == "inverse":
+                has_both = a.spin and {*ENTRIES[2]} <= {*entries}
+                values = variances_of_weights(
+                    values, entries, ENTRIES[3] if has_both else entries[:1]
+                )
+            maps = maps._replace(values=values[0] if len(values) == 1 else values)
+            return self.in_frame(maps, VARIANCES if len(values) > 1 else 0, source.file, None)
 
         if source.nside is not None:
             raise InputError(
                 f"the variance in {source.file} cannot be brought to another nside: leave that out"
             )
-        maps = self.remembered((source, like.nest, like.frame, "variance", a.spin), read)
-        factor = unit_factor(source, maps.unit, a, b)
+        maps = self.remembered((source, like.nest, like.frame, "variance", a.spin, a.unit), read)
+        factor = _noise_factor(source, maps.unit, a, b)
         return maps.values if factor == 1 else factor * maps.values
 
-    def covariance(self, source: File, a: Side, b: Side) -> Array:
-        """Return the dense covariance of two fields' pixels, in RING order."""
-        path = self.folder.path(source.file)
+    def covariance(self, source: NoiseFile, a: Side, b: Side) -> tuple[Array, list[Array]]:
+        """Return the dense covariance of two fields' RING pixels, and maps of any modes of infinite noise."""
+        path, kind = self.folder.path(source.file), source.stated_kind
+        if kind == "deviation":
+            raise InputError(
+                f"the deviations in {path} are no dense noise: give them as pixel_noise"
+            )
         if isinstance(source.column, list):
             raise InputError(
                 f"dense noise is one matrix of {source.file}, not {listing(source.column)}"
             )
-        stored = read_matrix(path, source.column, self.cap)
+        stored = read_matrix(path, source.column, self.cap, kind)
         if self.rotation(source, stored.header.frame, a.frame):
             raise InputError(
                 f"the dense noise in {path} cannot be rotated: rotate the job to its frame"
@@ -227,12 +247,19 @@ class JobFiles:
             _axis(path, side, size) for side, size in zip((a, b), stored.values.shape, strict=True)
         ]
         matrix = in_our_convention(stored, axes, bool(nested))
-        matrix *= source.scale * unit_factor(source, stored.unit, a, b)
+        modes: list[Array] = []
+        scale = source.scale
+        if kind == "inverse":
+            if scale <= 0:
+                raise InputError(f"the scale of the inverse in {path} must be above zero")
+            matrix, modes = _inverted(path, matrix, axes[0], a)
+            scale = 1 / scale
+        matrix *= scale * _noise_factor(source, stored.unit, a, b)
         for axis, footprint in enumerate((a.footprint, b.footprint)):
             # A matrix of the whole sky could otherwise pass for one of the fine pixels.
             if footprint and footprint.means and matrix.shape[axis] > footprint.size:
                 matrix = matrix.compress(np.tile(footprint.mask, footprint.ncomp), axis=axis)
-        return matrix
+        return matrix, modes
 
     def function_values(self, source: File, function: EllFunction) -> Array:
         """Return a beam or a noise spectrum from ell 0, and take note of where its table starts."""
@@ -269,12 +296,55 @@ def _axis(path: Path, side: Side, size: int) -> Axis:
     )
 
 
+def _inverted(path: Path, weights: Array, axis: Axis, side: Side) -> tuple[Array, list[Array]]:
+    """Return the covariance of a field's dense `weights`, and maps of the modes that have none."""
+    assert side.footprint is not None
+    covariance, modes = covariance_of_weights(weights, str(path))
+    name, shape = side.footprint.name, (len(axis.maps), -1)
+    is_blank = np.isnan(covariance.diagonal()).reshape(shape).any(axis=0)
+    if count := np.count_nonzero(is_blank & side.footprint.mask[axis.mask]):
+        raise InputError(
+            f"{path} gives no weight to {count} observed pixels of field {name!r}, whose noise is "
+            "thus infinite: give the field a mask that leaves them out"
+        )
+    maps = np.zeros((len(modes), len(axis.maps), axis.mask.size))
+    for out, mode in zip(maps, modes, strict=True):
+        out[:, axis.mask] = mode.reshape(shape)
+    if len(modes):
+        log.warning(f"field {name!r}: deprojected {len(modes)} modes that have no weight in {path}")
+    return covariance, list(maps if side.spin else maps[:, 0])
+
+
+def _noise_factor(source: NoiseFile, unit: str | None, a: Side, b: Side) -> float:
+    """Return the factor that takes the covariance from a file in some `unit` to that of the fields."""
+    size, power = temperature_power(unit) or (None, None)
+    if source.sigma_0 is not None:
+        if power == -2:
+            raise InputError(
+                f'{source.file} is in {unit}, so it holds its sigma_0 already: give kind = "inverse" '
+                "in its place"
+            )
+        return source.sigma_0**2
+    if "scale" in source.model_fields_set or not (size and a.kelvin and b.kelvin):
+        return 1.0
+    expected = {"inverse": -2, "deviation": 1}.get(str(source.kind), 2)
+    if power != expected and not np.allclose([a.kelvin, b.kelvin], size, atol=0):
+        raise InputError(
+            f"the unit {unit} of {source.file} does not suit its kind, and cannot be converted to "
+            "that of its field: give the file a scale"
+        )
+    return _converted(source, unit, size / a.kelvin * size / b.kelvin)
+
+
 def unit_factor(source: File, unit: str | None, a: Side, b: Side) -> float:
     """Return the factor from a squared `unit` of temperature to that of the fields, for noise with no `scale`."""
     of_noise, first, second = kelvin_in(unit, squared=True), a.kelvin, b.kelvin
     if "scale" in source.model_fields_set or not (of_noise and first and second):
         return 1.0
-    factor = of_noise / first * of_noise / second
+    return _converted(source, unit, of_noise / first * of_noise / second)
+
+
+def _converted(source: File, unit: str | None, factor: float) -> float:
     if not np.isclose(factor, 1):
         log.info(f"{source.file} is converted from {unit} to the unit of its field")
     return factor

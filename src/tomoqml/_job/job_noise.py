@@ -9,7 +9,7 @@ from .._model.averaging import resampled
 from .._model.noise import DenseNoise, Noise, NoiseSum, PixelNoise, SpectrumNoise, WhiteNoise
 from .columns import noise_spectra
 from .files import JobFiles, Side, unit_factor
-from .schema import File, NoiseKeys
+from .schema import File, NoiseFile, NoiseKeys
 
 
 class NoiseReader:
@@ -37,8 +37,14 @@ class NoiseReader:
         assert a is not None and b is not None
         if keys.pixel_noise is not None and (sides[0].nside, a.fine) != (sides[1].nside, b.fine):
             raise InputError("pixel noise between two fields needs maps of one nside")
+        for source in keys.pixel_noise, keys.dense_noise:
+            if isinstance(source, NoiseFile) and source.stated_kind not in (None, "covariance"):
+                raise InputError(
+                    f"the noise between two fields has no inverse or root of its own: save their "
+                    f"covariance in place of {source.file}"
+                )
         local = self.local(keys, keys.white_noise, sides, a.fine)
-        return summed(local + self.other(keys, sides))
+        return summed(local + self.other(keys, sides)[0])
 
     def local(
         self, keys: NoiseKeys, white: float | None, sides: tuple[Side, Side], fine: int
@@ -54,15 +60,20 @@ class NoiseReader:
             out.append(PixelNoise(variance))
         return out
 
-    def other(self, keys: NoiseKeys, sides: tuple[Side, Side]) -> list[Noise]:
-        """Return the spectrum and dense noise of a field, or between two, whose footprints are known."""
+    def other(self, keys: NoiseKeys, sides: tuple[Side, Side]) -> tuple[list[Noise], list[Array]]:
+        """Return the spectrum and dense noise of a field, or between two, whose footprints are known.
+
+        With them come the maps of any modes whose noise is infinite, which must be deprojected.
+        """
         out: list[Noise] = []
+        modes: list[Array] = []
         if source := keys.spectrum_noise:
             rows = self._noise_spectra(source, *sides)
             out.append(SpectrumNoise(rows[0] if len(rows) == 1 else rows))
-        if source := keys.dense_noise:
-            out.append(DenseNoise(self._files.covariance(source, *sides)))
-        return out
+        if keys.dense_noise:
+            matrix, modes = self._files.covariance(keys.dense_noise, *sides)
+            out.append(DenseNoise(matrix))
+        return out, modes
 
     def _noise_spectra(self, source: File, a: Side, b: Side) -> Array:
         """Return noise spectra with axes (E and B, or one row for both; ell)."""

@@ -100,7 +100,8 @@ class Observer:
                 )
             self._files.low.note(entry.source.file, read.multipoles.start, usual=keys.spin)
         side = side._replace(footprint=footprint)
-        noise += self._noise.other(keys, (side, side))
+        others, unmeasured = self._noise.other(keys, (side, side))
+        noise += others
         if keys.add_noise is not None:
             values = values + keys.add_noise * self._rng.standard_normal(values.shape)
             mocks = mocks + keys.add_noise * self._mock_rng.standard_normal(mocks.shape)
@@ -108,7 +109,7 @@ class Observer:
         footprint.made = None if detail is None else (values, detail)
         removed = [
             _averaged(each, footprint.as_means(), keys.spin, "a template") for each in templates
-        ]
+        ] + unmeasured
         beam = beam_of_job(self._files, keys, footprint, read.multipoles, self._lmax)
         unit = keys.unit or (read.unit if keys.map is not None and keys.scale == 1 else None)
         matching = read.rotation and Matching(read.rotation, side.nside)
@@ -231,7 +232,7 @@ def _side(entry: Entry, read: ReadMaps) -> Side:
     keys = entry.keys
     kelvin = kelvin_in(keys.unit) if keys.unit else kelvin_after(read.kelvin, keys.scale)
     nside = pixels.nside_of(read.values.shape[-1], f"the map of field {entry.name!r}")
-    return Side(keys.spin, keys.nest, keys.frame, kelvin, nside)
+    return Side(keys.spin, keys.nest, keys.frame, kelvin, nside, unit=read.unit)
 
 
 def _averaged(maps: Array, means: Means, spin: int, what: str) -> Array:
@@ -261,7 +262,7 @@ def _leave_out_blanks(
             )
     causes = {
         "are blank inside the mask": selection.blanks,
-        "have data, but are blank in its noise, templates, squares or randoms": of_others,
+        "have data, but are blank in its noise, templates, squares or randoms, or have no weight": of_others,
     }
     for cause, count in causes.items():
         if count:

@@ -39,6 +39,22 @@ class File(Section):
     frame: str | None = None
 
 
+class NoiseFile(File):
+    """Names a file of noise in pixels, and says what its values are."""
+
+    kind: Literal["covariance", "inverse", "deviation"] | None = None
+    sigma_0: Annotated[float, Field(gt=0)] | None = None
+
+    @property
+    def stated_kind(self) -> str | None:
+        """This is the `kind`, which a `sigma_0` implies."""
+        if self.sigma_0 is not None and self.kind not in (None, "inverse"):
+            raise InputError(
+                f"{self.file} has a sigma_0, which goes with hits or an inverse: leave out that or kind"
+            )
+        return self.kind if self.sigma_0 is None else "inverse"
+
+
 def _as_file(value: Any) -> Any:
     return {"file": value} if isinstance(value, str) else value
 
@@ -48,6 +64,7 @@ def _as_list(value: Any) -> Any:
 
 
 Source = Annotated[File, BeforeValidator(_as_file)]
+NoiseSource = Annotated[NoiseFile, BeforeValidator(_as_file)]
 Sources = Annotated[list[Source], BeforeValidator(_as_list)]
 Positive = Annotated[float, Field(gt=0)]
 
@@ -55,6 +72,7 @@ Positive = Annotated[float, Field(gt=0)]
 Texts = Annotated[list[str], BeforeValidator(_as_list)]
 #: One number for all fields of a [[field]], or one for each.
 Numbers = float | list[float] | None
+Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
 
 
 class ObjectKeys(Section):
@@ -96,9 +114,9 @@ class RedshiftKeys(Section):
 
 class NoiseKeys(Section):
     white_noise: float | None = None
-    pixel_noise: float | Source | None = None
+    pixel_noise: float | NoiseSource | None = None
     spectrum_noise: Source | None = None
-    dense_noise: Source | None = None
+    dense_noise: NoiseSource | None = None
 
 
 class CrossNoise(NoiseKeys):
@@ -116,7 +134,7 @@ class FieldKeys(NoiseKeys):
     squares: Source | None = None
     randoms: Annotated[RandomKeys, BeforeValidator(_as_file)] | None = None
     random_squares: Source | None = None
-    multiplicative_bias: Numbers = None
+    multiplicative_bias: Numbers | list[Pair] = None
     spin: Literal[0, 2] = 0
     nside: Annotated[int, Field(ge=1)] | None = None
     scale: float = 1.0
@@ -214,6 +232,8 @@ _TABLES: dict[str, type[Section]] = {
     "catalog": CatalogKeys,
     "randoms": RandomKeys,
     "nz": RedshiftKeys,
+    "pixel_noise": NoiseFile,
+    "dense_noise": NoiseFile,
 }
 _KINDS: list[type[Section]] = [JobKeys, File, *_TABLES.values(), *_SECTIONS.values()]
 _KEYS = {key for kind in _KINDS for key in kind.model_fields}
@@ -290,7 +310,7 @@ def _complaint(place: tuple[Any, ...], error: Any) -> str:
         return f"{key!r} is no key {where}: {hint}"
     wanted = re.sub("^(Input|List) ", "", error["msg"]).replace(" after validation", "")
     wanted = re.sub(
-        r"dictionary or instance of (File|(Catalog|Random|Redshift)Keys)",
+        r"dictionary or instance of ((Noise)?File|(Catalog|Random|Redshift)Keys)",
         "path, or a table with a file",
         wanted,
     )

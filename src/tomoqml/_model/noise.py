@@ -16,6 +16,7 @@ from .._core.types import Array
 from .._sphere.pixels import pixel_area
 from .footprint import Footprint
 from .local_noise import pixel_noise, require_everywhere, white_noise
+from .noise_weights import ENTRIES, squared_sigma, variances_of_weights
 
 # A dense matrix is compared with its transpose this many rows at a time.
 _SYMMETRY_ROWS = 512
@@ -151,6 +152,38 @@ class PixelNoise(_Kind):
         self._values = frozen(_compact_copy(variance, "the variance of PixelNoise"))
         self._origin: Footprint | None = None
 
+    @classmethod
+    def from_inverse(
+        cls, weights: ArrayLike, *, sigma_0: float = 1.0, spin: int | None = None
+    ) -> PixelNoise:
+        """Make the noise whose covariance in each pixel is sigma_0^2 times the inverse of its weights.
+
+        Args:
+            weights: A RING map of inverse variances or of hits; three such maps, QQ, UU and QU; or
+                six, II, IQ, IU, QQ, QU and UU. The field's mask must leave out the pixels in which
+                they are zero or singular.
+            sigma_0: The standard deviation for a weight of one, in the maps' unit.
+            spin: For six maps, that of the field: 0 for I, or 2 for Q and U.
+
+        Returns:
+            The noise, with one map of variances, or those of QQ, UU and QU.
+
+        Examples:
+            >>> import numpy as np, tomoqml as tq
+            >>> tq.PixelNoise.from_inverse(np.outer([40, 50, 5], np.ones(768)), sigma_0=3.3)
+            PixelNoise(<array of shape (3, 768)>)
+        """
+        maps = np.atleast_2d(float_array(weights, "the weights of PixelNoise"))
+        spins = {1: (None, 0, 2), 3: (None, 2), 6: (0, 2)}
+        if maps.ndim != 2 or spin not in spins.get(len(maps), ()):
+            raise InputError(
+                f"the weights of PixelNoise have shape {maps.shape}, with spin={spin}: give one map, "
+                "three (QQ, UU, QU) for spin 2, or six (II, IQ, IU, QQ, QU, UU) with spin=0 or spin=2"
+            )
+        wanted = ("II",) if len(maps) == 1 or spin == 0 else ENTRIES[3]
+        variance = variances_of_weights(maps, ENTRIES.get(len(maps), wanted), wanted)
+        return cls(squared_sigma(sigma_0) * variance[0 if len(wanted) == 1 else slice(None)])
+
     def _terms(self, a: Footprint, b: Footprint) -> list[Terms]:
         return [Terms(local=pixel_noise(self._values, a, b, self._where(a, b)))]
 
@@ -243,7 +276,9 @@ class DenseNoise(_Kind):
                 )
             matrix = matrix.compress(observed, axis=axis)
         matrix = np.asarray(matrix, dtype=float)
-        require_everywhere(np.isfinite(matrix).all(axis=1), f"{where} is blank or infinite")
+        # A pixel of no weight blanks its column too, so the diagonal tells how many there are.
+        for entries in [matrix.diagonal()[:, None], matrix] if a is b else [matrix]:
+            require_everywhere(np.isfinite(entries).all(axis=1), f"{where} is blank or infinite")
         if a is b:
             require_everywhere(matrix.diagonal() >= 0, f"{where} has a negative variance")
             limit = 1e-6 * matrix.diagonal().max()

@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from ..._core.errors import InputError, listing, warn
 from ..._core.types import Array, FilePath
+from ..._model.noise_weights import covariance_of_weights, squared_sigma
 from ..._runtime.machine import require_memory
 from ..._sphere import pixels
 from ..containers.files import reading
 from ..containers.header import Header, given_nest
 from ..containers.opening import open_parts
 from ..containers.parts import Column, Part
+from .stokes import require_covariance
 
 _KIND = "a covariance matrix"
 
@@ -37,16 +39,25 @@ class StoredMatrix(NamedTuple):
     unit: str | None
 
 
-def read_covariance(path: FilePath, *, nest: bool | None = None) -> Array:
+def read_covariance(
+    path: FilePath,
+    *,
+    nest: bool | None = None,
+    kind: Literal["covariance", "inverse"] | None = None,
+    sigma_0: float | None = None,
+) -> Array:
     """Read a matrix for `DenseNoise`.
 
     Args:
         path: A FITS image, .npy, .npz, text, or raw float64 in .bin.
         nest: Whether the file is NESTED, if it does not state its ordering. By default it is RING.
+        kind: What the file holds. By default it is a covariance, unless its names, unit or remarks
+            suggest otherwise: then it is refused.
+        sigma_0: The covariance is its square times the inverse of the file's matrix.
 
     Returns:
-        The matrix, in the file's unit. A NESTED full-sky one, of one map or of Q and then U, comes
-        back in RING order.
+        The covariance, in the file's unit. A NESTED full-sky one, of one map or of Q and then U, comes
+        back in RING order. Pixels to which an inverse gives no weight are NaN, and must be masked.
 
     Examples:
         >>> import numpy as np, tomoqml as tq
@@ -54,16 +65,32 @@ def read_covariance(path: FilePath, *, nest: bool | None = None) -> Array:
         >>> tq.read_covariance("noise.npy").shape
         (48, 48)
     """
-    nest, stored = given_nest(nest), read_matrix(path)
+    if kind not in (None, "inverse", "covariance" if sigma_0 is None else None):
+        raise InputError(f'kind must be "inverse", or with no sigma_0 "covariance", not {kind!r}')
+    factor = 1.0 if sigma_0 is None else squared_sigma(sigma_0)
+    kind = kind if sigma_0 is None else "inverse"
+    matrix = _in_ring_order(path, given_nest(nest), read_matrix(path, kind=kind))
+    if kind != "inverse":
+        return matrix
+    covariance, modes = covariance_of_weights(matrix, str(path))
+    if len(modes):
+        raise InputError(
+            f"{path} gives no weight to {len(modes)} modes, whose noise is thus infinite: give it as "
+            "the dense_noise of a job file, which deprojects them"
+        )
+    return factor * covariance
+
+
+def _in_ring_order(path: FilePath, nest: bool | None, stored: StoredMatrix) -> Array:
     nested = nest if stored.header.nested is None else stored.header.nested
     if not nested and not stored.header.iau:
         return stored.values
-    axes = [_full_sky(size) for size in stored.values.shape]
+    axes = [_full_sky(size, stored.header.nside) for size in stored.values.shape]
     if all(axes):
         return in_our_convention(stored, [axis for axis in axes if axis], bool(nested))
     if nested:
         raise InputError(
-            f"{path} is NESTED but not full-sky: put its observed pixels in RING order, or give "
+            f"{path} is NESTED but not full-sky I, QU or IQU: put its observed pixels in RING order, or give "
             "it as the dense_noise of a job file, which knows the mask"
         )
     if any(size % 2 for size in stored.values.shape):
@@ -73,10 +100,11 @@ def read_covariance(path: FilePath, *, nest: bool | None = None) -> Array:
     return in_our_convention(stored, halves, nested=False)
 
 
-def _full_sky(size: int) -> Axis | None:
+def _full_sky(size: int, nside: int | None) -> Axis | None:
     for maps in ("I", "QU", "IQU"):
-        if size % len(maps) == 0 and pixels.is_map_size(size // len(maps)):
-            return Axis(np.ones(size // len(maps), bool), maps)
+        npix, rest = divmod(size, len(maps))
+        if not rest and (npix == 12 * nside**2 if nside else pixels.is_map_size(npix)):
+            return Axis(np.ones(npix, bool), maps)
     return None
 
 
@@ -95,16 +123,23 @@ def in_our_convention(stored: StoredMatrix, axes: Sequence[Axis], nested: bool) 
 
 
 def read_matrix(
-    path: FilePath, which: int | str | None = None, cap: int | None = None
+    path: FilePath, which: int | str | None = None, cap: int | None = None, kind: str | None = None
 ) -> StoredMatrix:
-    """Return the one matrix of a file, or that with a name or a number, within a `cap` on memory."""
+    """Return the one matrix of a file, or that with a name or a number, within a `cap` on memory.
+
+    If the user has not stated its `kind`, it must pass for a covariance.
+    """
     with reading(path, _KIND) as file:
         if file.suffix.lower() == ".bin":
-            _require_room(path, file.stat().st_size // 8, cap)
+            if kind is None:
+                require_covariance(path, "", None, None)
+            _require_room(path, file.stat().st_size // 8, cap, kind)
             return StoredMatrix(_square(path, np.fromfile(file)), Header(file, {}), None)
     with open_parts(path, _KIND) as parts:
         part, columns = _choose(path, parts, which)
-        _require_room(path, len(columns) * math.prod(columns[0].shape), cap)
+        if kind is None:
+            require_covariance(path, columns[0].name, columns[0].unit, part)
+        _require_room(path, len(columns) * math.prod(columns[0].shape), cap, kind)
         values = (
             columns[0].values()
             if len(columns) == 1
@@ -113,9 +148,10 @@ def read_matrix(
         return StoredMatrix(_square(path, values), part.header, columns[0].unit)
 
 
-def _require_room(path: FilePath, numbers: int, cap: int | None) -> None:
-    """For the file's numbers, their values, and those in another order."""
-    require_memory(3 * 8 * numbers, f"reading {path}", "keep only the observed pixels", cap)
+def _require_room(path: FilePath, numbers: int, cap: int | None, kind: str | None) -> None:
+    """For the file's numbers, their values, those in another order, and the work of any inversion."""
+    copies = 6 if kind == "inverse" else 3
+    require_memory(copies * 8 * numbers, f"reading {path}", "keep only the observed pixels", cap)
 
 
 def _choose(

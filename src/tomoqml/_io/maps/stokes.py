@@ -1,14 +1,35 @@
-"""What a column's name says about the Stokes parameters that it holds."""
+"""What a column's name says about the Stokes parameters that it holds, and about its kind of noise."""
 
 import re
+from collections.abc import Sequence
+from pathlib import Path
 from typing import NamedTuple
+
+from ..._core.errors import InputError
+from ..._core.types import FilePath
+from ..containers.parts import Part
+from ..containers.units import kelvin_in
 
 # Words for the kind of quantity, in the order in which they are looked for.
 _KINDS = {
-    "weight": r"I(NV)?_?(VAR|COV)|WEI(GHTS?)?|WGTS?|HITS?|N_?OBS|MASK",
+    "inverse": r"N?INV(ERSE)?|IVAR|(?<!I)ICOV|(?<![A-Z])I_(VAR|COV)|PRECISION|WEI(GHTS?)?|WGTS?",
+    "hits": r"(?<!W)N?HITS?|N_?OBS",
+    "mask": r"MASK",
     "variance": r"(CO)?VAR(IANCE)?|COV",
     "deviation": r"SIG(?!NAL)(MA)?|S?ERR(OR)?S?|RMS|STD(DEV)?|DEPTH",
     "noise": r"NOISE",
+}
+# The like as whole words, for remarks and the names of files.
+_WORDS = {
+    "inverse": r"N?INV(ERSE|ERTED|VAR|COV)?|IVAR|ICOV|[NC]\^[{(]?-1|PRECISION MATRIX|WEIGHTS?",
+    "hits": r"N?HITS?(MAP)?|N_?OBS",
+    "deviation": r"DEVIATIONS?|RMS|STD(DEV)?|SIGMA(?!\^?2|\*\*2)",
+}
+_MEANINGS = {
+    "inverse": ("an inverse covariance", 'kind = "inverse", and any sigma_0 that it lacks'),
+    "hits": ("hits", "sigma_0, the standard deviation of one hit"),
+    "mask": ("weights", "sigma_0, the standard deviation for a weight of one"),
+    "deviation": ("a standard deviation", 'kind = "deviation"'),
 }
 _FILLER = r"STOKES|POL(AR(I[SZ]ATION)?)?|MAP|SIGNAL"
 _SYNONYMS = {
@@ -23,7 +44,7 @@ class Stokes(NamedTuple):
 
     #: One of I, Q and U; two of them in order, for a covariance; or none, if the name does not say.
     letters: str
-    #: `"signal"`, or `"weight"`, `"variance"`, `"deviation"` or `"noise"`.
+    #: `"signal"`, or `"inverse"`, `"hits"`, `"mask"`, `"variance"`, `"deviation"` or `"noise"`.
     kind: str
 
     @property
@@ -38,8 +59,8 @@ class Stokes(NamedTuple):
 
     @property
     def covariance(self) -> str:
-        """This is the entry of a covariance that this names, such as `"QQ"`, or empty text."""
-        if self.kind == "variance" and len(self.letters) == 1:
+        """This is the entry of a covariance, or of its inverse or root, such as `"QQ"`; or empty text."""
+        if self.kind in ("variance", "inverse", "hits", "deviation") and len(self.letters) == 1:
             return 2 * self.letters
         return self.letters if len(self.letters) == 2 else ""
 
@@ -63,3 +84,48 @@ def stokes_of(name: str, extension: str = "") -> Stokes:
     if extension and not letters and stokes_of(extension).letters == "I":
         return Stokes("I", kind)
     return Stokes(letters, kind)
+
+
+def temperature_power(unit: str | None) -> tuple[float, int] | None:
+    """Return the size in kelvin of a unit such as mK, K^2 or 1/uK^2, and its power: 1, 2 or -2."""
+    square = _reciprocal(unit)
+    sizes = {1: kelvin_in(unit), 2: kelvin_in(unit, True), -2: kelvin_in(square, True)}
+    return next(((size, power) for power, size in sizes.items() if size), None)
+
+
+def _reciprocal(unit: str | None) -> str | None:
+    """Return the unit whose inverse this is, as in 1/K^2, K-2 or (km/s)^-2."""
+    if match := re.fullmatch(r"1 ?/(.+)", unit or ""):
+        return match[1]
+    match = re.fullmatch(r"(\(.+\)|[^\s*^]+?) ?(\^|\*\*)?[({]?-2[)}]?", unit or "")
+    return match and f"{match[1]}^2"
+
+
+def require_covariance(
+    path: FilePath, name: str, unit: str | None, part: Part | None, map_unit: str | None = None
+) -> None:
+    """Refuse a column that its file calls an inverse, hits or a deviation, and ask for its `kind`."""
+    own, others = stokes_of(name).kind, [c.name for c in part.columns] if part else []
+    # Remarks describe all columns, so a word may belong to the neighbour of a variance.
+    explained = {stokes_of(each).kind for each in others} if own == "variance" else set()
+    remarks: Sequence[str] = part.remarks if part else ()
+    found = [
+        (kind, f"the name {text!r}")
+        for text in (name, part.name if part else "")
+        if (kind := stokes_of(text).kind) in _MEANINGS
+    ]
+    is_root = kelvin_in(unit) or (unit and unit == map_unit)
+    is_count = (unit or "").lower() in ("count", "counts", "hits", "samples")
+    of_unit = {"inverse": _reciprocal(unit), "deviation": is_root, "hits": is_count}
+    found += [(kind, f"the unit {unit!r}") for kind, is_so in of_unit.items() if is_so]
+    for place, text in {"remarks": " ".join(remarks), "file name": Path(path).name}.items():
+        for kind, words in _WORDS.items():
+            match = re.search(f"(?<![A-Z])({words})(?![A-Z])", text, re.IGNORECASE)
+            if match and kind not in explained:
+                found.append((kind, f"the word {match[0]!r} in its {place}"))
+    for kind, evidence in found:
+        meaning, key = _MEANINGS[kind]
+        raise InputError(
+            f"{path} seems to hold {meaning}, by {evidence}: if so, give it {key}; if it holds "
+            'variances or a covariance, give it kind = "covariance"'
+        )
