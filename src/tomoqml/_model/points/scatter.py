@@ -175,7 +175,9 @@ def _share_by_weight(cells: Cells, serves: Array, typical: float) -> float:
         return float(freedom @ np.log(expected) + np.log(freedom @ (residuals / expected)))
 
     inner = scipy.optimize.minimize_scalar(cost, bounds=(0, 1), options={"xatol": 1e-4}).x
-    return float(min((0.0, 1.0, inner), key=cost))
+    # Equal weights say nothing of the share, and rounding must not choose one.
+    costs = {share: cost(share) for share in (0.0, 1.0, float(inner))}
+    return next(share for share, each in costs.items() if each <= min(costs.values()) + 1e-12)
 
 
 def _pattern(large: Cells, ratios: Array, freedom: Array) -> Array:
