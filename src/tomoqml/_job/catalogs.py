@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
+
 from .._core.errors import InputError
 from .._core.types import Array
 from .._io.catalogs.binning import Counts, counts_of, shared_weights, value_sums_of
@@ -12,7 +14,7 @@ from .._io.catalogs.reading import Sample
 from .._model.analysis_pixels import subpixel_nside
 from .._model.density import Counted
 from .._model.field import Field
-from .._model.points.point_field import checked_response, field_of_points
+from .._model.points.point_field import field_of_points, shear_responses
 from .._model.points.sums import ValueSums
 from .._model.randoms import Randoms
 from .._model.rotating import rotated
@@ -49,7 +51,8 @@ class JobCatalogs:
     def _once(self, source: ObjectKeys, keys: FieldKeys, nside: int, make: Callable[[], T]) -> T:
         """Return what `make` gives, or gave for the last objects or the last randoms, if these are the same."""
         seen = keys.mask, keys.mask_threshold, keys.completeness, keys.nest, keys.frame
-        role, key = type(source), repr((source, nside, seen, keys.randoms is None))
+        role = type(source)
+        key = repr((source, nside, seen, keys.randoms is None, keys.multiplicative_bias))
         if self._last.get(role, ("",))[0] != key:
             self._last.pop(role, None)  # which frees its memory first
             self._last[role] = key, make()
@@ -108,7 +111,6 @@ class JobCatalogs:
     def points(self, entry: Entry) -> tuple[Field, Array]:
         """Return a field of values at points, and its map."""
         keys, (catalog, nside) = entry.keys, _needs(entry)
-        response = checked_response(entry.name, keys.multiplicative_bias or 0.0)
         if not keys.scale:
             raise InputError(f"the scale of field {entry.name!r} must not be zero")
 
@@ -116,15 +118,34 @@ class JobCatalogs:
             return value_sums_of(self._objects(entry), nside, True, self._files.cap)
 
         cells = self._once(catalog, keys, nside, add_up).cells(entry.index)
-        return field_of_points(entry.name, cells, nside, response / keys.scale)
+        return field_of_points(entry.name, cells, nside, 1 / keys.scale)
 
     def _objects(self, entry: Entry) -> Sample:
-        return self._sample(_needs(entry)[0], entry.keys, self._files.rotate_to)
+        sample = self._sample(_needs(entry)[0], entry.keys, self._files.rotate_to)
+        return replace(sample, responses=_responses(entry))
 
     def shared(self, a: Entry, b: Entry) -> dict[tuple[int, int], Array]:
         """Return the `shared_weights` of all bins of two fields' catalogue, at the first one's nside."""
         self._last.clear()
-        return shared_weights(self._objects(a), self._objects(b), _needs(a)[1], True)
+        first, second = self._objects(a), self._objects(b)
+        shared = shared_weights(first, second, _needs(a)[1], True)
+        if first.responses is None or second.responses is None or first.values != second.values:
+            return shared
+        # The noise of the same columns is wholly correlated only if their gains are in proportion.
+        ones, others = (
+            gains / np.linalg.norm(gains, axis=1, keepdims=True)
+            for gains in (1 / first.responses, 1 / second.responses)
+        )
+        return {(i, j): each * (ones[i] @ others[j]) for (i, j), each in shared.items()}
+
+
+def _responses(entry: Entry) -> Array | None:
+    """Return 1 + m for all bins of a field's catalogue, if it has values."""
+    catalog, bias = entry.keys.catalog, entry.keys.multiplicative_bias
+    if catalog is None or not catalog.values:
+        return None
+    where = f"[[field]] number {entry.group}"
+    return shear_responses(0 if bias is None else bias, catalog.count, len(catalog.values), where)
 
 
 def _needs(entry: Entry) -> tuple[ObjectKeys, int]:

@@ -14,7 +14,7 @@ from .field_keys import check_keys
 from .schema import FieldKeys, File, JobKeys, ObjectKeys, RedshiftKeys
 
 # These may list a number for each field of a [[field]].
-_NUMBER_KEYS = ("multiplicative_bias", "bias", "magnification", "alignment")
+_NUMBER_KEYS = ("bias", "magnification", "alignment")
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Entry:
     """An entry is one field of a job, with its keys."""
 
     name: str
-    #: Where they list a number for each field, they hold its own.
+    #: Where they list a number for each field, they hold its own, but for `multiplicative_bias`.
     keys: FieldKeys
     #: Its map or counts; None for a catalogue.
     source: File | None

@@ -6,14 +6,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._core.checks import float_array
 from ..._core.errors import InputError
 from ..._core.types import Array, FilePath
 from ..._model.field import Field, checked_name
-from ..._model.points.point_field import checked_response, field_of_points
+from ..._model.points.point_field import field_of_points, shear_responses
 from ..._runtime.progress import Report
 from .binning import Counts, counts_of, value_sums_of
 from .choice import ObjectChoice
@@ -109,7 +107,8 @@ class Catalog:
             values: The column of a scalar, or the two of a shear. A minus sign in front of a name
                 flips that component.
             nside: The resolution of the analysis.
-            multiplicative_bias: One m for all bins, or one for each.
+            multiplicative_bias: One m for all bins, or a list with one for each. For the two
+                components of a shear, each entry is a pair, and `[[m1, m2]]` serves all bins.
             progress: As for `Estimator`.
 
         Returns:
@@ -120,24 +119,15 @@ class Catalog:
             >>> fields[0].components, maps["far"].shape
             (('near.E', 'near.B'), (2, 192))
         """
-        names, values = _listed(names), _listed(values)
-        count, biases = self._sample.choice.count, float_array(multiplicative_bias, "the bias")
-        if len(names) != count or biases.shape not in [(), (count,)]:
-            raise InputError(
-                f"the catalogue has {count} bins: give as many names, and one multiplicative_bias "
-                "or as many"
-            )
+        names, values = [*map(checked_name, _listed(names))], _listed(values)
+        if len(names) != (count := self._sample.choice.count):
+            raise InputError(f"the catalogue has {count} bins: give as many names")
         if len(values) not in (1, 2):
             raise InputError(f"values must name one column, or the two of a shear, not {values}")
-        responses = [
-            checked_response(checked_name(name), bias)
-            for name, bias in zip(names, np.broadcast_to(biases, count), strict=True)
-        ]
-        sums = value_sums_of(replace(self._sample, values=values), nside, progress)
-        made = [
-            field_of_points(name, sums.cells(place), nside, response)
-            for place, (name, response) in enumerate(zip(names, responses, strict=True))
-        ]
+        responses = shear_responses(multiplicative_bias, count, len(values), "the catalogue")
+        sample = replace(self._sample, values=values, responses=responses)
+        sums = value_sums_of(sample, nside, progress)
+        made = [field_of_points(name, sums.cells(i), nside) for i, name in enumerate(names)]
         return [field for field, _ in made], {field.name: each for field, each in made}
 
 

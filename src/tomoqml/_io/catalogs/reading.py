@@ -38,6 +38,8 @@ class Sample:
     values: Sequence[str] = ()
     #: Takes positions in the wanted frame, and returns which of them a mask keeps.
     inside: Callable[[Array, Array], Array] | None = None
+    #: What the values are divided by, with axes (bin, component).
+    responses: Array | None = None
 
     def request(self) -> Request:
         """Return what must be read of the file."""
@@ -119,6 +121,8 @@ def _chosen(
     values = np.empty((len(sample.values), lon.size))
     for out, name in zip(values, sample.values, strict=True):
         np.multiply(columns[name.lstrip("-")], -1 if name.startswith("-") else 1, out=out)
+    if sample.responses is not None:
+        values /= sample.responses.T[:, chosen.bins]
     weights = np.ones(lon.size) if sample.weight is None else columns[sample.weight]
 
     def describe(row: int) -> str:

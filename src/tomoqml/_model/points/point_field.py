@@ -32,7 +32,7 @@ def catalog_field(
     *,
     weights: ArrayLike | None = None,
     spin: int = 0,
-    multiplicative_bias: float = 0.0,
+    multiplicative_bias: ArrayLike = 0.0,
     frame: str | None = None,
     rotate_to: str | None = None,
 ) -> tuple[Field, Array]:
@@ -53,8 +53,8 @@ def catalog_field(
         nside: The resolution of the analysis.
         weights: Zero or more, in any unit; by default all equal.
         spin: 0 or 2.
-        multiplicative_bias: The m of the whole sample. The values are divided by 1 + m, which may
-            include a shear response.
+        multiplicative_bias: The m of the whole sample, or for spin 2 a pair (m1, m2). Each component
+            is divided by its 1 + m, which may include a shear response, before it is rotated.
         frame: That of the positions, if they are to be rotated.
         rotate_to: The frame of the map, such as `"galactic"`. Q and U are turned with the axes.
 
@@ -71,9 +71,12 @@ def catalog_field(
         >>> field.components, shear.shape
         (('s.E', 's.B'), (2, 768))
     """
-    response = checked_response(checked_name(name), multiplicative_bias)
+    checked_name(name)
     if spin not in (0, 2):
         raise InputError(f"the spin of field {name!r} must be 0 or 2, not {spin!r}")
+    bias = float_array(multiplicative_bias, f"the multiplicative_bias of field {name!r}")
+    bias = bias[None] if bias.shape == (2,) else bias
+    response = shear_responses(bias, 1, 2 if spin else 1, f"field {name!r}")
     rotation = rotation_to(f"field {name!r}", frame_named(frame), rotate_to)
     columns = _columns(name, lon, lat, weights, values, spin)
     sums = ValueSums(1, nside, len(columns) - 3, f"binning field {name!r}")
@@ -83,6 +86,7 @@ def catalog_field(
         for part in slices_of(columns[0].size):
             objects, low, high = _checked(name, columns, part)
             least[:], most[:] = np.fmin(least, low), np.fmax(most, high)
+            objects = objects._replace(values=objects.values / response.T)
             yield objects if rotation is None else objects.rotated(rotation)
 
     for objects in chunks():
@@ -92,18 +96,26 @@ def catalog_field(
         raise InputError(f"field {name!r} has no objects with a weight above zero")
     if columns[0].size >= TELLING_COUNT and look_like_radians(least, most):
         warn(f"the positions of field {name!r} are read as degrees, but look like radians")
-    return field_of_points(name, sums.cells(0), int(nside), response)
+    return field_of_points(name, sums.cells(0), int(nside))
 
 
-def checked_response(name: str, multiplicative_bias: ArrayLike) -> float:
-    """Return 1 + m."""
-    bias = float_array(multiplicative_bias, f"the multiplicative_bias of field {name!r}")
-    if bias.ndim or not -1 < bias < np.inf:
+def shear_responses(multiplicative_bias: ArrayLike, bins: int, ncomp: int, what: str) -> Array:
+    """Return 1 + m with axes (bin, component). The outer axis of a list of m is always that of the bins."""
+    what = f"the multiplicative_bias of {what}"
+    bias = float_array(multiplicative_bias, what)
+    if bias.shape not in [(), (bins,), *([(1, 2), (bins, 2)] if ncomp == 2 else [])]:
+        forms = "one number" + (f", or one for each of its {bins} bins" if bins > 1 else "")
+        if ncomp == 2:
+            forms += ", or by component [[m1, m2]]" + (
+                " or a pair for each bin" if bins > 1 else ""
+            )
         raise InputError(
-            f"the multiplicative_bias of field {name!r} must be one number above -1: for an m of "
-            "each object, give their weighted mean"
+            f"{what} has shape {bias.shape}: give {forms}. For an m of each object, give their "
+            "weighted mean"
         )
-    return 1 + float(bias)
+    if not np.all((bias > -1) & (bias < np.inf)):
+        raise InputError(f"{what} must be finite and above -1, as values are divided by 1 + m")
+    return np.broadcast_to(1 + (bias[:, None] if bias.ndim == 1 else bias), (bins, ncomp))
 
 
 def _columns(
@@ -154,7 +166,9 @@ def _checked(name: str, columns: list[Array], part: slice) -> tuple[Objects, Arr
     return checked_objects(Objects(bins, entries[0], entries[1], entries[2], entries[3:]), describe)
 
 
-def field_of_points(name: str, cells: Cells, nside: int, response: float) -> tuple[Field, Array]:
+def field_of_points(
+    name: str, cells: Cells, nside: int, response: float = 1.0
+) -> tuple[Field, Array]:
     """Return the field and the map of some objects, whose values are `response` times the true ones."""
     # The objects that two fields share are counted by rows.
     of_rows = cells.row_squares
