@@ -1,5 +1,6 @@
 """HealSparse maps and multi-order coverage maps (MOCs), which may be far too fine to hold as an array."""
 
+import json
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -10,7 +11,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ..._core.checks import float_array, slices_of
+from ..._core.checks import UNSEEN, float_array, slices_of
 from ..._core.errors import InputError, optional
 from ..._core.types import Array
 from ..._sphere import pixels
@@ -20,7 +21,9 @@ from ..containers.parts import Part
 
 # A MOC holds ranges of the NESTED pixels at this nside.
 _MOC_NSIDE = 2**29
-_MOC_AS_TEXT = {"json": rb'\s*\{\s*"\d+"\s*:\s*\[', "ascii": rb"\s*s?\d+/[\d\s,/-]*$"}
+# The start of a MOC as JSON or as ASCII, in which s marks cells of the sky and t those of time.
+_MOC_AS_TEXT = rb'[\s\[]*\{\s*("[st]"\s*:\s*\{\s*)?"\d+"\s*:\s*\[|[\sst]*\d+/[\d\s,/st-]*$'
+_NOT_ONLY_SKY = "is a MOC of more than the sky: save its spatial part"
 
 
 class SparseMap(ABC):
@@ -70,7 +73,7 @@ class _HealSparse(SparseMap):
     def at(self, longitude: Array, latitude: Array) -> Array:
         is_valid = self._stored.get_values_pos(longitude, latitude, valid_mask=True)
         values = self._numbers(self._stored.get_values_pos(longitude, latitude))
-        return np.where(is_valid, values, 0 if self.is_region else np.nan)
+        return np.where(is_valid | self.is_region, values, np.nan)
 
     def means(self, nside: int, of: Callable[[Array], Array] = np.asarray) -> Array:
         stored, out = self._stored, np.zeros(12 * nside**2)
@@ -81,9 +84,12 @@ class _HealSparse(SparseMap):
         for nested in stored.iter_valid_pixels_by_covpix():
             values = self._numbers(stored.get_values_pix(nested))
             is_known = ~np.isnan(values)
-            values = values * of(np.ones(1)) if self.is_region else of(values[is_known])
+            values = np.abs(values - stored.sentinel) if self.is_region else of(values[is_known])
             places = pixels.ring_numbers(nside, nested[is_known] // children)
             np.add.at(out, places, values / children)
+        if self.is_region:  # So far, this is the share that differs from the sentinel.
+            out -= self._stored.sentinel
+            np.multiply(np.abs(out, out=out), of(np.ones(1)), out=out)
         return out
 
 
@@ -119,11 +125,9 @@ def sparse_maps_in(file: Path, parts: list[Part]) -> list[SparseMap]:
         # A multi-order map has the same ordering, and columns of values beside it.
         if header.word("ORDERING") in ("NUNIQ", "RANGE") and len(names) == 1:
             if header.word("MOCDIM") not in ("", "SPACE"):
-                raise InputError(f"{file} is a MOC of more than the sky: save its spatial part")
+                raise InputError(f"{file} {_NOT_ONLY_SKY}")
             with unpacked(file) as stream, TemporaryDirectory() as folder:
-                plain = Path(
-                    folder, "moc.fits"
-                )  # mocpy takes only the path of a file that is not packed
+                plain = Path(folder, "moc.fits")  # mocpy takes only the path of an unpacked file
                 plain.write_bytes(stream.read())
                 moc = optional("mocpy", "moc").MOC.load(plain)
             return [_Moc(moc, header if header.frame else header.with_cards(COORDSYS="C"))]
@@ -136,13 +140,28 @@ def other_sparse_maps(path: Path) -> list[SparseMap]:
     if found == "folder" and not (path / "_coverage.parquet").exists():
         raise InputError(f"{path} is a folder: name a file")
     if found == "folder" or (found == "HDF5" and _is_healsparse(path)):
-        return _healsparse_maps(path, Header(path, {}))
-    with unpacked(path) as stream:
-        start = stream.read(400).removeprefix(b"\xef\xbb\xbf")
-    for form in (form for form, pattern in _MOC_AS_TEXT.items() if re.match(pattern, start)):
-        moc = optional("mocpy", "moc").MOC.from_string(read_text(path, "a MOC"), format=form)
-        return [_Moc(moc, Header(path, {"COORDSYS": "C"}))]
+        return _healsparse_maps(path, None)
+    with unpacked(path) as stream:  # Byte-order marks and the zeros of UTF-16 are left out.
+        start = stream.read(400).translate(None, b"\0\xbb\xbf\xef\xfe\xff")
+    if found == "text" and re.match(_MOC_AS_TEXT, start):
+        return [_Moc(_moc_in_text(path), Header(path, {"COORDSYS": "C"}))]
     return []
+
+
+def _moc_in_text(path: Path) -> Any:
+    """Read a MOC with mocpy, which takes no prefix, commas or overlaps, and checks few of its cells."""
+    text, kind = read_text(path, "a MOC"), optional("mocpy", "moc").MOC
+    if re.search(r'\bt|\b([3-9]\d|\d{3,})(/|"\s*:)', text):  # only time has orders above 29
+        raise InputError(f"{path} {_NOT_ONLY_SKY}")
+    if "{" in text:
+        cells = json.loads(text)
+        text = " ".join(f"{order}/{str(x)[1:-1]}" for order, x in cells.get("s", cells).items())
+    orders = re.split(r"\s(?=\d+/)", text.replace(",", " ").strip().removeprefix("s").strip())
+    mocs = [kind.from_string(each) for each in orders]
+    ranges = np.vstack([each.to_depth29_ranges for each in mocs])
+    if np.any((ranges[:, 0] >= ranges[:, 1]) | (ranges[:, 1] > 12 * _MOC_NSIDE**2)):
+        raise InputError(f"{path} has a falling range, or a cell that its order lacks: correct it")
+    return kind.from_depth29_ranges(max(each.max_order for each in mocs), ranges)
 
 
 def _is_healsparse(path: Path) -> bool:
@@ -150,11 +169,43 @@ def _is_healsparse(path: Path) -> bool:
         return "map/cov_index_map" in file
 
 
-def _healsparse_maps(path: Path, header: Header) -> list[SparseMap]:
-    stored = optional("healsparse", "healsparse").HealSparseMap.read(str(path))
+def _healsparse_maps(path: Path, header: Header | None) -> list[SparseMap]:
+    """Return a map for each column, given the header if the file is FITS."""
+    healsparse = optional("healsparse", "healsparse")
+    if header and (header.word("PRIMARY") or header.number("BZERO")):
+        stored = _decoded(path, healsparse)
+    elif path.is_dir():
+        folders = sorted(each.name for each in path.glob("iopix=*"))
+        if folders != sorted(folders, key=len):  # healsparse takes iopix=1000 before iopix=101
+            raise InputError(f"healsparse misplaces the pixels of {path}: write it with nside_io=8")
+        stored, cards = healsparse.HealSparseMap.read(str(path), header=True)
+        header = Header(path, cards)
+    else:
+        stored = healsparse.HealSparseMap.read(str(path))
     if stored.is_wide_mask_map:
         raise InputError(
             f"{path} is a wide mask of bit flags, and does not say which of them mean observed: "
             "save a boolean HealSparse map of the observed pixels"
         )
-    return [_HealSparse(stored, column, header) for column in stored.dtype.names or [None]]
+    names, primary = stored.dtype.names or [None], stored.primary or None
+    # HDF5 loses the order of records, so the default is the primary column. It swaps with the first.
+    columns = [primary, *(names[0] if x == primary else x for x in names[1:])]
+    return [_HealSparse(stored, x, header or Header(path, stored.metadata or {})) for x in columns]
+
+
+def _decoded(path: Path, healsparse: Any) -> Any:
+    """Read a FITS map whose booleans, or integers with an offset, healsparse would leave as they are stored."""
+    from astropy.io import fits
+    from astropy.table import Table
+
+    with unpacked(path) as stream, fits.open(stream) as hdus:
+        cards, values = hdus["SPARSE"].header, hdus["SPARSE"].data
+        primary = cards.get("PRIMARY")
+        values = Table(values, copy=False).as_array() if primary else values.ravel()
+        coverage = healsparse.HealSparseCoverage(np.array(hdus["COV"].data), cards["NSIDE"])
+    if values.dtype == float:  # as from rustfits, which is one short in the offset of uint64
+        raise InputError(f"the BZERO of {path} fits no type of integer: save the map as int64")
+    sentinel = (values[primary] if primary else values).dtype.type(cards.get("SENTINEL", UNSEEN))
+    return healsparse.HealSparseMap(
+        coverage, None, values, cards["NSIDE"], primary=primary, sentinel=sentinel
+    )
