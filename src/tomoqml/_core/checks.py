@@ -2,7 +2,8 @@
 
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, MutableSequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from .types import Array
 
 #: HEALPix's mark for a blank pixel.
 UNSEEN = -1.6375e30
+_LISTS = (tuple, MutableSequence)
 
 
 def whole_number(value: Any, what: str, *, least: int, most: int | None = None) -> int:
@@ -49,16 +51,39 @@ def one_of(value: Any, what: str, choices: Collection[str]) -> str:
 def real_array(values: Any, what: str) -> Array:
     """Return `values` as an array of real numbers, without a copy if possible; masked entries are NaN."""
     try:
-        if isinstance(values, list | tuple) and any(np.ma.isMaskedArray(v) for v in values[:8]):
-            values = np.ma.stack(values)
-        array = np.asanyarray(values)
-    except (TypeError, ValueError) as error:
+        array = np.asarray(_filled(np.asanyarray(_filled(values))))
+    except (TypeError, ValueError, OverflowError, RecursionError) as error:
         raise InputError(f"{what} must be a rectangular array of numbers") from error
     if array.dtype.kind not in "biuf":
         raise InputError(f"{what} must hold real numbers, not {array.dtype} values")
-    if np.ma.isMaskedArray(array):
-        array = np.ma.filled(array.astype(float), np.nan)
-    return np.asarray(array)
+    return array
+
+
+def _filled(values: Any) -> Any:
+    """Put NaN in the masked entries of an array, or of all arrays in a list, whose masks NumPy would drop."""
+    if isinstance(values, np.ma.MaskedArray):
+        return np.where(values.mask, np.nan, values.data)
+    if hasattr(type(values), "unmasked"):  # astropy's Masked
+        return np.where(values.mask, np.nan, values.unmasked)
+    if isinstance(values, _LISTS) and _holds_masks([values]):
+        return [_filled(each) for each in values]
+    return values
+
+
+def _holds_masks(lists: Any) -> bool:
+    """Search lists of any depth. It takes a whole level at a time, as a loop over numbers is slow."""
+    # A sum is several times quicker still, and only plain numbers add up to a plain number.
+    first, plain = next(chain.from_iterable(lists), None), (float, int, bool)
+    if type(first) in plain and type(sum(chain.from_iterable(lists))) in plain:
+        return False
+    kinds = set(map(type, chain.from_iterable(lists)))
+    if any(issubclass(kind, np.ma.MaskedArray) or hasattr(kind, "unmasked") for kind in kinds):
+        return True
+    inner = {kind for kind in kinds if issubclass(kind, _LISTS)}
+    items = chain.from_iterable(lists)
+    return bool(inner) and _holds_masks(
+        [*items] if inner == kinds else [x for x in items if type(x) in inner]
+    )
 
 
 def float_array(values: Any, what: str) -> Array:
