@@ -9,11 +9,12 @@ from numba.extending import intrinsic
 
 
 def compiled(function: Callable[..., None]) -> Any:
-    """Return a function that is compiled at its first call, and that lets other threads run."""
-    try:
-        return numba.njit(function, nogil=True, cache=True)
-    except RuntimeError:  # No folder takes the cache, as in a read-only container.
-        return numba.njit(function, nogil=True)
+    """Return a function that is compiled at its first call, and that lets other threads run.
+
+    Each process compiles anew. numba's cache would save a second, but it has no checksum: a full disk
+    or an empty file raises an error, and damaged machine code is run as it is.
+    """
+    return numba.njit(function, nogil=True)
 
 
 def _prefetching(_context: Any, address: Any) -> tuple[Any, Callable[..., None]]:
