@@ -5,6 +5,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from .._core.names import printable
 from .._core.types import Pair
 
 DATA, THEORY = "#1f4e79", "#d1662a"
@@ -21,8 +22,8 @@ class NotebookFigure(Figure):
 
 
 def short_name(name: str) -> str:
-    """Return a name that fits in a title."""
-    return name if len(name) <= 24 else f"{name[:11]}…{name[-11:]}"
+    """Return a name that fits in a title. SVG cannot hold control characters, so those are spelt out."""
+    return printable(name if len(name) <= 24 else f"{name[:11]}…{name[-11:]}")
 
 
 def title_of(pair: Pair) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from .._core.names import printable
 from .._core.types import Array, Pair, Spectra
 from .drawing import DATA, PLAIN, THEORY, NotebookFigure, short_name, title_of
 from .measurement import Measurement
@@ -47,7 +48,7 @@ def figure(
         _spectrum(top, measurement, place, curves, (data, label))
         top.set_title(title_of(measurement.pairs[place]), fontsize=10, **PLAIN)
         unit = measurement.unit(*measurement.pairs[place])
-        top.set_ylabel(f"{name}  [{unit}]" if unit else name, **PLAIN)
+        top.set_ylabel(f"{name}  [{printable(unit)}]" if unit else name, **PLAIN)
         pulls = (values[place] - expected[place]) / errors[place]
         bottom.axhspan(-1, 1, color="0.9")
         bottom.axhline(0, color=THEORY, lw=0.8)
@@ -133,7 +134,7 @@ def _triangle(
         axes.yaxis.set_major_locator(MaxNLocator(4))
     out.supxlabel(r"$\ell$", y=0.1 / height)
     out.supylabel(
-        f"{name}  [{unit}]" if len(units) == 1 and (unit := units.pop()) else name,
+        f"{name}  [{printable(unit)}]" if len(units) == 1 and (unit := units.pop()) else name,
         x=0.12 / width,
         **PLAIN,
     )
@@ -143,7 +144,9 @@ def _triangle(
 
 def _label(axis: Any, names: Sequence[str], positions: Array, most: int = 40, **style: Any) -> None:
     step = math.ceil(len(names) / most)
-    axis.set_ticks(positions[::step], names[::step], fontsize=8, **PLAIN, **style)
+    axis.set_ticks(
+        positions[::step], [*map(printable, names[::step])], fontsize=8, **PLAIN, **style
+    )
 
 
 def _overview(measurement: Measurement, places: list[int], pulls: Array, label: str) -> Figure:

@@ -5,7 +5,7 @@ import logging
 import string
 from collections.abc import Collection, Mapping
 from typing import Any
-from urllib.parse import quote
+from urllib.parse import quote, unquote
 
 import numpy as np
 
@@ -43,16 +43,19 @@ def _data_type(known: Collection[str], sides: list[tuple[str | None, str]]) -> t
 
 
 def _tracer_name(name: str, file_format: str) -> str:
-    """Percent-encode a name if it needs that. FITS holds only ASCII and drops spaces at the end; HDF5 splits at /."""
-    unsafe = "%/" if file_format == "hdf5" else "%"
-    if (
-        name.isascii()
-        and name.isprintable()
-        and name == name.strip()
-        and not set(name) & set(unsafe[1:])
-    ):
-        return name
-    return quote(name, safe="".join(set(string.punctuation) - set(unsafe)))
+    """Percent-encode a name, unless the file and `unquote` both give it back as it is.
+
+    FITS holds only ASCII and drops spaces at the end; HDF5 splits at /.
+    """
+    from astropy.io.fits import Card
+
+    unsafe = {"/"} if file_format == "hdf5" else set()
+    is_plain = name.isascii() and name.isprintable() and name == name.strip() == unquote(name)
+    safe = "".join(set(string.punctuation) - unsafe - {"%"})
+    text = name if is_plain and unsafe.isdisjoint(name) else quote(name, safe)
+    # Text that runs over several cards of a header can lose an & or what follows a quotation mark.
+    is_cut = file_format == "fits" and Card.fromstring(Card("NAME", text).image).value != text
+    return quote(name) if is_cut else text
 
 
 def _signs(

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.figure import Figure
 
+from .._core.names import printable
 from .._core.types import Array
 from .._sphere import pixels
 from .drawing import PLAIN, NotebookFigure, short_name
@@ -36,7 +37,7 @@ def sky_figure(
         axes.contour(is_sky, [0.5], colors="0.6", linewidths=0.5)
         axes.set_title(short_name(name), fontsize=10, **PLAIN)
         axes.set_axis_off()
-        out.colorbar(shown, shrink=0.8).set_label(units[name] or "", **PLAIN)
+        out.colorbar(shown, shrink=0.8).set_label(printable(units[name] or ""), **PLAIN)
     if len(names) < len(maps):
         out.suptitle(f"the first {len(names)} of {len(maps)} maps")
     return out

@@ -18,13 +18,13 @@ def write_maps(
 
     extensions = [fits.PrimaryHDU()]
     for name, values in maps.items():
-        unit = quote((units[name] or "").replace("μ", "u").replace("µ", "u"), safe=" /^*()")[:68]
+        unit = quote((units[name] or "").replace("μ", "u").replace("µ", "u"), safe=" /^*()")
         table = fits.BinTableHDU.from_columns(
             [fits.Column("SIGNAL", "D", unit or None, array=values)]
         )
         nside = math.isqrt(values.size // 12)
         table.header.update(PIXTYPE="HEALPIX", ORDERING="RING", NSIDE=nside, INDXSCHM="IMPLICIT")
-        table.header["EXTNAME"] = quote(name)[:68]
+        table.header["EXTNAME"] = quote(name)
         if frame in _SYSTEMS:
             table.header["COORDSYS"] = _SYSTEMS[frame]
         extensions.append(table)
