@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from ._estimator.estimator import Estimator, plan
     from ._estimator.loading import load
     from ._estimator.simulate import simulate
+    from ._inference.ccl import from_ccl
     from ._inference.ccl_model import CCLModel
     from ._inference.chi_squared import ChiSquared, chi_squared
     from ._inference.fit import fit
@@ -26,7 +27,6 @@ if TYPE_CHECKING:
     from ._io.catalogs.catalog import Catalog, read_catalog
     from ._io.maps.matrices import read_covariance
     from ._io.maps.read_map import read_map
-    from ._io.spectra.ccl import from_ccl
     from ._io.spectra.ell_functions import read_beam
     from ._io.spectra.theory import from_camb, from_list, read_spectra
     from ._model.averaging import degrade
@@ -115,7 +115,7 @@ _HOMES = {
     "fit": "._inference.fit",
     "forecast": "._inference.forecast",
     "from_camb": "._io.spectra.theory",
-    "from_ccl": "._io.spectra.ccl",
+    "from_ccl": "._inference.ccl",
     "from_list": "._io.spectra.theory",
     "iterate": "._inference.iteration",
     "load": "._estimator.loading",

@@ -11,16 +11,9 @@ import numpy as np
 
 from .._core.errors import InputError, suggest
 from .._core.types import Array, Pair
-from .._io.spectra.ccl import (
-    amplitudes,
-    asking_ccl,
-    by_pair,
-    checked_lmax,
-    limber_errors,
-    limber_spectra,
-)
 from .._model.field import checked_name
 from .._results.result import Result
+from .ccl import amplitudes, asking_ccl, by_pair, checked_lmax, limber_errors, limber_spectra
 from .ccl_tracers import NUMBERS, checked_tracer, terms_of_tracer
 
 # The keywords of pyccl.Cosmology that may be varied though the fiducial leaves them at their defaults.

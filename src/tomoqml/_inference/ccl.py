@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 import scipy
 
-from ..._core.checks import whole_number
-from ..._core.errors import InputError, optional
-from ..._core.types import Array, Pair
+from .._core.checks import whole_number
+from .._core.errors import InputError, optional
+from .._core.types import Array, Pair
 
 # Limber spectra are found at this many multipoles for each factor of e, which resolves the baryon wiggles.
 _NODES_PER_E_FOLD = 10
