@@ -19,6 +19,7 @@ from . import (
     paper,
     points,
     real_data,
+    tracers,
 )
 from .defaults import sweep
 
@@ -35,6 +36,10 @@ also hold 25% of the sky.
 The test suite runs smaller versions of all of these. It also holds the solver to a textbook
 estimator at 1e-8 of an error bar, over random masks, spins, noise, beams, templates, bands and
 weights, and to the results of qmlfast and QUBE in `validation/reference` at 1e-9.
+
+The last three sections hold the spectra [from CCL](theory.md#from-ccl) to direct integrals over spherical Bessel
+functions. An error there is a difference over the roots of the two auto-spectra.
+`python -m validation ccl` runs them alone.
 """
 REAL = """
 # Real data
@@ -150,6 +155,7 @@ def paper_page():
         cross_likelihood.tau,
         inference.null_tests,
         inference.mocks,
+        *tracers.EXPERIMENTS,
     ]
     page.write("validation", PAPER, "The paper", experiments)
 
@@ -224,6 +230,12 @@ def defaults(seeds):
         page.write("defaults", DEFAULTS, "Ideal", [sweep.random_surveys])
     elif failures := sweep.random_surveys(seeds).failures:
         raise SystemExit("\n".join(["FAILED", *failures]))
+
+
+@main.command()
+def ccl():
+    """Hold the spectra from CCL to direct Bessel integrals, as in docs/validation.md."""
+    page.run(tracers.EXPERIMENTS)
 
 
 @main.command()

@@ -40,8 +40,8 @@ def _span(values):
     return " to ".join(dict.fromkeys(f"{value:.3g}" for value in (values.min(), values.max())))
 
 
-def write(name, introduction, column, experiments):
-    """Run the experiments and write their page, unless one of them fails."""
+def run(experiments):
+    """Run the experiments, print their figures and return their sections, unless one of them fails."""
     sections = []
     for experiment in experiments:
         sections.append(section := experiment())
@@ -52,6 +52,12 @@ def write(name, introduction, column, experiments):
             )
     if failures := [failure for section in sections for failure in section.failures]:
         raise SystemExit("\n".join(["FAILED", *failures]))
+    return sections
+
+
+def write(name, introduction, column, experiments):
+    """Run the experiments and write their page, unless one of them fails."""
+    sections = run(experiments)
     lines = [introduction.strip()]
     (DOCS / "figures").mkdir(parents=True, exist_ok=True)
     for experiment, section in zip(experiments, sections, strict=True):

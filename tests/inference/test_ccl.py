@@ -77,13 +77,13 @@ def test_interpolated_spectra_are_ccl_own():
 
 
 def test_the_model_follows_its_parameters():
-    """Far from the fiducial, it must stay well within the cosmic variance of ell 12, which is 28%."""
+    """The two differ only in how finely the n(z) are sampled."""
     model = tq.CCLModel(COSMOLOGY, TRACERS, 12)
-    for changes, most in ({}, 1e-3), ({"sigma8": 0.9, "Omega_c": 0.28, "w0": -0.9}, 0.028):
+    for changes in {}, {"sigma8": 0.9, "Omega_c": 0.28, "w0": -0.9}:
         cosmology = ccl.Cosmology(**COSMOLOGY | changes)
         exact = tq.from_ccl(cosmology, tracers_of(cosmology, 2, 0.1, -1), 12)
         assert (
-            distance(model(bias_g=2, magnification_g=0.1, alignment_s=-1, **changes), exact) < most
+            distance(model(bias_g=2, magnification_g=0.1, alignment_s=-1, **changes), exact) < 1e-3
         )
 
 

@@ -1,7 +1,7 @@
-"""Spectra from pyccl's tracers, with no Limber approximation where that would err.
+"""Spectra from pyccl's tracers.
 
-CCL is asked at a few multipoles only. Its Limber spectra are smooth, and so is their error, which is
-large below ell 20 or so and costs far more to find. Each is interpolated by itself.
+CCL gives the cosmology and the tracers' kernels. The integrals are in `ccl_integrals`, as CCL's own
+extend a kernel past its table, and step over sharp edges.
 """
 
 from __future__ import annotations
@@ -12,19 +12,16 @@ from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
-import scipy
 
 from .._core.checks import whole_number
-from .._core.errors import InputError, optional
+from .._core.errors import InputError, optional, warn
 from .._core.types import Array, Pair
+from .._model.redshifts import without_overshoot
+from .ccl_integrals import exact_spectra, limber_spectra, series_length
+from .ccl_sources import sources_of
 
-# Limber spectra are found at this many multipoles for each factor of e, which resolves the baryon wiggles.
-_NODES_PER_E_FOLD = 10
-# Their error is found at multipoles this factor apart, until twice in a row it is below this share of
-# the auto-spectra. It changes sign near ell 12, so that does not count below the third number.
-_STEP, _NEGLIGIBLE, _LEAST_END = 1.5, 0.002, 30
-# With these distances in Mpc, CCL's exact spectra agree with CAMB's down to ell 2.
-_FKEM = {"fkem_chi_min": 0.01, "fkem_Nchi": 2048}
+# A kernel from pyccl may differ by this share from what its n(z) gives.
+_KERNEL_ERROR = 0.005
 
 
 def from_ccl(
@@ -37,8 +34,8 @@ def from_ccl(
         tracers: A `pyccl.Tracer` for each component, such as `"g"` or `"s.E"`. CCL's shear is the
             convergence, so an E mode is negated, as in the manual's convention.
         lmax: The last multipole. Give three times the nside of the finest map.
-        limber: Whether to use Limber's approximation throughout. It is far quicker, but at ell 2 it
-            can miss half of the power.
+        limber: Whether to use Limber's approximation throughout. At ell 2 it can miss half of the
+            power, and for a thin shell it errs at high ell too.
 
     Returns:
         C_ell from ell 0 for every pair. They are zero at ell 0, and for an E mode at ell 1.
@@ -62,12 +59,31 @@ def from_ccl(
         raise InputError('give pyccl tracers by component, as in {"g": galaxies, "s.E": shear}')
     for name in (name for name in tracers if name.endswith(".B")):
         raise InputError(f"CCL has no B modes: leave {name!r} out, which makes it zero")
-    listed = list(tracers.values())
-    cl = limber_spectra(cosmology, listed, lmax)
-    if not limber:
-        sizes = amplitudes(cl)
-        cl += limber_errors(cosmology, listed, sizes) * sizes * sizes[:, None]
+    with asking_ccl():
+        cl, _ = spectra_of(cosmology, list(tracers.values()), lmax, limber)
+        for name, tracer in tracers.items():
+            if isinstance(tracer, ccl.NzTracer):
+                _check_kernel(ccl, cosmology, name, tracer)
     return by_pair(cl, list(tracers))
+
+
+def _check_kernel(ccl: Any, cosmology: Any, name: str, tracer: Any) -> None:
+    """Warn if pyccl integrated a tracer's n(z) badly, as it does for a coarse or uneven table."""
+    (kernel, *_), (chi, *_) = tracer.get_kernel()
+    area = without_overshoot(chi, kernel).integrate(chi[0], chi[-1], extrapolate=False)
+    spin = tracer.get_angles_derivative()[0]
+    if spin == 1 or abs(area - 1) < _KERNEL_ERROR:
+        return  # a magnification's slope is unknown here, and a density's area is one
+    expected = 1.0
+    if spin == 2:
+        z = np.linspace(0, 1 / cosmology.scale_factor_of_chi(chi[-1]) - 1, 20_000)
+        chi, kernel = ccl.get_lensing_kernel(cosmology, dndz=(z, tracer.get_dndz(z)), n_chi=256)
+        expected = np.trapezoid(kernel, chi)
+    if (error := min(abs(area / expected - 1), abs(area - 1))) > _KERNEL_ERROR:
+        warn(
+            f"pyccl's kernel for {name!r} is {error:.1%} off its n(z), whose table is coarse or uneven: "
+            "give pyccl some hundreds of even rows, or use a CCLModel"
+        )
 
 
 def checked_lmax(lmax: int) -> int:
@@ -90,59 +106,15 @@ def asking_ccl() -> Iterator[Any]:
         ) from error
 
 
-def _matrices(cosmology: Any, tracers: Sequence[Any], ell: Array, **keywords: Any) -> Array:
-    """Return CCL's spectra with axes (tracer, tracer, ell)."""
-    out = np.empty((len(tracers), len(tracers), ell.size))
-    with asking_ccl() as ccl:
-        for a, b in combinations_with_replacement(range(len(tracers)), 2):
-            out[a, b] = out[b, a] = ccl.angular_cl(
-                cosmology, tracers[a], tracers[b], ell, **keywords
-            )
-    if not np.isfinite(out).all():
-        raise InputError("CCL gives spectra that are not finite: check the cosmology and the n(z)")
-    return out
-
-
-def amplitudes(cl: Array) -> Array:
-    """Return the roots (tracer, ell) of the auto-spectra."""
-    return np.asarray(np.sqrt(np.maximum(np.einsum("aal->al", cl), 0)))
-
-
-def limber_spectra(cosmology: Any, tracers: Sequence[Any], lmax: int) -> Array:
-    """Return the spectra in Limber's approximation, with axes (tracer, tracer, ell from 0)."""
-    count = int(_NODES_PER_E_FOLD * np.log(lmax)) + 2
-    nodes = np.unique(np.geomspace(1, lmax, count).round())
-    # The power of ell levels the spectra, which fall steeply.
-    level = _matrices(cosmology, tracers, nodes) * nodes
-    ell, out = np.arange(1, lmax + 1), np.zeros((len(tracers), len(tracers), lmax + 1))
-    out[..., 1:] = scipy.interpolate.CubicSpline(np.log(nodes), level, axis=2)(np.log(ell)) / ell
-    return out
-
-
-def limber_errors(cosmology: Any, tracers: Sequence[Any], sizes: Array) -> Array:
-    """Return what Limber's spectra lack, over the products of some `sizes` (tracer, ell)."""
-    lmax, nodes, errors = sizes.shape[1] - 1, [1], list[Array]()
-    while True:
-        ell = np.array([float(nodes[-1])])
-        exact = _matrices(cosmology, tracers, ell, l_limber=nodes[-1] + 1, **_FKEM)
-        scale = np.outer(sizes[:, nodes[-1]], sizes[:, nodes[-1]])
-        errors.append(
-            (exact - _matrices(cosmology, tracers, ell))[..., 0] / np.where(scale, scale, np.inf)
-        )
-        if nodes[-1] == lmax or (
-            nodes[-1] >= _LEAST_END and np.abs(errors[-2:]).max() < _NEGLIGIBLE
-        ):
-            break
-        nodes.append(min(max(nodes[-1] + 1, round(nodes[-1] * _STEP)), lmax))
-    out, last = np.zeros((len(tracers), *sizes.shape)), nodes[-1]
-    out[..., 1], out[..., 2] = errors[:2]
-    if last > 2:  # the dipole stands alone, as a shear has none
-        spline = scipy.interpolate.CubicSpline(
-            np.log(nodes[1:]), np.stack(errors[1:], axis=2), axis=2
-        )
-        out[..., 2 : last + 1] = spline(np.log(np.arange(2, last + 1)))
-    out[..., last + 1 :] = errors[-1][..., None] * (last / np.arange(last + 1, lmax + 1)) ** 2
-    return out
+def spectra_of(
+    cosmology: Any, tracers: Sequence[Any], lmax: int, limber: bool, length: int | None = None
+) -> tuple[Array, int | None]:
+    """Return the spectra with axes (tracer, tracer, ell from 0), and the length of their Fourier series."""
+    sources = sources_of(cosmology, tracers)
+    if limber:
+        return limber_spectra(sources, lmax), None
+    length = length or series_length(sources, lmax)
+    return exact_spectra(sources, lmax, length), length
 
 
 def by_pair(cl: Array, components: Sequence[str]) -> dict[Pair, Array]:

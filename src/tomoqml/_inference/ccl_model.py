@@ -13,7 +13,7 @@ from .._core.errors import InputError, suggest
 from .._core.types import Array, Pair
 from .._model.field import checked_name
 from .._results.result import Result
-from .ccl import amplitudes, asking_ccl, by_pair, checked_lmax, limber_errors, limber_spectra
+from .ccl import asking_ccl, by_pair, checked_lmax, spectra_of
 from .ccl_tracers import NUMBERS, checked_tracer, terms_of_tracer
 
 # The keywords of pyccl.Cosmology that may be varied though the fiducial leaves them at their defaults.
@@ -26,8 +26,7 @@ class CCLModel:
     """Galaxy counts, shear and CMB lensing from pyccl. Call it for spectra. It needs the extra `ccl`.
 
     With no arguments it gives the fiducial, and with some parameters changed it is a model for `fit`,
-    `forecast`, `iterate` and Cobaya. What Limber's approximation lacks is computed once, at the fiducial
-    cosmology, and then follows the auto-spectra. For other tracers, use `from_ccl`.
+    `forecast`, `iterate` and Cobaya. For other tracers, use `from_ccl`.
 
     Args:
         cosmology: The keywords of `pyccl.Cosmology`. Those that are numbers are parameters.
@@ -35,7 +34,8 @@ class CCLModel:
             `"cluster_density"` take `nz` as (z, n), a constant linear `bias`, and optionally the slope s of
             `magnification` and `rsd=True`. `"galaxy_shear"` takes `nz`, and optionally the amplitude of
             intrinsic `alignment`. `"cmb_convergence"` takes nothing. The numbers are parameters too,
-            with names such as `bias_g1`.
+            with names such as `bias_g1`. An `nz` holds samples of a density, evenly spaced or not. It is
+            interpolated without overshoot, and is zero outside its table.
         lmax: The last multipole. Give three times the nside of the finest map.
         limber: Whether to use Limber's approximation throughout.
 
@@ -72,7 +72,7 @@ class CCLModel:
         }
         self._lmax, self._limber = checked_lmax(lmax), bool(limber)
         self._known: dict[tuple[tuple[str, float], ...], Array] = {}
-        self._errors: Array | None = None
+        self._length: int | None = None
         with asking_ccl() as ccl:
             ccl.Cosmology(**self._cosmology)
 
@@ -161,20 +161,17 @@ class CCLModel:
         key = tuple(sorted(changes.items()))
         if key in self._known:
             return self._known[key]
-        by_field = [terms_of_tracer(tracer) for tracer in self._tracers.values()]
+        if changes and self._length is None and not self._limber:
+            self._of_terms(
+                {}
+            )  # the fiducial's length of series serves all, so that derivatives are smooth
+        terms = [term for tracer in self._tracers.values() for term in terms_of_tracer(tracer)]
         with asking_ccl() as ccl:
             cosmology = ccl.Cosmology(**(self._cosmology | dict(changes)))
-            tracers = [term.tracer(ccl, cosmology) for terms in by_field for term in terms]
-        cl = limber_spectra(cosmology, tracers, self._lmax)
-        if not self._limber:
-            counts = [len(terms) for terms in by_field]
-            # Limber's spectrum of a minor term can be nothing like its true one, so the leading term sets the size.
-            sizes = amplitudes(cl)[np.repeat(np.cumsum(counts) - counts, counts)]
-            if self._errors is None and changes:
-                self._of_terms({})
-            if self._errors is None:
-                self._errors = limber_errors(cosmology, tracers, sizes)
-            cl += self._errors * sizes * sizes[:, None]
+            tracers = [term.tracer(ccl, cosmology) for term in terms]
+            cl, self._length = spectra_of(
+                cosmology, tracers, self._lmax, self._limber, self._length
+            )
         self._known = dict(list(self._known.items())[1 - _KEPT :]) | {key: cl}
         return cl
 

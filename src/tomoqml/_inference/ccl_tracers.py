@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.errors import InputError, listing, suggest
-from .._model.redshifts import checked_nz
+from .._model.redshifts import checked_nz, finely_sampled
 
 #: By quantity, the keys that a tracer may have beside that.
 TRACER_KEYS = {
@@ -55,12 +55,12 @@ def checked_tracer(name: str, tracer: Any) -> dict[str, Any]:
 
 
 def terms_of_tracer(tracer: Mapping[str, Any]) -> list[Term]:
-    """Return the terms of a checked tracer, with the leading one first."""
+    """Return the terms of a checked tracer."""
     if tracer["quantity"] == "cmb_convergence":
         return [
             Term(lambda ccl, cosmology: ccl.CMBLensingTracer(cosmology, z_source=_CMB_REDSHIFT))
         ]
-    z, n = np.array(tracer["nz"])
+    z, n = finely_sampled(*np.array(tracer["nz"]))
     one, zero = (z, np.ones(z.size)), (z, np.zeros(z.size))
 
     def shear(**keywords: Any) -> Callable[[Any, Any], Any]:
