@@ -137,14 +137,9 @@ def test_two_columns_of_one_pair_must_agree(write):
     ("remarks", "message"),
     [
         ("C_l from CAMB, in muK^2\n", "does not say whether"),
+        ("C_l of my model\n", "does not say whether"),
+        ("D_l in muK^2\n", "does not say whether"),
         ("l(l+1) C_l\n", "does not say whether"),
-        ("multiply by 2pi/(l(l+1)) to get C_l\n", "does not say whether"),
-        ("D_l, not raw C_l\n", "does not say whether"),
-        ("l(l+1)C_l/2pi, not raw C_l\n", "does not say whether"),
-        ("multiply by 2pi/(l(l+1)) to get raw C_l\n", "does not say whether"),
-        ("l(l+1)C_l/2pi, but no l(l+1) for PP\n", "does not say whether"),
-        ("D_l in muK^2\nPP without l(l+1)\n", "does not say whether"),
-        ("PP without l(l+1)\nthe others are D_l\n", "does not say whether"),
         ("l EE TT\n", "several lines that could be its header"),
     ],
 )
@@ -154,31 +149,6 @@ def test_what_a_table_leaves_open_is_asked_for(remarks, message, write):
         tq.read_spectra(path)
     read = tq.read_spectra(path, kind="Cl", columns=["l", "TT", "EE"])
     assert_spectra(read, {("T", "T"): TT, ("E", "E"): EE})
-
-
-@pytest.mark.parametrize(
-    ("remark", "factor"),
-    [
-        ("C_l, not l(l+1)C_l/2pi", 1),
-        ("raw C_l from CAMB", 1),
-        ("C_ell, not D_ell", 1),
-        ("Cl without the factor ell*(ell+1)/(2*pi)", 1),
-        ("C_l: multiply by l(l+1)/2pi to plot", 1),
-        ("divide by l(l+1)/(2 pi) to get C_l", D),
-        ("D_l in muK^2", D),
-    ],
-)
-def test_a_remark_may_say_what_the_columns_are_not(remark, factor, write):
-    read = tq.read_spectra(write({"TT": factor * TT}, f"{remark}\n"))
-    assert_spectra(read, {("T", "T"): TT})
-
-
-def test_a_mere_mention_of_cl_is_queried_and_refused_if_tt_is_level(write):
-    with pytest.warns(tq.AnalysisWarning, match='give kind = "Cl" or "Dl"'):
-        read = tq.read_spectra(write({"TT": TT}, "C_l of my model\n"))
-    assert_spectra(read, {("T", "T"): TT})
-    with pytest.raises(tq.InputError, match="does not say whether"):
-        tq.read_spectra(write({"TT": D * TT}, "C_l of my model\n"))
 
 
 def test_each_column_has_its_own_kind(write):

@@ -192,7 +192,7 @@ def test_catalogues_are_counted_in_chunks(form, tmp_path, monkeypatch):
     ("text", "message"),
     [
         ("ra,dec\n1,2\n3,95\n", "row 2 .* in degrees"),
-        ("ra,dec\n1,x\n", "line 2 .* 'x'"),
+        ("ra,dec\n1,x\n", "'dec' .* starts with 'x'"),
         ("ra,dec\n1,2\n#DIV/0!,3\n", "line 3 .* '#DIV/0!'"),
         ("l,b\n1,2\n", "lon and lat"),
         ("ra,dec\n", "no objects"),

@@ -83,7 +83,7 @@ def test_wise():
     [
         (
             PLANCK,
-            {"kind": "Dl"},
+            {},
             2508,
             {"TT": 1016.73, "TE": 2.61753, "EE": 0.0308827, "PP": 5.01352e-8 / 6},
         ),
@@ -103,7 +103,7 @@ def test_wise():
         ),
         (
             "cmb/wmap_tt_spectrum_9yr_v5.txt",
-            {"columns": ["ell", "TT", "", "", ""]},
+            {"columns": ["ell", "TT", "", "", ""], "kind": "Dl"},
             1200,
             {"TT": 150.64},
         ),
@@ -118,7 +118,7 @@ def test_spectra(name, keywords, lmax, quadrupole):
 
 def test_camb_source_windows():
     path = shared("data/theory/base_fid_scalCovCls.dat")
-    cl = tq.read_spectra(path, {"a": "W1", "b": "W2"}, kind="Dl")
+    cl = tq.read_spectra(path, {"a": "W1", "b": "W2"})
     assert cl["a", "b"].size == 501
     correlation = cl["a", "b"][[2, 100]] / np.sqrt(cl["a", "a"] * cl["b", "b"])[[2, 100]]
     assert correlation.round(2).tolist() == [0.89, 0.99]
@@ -136,3 +136,11 @@ def test_instrument_files():
         path = shared(f"data/instrument/pixel_window_n{nside:04}.fits")
         assert tq.read_beam(path).shape == (4 * nside + 1,)
         assert tq.read_beam(path, "POLARIZATION")[:3].round().tolist() == [0, 0, 1]
+
+
+def test_the_hits_of_so_and_a_lensing_noise_curve():
+    assert read("instrument/norm_nHits_SA_35FOV.fits").size == 12 * 64**2
+    path = shared("data/instrument/nlkk.dat")
+    ell, noise, total = np.loadtxt(path).T
+    for column, values in enumerate([noise, total]):
+        np.testing.assert_array_equal(tq.read_beam(path, column)[ell.astype(int)], values)

@@ -55,7 +55,7 @@ def filled(rng, values, **keywords):
     return stored, is_set
 
 
-def assert_reads(path, nested, column=0):
+def assert_reads(path, nested, column=None):
     """Hold a file to a NESTED map at its own nside and all lower ones, and at random positions."""
     nested, own = nested.astype(float), hp.npix2nside(nested.size)
     np.testing.assert_array_equal(tq.read_map(path, column), hp.reorder(nested, n2r=True))
@@ -82,18 +82,24 @@ def test_numbers(dtype, sentinel, container, tmp_path):
     rng = generator(dtype, sentinel, container)
     values = random_values(rng, dtype)
     stored, is_set = filled(rng, values, sentinel=sentinel and values.dtype.type(sentinel).item())
-    if container == "healpix":  # The next test has a pixel whose number is the sentinel.
-        stored[np.array([0, 7])], is_set[[0, 7]] = None, False
     stored.write(str(tmp_path / "map"), **CONTAINERS.get(container, {"format": "healpix"}))
     assert_reads(tmp_path / "map", np.where(is_set, values.astype(float), np.nan))
 
 
-@pytest.mark.xfail(raises=tq.InputError, reason="BAD_DATA blanks pixel numbers too", strict=True)
 def test_an_export_may_list_the_pixel_whose_number_is_the_sentinel(tmp_path):
     stored = healsparse.HealSparseMap.make_empty(1, NSIDE, "u2")
     stored[np.arange(10)] = np.ones(10, "u2")
     stored.write(str(tmp_path / "map"), format="healpix")
     assert_reads(tmp_path / "map", np.where(np.arange(NPIX) < 10, 1, np.nan))
+
+
+def test_an_export_of_booleans_and_a_group_of_another_name(tmp_path):
+    stored = healsparse.HealSparseMap.make_empty(1, NSIDE, bool)
+    stored[np.arange(10)] = np.ones(10, bool)
+    stored.write(str(tmp_path / "export"), format="healpix")
+    assert_reads(tmp_path / "export", np.where(np.arange(NPIX) < 10, 1, np.nan))
+    stored.write(str(tmp_path / "map"), format="hdf5", hdf5_group="masks/gold")
+    assert_reads(tmp_path / "map", np.arange(NPIX) < 10)
 
 
 @pytest.mark.parametrize("container", CONTAINERS)
@@ -142,7 +148,7 @@ def test_a_job_takes_the_primary_column_and_a_true_sentinel(container, tmp_path)
         '[[field]]\nname = "a"\nmap = "map"\nmask = "mask"\npixel_noise = 1.0\n'
     )
     if container != "hdf5":  # which sorts the columns by name
-        by_name = tq.read_map(tmp_path / "map", ["signal", "airmass", "depth"])
+        by_name = tq.read_map(tmp_path / "map", ["depth", "airmass", "signal"])
         np.testing.assert_array_equal(tq.read_map(tmp_path / "map", [0, 1, 2]), by_name)
     job, observed = Job(tmp_path / "job.toml"), hp.reorder(~is_hole, n2r=True)
     np.testing.assert_array_equal(job.fields[0].mask, observed)

@@ -1,5 +1,7 @@
 """What a file states is honoured or refused, and what it leaves open is asked for."""
 
+import shutil
+
 import healpy as hp
 import numpy as np
 import pytest
@@ -187,3 +189,48 @@ def test_nest_as_text_goes_by_its_meaning(tmp_path):
         np.testing.assert_array_equal(matrix.diagonal(), expected)
     with pytest.raises(tq.InputError, match="nest must be True"):
         tq.read_map(tmp_path / "map.npy", nest="auto")
+
+
+def test_a_list_of_pixels_with_no_nside_takes_the_users(write):
+    listed = np.arange(20, 190, 3)
+    path = write(extension({"HPIX": listed, "FRACGOOD": VALUES[0, listed]}, ORDERING="RING"))
+    expected = np.where(np.isin(np.arange(192), listed), VALUES[0], np.nan)
+    np.testing.assert_array_equal(tq.read_map(path, nside=4), expected)
+    for nside in (None, 2):
+        with pytest.raises(tq.InputError, match="states no NSIDE: give theirs as nside"):
+            tq.read_map(path, nside=nside)
+    with pytest.warns(tq.AnalysisWarning, match="would fit a lower one"):
+        tq.read_map(path, nside=8)
+
+
+def test_a_zip_of_a_folder_of_maps(tmp_path):
+    (tmp_path / "maps").mkdir()
+    np.save(tmp_path / "maps/dust.npy", VALUES[0])
+    np.save(tmp_path / "maps/stars.npy", VALUES[1])
+    path = shutil.make_archive(tmp_path / "maps", "zip", tmp_path, "maps")
+    np.testing.assert_array_equal(tq.read_map(path, "stars", nest=False), VALUES[1])
+    hp.write_map(tmp_path / "maps/cmb.fits", VALUES[2], dtype=float)
+    with pytest.raises(tq.InputError, match=r"maps/cmb\.fits.* unpack it"):
+        tq.read_map(shutil.make_archive(tmp_path / "maps", "zip", tmp_path, "maps"))
+
+
+def test_a_noise_spectrum_whose_remarks_speak_of_dl_asks_for_its_kind(tmp_path):
+    path, ell = tmp_path / "noise.txt", np.arange(2.0, 40)
+    np.savetxt(path, np.c_[ell, ell * (ell + 1) / 2 / np.pi], header="Noise, as D_l\nell N")
+    with pytest.raises(tq.InputError, match='give kind = "Dl"'):
+        tq.read_beam(path)
+    np.testing.assert_allclose(tq.read_beam(path, kind="Dl"), 1)
+    np.savetxt(path, np.c_[ell, 1 / ell], header="exp(-l(l+1) sigma^2 / 2)\nell B")
+    np.testing.assert_allclose(tq.read_beam(path)[2:], 1 / ell)
+
+
+def test_columns_with_no_names_are_called_by_the_numbers_that_choose_them(tmp_path):
+    np.savetxt(tmp_path / "noise.txt", [[ell, 0.2, 0.3] for ell in range(9)])
+    assert [tq.read_beam(tmp_path / "noise.txt", each)[2] for each in (0, "0", 1, "1")] == [
+        0.2,
+        0.2,
+        0.3,
+        0.3,
+    ]
+    with pytest.raises(tq.InputError, match="choose from '0', '1'"):
+        tq.read_beam(tmp_path / "noise.txt", 2)

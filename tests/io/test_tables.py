@@ -106,7 +106,8 @@ def test_dl_or_cl_is_never_guessed(tmp_path):
     for header in (
         "# [l(l+1)/2pi] C_l's\n# l TT EE BB TE",
         "ell Dl_TT Dl_EE Dl_BB Dl_TE",
-        "# D_ell in uK^2\n# l TT EE BB TE",
+        "# kind = Dl\n# l TT EE BB TE",
+        "#    L    TT             EE             BB             TE",
     ):
         assert_same(read(tmp_path, text(header)))
     assert read(tmp_path, text("ell Cl_TT Cl_EE Cl_BB Cl_TE"))["T", "T"][3] == 250
@@ -146,14 +147,14 @@ def test_npz_tables(tmp_path):
         (text().replace("\n5 ", "\n4 "), "ell 4 twice"),
         (text().replace("\n5 ", "\n#5 "), "skips from ell 4 to 6"),
         (text().replace("\n5 ", "\n5.5 "), "whole numbers"),
-        (text().replace("2.500000000000e+02", "n/a"), "line 3 .* 'n/a'"),
+        (text().replace("2.500000000000e+02", "n/a"), "not finite at ell 3"),
         (text().replace("3.333333333333e+02", "oops"), "line 2 .* 'oops'"),
         (text().replace("2.500000000000e+02", "nan"), "not finite at ell 3"),
         (text()[:-30], "line 12 .* columns"),
         ("ell;TT\n2;1,234\n3;2,345\n", "decimals or thousands"),
         (text("L TT EE TT TE"), "same name"),
         ("", "no rows"),
-        (b"PK\3\4 a spreadsheet", "not text"),
+        (b"PK\3\4 a spreadsheet", "a spreadsheet"),
     ],
 )
 def test_damaged_tables_name_the_cause(content, message, tmp_path):

@@ -9,6 +9,7 @@ from surface import surface
 RELEASES = sorted(Path(__file__).parent.glob("released/*.json"))
 # Released defaults that gave wrong results, with what stands in their place.
 CORRECTED = {
+    "read_map": {"positional_or_keyword column=0": "positional_or_keyword column=None"},
     "overdensity": {"keyword_only min_coverage=0.9": "keyword_only min_coverage=0.0"},
     "PixelLikelihood": {"keyword_only deproject_below=0": "keyword_only deproject_below=None"},
     "iterate": {

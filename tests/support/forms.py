@@ -254,9 +254,10 @@ def write_catalogue(path, rng, objects):
         elif style == "remark" and unit:
             words = {"deg": "degrees", "rad": "radians", "hour": "hours"}
             above = [f"RA is in {words[unit]}, and Dec in {words[units['dec']]}"]
+            keywords = {"unit": unit}
         elif style == "list":
             above = [
-                f"{i} {case(n)}" + f" [{units.get(n)}]" * bool(units.get(n))
+                f"{i} {case(n)} Its meaning" + f" [{units.get(n)}]" * bool(units.get(n))
                 for i, n in enumerate(names, 1)
             ]
             labels = []
@@ -295,7 +296,7 @@ def write_spectra(path, rng, spectra):
     rows = np.column_stack([columns[name] for name in names])[pick(rng, 0, 1, 2) :][
         :: pick(rng, 1, 1, -1)
     ]
-    formula = pick(rng, "l(l+1)C_l/2pi", "ell*(ell+1)*Cl/(2*np.pi)", r"$\ell(\ell+1)C_\ell/2\pi$")
+    formula = pick(rng, "total [l(l+1)/2pi] C_l's", "kind = Dl")
     is_remarked = statement == "remark" and form in ("text", "fits")
     above = [formula if kind == "Dl" else "kind = Cl"] if is_remarked else ["C_l of our model"]
     keywords = {} if prefix or is_remarked else {"kind": kind}

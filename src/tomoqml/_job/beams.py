@@ -30,7 +30,7 @@ def beam_of_job(
     factors = [] if multipoles is None else [np.ones(multipoles.stop)]
     if keys.beam is not None:
         path = files.folder.path(keys.beam.file)
-        chosen = beam_function(path, read_functions(path), keys.beam, keys.spin)
+        chosen = beam_function(path, read_functions(path, keys.beam.kind), keys.beam, keys.spin)
         factors.append(files.function_values(keys.beam, chosen))
     if keys.fwhm_arcmin is not None:
         sigma = np.radians(keys.fwhm_arcmin / 60) / np.sqrt(8 * np.log(2))

@@ -4,8 +4,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
-
 from .._core.errors import InputError
 from .._core.types import Array
 from .._io.catalogs.binning import Counts, counts_of, shared_weights, value_sums_of
@@ -63,7 +61,13 @@ class JobCatalogs:
         """Describe the objects inside a field's mask, to be rotated to `frame` if the job rotates anything."""
         bins = source.redshift, source.edges, source.label, source.labels
         columns = source.lon, source.lat, source.weight, ObjectChoice(source.cuts, *bins)
-        sample = Sample(self._files.folder.path(source.file), *columns, source.unit, source.table)
+        sample = Sample(
+            self._files.folder.tiles(source),
+            *columns,
+            source.unit,
+            source.table,
+            columns=source.columns,
+        )
         rotation = self._files.rotation(source, sample.stated_frame(), keys.frame)
         return replace(
             sample,
@@ -97,7 +101,7 @@ class JobCatalogs:
             frame = rotation.start
             fine = max(fine, nside * min(_FOR_ROTATION, _FINEST_ROTATION // nside))
         sums, squares = (
-            rotated(each[entry.index], rotation, 0, catalog.file, self._files.cap)
+            rotated(each[entry.index], rotation, 0, catalog.names[0], self._files.cap)
             for each in self._counts(catalog, keys, fine, frame)
         )
         observed = self._masks.in_frame(mask, completeness, rotation, fine)
@@ -125,18 +129,14 @@ class JobCatalogs:
         return replace(sample, responses=_responses(entry))
 
     def shared(self, a: Entry, b: Entry) -> dict[tuple[int, int], Array]:
-        """Return the `shared_weights` of all bins of two fields' catalogue, at the first one's nside."""
+        """Return the `shared_weights` of two fields' bins in the files that both read, at the first one's nside."""
+        ones, others = (self._files.folder.tiles(_needs(each)[0]) for each in (a, b))
+        common = sorted({each.resolve() for each in ones} & {each.resolve() for each in others})
+        if not common:
+            return {}
         self._last.clear()
-        first, second = self._objects(a), self._objects(b)
-        shared = shared_weights(first, second, _needs(a)[1], True)
-        if first.responses is None or second.responses is None or first.values != second.values:
-            return shared
-        # The noise of the same columns is wholly correlated only if their gains are in proportion.
-        ones, others = (
-            gains / np.linalg.norm(gains, axis=1, keepdims=True)
-            for gains in (1 / first.responses, 1 / second.responses)
-        )
-        return {(i, j): each * (ones[i] @ others[j]) for (i, j), each in shared.items()}
+        first, second = (replace(self._objects(each), files=common) for each in (a, b))
+        return shared_weights(first, second, _needs(a)[1], True)
 
 
 def _responses(entry: Entry) -> Array | None:

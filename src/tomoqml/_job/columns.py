@@ -2,14 +2,12 @@
 
 import re
 from collections.abc import Sequence
-from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
 from .._core.errors import InputError, listing, warn
-from .._io.containers.opening import open_parts
 from .._io.maps.healpix_maps import MapFile
-from .._io.maps.map_layouts import StoredMap, maps_in
+from .._io.maps.map_layouts import StoredMap
 from .._io.maps.stokes import Stokes, require_covariance
 from .._io.spectra.ell_functions import EllFunction, find_function
 from .._model.noise_weights import ENTRIES
@@ -35,8 +33,7 @@ def data_columns(file: MapFile, source: File, spin: int) -> Choice:
             f'{{file = "{source.file}", column = {"[1, 2]" if spin else "0"}}}, by number from 0 or '
             "by name"
         )
-    primary = next((i for i, x in enumerate(file.maps) if x.sparse and x.sparse.is_primary), 0)
-    chosen = file.find(primary if source.column is None else source.column)
+    chosen = file.find(source.column)
     if not spin:
         return chosen, None
     letters = [each.stokes.letters for each in chosen]
@@ -58,7 +55,8 @@ def noise_columns(
         _of_kind(file.maps, source, spin) if source.column is None else file.find(source.column)
     )
     if kind is None:
-        _require_covariances(path, file, chosen, map_unit)
+        for each in sorted(chosen, key=lambda each: each.stokes.kind == "signal"):
+            require_covariance(path, each.column, each.unit, each.part, map_unit)
     named, count = tuple(each.stokes.covariance for each in chosen), len(chosen)
     names, letters = listing(each.name for each in chosen), [each.stokes.letters for each in chosen]
     counts = [1, *([2] if spin else []), *([] if kind == "deviation" else [3, 6] if spin else [6])]
@@ -114,17 +112,6 @@ def _with_coupled(entries: dict[str, StoredMap], maps: list[StoredMap]) -> dict[
                 "inverted: list the columns II, IQ, IU, QQ, QU and UU, with column"
             )
     return entries
-
-
-def _require_covariances(
-    path: Path, file: MapFile, chosen: list[StoredMap], map_unit: str | None
-) -> None:
-    with ExitStack() as stack:
-        parts = [] if chosen[0].sparse else stack.enter_context(open_parts(path, "a HEALPix map"))
-        owners = [part for part in parts for _ in maps_in(part)]
-        for each in sorted(chosen, key=lambda each: each.stokes.kind == "signal"):
-            part = owners[file.maps.index(each)] if owners else None
-            require_covariance(path, each.column, each.unit, part, map_unit)
 
 
 def _mode(function: EllFunction) -> str | None:

@@ -56,7 +56,7 @@ def with_cross_noise(
             )
         add(first, second, noise)
     is_stated = {frozenset(keys.fields) for keys in stated}
-    for a, b, shared in _sharing(files, catalogs, listed, is_stated):
+    for a, b, shared in _sharing(catalogs, listed, is_stated):
         try:
             add(a.name, b.name, _of_shared(a, b, fields, shared))
         except InputError as error:
@@ -85,7 +85,7 @@ def _stated_noise(
 
 
 def _sharing(
-    files: JobFiles, catalogs: JobCatalogs, listed: Sequence[Entry], stated: set[frozenset[str]]
+    catalogs: JobCatalogs, listed: Sequence[Entry], stated: set[frozenset[str]]
 ) -> Iterator[tuple[Entry, Entry, Array]]:
     """Yield the pairs, but for those `stated`, that take the same rows of a file, with their `shared_weights`."""
     groups: dict[int, list[Entry]] = {}
@@ -95,12 +95,7 @@ def _sharing(
     def rows_of(entry: Entry) -> object:
         """The noise of counts, of a scalar and of a shear are independent, even for the same objects."""
         catalog = entry.keys.catalog
-        return catalog and (
-            files.folder.path(catalog.file).resolve(),
-            catalog.table,
-            catalog.lon.lower(),
-            len(catalog.values),
-        )
+        return catalog and (catalog.table, catalog.lon.lower(), len(catalog.values))
 
     for ones, others in combinations(groups.values(), 2):
         wanted = {frozenset((a.name, b.name)) for a in ones for b in others} - stated

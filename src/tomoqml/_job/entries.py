@@ -61,6 +61,10 @@ class Folder:
             raise InputError(f"no file in {self.base} matches {name!r}: check the pattern")
         return sorted(found, key=_natural)
 
+    def tiles(self, catalog: ObjectKeys) -> list[Path]:
+        """Return the files or the folders of a catalogue."""
+        return [self.path(each) for name in catalog.names for each in self.matches(name)]
+
 
 def _natural(name: str) -> list[Any]:
     parts = re.split(r"(\d+(?:\.\d+)?)", name, flags=re.ASCII)
@@ -103,7 +107,7 @@ def _expand(keys: FieldKeys, folder: Folder, group: int) -> Iterator[Entry]:
     for index, (source, noise) in enumerate(
         zip(sources, each(keys.white_noise, "white_noise"), strict=True)
     ):
-        file = (source or keys.catalog or File(file="")).file
+        file = source.file if source else keys.catalog.names[0] if keys.catalog else ""
         stem = re.sub(r"(\.\w+)(\.gz|\.fz)?$", "", re.split(r"[/\\]", file)[-1])
         marks = {"{n}": str(index + 1), "{stem}": stem}
         table = _fill(theory[index], marks)
@@ -145,14 +149,16 @@ def _fill(value: Any, marks: dict[str, str]) -> Any:
     return value
 
 
-def named_files(value: Any) -> Iterator[str]:
+def named_files(value: Any, folder: Folder) -> Iterator[str]:
     """Yield the files that some keys name, other than a field's maps and counts."""
-    if isinstance(value, File | ObjectKeys | RedshiftKeys):
+    if isinstance(value, ObjectKeys):
+        yield from (each for name in value.names for each in folder.matches(name))
+    elif isinstance(value, File | RedshiftKeys):
         yield value.file
     elif isinstance(value, list):
         for item in value:
-            yield from named_files(item)
+            yield from named_files(item, folder)
     elif isinstance(value, BaseModel):
         for key, item in value:
             if key not in ("map", "counts"):
-                yield from named_files(item)
+                yield from named_files(item, folder)

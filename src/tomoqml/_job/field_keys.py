@@ -46,6 +46,8 @@ def _check_objects(keys: FieldKeys, where: str) -> None:
         raise InputError(
             f"the randoms of {where} are {words}, like its objects, and take no {key!r}"
         )
+    if not keys.catalog and isinstance(keys.randoms.file, list):
+        raise InputError(f"the randoms of {where} are a map, like its objects: name one file")
     if keys.catalog and keys.randoms.count not in (1, keys.catalog.count):
         raise InputError(
             f"{where} has {keys.catalog.count} bins, but its randoms have {keys.randoms.count}: give "

@@ -11,11 +11,10 @@ import numpy as np
 
 from .._core.errors import InputError, listing, warn
 from .._core.types import Array
-from .._io.containers.units import kelvin_after, kelvin_in
+from .._io.containers.units import kelvin_after, kelvin_in, temperature_power
 from .._io.maps.healpix_maps import MapFile, Resolution, open_maps
 from .._io.maps.map_layouts import StoredMap
 from .._io.maps.matrices import Axis, in_our_convention, read_matrix
-from .._io.maps.stokes import temperature_power
 from .._io.spectra.ell_functions import EllFunction, checked_values
 from .._model.averaging import resampled
 from .._model.footprint import Footprint
@@ -85,7 +84,7 @@ class JobFiles:
         self, source: File | ObjectKeys, stated: str | None, of_field: str | None
     ) -> Rotation | None:
         """Return what takes a file to the job's frame, given the frame that it `stated` and its field's."""
-        path = self.folder.path(source.file)
+        path = self.folder.path(source.names[0] if isinstance(source, ObjectKeys) else source.file)
         frame = frame_of(path, stated, source.frame or (None if stated else of_field))
         if frame is not None and self.rotate_to is None:
             self._frame = self._frame or (frame, path)
@@ -109,7 +108,7 @@ class JobFiles:
         """
         path = self.folder.path(source.file)
         nest = like.nest if source.nest is None else source.nest
-        with open_maps(path) as file:
+        with open_maps(path, source.nside) as file:
             chosen, roles = choose(file)
             nside, stored = source.nside, chosen[0].sparse
             if nside is None and stored and sparse.nside and stored.nside > sparse.nside:
@@ -264,7 +263,7 @@ class JobFiles:
     def function_values(self, source: File, function: EllFunction) -> Array:
         """Return a beam or a noise spectrum from ell 0, and take note of where its table starts."""
         self.low.note(source.file, function.first)
-        return source.scale * checked_values(self.folder.path(source.file), function)
+        return source.scale * checked_values(function)
 
 
 def nside_between_frames(nside: int) -> int:

@@ -86,9 +86,11 @@ class Job:
 
     def _check_inputs(self, listed: list[Entry]) -> list[Path]:
         keys = self._keys
-        names = [n for entry in listed for n in named_files([entry.source, entry.keys])]
+        names = [
+            n for entry in listed for n in named_files([entry.source, entry.keys], self._folder)
+        ]
         names += [
-            *named_files(keys.cross_noise),
+            *named_files(keys.cross_noise, self._folder),
             *([keys.theory.file] if keys.theory and keys.theory.file else []),
         ]
         paths, missing = [], []

@@ -9,7 +9,7 @@ from .._model.averaging import resampled
 from .._model.noise import DenseNoise, Noise, NoiseSum, PixelNoise, SpectrumNoise, WhiteNoise
 from .columns import noise_spectra
 from .files import JobFiles, Side, unit_factor
-from .schema import File, NoiseFile, NoiseKeys
+from .schema import EllFile, File, NoiseFile, NoiseKeys
 
 
 class NoiseReader:
@@ -75,10 +75,10 @@ class NoiseReader:
             out.append(DenseNoise(matrix))
         return out, modes
 
-    def _noise_spectra(self, source: File, a: Side, b: Side) -> Array:
+    def _noise_spectra(self, source: EllFile, a: Side, b: Side) -> Array:
         """Return noise spectra with axes (E and B, or one row for both; ell)."""
         path = self._files.folder.path(source.file)
-        chosen = noise_spectra(path, read_functions(path), source, a.spin)
+        chosen = noise_spectra(path, read_functions(path, source.kind), source, a.spin)
         if not chosen:
             raise InputError(f"no column of {source.file} is asked for: name at least one")
         rows = [

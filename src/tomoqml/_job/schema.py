@@ -39,6 +39,12 @@ class File(Section):
     frame: str | None = None
 
 
+class EllFile(File):
+    """Names a beam or a noise spectrum, and says whether it has the factor of D_ell."""
+
+    kind: Literal["Cl", "Dl"] | None = None
+
+
 class NoiseFile(File):
     """Names a file of noise in pixels, and says what its values are."""
 
@@ -59,11 +65,16 @@ def _as_file(value: Any) -> Any:
     return {"file": value} if isinstance(value, str) else value
 
 
+def _as_catalog(value: Any) -> Any:
+    return {"file": value} if isinstance(value, str | list) else value
+
+
 def _as_list(value: Any) -> Any:
     return value if isinstance(value, list) else [value]
 
 
 Source = Annotated[File, BeforeValidator(_as_file)]
+EllSource = Annotated[EllFile, BeforeValidator(_as_file)]
 NoiseSource = Annotated[NoiseFile, BeforeValidator(_as_file)]
 Sources = Annotated[list[Source], BeforeValidator(_as_list)]
 Positive = Annotated[float, Field(gt=0)]
@@ -78,7 +89,8 @@ Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
 class ObjectKeys(Section):
     """These are the keywords of a `Catalog`."""
 
-    file: str
+    file: str | Annotated[list[str], Field(min_length=1)]
+    columns: list[str] | None = None
     lon: str = "ra"
     lat: str = "dec"
     weight: str | None = None
@@ -92,6 +104,11 @@ class ObjectKeys(Section):
     frame: str | None = None
 
     @property
+    def names(self) -> list[str]:
+        """These are its paths or patterns."""
+        return [self.file] if isinstance(self.file, str) else self.file
+
+    @property
     def count(self) -> int:
         """This is the number of its bins."""
         return max(len(self.edges or []) - 1, len(self.labels or []), 1)
@@ -101,7 +118,7 @@ class CatalogKeys(ObjectKeys):
     values: Texts = Field(default_factory=list)
 
 
-class RandomKeys(ObjectKeys, File):
+class RandomKeys(ObjectKeys, File):  # type: ignore[misc]  # a list of files is refused for a map
     """Randoms are a catalogue if the objects are, and else a map."""
 
 
@@ -115,7 +132,7 @@ class RedshiftKeys(Section):
 class NoiseKeys(Section):
     white_noise: float | None = None
     pixel_noise: float | NoiseSource | None = None
-    spectrum_noise: Source | None = None
+    spectrum_noise: EllSource | None = None
     dense_noise: NoiseSource | None = None
 
 
@@ -130,9 +147,9 @@ class FieldKeys(NoiseKeys):
     name: str | list[str] | None = None
     map: Sources | None = None
     counts: Sources | None = None
-    catalog: Annotated[CatalogKeys, BeforeValidator(_as_file)] | None = None
+    catalog: Annotated[CatalogKeys, BeforeValidator(_as_catalog)] | None = None
     squares: Source | None = None
-    randoms: Annotated[RandomKeys, BeforeValidator(_as_file)] | None = None
+    randoms: Annotated[RandomKeys, BeforeValidator(_as_catalog)] | None = None
     random_squares: Source | None = None
     multiplicative_bias: Numbers | list[Pair] = None
     spin: Literal[0, 2] = 0
@@ -152,7 +169,7 @@ class FieldKeys(NoiseKeys):
     mask_threshold: float | None = None
     completeness: Source | None = None
     min_coverage: Annotated[float, Field(ge=0, le=1)] | None = None
-    beam: Source | None = None
+    beam: EllSource | None = None
     fwhm_arcmin: Positive | None = None
     pixel_window: bool | None = None
     templates: Sources = Field(default_factory=list)
@@ -234,6 +251,8 @@ _TABLES: dict[str, type[Section]] = {
     "nz": RedshiftKeys,
     "pixel_noise": NoiseFile,
     "dense_noise": NoiseFile,
+    "spectrum_noise": EllFile,
+    "beam": EllFile,
 }
 _KINDS: list[type[Section]] = [JobKeys, File, *_TABLES.values(), *_SECTIONS.values()]
 _KEYS = {key for kind in _KINDS for key in kind.model_fields}
@@ -310,7 +329,7 @@ def _complaint(place: tuple[Any, ...], error: Any) -> str:
         return f"{key!r} is no key {where}: {hint}"
     wanted = re.sub("^(Input|List) ", "", error["msg"]).replace(" after validation", "")
     wanted = re.sub(
-        r"dictionary or instance of ((Noise)?File|(Catalog|Random|Redshift)Keys)",
+        r"dictionary or instance of ((Noise|Ell)?File|(Catalog|Random|Redshift)Keys)",
         "path, or a table with a file",
         wanted,
     )

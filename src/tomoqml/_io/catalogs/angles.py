@@ -1,16 +1,17 @@
 """The unit of a catalogue's positions."""
 
-from collections.abc import Sequence
+import re
 
 from ..._core.errors import InputError, warn
 from ..._core.types import Array, FilePath
 from ..._model.points.objects import look_like_radians
+from ..containers.parts import Part
 from ..containers.units import degrees_in
-from .rows import Rows
 
 
-def units_of_positions(rows: Rows, columns: Sequence[str], unit: str | None) -> list[float | None]:
-    """Return the degrees in the unit of each position: as the file states, the user says, or remarks suggest."""
+def units_of_positions(table: Part, unit: str | None) -> list[float | None]:
+    """Return the degrees in the unit of a table's first two columns, as the file states or the user says."""
+    path = table.header.path
     given: list[float | None] = [None, None]
     if unit is not None:
         size = degrees_in(unit) if isinstance(unit, str) else None
@@ -18,16 +19,22 @@ def units_of_positions(rows: Rows, columns: Sequence[str], unit: str | None) -> 
             raise InputError(f'unit must be "deg", "rad" or "hour", not {unit!r}')
         given = [size, 1.0 if size == degrees_in("hour") else size]
     out = []
-    for name, column_unit, said, hint in zip(columns, rows.units, given, rows.hints, strict=False):
-        stated = rows.header.degrees_in(name, column_unit)
+    for column, said in zip(table.columns, given, strict=False):
+        stated = table.header.degrees_in(column.name, column.unit)
         if stated and said and stated != said:
             raise InputError(
-                f"{rows.header.path} states another unit for {name!r} than {unit!r}: leave unit out"
+                f"{path} states another unit for {column.name!r} than {unit!r}: leave unit out"
             )
-        out.append(stated or said or hint)
+        out.append(stated or said)
+    for remark in table.remarks if out[0] is None else ():
+        if re.search(r"\bradians?\b|(\bin |[\[(:=] ?)(rad|hours?)\b", remark, re.IGNORECASE):
+            raise InputError(
+                f"{path} states no unit for its positions, and has the remark {remark!r}: give "
+                'unit = "deg", "rad" or "hour"'
+            )
     if None in out and degrees_in("rad") in out:
         raise InputError(
-            f'{rows.header.path} states radians for only one of its positions: give unit = "rad" '
+            f'{path} states radians for only one of its positions: give unit = "rad" '
             "if both have them"
         )
     return out

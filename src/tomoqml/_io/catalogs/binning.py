@@ -84,7 +84,7 @@ def shared_weights(
     """Return maps of the sum of weight times weight, over the rows of one file that two samples both hold.
 
     They go by a bin of each sample. Pairs of bins that share nothing are left out. If the samples take
-    different values, each map is multiplied by the correlation of their noise.
+    different values, or calibrate them differently, each map is multiplied by the correlation of their noise.
     """
     npix, out = 12 * nside**2, dict[tuple[int, int], Array]()
     of_values = dict[tuple[int, int], ValueSums]()
@@ -101,7 +101,7 @@ def shared_weights(
             for pair in np.unique(pairs).tolist():
                 key, own = divmod(pair, second.choice.count), pairs == pair
                 np.add.at(out.setdefault(key, np.zeros(npix)), places[own], products[own])
-                if list(first.values) != list(second.values):
+                if _differ(first, second, *key):
                     if key not in of_values:
                         of_values[key] = ValueSums(3, nside, len(a.values), f"binning {first.path}")
                     _add_both(of_values[key], a, b, rows[own])
@@ -109,6 +109,14 @@ def shared_weights(
         if out[key].any():
             out[key] *= noise_correlation(sums.cells(0), sums.cells(1), sums.cells(2), nside)
     return out
+
+
+def _differ(first: Sample, second: Sample, i: int, j: int) -> bool:
+    """Return whether the values of a bin of each sample are not in proportion."""
+    if first.responses is None or second.responses is None:
+        return list(first.values) != list(second.values)
+    ratios = first.responses[i] / second.responses[j]
+    return list(first.values) != list(second.values) or not np.allclose(ratios, ratios[0])
 
 
 def _add_both(sums: ValueSums, a: Objects, b: Objects, rows: Array) -> None:

@@ -25,11 +25,12 @@ def _listed(names: Any) -> list[Any]:
 
 
 class Catalog:
-    """Some objects of a file, in bins. The file is read in chunks, whatever its size.
+    """Some objects of one or more files, in bins. They are read in chunks, whatever their size.
 
     Args:
-        path: A FITS, HDF5, Parquet, NumPy or text file, or a folder of Parquet files. Parquet needs
-            the extra `parquet`. The others may be compressed, and text needs a header.
+        path: A FITS, HDF5, Parquet, Feather, NumPy, VOTable or text file; a folder of Parquet files or
+            a HATS catalogue; or a pattern such as `"tiles/*.fits"`, or a list of any of these. Parquet
+            and Feather need the extra `parquet`. The others may be compressed.
         lon: The column of longitudes. In an HDF5 file, columns may go by path, as in `"gold/ra"`.
         lat: The column of latitudes.
         weight: A column of weights; by default each object counts once.
@@ -37,7 +38,8 @@ class Catalog:
         edges: Bin i is `edges[i] <= redshift < edges[i + 1]`. By default there is one bin.
         label: In their place, a column of numbers or text that names each object's bin.
         labels: The value of that column in each bin.
-        cuts: What every object must pass, as in `["mag_i < 24.5", "flag == 0", "kind != 'QSO'"]`.
+        cuts: What every object must pass, as in `["mag < 24.5", "flags & 6 == 0", "kind != 'QSO'"]`.
+        columns: The name of every column, for text with no header or a plain array; `""` skips one.
         unit: That of the positions, if the file does not state it: `"deg"`, which is the default,
             `"rad"`, or `"hour"` for longitudes in hours and latitudes in degrees.
         table: The FITS extension or the HDF5 group, if several have these columns.
@@ -55,7 +57,7 @@ class Catalog:
 
     def __init__(
         self,
-        path: FilePath,
+        path: FilePath | Sequence[FilePath],
         *,
         lon: str = "ra",
         lat: str = "dec",
@@ -65,13 +67,16 @@ class Catalog:
         label: str | None = None,
         labels: Sequence[float | str] | None = None,
         cuts: Names = (),
+        columns: Sequence[str] | None = None,
         unit: str | None = None,
         table: str | None = None,
         frame: str | None = None,
         rotate_to: str | None = None,
     ) -> None:
         choice = ObjectChoice(cuts, redshift, edges, label, labels)
-        self._sample = Sample(path, lon, lat, weight, choice, unit, table, frame, rotate_to)
+        self._sample = Sample(
+            path, lon, lat, weight, choice, unit, table, frame, rotate_to, columns
+        )
 
     def counts(self, nside: int, *, progress: bool | Report = True) -> Counts:
         """Count the objects in pixels.

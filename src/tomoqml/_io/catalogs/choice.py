@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from ..._core.checks import float_array
 from ..._core.errors import InputError
 from ..._core.types import Array
+from ..containers.parts import floats
 
 _COMPARISONS = {
     "<=": operator.le,
@@ -22,6 +23,8 @@ _COMPARISONS = {
     ">": operator.gt,
 }
 _CUT = re.compile(rf"\s*([^<>=!]+?)\s*({'|'.join(_COMPARISONS)})\s*(.+?)\s*")
+_WHOLE = r"0x[\da-fA-F]+|0b[01]+|\d+"
+_FLAGS = re.compile(rf"\(?\s*(.+?)\s*&\s*({_WHOLE})\s*\)?")
 _MOST_BINS = 10_000
 
 
@@ -30,7 +33,10 @@ class Cut(NamedTuple):
 
     column: str
     comparison: str
+    #: A Python number, so that NumPy compares it in the column's own type.
     value: float | str
+    #: The flags of the column that are compared, if not all of it is.
+    bits: int | None = None
 
 
 class Chosen(NamedTuple):
@@ -44,20 +50,48 @@ class Chosen(NamedTuple):
 
 
 def parse_cut(text: object) -> Cut:
-    """Read a cut such as `"mag_i < 24.5"` or `"kind == 'LRG'"`."""
+    """Read a cut such as `"mag_i < 24.5"`, `"flags & 6 == 0"` or `"kind == 'LRG'"`."""
     if match := _CUT.fullmatch(text) if isinstance(text, str) else None:
         column, comparison, value = match.groups()
         if (word := re.fullmatch(r"""(['"])([^'"]*)\1""", value)) and comparison in ("==", "!="):
             return Cut(column, comparison, word[2])
+        flags = _FLAGS.fullmatch(column)
+        column, bits = (flags[1], _whole(flags[2])) if flags else (column, None)
         if value.lower() in ("true", "false"):
-            return Cut(column, comparison, float(value.lower() == "true"))
+            return Cut(column, comparison, int(value.lower() == "true"), bits)
+        if re.fullmatch(rf"[-+]?({_WHOLE})", value):
+            return Cut(column, comparison, _whole(value), bits)
         if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", value):
-            return Cut(column, comparison, float(value))
+            return Cut(column, comparison, float(value), bits)
     raise InputError(
         f"the cut {text!r} is not understood: each is one column, one of "
         f"{' '.join(_COMPARISONS)}, and a number or quoted text, as in "
-        """["mag > 17", "mag < 24.5", "kind == 'LRG'"]"""
+        """["mag > 17", "mag < 24.5", "flags & 6 == 0", "kind == 'LRG'"]"""
     )
+
+
+def _whole(text: str) -> int:
+    return int(text, 0 if re.search("0[xb]", text) else 10)
+
+
+def _flags(column: str, bits: int, stored: Array, is_known: Array) -> Array:
+    """Return some `bits` of a column. pandas saves whole numbers as floats if some are missing."""
+    whole = np.where(is_known, stored, 0)
+    is_float = whole.dtype.kind == "f"
+    if bits >= 2**64 or (is_float and (np.any(np.abs(whole) > 2**53) or np.any(whole % 1))):
+        raise InputError(f"the column {column!r} does not hold such bit flags: check its cut")
+    return np.asarray((whole.astype(np.int64) if is_float else whole).astype(np.uint64) & bits)
+
+
+def _comparable(column: Array) -> tuple[Array, Array]:
+    """Return a column in its own type and in native order, and where it has a value."""
+    stored = np.ma.getdata(column)
+    is_known = (
+        ~np.isnan(floats(column)) if stored.dtype.kind == "f" else ~np.ma.getmaskarray(column)
+    )
+    return np.ascontiguousarray(
+        stored, np.int8 if stored.dtype == bool else stored.dtype.newbyteorder("=")
+    ), is_known
 
 
 class ObjectChoice:
@@ -108,26 +142,31 @@ class ObjectChoice:
     def _number(self, column: str, value: float | str) -> float:
         return self.words[column].index(value) if isinstance(value, str) else value
 
+    @np.errstate(over="ignore")
     def apply(self, chunk: Mapping[str, Array], size: int) -> Chosen:
         """Choose among `size` rows. One with a missing value fails any cut on that column."""
         # Sums of comparisons are many times faster than a search, or than assigning through a mask.
         from_one, passes = np.zeros(size, np.int16), np.ones(size, bool)
-        for column, comparison, value in self._cuts:
-            passes &= _COMPARISONS[comparison](chunk[column], self._number(column, value))
-            if comparison == "!=":
-                passes &= ~np.isnan(chunk[column])
+        for each in self._cuts:
+            values, is_known = _comparable(chunk[each.column])
+            if each.bits is not None:
+                values = _flags(each.column, each.bits, values, is_known)
+            passes &= _COMPARISONS[each.comparison](values, self._number(each.column, each.value))
+            passes &= is_known
         cut, blank = size - int(np.count_nonzero(passes)), 0
         if self.column is None:
             from_one += 1
         else:
-            values = chunk[self.column]
-            blank = int(np.count_nonzero(np.isnan(values) & passes))
-            for place, each in enumerate(self._labels, 1):
-                from_one += (values == self._number(self.column, each)) * np.int16(place)
+            values, is_known = _comparable(chunk[self.column])
+            blank = int(np.count_nonzero(passes & ~is_known))
+            passes &= is_known
+            for place, label in enumerate(self._labels, 1):
+                from_one += (values == self._number(self.column, label)) * np.int16(place)
             if self._edges is not None:
-                for edge in self._edges[:-1]:
+                *starts, end = self._edges.tolist()
+                for edge in starts:
                     from_one += values >= edge
-                passes &= values < self._edges[-1]
+                passes &= values < end
         return Chosen(from_one * passes - np.int16(1), cut, blank)
 
 

@@ -2,20 +2,22 @@
 
 import logging
 from collections.abc import Callable, Generator, Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from ..._core.errors import InputError, warn
-from ..._core.types import Array, FilePath
+from ..._core.errors import InputError, listing, warn
+from ..._core.types import Array
 from ..._model.points.objects import TELLING_COUNT, Objects, checked_objects
 from ..._runtime.progress import Report
 from ..._sphere.frames import frame_of, rotation_to
+from ..containers.parts import Part, floats
 from .angles import units_of_positions, warn_of_other_units
-from .catalog_rows import open_catalog
+from .catalog_rows import Chunk, Request, chunks_of
 from .choice import ObjectChoice
-from .rows import Request, Rows
+from .tiles import Paths, name_of, tiles_of
 
 log = logging.getLogger("tomoqml")
 CHUNK = 2**17
@@ -25,7 +27,7 @@ CHUNK = 2**17
 class Sample:
     """Says which objects of a file to read, and how. The keywords of `Catalog` explain the members."""
 
-    path: FilePath
+    files: Paths
     lon: str
     lat: str
     weight: str | None
@@ -34,12 +36,18 @@ class Sample:
     table: str | None = None
     frame: str | None = None
     rotate_to: str | None = None
+    columns: Sequence[str] | None = None
     #: The columns of the objects' values. A minus sign in front negates one.
     values: Sequence[str] = ()
     #: Takes positions in the wanted frame, and returns which of them a mask keeps.
     inside: Callable[[Array, Array], Array] | None = None
     #: What the values are divided by, with axes (bin, component).
     responses: Array | None = None
+
+    @property
+    def path(self) -> str:
+        """This is what messages call the files."""
+        return name_of(self.files)
 
     def request(self) -> Request:
         """Return what must be read of the file."""
@@ -49,16 +57,24 @@ class Sample:
                 raise InputError(f"the columns of a catalogue go by name, not by {name!r}")
         others = [self.weight, *self.choice.columns, *(each.lstrip("-") for each in self.values)]
         names = [self.lon, self.lat, *dict.fromkeys(each for each in others if each is not None)]
-        return Request(names, self.choice.words, self.table, CHUNK)
+        given = self.columns
+        is_listed = isinstance(given, list | tuple) and all(isinstance(x, str) for x in given)
+        if given is not None and not is_listed:
+            raise InputError(f'columns must be a list of names, as in ["ra", "dec"], not {given!r}')
+        return Request(names, self.choice.words, self.table, given, CHUNK)
 
     def stated_frame(self) -> str | None:
         """Return the frame of the file's positions, if it or the user says what that is."""
-        with open_catalog(self.path, self.request()) as rows:
-            return self.frame_in(rows)
+        for tile in tiles_of(self.files):
+            with closing(chunks_of(tile, self.request())) as chunks:
+                for chunk in chunks:
+                    return self.frame_in(chunk.part)
+        return None
 
-    def frame_in(self, rows: Rows) -> str | None:
-        """Return the same, for a file that is open."""
-        return frame_of(self.path, rows.header.frame_of_positions(self.lon, self.lat), self.frame)
+    def frame_in(self, table: Part) -> str | None:
+        """Return the same, for one table."""
+        header = table.header
+        return frame_of(header.path, header.frame_of_positions(self.lon, self.lat), self.frame)
 
 
 class _Ledger:
@@ -67,14 +83,15 @@ class _Ledger:
     def __init__(self, sample: Sample) -> None:
         self._sample = sample
         self.rows = self.cut = self.blank = self.masked = self.used = 0
+        self.is_unit_known = True
         self.least, self.most = np.full(2, np.inf), np.full(2, -np.inf)
 
-    def report(self, is_unit_known: bool) -> None:
+    def report(self) -> None:
         """Say what was left out, and what looks wrong."""
         path, column = self._sample.path, self._sample.choice.column
         if self.blank:
             warn(f"{self.blank} objects of {path} have no {column}, and are in no bin")
-        if not is_unit_known and self.rows >= TELLING_COUNT:
+        if not self.is_unit_known and self.rows >= TELLING_COUNT:
             warn_of_other_units(path, self.least, self.most)
         reasons = {
             "fail a cut": self.cut,
@@ -88,51 +105,59 @@ class _Ledger:
 def objects_of(
     sample: Sample, report: Report | None = None, is_quiet: bool = False
 ) -> Generator[Objects, None, None]:
-    """Yield the rows of a file in chunks. At the end, unless it `is_quiet`, say which were left out."""
-    request, ledger = sample.request(), _Ledger(sample)
-    with open_catalog(sample.path, request) as rows:
-        rotation = rotation_to(sample.path, sample.frame_in(rows), sample.rotate_to)
-        degrees = units_of_positions(rows, request.names[:2], sample.unit)
-        for chunk in rows.chunks:
-            objects = _chosen(sample, dict(zip(request.names, chunk, strict=True)), degrees, ledger)
-            if rotation is not None:
-                objects = objects.rotated(rotation)
-            chosen = int(np.count_nonzero(objects.bins >= 0))
-            if sample.inside is not None:
-                objects.bins[~sample.inside(objects.lon, objects.lat)] = -1
-            used = int(np.count_nonzero(objects.bins >= 0))
-            ledger.used, ledger.masked = ledger.used + used, ledger.masked + chosen - used
-            if report is not None and ledger.rows:
-                report("catalogue", rows.share_read(ledger.rows))
-            yield objects
+    """Yield the rows of a catalogue in chunks. At the end, unless it `is_quiet`, say which were left out."""
+    request, ledger, tiles = sample.request(), _Ledger(sample), tiles_of(sample.files)
+    frames: dict[str | None, Path] = {}
+    for place, tile in enumerate(tiles):
+        before = ledger.rows
+        with closing(chunks_of(tile, request)) as chunks:
+            for chunk in chunks:
+                frames.setdefault(frame := sample.frame_in(chunk.part), tile.file)
+                if len(frames) > 1:
+                    raise InputError(
+                        f"{listing(map(str, frames.values()))} do not state the same frame: give their "
+                        "frame, or bring them to one"
+                    )
+                objects = _chosen(sample, chunk, ledger.rows - before, ledger)
+                if (rotation := rotation_to(tile.file, frame, sample.rotate_to)) is not None:
+                    objects = objects.rotated(rotation)
+                chosen = int(np.count_nonzero(objects.bins >= 0))
+                if sample.inside is not None:
+                    objects.bins[~sample.inside(objects.lon, objects.lat)] = -1
+                used = int(np.count_nonzero(objects.bins >= 0))
+                ledger.used, ledger.masked = ledger.used + used, ledger.masked + chosen - used
+                if report is not None:
+                    report("catalogue", (place + chunk.share) / len(tiles))
+                yield objects
     if not is_quiet:
-        ledger.report(degrees[0] is not None)
+        ledger.report()
 
 
-def _chosen(
-    sample: Sample, columns: dict[str, Array], degrees: list[float | None], ledger: _Ledger
-) -> Objects:
+def _chosen(sample: Sample, chunk: Chunk, first: int, ledger: _Ledger) -> Objects:
+    """Return the objects of a chunk, whose `first` row has that number in its file."""
+    columns, degrees = chunk.columns, units_of_positions(chunk.part, sample.unit)
     with np.errstate(over="ignore"):
         lon, lat = (
-            columns[name] if size in (None, 1) else columns[name] * size
+            floats(columns[name]) if size in (None, 1) else floats(columns[name]) * size
             for name, size in zip((sample.lon, sample.lat), degrees, strict=True)
         )
-    chosen, first = sample.choice.apply(columns, lon.size), ledger.rows
+    chosen = sample.choice.apply(columns, lon.size)
     values = np.empty((len(sample.values), lon.size))
     for out, name in zip(values, sample.values, strict=True):
-        np.multiply(columns[name.lstrip("-")], -1 if name.startswith("-") else 1, out=out)
+        np.multiply(floats(columns[name.lstrip("-")]), -1 if name.startswith("-") else 1, out=out)
     if sample.responses is not None:
         values /= sample.responses.T[:, chosen.bins]
-    weights = np.ones(lon.size) if sample.weight is None else columns[sample.weight]
+    weights = np.ones(lon.size) if sample.weight is None else floats(columns[sample.weight])
 
     def describe(row: int) -> str:
-        entries = {name: float(column[row]) for name, column in columns.items()}
-        return f"row {first + row + 1} of {sample.path} has {entries}"
+        entries = {name: float(floats(column)[row]) for name, column in columns.items()}
+        return f"row {first + row + 1} of {chunk.part.header.path} has {entries}"
 
     objects, least, most = checked_objects(
         Objects(chosen.bins, lon, lat, weights, values), describe
     )
     ledger.least, ledger.most = np.fmin(ledger.least, least), np.fmax(ledger.most, most)
+    ledger.is_unit_known &= degrees[0] is not None
     ledger.rows += lon.size
     ledger.cut += chosen.cut
     ledger.blank += chosen.blank

@@ -1,1 +1,1 @@
-"""Opening FITS, NumPy and text files, and what they state about their values. Every reader starts here."""
+"""Opening files of any format, and what they state about their values. Every reader starts here."""

@@ -1,26 +1,21 @@
 """Opening files for reading: finding them, unpacking them, telling their format, decoding text."""
 
 import bz2
-import codecs
 import gzip
+import io
+import json
 import lzma
 import re
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
-from ..._core.errors import InputError, suggest
+from ..._core.errors import InputError, listing, suggest
 from ..._core.types import FilePath
 
 MAX_TEXT_BYTES = 500_000_000
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 # Formats go by a file's first bytes, as its name may be anything.
 _UNPACKERS: dict[bytes, Callable[[Path], Any]] = {
     rb"\x1f\x8b": gzip.open,
@@ -32,6 +27,7 @@ _FORMATS = {
     b"\x93NUMPY": "NumPy",
     b"\x89HDF": "HDF5",
     b"PAR1\x15": "Parquet",
+    b"ARROW1": "Feather",
     b"PK\3\4": "a spreadsheet or an archive",
 }
 
@@ -92,50 +88,44 @@ def _zip_members(file: Path) -> list[str]:
     if not zipfile.is_zipfile(file):
         return []
     with zipfile.ZipFile(file) as archive:
-        return [name for name in archive.namelist() if not name.startswith("__MACOSX/")]
+        return [name for name in archive.namelist() if not re.search(r"(^|/)(\.|__|$)", name)]
 
 
 def format_of(file: Path) -> str:
-    """Return `"FITS"`, `"NumPy"` or `"text"`, after unpacking; or else what the file is, for a message."""
+    """Return a format that we read, such as `"FITS"` or `"text"`, after unpacking; or else what the file is."""
     with unpacked(file) as stream:
         start = stream.read(4096)
-    if start.startswith(b"PK") and any(name.endswith(".npy") for name in _zip_members(file)):
-        return "NumPy"
+    if start.startswith(b"PK") and (members := _zip_members(file)):
+        is_npz = all(name.endswith(".npy") for name in members)
+        return "NumPy" if is_npz else f"a spreadsheet or an archive of {listing(members)}"
     for magic, name in _FORMATS.items():
         if start.startswith(magic):
             return name
     if any(start.startswith(b"\x89HDF", block) for block in (512, 1024, 2048)):  # as MATLAB's
         return "HDF5"
-    is_binary = "\0" in start.decode(encoding_of(start), errors="replace").rstrip("\0")
-    return "binary data" if is_binary else "text"
+    with opened_text(file) as text:
+        return "binary data" if re.search(r"[\1-\6]|\0\0\0[^\0]", text.read(4096)) else "text"
 
 
-def encoding_of(start: bytes) -> str:
-    """Return the encoding that the first bytes of a text file show; UTF-8 if they show none."""
-    for mark, encoding in _MARKS:
-        if start.startswith(mark):
-            return encoding
-    even, odd = start[0:400:2].count(0), start[1:400:2].count(0)
-    if max(even, odd) > len(start[:400]) / 4:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return "utf-8-sig"
+@contextmanager
+def opened_text(file: Path) -> Iterator[TextIO]:
+    """Yield a file of UTF-8, UTF-16 or UTF-32 as text. Bytes of any other code page become U+FFFD."""
+    with unpacked(file) as stream:
+        encoding = json.detect_encoding(stream.read(4))
+    with unpacked(file) as stream, io.TextIOWrapper(stream, encoding, "replace") as text:
+        yield text
 
 
 def read_text(path: FilePath, kind: str) -> str:
-    """Read a text file, with plain line ends. Bytes of an unknown code page become U+FFFD."""
-    with reading(path, kind) as file:
-        found, data = format_of(file), bytearray()
-        with unpacked(file) as stream:
-            while found == "text" and (block := stream.read(2**24)):
-                data += block
-                if len(data) > MAX_TEXT_BYTES:
-                    raise InputError(
-                        f"{file} is above the limit of 500 MB for text: save it as .npy or .npz"
-                    )
-    text = data.decode(encoding_of(bytes(data[:400])), errors="replace")
-    if found != "text" or "\0" in text.rstrip("\0"):
-        raise InputError(
-            f"{file} is not text, so it cannot be {kind}: save it as plain text or CSV"
-        )
-    text = text.replace("\ufeff", "").rstrip("\0\x1a")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    """Read a whole text file, with plain line ends."""
+    with reading(path, kind) as file, opened_text(file) as stream:
+        if format_of(file) != "text":
+            raise InputError(f"{file} is not text, so it cannot be {kind}: save it as plain text")
+        text = ""
+        while block := stream.read(2**24):
+            text += block
+            if len(text) > MAX_TEXT_BYTES:
+                raise InputError(
+                    f"{file} is above the limit of 500 MB for text: save it as FITS or .npz"
+                )
+    return text.replace("\ufeff", "").rstrip("\0\x1a")

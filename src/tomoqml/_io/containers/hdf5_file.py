@@ -10,10 +10,11 @@ import h5py
 import numpy as np
 
 from ..._core.types import Array
+from .astropy_tables import described
 from .files import unpacked
-from .header import Header, Scaling
-from .parts import Column, Part
-from .units import stated_unit, unit_in_yaml
+from .header import Header
+from .parts import Column, Part, column_of
+from .units import stated_unit
 
 
 @contextmanager
@@ -62,42 +63,27 @@ def _parts_in(group: Any, header: Header, name: str, outer: Sequence[Any]) -> It
             )
         elif key in datasets and each.ndim and each.dtype.names:
             own = header.with_cards(**_attributes(each))
-            yield Part(
-                path, own, _fields(each, datasets.get(f"{key}.__table_column_meta__"), own), True
-            )
-
-
-def _fields(records: Any, metadata: Any, header: Header) -> list[Column]:
-    """Return the columns of a dataset of records, with the units of any `metadata` by astropy."""
-    text = "" if metadata is None else b"\n".join(metadata[()]).decode(errors="replace")
-    return [
-        replace(
-            _column(name, records, records.fields(name), records.dtype[name], header),
-            unit=unit_in_yaml(text, name),
-        )
-        for name in records.dtype.names
-    ]
+            columns = [
+                _column(n, each, each.fields(n), each.dtype[n], own) for n in each.dtype.names
+            ]
+            metadata = datasets.get(f"{key}.__table_column_meta__", [])
+            yield described(Part(path, own, columns, True), [line.decode() for line in metadata[:]])
 
 
 def _column(name: str, dataset: Any, entries: Any, dtype: Any, header: Header) -> Column:
+    """Describe a dataset, or the `entries` of one of its fields."""
     attributes = _attributes(dataset)
-    own, unit = (
-        Header(header.path, attributes),
-        stated_unit(attributes.get("unit") or attributes.get("units")),
-    )
+    own = Header(header.path, attributes)
 
     def read(rows: slice) -> Array:
-        scaling = Scaling(null=next(iter(own.blanks), None))
+        stored = own.masked(entries[rows])
         # Only whole numbers are packed. On others, a scale factor is more likely the universe's.
-        if dtype.kind in "iu":
-            scaling = Scaling(
-                own.number("SCALEFACTOR") or 1.0, own.number("ADDOFFSET") or 0.0, scaling.null
-            )
-        return header.values(entries[rows], scaling)
+        if dtype.kind in "iu" and (own.word("SCALEFACTOR") or own.word("ADDOFFSET")):
+            stored = stored * (own.number("SCALEFACTOR") or 1.0) + (own.number("ADDOFFSET") or 0.0)
+        return header.masked(stored)
 
-    if h5py.check_string_dtype(dtype):
-        return Column(name, dataset.shape, None, unit, entries.__getitem__)
-    return Column(name, dataset.shape, read if dtype.kind in "biuf" else None, unit)
+    unit = None if dataset.dtype.names else attributes.get("unit") or attributes.get("units")
+    return column_of(name, dataset.shape, dtype, read, entries.__getitem__, stated_unit(unit))
 
 
 def _attributes(node: Any) -> dict[str, Any]:

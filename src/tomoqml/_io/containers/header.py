@@ -6,11 +6,10 @@ contradicts, is then refused.
 
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
-from ..._core.checks import float_array
 from ..._core.errors import InputError, listing
 from ..._core.types import Array, FilePath
 from ..._sphere.frames import FRAMES
@@ -40,14 +39,6 @@ _TRUTH = {"T": True, "TRUE": True, "1": True, "YES": True}
 _TRUTH |= {"F": False, "FALSE": False, "0": False, "NO": False}
 
 
-class Scaling(NamedTuple):
-    """Says how stored numbers stand for values: value = zero + scale * stored, and none if it is null."""
-
-    scale: float = 1.0
-    zero: float = 0.0
-    null: float | None = None
-
-
 class Header:
     """Holds the keywords of one part of a file. Where it says nothing, the `inherited` ones count."""
 
@@ -63,7 +54,7 @@ class Header:
         pattern = r"""\b([A-Za-z]\w*) *[=:] *['"]?([\w.+-]+)"""
         return cls(path, {key: value for line in lines for key, value in re.findall(pattern, line)})
 
-    def with_cards(self, **cards: object) -> "Header":
+    def with_cards(self, /, **cards: object) -> "Header":
         """This header with more statements. Those that are None are left out."""
         stated = {key: value for key, value in cards.items() if value is not None}
         return Header(self.path, self._cards | stated, self._inherited)
@@ -222,27 +213,16 @@ class Header:
             )
         return size
 
-    def values(self, stored: Array, scaling: Scaling) -> Array:
-        """Turn stored numbers into float64 values, with NaN wherever the file marks one as missing."""
-        if stored.dtype.kind == "i" and (scaling.scale, scaling.zero) == (1, 2**63):
-            # FITS's unsigned 64-bit integers, whose digits a sum of floats would lose.
-            values = (stored.astype(np.int64).view(np.uint64) ^ np.uint64(2**63)).astype(float)
-        else:
-            with np.errstate(invalid="ignore", over="ignore"):
-                values = float_array(stored, str(self.path))
-                if (scaling.scale, scaling.zero) != (1, 0):
-                    values = float_array(values * scaling.scale + scaling.zero, str(self.path))
-        if scaling.null is not None:
-            values[_equals(stored, scaling.null)] = np.nan
-        for blank in self.blanks:
-            values[_equals(values, blank)] = np.nan
-        return values
+    def masked(self, stored: Array) -> Array:
+        """Return numbers in their own type, masked also where they have a value that stands for none."""
+        for key in () if stored.dtype == bool else _BLANK:
+            if (blank := self._stated([key], Header._blank)) is not None:
+                stored = np.ma.masked_where(_equals(np.ma.getdata(stored), blank), stored)
+        return stored
 
-    @property
-    def blanks(self) -> list[float]:
-        """These are the values that stand for none."""
-        stated = (self._stated([key], Header.number) for key in _BLANK)
-        return [blank for blank in stated if blank is not None]
+    def _blank(self, key: str) -> float | None:
+        # HealSparse gives a boolean map a boolean blank.
+        return None if self.word(key) in ("TRUE", "FALSE") else self.number(key)
 
 
 def given_nest(nest: object) -> bool | None:

@@ -1,10 +1,19 @@
-"""A file of any format as a list of parts, each with a header and columns of numbers."""
+"""A file of any format as a list of parts, each with a header and columns."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
-from ..._core.types import Array
+import numpy as np
+
+from ..._core.checks import float_array
+from ..._core.errors import InputError, listing, suggest, warn
+from ..._core.types import Array, FilePath
 from .header import Header
+from .text_cells import heading
+
+Reader = Callable[[slice], Array]
 
 
 @dataclass(frozen=True)
@@ -14,21 +23,22 @@ class Column:
     name: str
     #: The first axis counts rows.
     shape: tuple[int, ...]
-    #: Takes some rows, and returns their values as `Header.values` does. None for text and the like.
-    read: Callable[[slice], Array] | None
+    #: Takes some rows, and returns their numbers in the file's own type, masked where they are missing.
+    #: None for text and the like.
+    read: Reader | None
     unit: str | None = None
-    #: For a column of text, takes some rows, and returns them as an array of str or bytes.
-    read_text: Callable[[slice], Array] | None = None
+    #: For text, takes some rows and returns an array of str or bytes, and the index of each row in it.
+    read_text: Callable[[slice], tuple[Array, Any]] | None = None
 
     def values(self, rows: slice = slice(None)) -> Array:
-        """Return the values of a column of numbers."""
+        """Return some rows of a column of numbers as `floats`."""
         assert self.read is not None
-        return self.read(rows)
+        return floats(self.read(rows))
 
 
 @dataclass(frozen=True)
 class Part:
-    """A part is an extension of a FITS file, an array or a table of a NumPy or HDF5 file, or a table in text."""
+    """A part is one table or array of a file, such as an extension of FITS or a group of HDF5."""
 
     name: str
     header: Header
@@ -37,3 +47,91 @@ class Part:
     is_table: bool
     #: Free text that describes the columns.
     remarks: Sequence[str] = ()
+    is_text: bool = False
+    #: In text, the different lines that could be the header, if there are several.
+    rival_headers: Sequence[str] = ()
+
+
+def floats(stored: Array) -> Array:
+    """Return float64 values, with NaN where an entry is missing."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        values = float_array(np.ma.getdata(stored), "a column")
+    if np.ma.is_masked(stored):
+        values[np.ma.getmask(stored)] = np.nan
+    return values
+
+
+def column_of(
+    name: str, shape: tuple[int, ...], dtype: Any, numbers: Reader, text: Reader, unit: str | None
+) -> Column:
+    """Describe a column that holds `numbers` or `text`, as its `dtype` says."""
+    if dtype.kind in "SUO":
+        return Column(
+            name, shape, None, unit, lambda rows: (np.ma.getdata(text(rows)), slice(None))
+        )
+    return Column(name, shape, numbers if dtype.kind in "biuf" else None, unit)
+
+
+def array_column(name: str, array: Array, header: Header, unit: str | None = None) -> Column:
+    """Describe an array that is in memory, or mapped to it."""
+    text = array.__getitem__
+    return column_of(name, array.shape, array.dtype, lambda r: header.masked(array[r]), text, unit)
+
+
+def with_masks(part: Part) -> Part:
+    """Apply the columns in which astropy saves what others lack: that of `z` is named `z.mask`."""
+    readers = {each.name: each.read for each in part.columns}
+
+    def read(values: Reader, mask: Reader, rows: slice) -> Array:
+        return np.ma.masked_where(mask(rows), values(rows))
+
+    columns = [
+        replace(each, read=partial(read, each.read, mask))
+        if each.read and (mask := readers.get(f"{each.name}.mask"))
+        else each
+        for each in part.columns
+        if not (each.name.endswith(".mask") and each.name.removesuffix(".mask") in readers)
+    ]
+    return replace(part, columns=columns)
+
+
+def table_with(file: FilePath, parts: list[Part], names: Sequence[str], table: str | None) -> Part:
+    """Return the named `table`, or else the first that has all the columns, or the one that has most."""
+    tables = [part for part in parts if part.is_table]
+    if not tables:
+        raise InputError(f"{file} has no table with named columns: name them with columns")
+    if table is not None:
+        known = [part.name for part in tables]
+        tables = [part for part in tables if part.name.lower() == table.strip("/").lower()]
+        if not tables:
+            fix = suggest(table, known) if any(known) else "leave table out"
+            raise InputError(f"{file} has no table {table!r}: {fix}")
+    wanted = {name.lower() for name in names}
+    found = [len(wanted & {each.name.lower() for each in part.columns}) for part in tables]
+    whole = [part.name for part, n in zip(tables, found, strict=True) if n == len(wanted)]
+    if len(whole) > 1 and (wanted or any(whole)):
+        warn(
+            f"{len(whole)} tables of {file} have the columns {listing(names)}, and only the first "
+            f"is read: choose among {listing(whole)} with table, or save them as one"
+        )
+    return tables[found.index(max(found))]
+
+
+def places_of(file: FilePath, known: Sequence[str], names: Sequence[str]) -> list[int]:
+    """Return where some columns are. Capitals count only where they tell two columns apart."""
+    out = []
+    for name in names:
+        places = [i for i, each in enumerate(known) if each == name] or [
+            i for i, each in enumerate(known) if is_same_name(each, name)
+        ]
+        if not places:
+            raise InputError(f"{file} has no column {name!r}: {suggest(name, known)}")
+        if len(places) > 1:
+            raise InputError(f"{file} has {len(places)} columns named {name!r}: rename all but one")
+        out += places
+    return out
+
+
+def is_same_name(first: str, second: str) -> bool:
+    """Return whether two names differ only in capitals, or in a unit such as that of `ra [deg]`."""
+    return heading(first).name.lower() == heading(second).name.lower()

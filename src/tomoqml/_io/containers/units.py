@@ -27,12 +27,6 @@ def stated_unit(text: object) -> str | None:
     return None if unit.lower() in ("", "-", "--", "---", "unknown", "none", "n/a") else unit
 
 
-def unit_in_yaml(text: str, column: str) -> str | None:
-    """Return a column's unit from the metadata that astropy writes to ECSV, HDF5 and Parquet files."""
-    match = re.search(rf"name: {re.escape(column)},.*?unit: ([^,}}]+)", text)
-    return None if match is None else stated_unit(match[1].strip("'\" "))
-
-
 def degrees_in(unit: str) -> float | None:
     """Return the size of an angle's unit, or None if it is none."""
     text = re.sub(r"^decimal |[ ,]*\(?(j2000|icrs)\)?$", "", unit.strip().lower())
@@ -44,6 +38,21 @@ def kelvin_in(unit: str | None, squared: bool = False) -> float | None:
     text = re.sub(r"[\s()\[\]{}$\\]|mathrm|rm\b", "", (unit or "").lower())
     match = re.fullmatch(f"{_KELVIN}(?:{_SQUARE})" if squared else _KELVIN, text)
     return None if match is None else _PREFIXES[match[1]]
+
+
+def temperature_power(unit: str | None) -> tuple[float, int] | None:
+    """Return the size in kelvin of a unit such as mK, K^2 or 1/uK^2, and its power: 1, 2 or -2."""
+    square = reciprocal(unit)
+    sizes = {1: kelvin_in(unit), 2: kelvin_in(unit, True), -2: kelvin_in(square, True)}
+    return next(((size, power) for power, size in sizes.items() if size), None)
+
+
+def reciprocal(unit: str | None) -> str | None:
+    """Return the unit whose inverse this is, as in 1/K^2, K-2 or (km/s)^-2."""
+    if match := re.fullmatch(r"1 ?/(.+)", unit or ""):
+        return match[1]
+    match = re.fullmatch(r"(\(.+\)|[^\s*^]+?) ?(\^|\*\*)?[({]?-2[)}]?", unit or "")
+    return match and f"{match[1]}^2"
 
 
 def squared_units_in(text: str) -> set[float]:

@@ -46,13 +46,15 @@ class Resolution(NamedTuple):
 
 
 @contextmanager
-def open_maps(path: FilePath) -> Iterator[MapFile]:
-    """Yield the maps of a file. Any failure to read them is an `InputError`."""
+def open_maps(path: FilePath, nside: int | None = None) -> Iterator[MapFile]:
+    """Yield the maps of a file, as `maps_in` finds them. Any failure to read them is an `InputError`."""
     with reading(path, _KIND, or_folder=True) as file, ExitStack() as stack:
         sparse = other_sparse_maps(file)
         parts = [] if sparse else stack.enter_context(open_parts(file, _KIND))
         sparse = sparse or sparse_maps_in(file, parts)
-        maps = [*map(StoredMap.of_sparse, sparse)] or [m for part in parts for m in maps_in(part)]
+        maps = [*map(StoredMap.of_sparse, sparse)] or [
+            m for part in parts for m in maps_in(part, nside)
+        ]
         if not maps:
             for part in parts:
                 part.header.require_healpix()
@@ -66,8 +68,10 @@ class MapFile:
     def __init__(self, path: FilePath, maps: list[StoredMap]) -> None:
         self._path, self.maps = path, maps
 
-    def find(self, columns: Columns) -> list[StoredMap]:
-        """Return the maps with some numbers or names."""
+    def find(self, columns: Columns | None) -> list[StoredMap]:
+        """Return the maps with some numbers or names; by default the first, or HealSparse's primary one."""
+        if columns is None:
+            return [each for each in self.maps if not each.sparse or each.sparse.is_primary][:1]
         wanted = (
             list(columns) if np.iterable(columns) and not isinstance(columns, str) else [columns]
         )
@@ -119,7 +123,7 @@ class MapFile:
         if any(each.npix != npix for each in chosen):
             raise InputError(f"these columns of {self._path} differ in nside: read them one by one")
         if not npix:
-            sets = [read_harmonics(each.harmonics) for each in chosen if each.harmonics]
+            sets = [read_harmonics(each.part) for each in chosen if each.part]
             values, multipoles = synthesised(sets, nside, spin, f"reading {self._path}", cap)
             return MapStack(values, headers, chosen[0].unit, multipoles)
 

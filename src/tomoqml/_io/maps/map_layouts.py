@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -12,7 +12,7 @@ from ..._core.errors import InputError, warn
 from ..._core.types import Array
 from ..._sphere.pixels import is_map_size
 from ..containers.header import Header
-from ..containers.parts import Column, Part
+from ..containers.parts import Column, Part, array_column, floats
 from .harmonics import holds_harmonics
 from .sparse_maps import SparseMap
 from .stokes import Stokes, stokes_of
@@ -44,37 +44,44 @@ class StoredMap:
     header: Header
     npix: int
     load: Loader
-    #: What stands in for `npix` and `load`, if the file does not hold one value for each pixel.
+    #: The part that holds it. If that is a table of a_lm, `npix` is zero.
+    part: Part | None = None
+    #: What stands in for `part` and `load`, if the file is HealSparse or a MOC.
     sparse: SparseMap | None = None
-    harmonics: Part | None = None
 
     @classmethod
     def of_sparse(cls, sparse: SparseMap) -> "StoredMap":
         """Describe a HealSparse map or a MOC."""
         name, npix = sparse.name, 12 * sparse.nside**2
-        return cls(name, name, stokes_of(name), None, sparse.header, npix, list, sparse)
+        return cls(name, name, stokes_of(name), None, sparse.header, npix, list, None, sparse)
 
 
-def maps_in(part: Part) -> list[StoredMap]:
-    """Return the maps of a part, in order. Columns that are no maps, and pixel numbers, are left out."""
+def maps_in(part: Part, nside: int | None) -> list[StoredMap]:
+    """Return the maps of a part, in order. Columns that are no maps, and pixel numbers, are left out.
+
+    `nside` is the user's, which is that of pixel numbers if the file states none.
+    """
     if holds_harmonics(part):
         unit = next(each.unit for each in part.columns if each.name.lower().startswith("real"))
         name = part.name or "a_lm"
-        return [StoredMap(name, name, stokes_of(""), unit, part.header, 0, list, harmonics=part)]
+        return [StoredMap(name, name, stokes_of(""), unit, part.header, 0, list, part)]
+    part = _with_pixel_column(part) if part.is_text and not _index_column(part) else part
     index = _index_column(part)
     header = part.header if index is None else _with_statements_of(index.name, part.header)
     out = []
     for column in part.columns:
         if column is index or column.read is None:
             continue
-        npix, loaders = _whole(part, column) if index is None else _listed(header, index, column)
+        npix, loaders = (
+            _whole(part, column) if index is None else _listed(header, index, column, nside)
+        )
         base = column.name or part.name
         stokes = (
             stokes_of(column.name, part.name) if column.name or len(loaders) == 1 else stokes_of("")
         )
         for count, load in enumerate(loaders):
             name = base if len(loaders) == 1 and base else f"{base}{count}"
-            out.append(StoredMap(name, base, stokes, column.unit, header, npix, load))
+            out.append(StoredMap(name, base, stokes, column.unit, header, npix, load, part))
     return out
 
 
@@ -89,9 +96,29 @@ def holds_maps(part: Part) -> bool:
     )
 
 
+def _with_pixel_column(part: Part) -> Part:
+    """Name the first column of text if it numbers the pixels: all of them, or some of a stated nside's."""
+    columns, nside = part.columns, part.header.nside
+    if not part.is_table:
+        array = enumerate(columns[0].values().T)
+        columns = [array_column(str(place - 1), each, part.header) for place, each in array]
+    if len(columns) < 2 or not columns[0].read:
+        return part
+    first = columns[0].values()
+    if nside is not None and first.size < 12 * nside**2:
+        is_index = np.all(first == np.floor(first)) and np.unique(first).size == first.size > 1
+    else:
+        is_index = np.array_equal(np.sort(first), np.arange(first.size))
+    named = [replace(columns[0], name="PIXEL"), *columns[1:]]
+    return replace(part, columns=named, is_table=True) if is_index else part
+
+
 def _index_column(part: Part) -> Column | None:
     numeric = [column for column in part.columns if column.read is not None and part.is_table]
     named = [column for column in numeric if _INDEX.fullmatch(column.name.upper())]
+    # pandas saves its index with no name, or under this one.
+    unnamed = [each for each in numeric if each.name == "__index_level_0__"]
+    named = named or unnamed or [each for each in numeric[:1] if part.is_text and not each.name]
     header = part.header
     if len(numeric) > 1 and not named and header.word("INDXSCHM") != "IMPLICIT":
         stated = header.word("INDXSCHM") == "EXPLICIT" or header.whole_number("GRAIN")
@@ -178,25 +205,38 @@ def _check_axis(part: Part, column: Column, axis: int, stated: int) -> None:
         )
 
 
-def _listed(header: Header, index: Column, column: Column) -> tuple[int, list[Loader]]:
+def _listed(
+    header: Header, index: Column, column: Column, given: int | None
+) -> tuple[int, list[Loader]]:
     """Return the maps of a column whose pixels `index` lists. One index may stand for a GRAIN of them."""
     grain = header.whole_number("GRAIN") or 1
     listed, size = grain * math.prod(index.shape), math.prod(column.shape)
     count = 1 if size == listed else size // listed if len(index.shape) == 1 == grain else 0
     nside = header.nside or header.nside_by_order
-    npix = 12 * nside**2 if nside else listed
+    is_whole = not nside and is_map_size(listed) and _pixel_numbers(index).max() == listed - 1
+    npix = listed if is_whole else 12 * (nside or given or 1) ** 2
 
     def load(place: int) -> Iterable[Array]:
-        where = (index.values().reshape(-1, 1) + np.arange(grain)).ravel()
-        if not nside and not (
-            is_map_size(npix) and np.array_equal(np.sort(where), np.arange(npix))
-        ):
+        where = (_pixel_numbers(index).reshape(-1, 1) + np.arange(grain)).ravel()
+        if not (nside or is_whole or (given and where.max() < npix)):
             raise InputError(
-                f"{header.path} lists pixels but states no NSIDE: add it to the header"
+                f"{header.path} lists pixels up to {where.max():.0f} in {index.name!r}, but states no "
+                "NSIDE: give theirs as nside"
+            )
+        if not (nside or is_whole) and 4 * where.max() < npix:
+            warn(
+                f"{header.path} states no NSIDE, and its pixel numbers are read at nside {given}, "
+                "though they would fit a lower one: add NSIDE to its header"
             )
         return [_placed(header, npix, where, column.values().reshape(listed, count)[:, place])]
 
     return npix, [partial(load, place) for place in range(count)]
+
+
+def _pixel_numbers(index: Column) -> Array:
+    """A file's mark for blank values, such as zero, does not make that pixel's number blank."""
+    assert index.read is not None
+    return floats(np.ma.getdata(index.read(slice(None))))
 
 
 def _placed(header: Header, npix: int, where: Array, values: Array) -> Array:

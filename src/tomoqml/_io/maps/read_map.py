@@ -20,7 +20,7 @@ from .healpix_maps import MAX_NSIDE, Columns, Resolution, open_maps
 
 def read_map(
     path: FilePath,
-    column: Columns = 0,
+    column: Columns | None = None,
     *,
     nest: bool | None = None,
     nside: int | None = None,
@@ -29,19 +29,21 @@ def read_map(
     frame: str | None = None,
     rotate_to: str | None = None,
 ) -> Array:
-    """Read HEALPix maps from a FITS, NumPy or text file, a HealSparse map, a MOC, or a file of a_lm.
+    """Read HEALPix maps from a table or an array, a HealSparse map, a MOC, or a file of a_lm.
 
     Args:
         path: The file. It may be compressed, or hold part of the sky. HealSparse and MOCs need the
             extras `healsparse` and `moc`.
         column: A number from 0, counted through all extensions, or a name, from the first
             extension that has it. A list of them gives a stack, such as (Q, U). A column of pixel
-            indices does not count. U is negated if the header says `POLCCONV = 'IAU'`.
+            indices does not count. U is negated if the header says `POLCCONV = 'IAU'`. The
+            default is the first map, or the primary column of HealSparse records.
         nest: Whether the file is NESTED, if it does not state its ordering.
         nside: The resolution of the result; by default the file's. A larger pixel is the mean of
             those of its parts that have a value. For a MOC or a boolean HealSparse map, that is the
             share of it which is covered. A set of a_lm is summed at the pixels' centres, up to ell
             3 nside - 1; by default at the first power of two that reaches half of its last ell.
+            For a list of pixels that states no nside, it is that of their numbers.
         fill: The value of blank pixels, before any mean is taken. Give 0 for a completeness.
         spin: 2 says that the two columns are Q and U, or for a_lm E and B. It matters for `nside`
             and for `rotate_to`. By default they are scalars, but columns that are named as Q or U are
@@ -70,7 +72,7 @@ def read_map(
         nside = whole_number(nside, "nside", least=1, most=MAX_NSIDE)
     if not isinstance(fill, numbers.Real | None):
         raise InputError(f"fill must be a number, not {fill!r}")
-    with open_maps(path) as file:
+    with open_maps(path, nside) as file:
         chosen = file.find(column)
         if spin not in (None, 0, 2) or (spin and len(chosen) != 2):
             raise InputError("spin must be 0, or 2 with two columns, as in column=[1, 2]")
@@ -94,4 +96,4 @@ def read_map(
     if rotation is not None:
         values = rotated(values, rotation, spin or 0, path)
         remember(values, Matching(rotation, nside_of(values.shape[-1], str(path))))
-    return values[0] if isinstance(column, int | np.integer | str) else values
+    return values[0] if isinstance(column, int | np.integer | str | None) else values

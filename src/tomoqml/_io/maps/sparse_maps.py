@@ -12,17 +12,17 @@ import h5py
 import numpy as np
 
 from ..._core.checks import UNSEEN, float_array, slices_of
-from ..._core.errors import InputError, optional
+from ..._core.errors import InputError, listing, optional
 from ..._core.types import Array
 from ..._sphere import pixels
-from ..containers.files import format_of, read_text, unpacked
+from ..containers.files import format_of, opened_text, read_text, unpacked
 from ..containers.header import Header
 from ..containers.parts import Part
 
 # A MOC holds ranges of the NESTED pixels at this nside.
 _MOC_NSIDE = 2**29
 # The start of a MOC as JSON or as ASCII, in which s marks cells of the sky and t those of time.
-_MOC_AS_TEXT = rb'[\s\[]*\{\s*("[st]"\s*:\s*\{\s*)?"\d+"\s*:\s*\[|[\sst]*\d+/[\d\s,/st-]*$'
+_MOC_AS_TEXT = r'[\s\[]*\{\s*("[st]"\s*:\s*\{\s*)?"\d+"\s*:\s*\[|[\sst]*\d+/[\d\s,/st-]*$'
 _NOT_ONLY_SKY = "is a MOC of more than the sky: save its spatial part"
 
 
@@ -139,10 +139,11 @@ def other_sparse_maps(path: Path) -> list[SparseMap]:
     found = "folder" if path.is_dir() else format_of(path)
     if found == "folder" and not (path / "_coverage.parquet").exists():
         raise InputError(f"{path} is a folder: name a file")
-    if found == "folder" or (found == "HDF5" and _is_healsparse(path)):
-        return _healsparse_maps(path, None)
-    with unpacked(path) as stream:  # Byte-order marks and the zeros of UTF-16 are left out.
-        start = stream.read(400).translate(None, b"\0\xbb\xbf\xef\xfe\xff")
+    group = _healsparse_group(path) if found == "HDF5" else None
+    if found == "folder" or group:
+        return _healsparse_maps(path, None, group or "map")
+    with opened_text(path) as text:
+        start = text.read(400)
     if found == "text" and re.match(_MOC_AS_TEXT, start):
         return [_Moc(_moc_in_text(path), Header(path, {"COORDSYS": "C"}))]
     return []
@@ -164,13 +165,19 @@ def _moc_in_text(path: Path) -> Any:
     return kind.from_depth29_ranges(max(each.max_order for each in mocs), ranges)
 
 
-def _is_healsparse(path: Path) -> bool:
+def _healsparse_group(path: Path) -> str | None:
     with unpacked(path) as stream, h5py.File(stream) as file:
-        return "map/cov_index_map" in file
+        groups = list[str]()
+        file.visit(
+            lambda x: groups.append(x.rpartition("/")[0]) if x.endswith("/cov_index_map") else None
+        )
+    if len(groups) > 1 and "map" not in groups:
+        raise InputError(f"{path} holds the HealSparse maps {listing(groups)}: save one alone")
+    return "map" if "map" in groups else next(iter(groups), None)
 
 
-def _healsparse_maps(path: Path, header: Header | None) -> list[SparseMap]:
-    """Return a map for each column, given the header if the file is FITS."""
+def _healsparse_maps(path: Path, header: Header | None, group: str = "map") -> list[SparseMap]:
+    """Return a map for each column, given the `header` if the file is FITS, or the `group` of HDF5."""
     healsparse = optional("healsparse", "healsparse")
     if header and (header.word("PRIMARY") or header.number("BZERO")):
         stored = _decoded(path, healsparse)
@@ -181,16 +188,14 @@ def _healsparse_maps(path: Path, header: Header | None) -> list[SparseMap]:
         stored, cards = healsparse.HealSparseMap.read(str(path), header=True)
         header = Header(path, cards)
     else:
-        stored = healsparse.HealSparseMap.read(str(path))
+        stored = healsparse.HealSparseMap.read(str(path), hdf5_group=group)
     if stored.is_wide_mask_map:
         raise InputError(
             f"{path} is a wide mask of bit flags, and does not say which of them mean observed: "
             "save a boolean HealSparse map of the observed pixels"
         )
-    names, primary = stored.dtype.names or [None], stored.primary or None
-    # HDF5 loses the order of records, so the default is the primary column. It swaps with the first.
-    columns = [primary, *(names[0] if x == primary else x for x in names[1:])]
-    return [_HealSparse(stored, x, header or Header(path, stored.metadata or {})) for x in columns]
+    header = header or Header(path, stored.metadata or {})
+    return [_HealSparse(stored, column, header) for column in stored.dtype.names or [None]]
 
 
 def _decoded(path: Path, healsparse: Any) -> Any:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from ..._core.errors import InputError
 from ..._core.types import FilePath
 from ..containers.parts import Part
-from ..containers.units import kelvin_in
+from ..containers.units import kelvin_in, reciprocal
 
 # Words for the kind of quantity, in the order in which they are looked for.
 _KINDS = {
@@ -86,21 +86,6 @@ def stokes_of(name: str, extension: str = "") -> Stokes:
     return Stokes(letters, kind)
 
 
-def temperature_power(unit: str | None) -> tuple[float, int] | None:
-    """Return the size in kelvin of a unit such as mK, K^2 or 1/uK^2, and its power: 1, 2 or -2."""
-    square = _reciprocal(unit)
-    sizes = {1: kelvin_in(unit), 2: kelvin_in(unit, True), -2: kelvin_in(square, True)}
-    return next(((size, power) for power, size in sizes.items() if size), None)
-
-
-def _reciprocal(unit: str | None) -> str | None:
-    """Return the unit whose inverse this is, as in 1/K^2, K-2 or (km/s)^-2."""
-    if match := re.fullmatch(r"1 ?/(.+)", unit or ""):
-        return match[1]
-    match = re.fullmatch(r"(\(.+\)|[^\s*^]+?) ?(\^|\*\*)?[({]?-2[)}]?", unit or "")
-    return match and f"{match[1]}^2"
-
-
 def require_covariance(
     path: FilePath, name: str, unit: str | None, part: Part | None, map_unit: str | None = None
 ) -> None:
@@ -116,7 +101,7 @@ def require_covariance(
     ]
     is_root = kelvin_in(unit) or (unit and unit == map_unit)
     is_count = (unit or "").lower() in ("count", "counts", "hits", "samples")
-    of_unit = {"inverse": _reciprocal(unit), "deviation": is_root, "hits": is_count}
+    of_unit = {"inverse": reciprocal(unit), "deviation": is_root, "hits": is_count}
     found += [(kind, f"the unit {unit!r}") for kind, is_so in of_unit.items() if is_so]
     for place, text in {"remarks": " ".join(remarks), "file name": Path(path).name}.items():
         for kind, words in _WORDS.items():

@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._core.checks import one_of
 from ..._core.errors import InputError, listing, warn
 from ..._core.types import Array, FilePath
-from ..containers.tables import Heading, from_ell_zero, is_ell
-from .ell_scaling import dl_to_cl, read_remarks, split_kind
-from .sheets import Sheet, read_sheets
+from ..containers.text_cells import Heading
+from .ell_scaling import dl_to_cl, has_camb_header, mention_of_dl, split_kind, stated_kind
+from .sheets import Sheet, from_ell_zero, is_ell, read_sheets
 
 _BAND_COLUMN = re.compile(r"(l|ell)_?(eff|min|max|lo|hi|mean|mid|bin|cent(er|re)|c|b)", re.I)
 _SQUARED_BEAM = re.compile(r"[BW]_?(l|ell)?(\^2|\*\*2|²|_?sq(uared)?)", re.I)
@@ -20,6 +21,7 @@ _SQUARED_BEAM = re.compile(r"[BW]_?(l|ell)?(\^2|\*\*2|²|_?sq(uared)?)", re.I)
 class EllFunction(NamedTuple):
     """Holds one column of a file, from ell 0."""
 
+    #: If it has none, its number from 0 among the functions of its table.
     name: str
     #: The name of its extension or array, if that has one.
     sheet: str
@@ -27,13 +29,13 @@ class EllFunction(NamedTuple):
     #: The file's first multipole. Those below it have its value.
     first: int
     unit: str | None
-    #: Whether remarks speak of a factor ell (ell + 1), and leave open whether this column has it.
-    is_doubtful: bool
+    #: Why it cannot be used as it stands, and what to do, if that is so.
+    objection: str | None
     is_fits: bool
 
 
-def read_beam(path: FilePath, column: int | str = 0) -> Array:
-    """Read an amplitude B_ell, or another function of ell, from a FITS, NumPy or text file.
+def read_beam(path: FilePath, column: int | str = 0, *, kind: str | None = None) -> Array:
+    """Read an amplitude B_ell, or another function of ell, from a table or an array.
 
     Multipoles below the file's first take its value, with a warning if that is above 2.
     A column that the header states as D_ell, or as B_ell^2, is converted.
@@ -41,6 +43,8 @@ def read_beam(path: FilePath, column: int | str = 0) -> Array:
     Args:
         path: The file. If it has no column of ell, its first row is ell 0.
         column: A name, or a number from 0 that counts neither a column of ell nor any maps.
+        kind: `"Dl"` if the column has the factor ell (ell + 1) / 2 pi, or `"Cl"`. It is needed only if
+            the file's remarks speak of that factor.
 
     Returns:
         One value for each multipole from ell 0, with shape (last ell + 1,).
@@ -51,32 +55,31 @@ def read_beam(path: FilePath, column: int | str = 0) -> Array:
         >>> tq.read_beam("beam.txt").tolist()
         [0.99, 0.99, 0.99, 0.97, 0.94]
     """
-    function = find_function(path, read_functions(path), column)
+    function = find_function(path, read_functions(path, kind), column)
     if function.first > 2:
         warn(
             f"{path} starts at ell {function.first}, and lower multipoles take its first value. The "
             "estimator uses them even below its bands: extend the table, or give it a "
             f"deproject_below of {function.first} or more"
         )
-    return checked_values(path, function)
+    return checked_values(function)
 
 
-def checked_values(path: FilePath, function: EllFunction) -> Array:
-    """Return the values of a function, with a warning if its scaling is in doubt."""
-    if function.is_doubtful:
-        warn(
-            f"the remarks of {path} speak of a factor ell (ell + 1), and {function.name!r} is read "
-            'as having none: add the remark "kind = Cl" or "kind = Dl" to say which it is'
-        )
+def checked_values(function: EllFunction) -> Array:
+    """Return the values of a function, unless there is an objection to them."""
+    if function.objection:
+        raise InputError(function.objection)
     return function.values
 
 
-def read_functions(path: FilePath) -> list[EllFunction]:
-    """Return all functions of ell in a file, in order."""
+def read_functions(path: FilePath, kind: str | None) -> list[EllFunction]:
+    """Return all functions of ell in a file, in order. The user may say their `kind`."""
+    if kind is not None:
+        one_of(kind, "kind", ("Cl", "Dl"))
     out: list[EllFunction] = []
     for sheet in read_sheets(path, "a function of ell"):
         try:
-            out += _functions(path, sheet)
+            out += _functions(path, sheet, kind)
         except InputError:
             if not out:  # a later extension may be any other table
                 raise
@@ -99,27 +102,38 @@ def find_function(path: FilePath, functions: list[EllFunction], column: object) 
     raise InputError(f"{path} has no column {column!r}: choose from {names}, counted from 0")
 
 
-def _functions(path: FilePath, sheet: Sheet) -> list[EllFunction]:
-    values = sheet.values
-    headings = sheet.headings("remove all but one") or [
-        Heading(str(i)) for i in range(values.shape[1])
-    ]
+def _functions(path: FilePath, sheet: Sheet, given: str | None) -> list[EllFunction]:
+    sheet.require_one_header("remove all but one")
+    values, remarks = sheet.values, sheet.part.remarks
+    headings = sheet.headings or [Heading("")] * values.shape[1]
     place = _place_of_ell(headings, values)
-    ell = sheet.header.first_ell + np.arange(len(values)) if place is None else values[:, place]
+    ell = (
+        sheet.part.header.first_ell + np.arange(len(values)) if place is None else values[:, place]
+    )
     table, first = from_ell_zero(path, ell, values)
-    remarks, out = read_remarks(sheet.remarks), []
+    out: list[EllFunction] = []
     for index, (name, unit) in enumerate(headings):
-        if index == place:
+        if index == place or (not name and any(each.name for each in headings)):
             continue
         function, start = table[:, index].copy(), first
-        kind = split_kind(name)[0] or remarks.stated or remarks.implied
+        stated, objection = split_kind(name)[0] or stated_kind(remarks), None
+        kind = stated or given or ("Dl" if has_camb_header(remarks) else None)
+        if given not in (None, kind):
+            objection = f"the header of {path} says {kind}, but kind is {given!r}: leave kind out"
+        if kind is None and (remark := mention_of_dl(remarks)):
+            objection = (
+                f"{path} has the remark {remark!r}, and does not say whether its columns have the "
+                'factor ell (ell + 1) / 2 pi: give kind = "Dl" if they do, or "Cl"'
+            )
         if kind == "Dl" and function.size > 1:
             function, start = dl_to_cl(function), max(first, 1)
         if _SQUARED_BEAM.fullmatch(name):
             function = np.sqrt(np.maximum(function, 0))
         function[:start] = function[start]
-        is_doubtful = not kind and remarks.mention_scaling
-        out.append(EllFunction(name, sheet.name, function, first, unit, is_doubtful, sheet.is_fits))
+        name = name or str(len(out))
+        out.append(
+            EllFunction(name, sheet.part.name, function, first, unit, objection, sheet.is_fits)
+        )
     return out
 
 

@@ -7,11 +7,8 @@ import numpy as np
 
 from ..._core.errors import InputError, listing
 from ..._core.types import Array
-from ..catalogs.catalog_rows import table_with
-from ..catalogs.rows import places_of
-from ..containers.files import format_of, reading
-from ..containers.hdf5_file import hdf5_parts
 from ..containers.opening import open_parts
+from ..containers.parts import places_of, table_with
 
 _KIND = "a redshift distribution"
 _REDSHIFT = re.compile(r"z|z_?(mid|cen\w*|mean)|redshifts?", re.I)
@@ -23,13 +20,10 @@ def read_nz(path: Path, column: int | str | None, z: int | str | None, table: st
     By default the redshifts are the column with such a name, or the first if none has a name. The other
     needs no naming if there are only two.
     """
-    with (
-        reading(path, _KIND) as file,
-        hdf5_parts(file) if format_of(file) == "HDF5" else open_parts(file, _KIND) as parts,
-    ):
+    with open_parts(path, _KIND) as parts:
         if any(part.is_table for part in parts):
             wanted = [each for each in (column, z) if isinstance(each, str)]
-            part = table_with(file, parts, wanted, table)
+            part = table_with(path, parts, wanted, table)
             columns = {each.name: each.values().ravel() for each in part.columns if each.read}
             named = [name for name in columns if _REDSHIFT.fullmatch(name)]
         else:

@@ -1,53 +1,43 @@
-"""The tables of a file that hold functions of ell, whether it is text, FITS or NumPy."""
+"""The tables of a file that hold functions of ell, in any format."""
 
 import math
-from collections.abc import Sequence
+import re
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
-from ..._core.errors import InputError, listing
+from ..._core.errors import InputError, listing, warn
 from ..._core.types import Array, FilePath
-from ..containers.files import format_of, reading
-from ..containers.header import Header
+from ..._sphere.wigner import MAX_ELL
 from ..containers.opening import open_parts
 from ..containers.parts import Part
-from ..containers.tables import Heading, has_ell, read_table
+from ..containers.text_cells import Heading
 from ..maps.map_layouts import holds_maps
 
 
 @dataclass(frozen=True)
 class Sheet:
-    """A sheet is one table of a file."""
+    """A sheet holds the numbers of one `part` of a file."""
 
-    #: That of its extension or array, if it has one.
-    name: str
+    part: Part
     #: Axes (row, column).
     values: Array
-    #: Each line that could name the columns, the last one first.
-    candidates: list[list[Heading]]
-    remarks: Sequence[str]
-    header: Header
-    is_fits: bool = False
+    #: Empty if the columns have no names.
+    headings: list[Heading]
 
-    def headers_with_ell(self) -> list[list[Heading]]:
-        """Return the different candidates that name the multipole. A line of units or kinds is none."""
-        found = list(
-            {
-                tuple(name for name, _ in each): each for each in self.candidates if has_ell(each)
-            }.values()
-        )
-        return [each for each in found if len({name for name, _ in each}) == len(each)] or found[:1]
+    @property
+    def is_fits(self) -> bool:
+        """This says whether it is of a FITS file, where rows may count the multipole."""
+        return bool(self.part.header.word("BITPIX"))
 
-    def headings(self, fix: str) -> list[Heading] | None:
-        """Return the columns' names, if the table has any. `fix` says what to do if it leaves them open."""
-        found = self.headers_with_ell()
-        if len(found) > 1:
-            lines = listing(" ".join(name for name, _ in each) for each in found)
+    def require_one_header(self, fix: str) -> None:
+        """Refuse a table that leaves its header open, and say what would `fix` that."""
+        if lines := self.part.rival_headers:
             raise InputError(
-                f"{self.header.path} has several lines that could be its header, {lines}: {fix}"
+                f"{self.part.header.path} has several lines that could be its header, "
+                f"{listing(lines)}: {fix}"
             )
-        return next(iter(found or self.candidates), None)
 
 
 def read_sheets(path: FilePath, kind: str, width: int | None = None) -> list[Sheet]:
@@ -55,36 +45,68 @@ def read_sheets(path: FilePath, kind: str, width: int | None = None) -> list[She
 
     An array has ell on its longer axis, unless only that axis has the `width` that the user gave.
     """
-    with reading(path, kind) as file:
-        found = format_of(file)
-    if found not in ("FITS", "NumPy"):
-        table = read_table(file, kind)
-        header = Header.of_remarks(file, table.preamble)
-        return [Sheet("", table.values, table.headers(), table.preamble, header)]
-    with open_parts(file, kind) as parts:
-        others = [part for part in parts if not holds_maps(part)]
-        sheets = [s for part in others if (s := _sheet(part, found == "FITS", width)) is not None]
+    with open_parts(path, kind, has_ell) as parts:
+        others = [part for part in parts if part.is_text or not holds_maps(part)]
+        sheets = [sheet for part in others if (sheet := _sheet(part, width)) is not None]
     if not sheets:
         what = "only maps" if parts and not others else "no table of numbers"
         raise InputError(f"{path} holds {what}, so it cannot be {kind}: check the file")
     return sheets
 
 
-def _sheet(part: Part, is_fits: bool, width: int | None) -> Sheet | None:
+def _sheet(part: Part, width: int | None) -> Sheet | None:
     columns = [each for each in part.columns if each.read is not None and all(each.shape)]
-    if not columns:
+    if not columns or sum(length > 1 for length in columns[0].shape) > 2:
         return None
-    if part.is_table:
-        longest = max(math.prod(each.shape) for each in columns)
-        columns = [each for each in columns if math.prod(each.shape) == longest]
-        values = np.stack([each.values().ravel() for each in columns], axis=1)
-        candidates = [[Heading(each.name, each.unit) for each in columns]]
-        return Sheet(part.name, values, candidates, part.remarks, part.header, is_fits)
-    if sum(length > 1 for length in columns[0].shape) > 2:
-        return None
-    values = np.atleast_2d(columns[0].values().squeeze())
-    rows, across = values.shape
-    is_turned = across != width and (rows == width or across > rows)
-    return Sheet(
-        part.name, values.T if is_turned else values, [], part.remarks, part.header, is_fits
-    )
+    longest = max(math.prod(each.shape) for each in columns)
+    columns = [each for each in columns if math.prod(each.shape) == longest]
+    if not part.is_table:
+        values = columns[0].values()
+        values = values if part.is_text else np.atleast_2d(values.squeeze())
+        rows, across = values.shape
+        is_turned = not part.is_text and across != width and (rows == width or across > rows)
+        return Sheet(part, values.T if is_turned else values, [])
+    if part.is_text:
+        columns = [each for each in columns if not np.isnan(each.values()).all()] or columns
+        if notes := [each.name for each in part.columns if each.name and each not in columns]:
+            warn(
+                f"columns of {part.header.path} that hold no numbers are left out: {listing(notes)}"
+            )
+    values = np.stack([each.values().ravel() for each in columns], axis=1)
+    is_spacing = np.isnan(values).all(axis=1) & part.is_text & (len(columns) > 1)
+    return Sheet(part, values[~is_spacing], [Heading(each.name, each.unit) for each in columns])
+
+
+def is_ell(name: str) -> bool:
+    """Return whether a column's name means the multipole."""
+    return bool(re.fullmatch(r"(el)?ls?|ℓ|multipole", re.sub(r"[\\$]", "", name.strip().lower())))
+
+
+def has_ell(names: list[str]) -> bool:
+    """Return whether exactly one of some columns is the multipole."""
+    return sum(map(is_ell, names)) == 1
+
+
+def from_ell_zero(path: FilePath, ell: Array, values: Array) -> tuple[Array, int]:
+    """Place rows at their multipoles, with zeros below the first. Also returns that multipole."""
+    wrong = ~((ell >= 0) & (ell <= 1e6) & (np.abs(np.where(np.isfinite(ell), ell, 0.5) % 1) < 1e-9))
+    if wrong.any():
+        raise InputError(
+            f"the multipoles of {path} must be whole numbers, but one is {ell[wrong][0]:g}: "
+            "check which column is ell, and give every multipole rather than bands"
+        )
+    index = ell.astype(int)
+    if index.min() > MAX_ELL:
+        raise InputError(f"{path} starts at ell {index.min()}: check which column is ell")
+    ordered = np.sort(index)
+    for before, after in pairwise(ordered):
+        if after == before:
+            raise InputError(f"{path} lists ell {after} twice: keep one row")
+        if after > before + 1 and before >= MAX_ELL:  # CAMB's files thin out past ell 10,000
+            values, index = values[index <= before], index[index <= before]
+            break
+        if after > before + 1:
+            raise InputError(f"{path} skips from ell {before} to {after}: give every multipole")
+    out = np.zeros((index.max() + 1, *values.shape[1:]))
+    out[index] = values
+    return out, int(ordered[0])

@@ -9,10 +9,10 @@ import numpy as np
 from ..._core.checks import one_of
 from ..._core.errors import InputError, listing, warn
 from ..._core.types import Array, FilePath
-from ..containers.tables import Heading, from_ell_zero, has_ell, heading, is_ell
-from .ell_scaling import read_remarks, split_kind
+from ..containers.text_cells import Heading, heading
+from .ell_scaling import has_camb_header, mention_of_dl, split_kind, stated_kind
 from .pair_names import names_with_autos
-from .sheets import Sheet, read_sheets
+from .sheets import Sheet, from_ell_zero, has_ell, is_ell, read_sheets
 
 _NAME_THEM = 'name them all, as in columns = ["ell", "TT", "EE", "BB", "TE"]'
 _SPELLINGS = {name.lower(): name for name in ("TT", "EE", "BB", "TE", "TB", "EB")}
@@ -59,23 +59,22 @@ def read_spectra_table(
     sheet = _sheet_of_spectra(path, sheets, given)
     headings = _own_headings(path, sheet) if given is None else _renamed(path, sheet, given)
     ell_place = next((i for i, each in enumerate(headings) if is_ell(each.name)), None)
-    ell = sheet.header.first_ell + np.arange(len(sheet.values))
+    ell = sheet.part.header.first_ell + np.arange(len(sheet.values))
     values, first = from_ell_zero(
         path, ell if ell_place is None else sheet.values[:, ell_place], sheet.values
     )
     others = [i for i in range(len(headings)) if i != ell_place]
     places = [i for i in others if headings[i].name]
     labels = {i: _label(headings[i].name, sheet) for i in places}
-    has_plateau = any(labels[i] == "TT" and _is_plateau(values[:, i]) for i in places)
     named = [split_kind(headings[i].name)[0] for i in places]
-    kinds = _kinds(path, sheet, named, kind, has_plateau)
+    kinds = _kinds(path, sheet, named, kind)
     spectra = [
         Spectrum(labels[i], values[:, i], column_kind, headings[i].unit, others.index(i))
         for i, column_kind in zip(places, kinds, strict=True)
     ]
     if given is None and _has_healpy_order(sheet):
         spectra = [_doubted(path, each) for each in spectra]
-    return SpectraTable(str(path), spectra, "\n".join(sheet.remarks), first)
+    return SpectraTable(str(path), spectra, "\n".join(sheet.part.remarks), first)
 
 
 def _given_names(columns: Sequence[str] | None) -> list[str] | None:
@@ -96,7 +95,7 @@ def _label(name: str, sheet: Sheet) -> str:
 
 
 def _has_healpix_names(sheet: Sheet) -> bool:
-    return any(each.name.upper() == "TEMPERATURE" for line in sheet.candidates for each in line)
+    return any(each.name.upper() == "TEMPERATURE" for each in sheet.headings)
 
 
 def _sheet_of_spectra(path: FilePath, sheets: list[Sheet], given: list[str] | None) -> Sheet:
@@ -105,7 +104,7 @@ def _sheet_of_spectra(path: FilePath, sheets: list[Sheet], given: list[str] | No
     def is_fitting(sheet: Sheet) -> bool:
         if given is not None:
             return bool(sheet.values.shape[1] == len(given))
-        labels = [_label(each.name, sheet) for line in sheet.candidates for each in line]
+        labels = [_label(each.name, sheet) for each in sheet.headings]
         return bool(names_with_autos(labels))
 
     fitting = [sheet for sheet in sheets if is_fitting(sheet)]
@@ -121,13 +120,14 @@ def _own_headings(path: FilePath, sheet: Sheet) -> list[Heading]:
     """Return the file's names. HEALPix's FITS files have no column of ell, as their rows count it."""
     if sheet.values.shape[1] == 1 and not sheet.is_fits:
         raise InputError(f"{path} has only one column of numbers: it needs ell and a spectrum")
-    headings = sheet.headings(_NAME_THEM)
-    if headings is None or not (has_ell(headings) or sheet.is_fits):
+    sheet.require_one_header(_NAME_THEM)
+    headings, is_counted = sheet.headings, has_ell([each.name for each in sheet.headings])
+    if not headings or not (is_counted or sheet.is_fits):
         raise InputError(
             f"{path} has no header that names ell and its other {sheet.values.shape[1] - 1} "
             f"columns: {_NAME_THEM}"
         )
-    if not has_ell(headings) and not _has_healpix_names(sheet) and _counts(sheet.values).any():
+    if not is_counted and not _has_healpix_names(sheet) and _counts(sheet.values).any():
         raise InputError(f"no column of {path} is named ell, but one counts like it: {_NAME_THEM}")
     return headings
 
@@ -146,12 +146,14 @@ def _renamed(path: FilePath, sheet: Sheet, given: list[str]) -> list[Heading]:
             f'{path} has {width} columns: name each one (or "" to skip it), and one of them "ell"; '
             f"you gave {given}"
         )
-    headers = sheet.candidates if sheet.is_fits else sheet.headers_with_ell()
-    if len(headers) != 1:
+    is_named = sheet.is_fits or has_ell([each.name for each in sheet.headings])
+    if not sheet.headings or not is_named or sheet.part.rival_headers:
         return [heading(name) for name in given]
-    labels = [_label(each.name, sheet) for each in headers[0]]
+    labels = [_label(each.name, sheet) for each in sheet.headings]
     out = []
-    for in_file, label, (name, unit) in zip(headers[0], labels, map(heading, given), strict=True):
+    for in_file, label, (name, unit) in zip(
+        sheet.headings, labels, map(heading, given), strict=True
+    ):
         wanted = _label(name, sheet)
         is_open = _has_healpy_order(sheet) and {label, wanted} == {"TB", "EB"}
         if name and wanted != label and wanted in labels and not is_open:
@@ -170,30 +172,24 @@ def _renamed(path: FilePath, sheet: Sheet, given: list[str]) -> list[Heading]:
     return out
 
 
-def _kinds(
-    path: FilePath, sheet: Sheet, named: list[str | None], given: str | None, has_plateau: bool
-) -> list[str]:
+def _kinds(path: FilePath, sheet: Sheet, named: list[str | None], given: str | None) -> list[str]:
     """Return "Cl" or "Dl" for each column, of which some are `named` so."""
-    remarks = read_remarks(sheet.remarks)
+    remarks = sheet.part.remarks
     in_names = {kind for kind in named if kind}
     if len(in_names) == 2 and (given or all(named)):
         return [kind or str(given) for kind in named]
-    stated = in_names | ({remarks.stated} if remarks.stated else set())
+    stated = in_names | set(filter(None, [stated_kind(remarks)]))
     if len(stated) == 1 and given not in (None, *stated):
         raise InputError(
             f"the header of {path} says {min(stated)}, but kind is {given!r}: leave kind out"
         )
     kind = min(stated) if len(stated) == 1 else given
-    if kind is None and not stated:
-        # HEALPix defines its files to hold C_ell.
-        is_healpix = sheet.is_fits and _has_healpix_names(sheet) and not remarks.mention_scaling
-        kind = remarks.implied or ("Cl" if is_healpix else None)
-        if kind is None and remarks.mention_only_cl and not has_plateau:
-            warn(
-                f"{path} is read as C_ell because its remarks name that, but D_ell often goes by "
-                'the same name: give kind = "Cl" or "Dl" to say which it holds'
-            )
-            kind = "Cl"
+    if kind is None and not stated and has_camb_header(remarks):
+        kind = "Dl"
+    # HEALPix defines its files to hold C_ell.
+    is_healpix = sheet.is_fits and _has_healpix_names(sheet) and not mention_of_dl(remarks)
+    if kind is None and not stated and is_healpix:
+        kind = "Cl"
     if kind is None:
         raise InputError(
             f"{path} does not say whether it holds C_ell or D_ell = ell (ell + 1) C_ell / 2 pi: "
@@ -202,15 +198,11 @@ def _kinds(
     return [kind] * len(named)
 
 
-def _is_plateau(tt: Array) -> bool:
-    """Return whether TT stays level from ell 2 to 10, as the CMB's D_ell does. Its C_ell falls 20-fold."""
-    low = tt[2:11]
-    return bool(low.size > 3 and low[-1] > low[0] / 2)
-
-
 def _has_healpy_order(sheet: Sheet) -> bool:
     """Return whether the last columns may be swapped: healpy's write_cl names them TB, EB, but anafast gives EB, TB."""
-    return bool(re.match("HEALPY", sheet.header.word("CREATOR"))) and sheet.values.shape[1] == 6
+    return (
+        bool(re.match("HEALPY", sheet.part.header.word("CREATOR"))) and sheet.values.shape[1] == 6
+    )
 
 
 def _doubted(path: FilePath, spectrum: Spectrum) -> Spectrum:

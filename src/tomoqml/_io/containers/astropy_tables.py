@@ -1,0 +1,93 @@
+"""The tables of archives and journals, which astropy reads, and the metadata that it saves with its own."""
+
+import io
+import re
+import threading
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .files import opened_text, read_text
+from .header import Header
+from .parts import Part, array_column
+from .units import stated_unit
+
+# How each format opens. VizieR also wraps plain rows in a VOTable's <CSV>, which are read as text.
+_FORMATS = {
+    "votable": r"(?s)\A(?!.*<CSV)\s*<(\?xml|VOTABLE)",
+    "cds": r"(?m)^Byte-by-byte Description",
+    "ipac": r"\A(\\.*\n)*(\|.*\| *\n)+ ",
+}
+# Warning filters belong to the whole process, so threads change them in turn.
+_quiet = threading.RLock()
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Silence astropy's remarks on untidy files."""
+    with _quiet, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="astropy")
+        yield
+
+
+def archive_parts(file: Path, kind: str) -> list[Part]:
+    """Return the tables of a VOTable, a byte-by-byte table or an IPAC table, and none for other text."""
+    from astropy.io import ascii, votable
+
+    with opened_text(file) as stream:
+        start = stream.read(2**18)
+    form = next((form for form, pattern in _FORMATS.items() if re.search(pattern, start)), None)
+    if form is None:
+        return []
+    text = read_text(file, kind)
+    with quietly():
+        if form != "votable":
+            table = ascii.read(text.rstrip().split("\n"), format=form, guess=False)
+            return [_part("", table, Header(file, {}))]
+        document = votable.parse(io.BytesIO(text.encode()), verify="ignore")
+        systems = {each.system for each in document.iter_coosys()}
+        header = Header(file, {"RADESYS": "FK4"} if systems == {"eq_FK4"} else {})
+        return [
+            _part(each.name or "", each.to_table(use_names_over_ids=True), header)
+            for each in document.iter_tables()
+        ]
+
+
+def _part(name: str, table: Any, header: Header) -> Part:
+    columns = []
+    for each in table.itercols():
+        array = np.ma.asarray(each.data)
+        if array.dtype.kind == "U" and set(array.compressed()) == {"True", "False"}:
+            array = array == "True"  # IPAC's and the journals' tables have no booleans
+        columns.append(array_column(each.name, array, header, stated_unit(each.unit)))
+    return Part(name, header, columns, True)
+
+
+def metadata_of(yaml: Sequence[str]) -> tuple[dict[str, Mapping[str, Any]], dict[str, Any]]:
+    """Return what astropy's YAML, in ECSV, HDF5 or Parquet, says of each column, and its keywords."""
+    if not yaml:
+        return {}, {}
+    from astropy.table.meta import get_header_from_yaml
+
+    stated = get_header_from_yaml(yaml)
+    meta = stated.get("meta", {})
+    cards = {str(key): each for key, each in meta.items() if isinstance(each, str | int | float)}
+    frames = {each.get("frame") for each in meta.get("__serialized_columns__", {}).values()}
+    if len(frames := frames - {None}) == 1:  # that of a SkyCoord
+        cards["FRAME"] = frames.pop()
+    return {each["name"]: each for each in stated["datatype"]}, cards
+
+
+def described(part: Part, yaml: Sequence[str]) -> Part:
+    """Return a table with the units and the keywords of astropy's YAML."""
+    of_columns, cards = metadata_of(yaml)
+    columns = [
+        replace(each, unit=stated_unit(of_columns.get(each.name, {}).get("unit")) or each.unit)
+        for each in part.columns
+    ]
+    return replace(part, header=part.header.with_cards(**cards), columns=columns)

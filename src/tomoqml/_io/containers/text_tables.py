@@ -1,0 +1,197 @@
+"""Tables in text, whose rows astropy reads once their layout is known."""
+
+import re
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import replace
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..._core.errors import InputError
+from ..._core.types import Array
+from ..._sphere.pixels import is_map_size
+from .astropy_tables import metadata_of, quietly
+from .header import Header
+from .parts import Column, Part, array_column
+from .text_cells import (
+    BadCell,
+    Heading,
+    Line,
+    are_notes,
+    cells,
+    lines_of,
+    numbers_of,
+    shows_decimal_comma,
+)
+from .text_layout import Wanted, layout_of
+from .units import stated_unit
+
+# The layout is found from this many lines.
+_TOP = 5000
+
+
+class TextTable:
+    """Reads a table whose header `is_wanted`, or whose columns the user `names`."""
+
+    def __init__(
+        self, file: Path, text: Iterable[str], is_wanted: Wanted, names: Sequence[str] | None = None
+    ) -> None:
+        self._file, lines = file, lines_of(text)
+        top = list(islice(lines, _TOP))
+        while not any(line.text for line in top[-_TOP // 2 :]) and (more := [*islice(lines, _TOP)]):
+            top += more  # a map may start with many blank pixels
+        self.layout = layout = layout_of(top, is_wanted)
+        self._sample, self._remarks = layout.sample, [line.bare for line in layout.above]
+        self._rows = (x for x in chain(top, lines) if x.number > layout.end and not x.is_comment)
+        self._has_commas = any(map(shows_decimal_comma, chain(*layout.sample.rows)))
+        is_ecsv = self._remarks and self._remarks[0].startswith("ECSV")
+        yaml = [line.text[2:] for line in layout.above[1:] if is_ecsv and line.is_comment]
+        self._stated, cards = metadata_of(yaml)
+        self._header = Header(file, cards) if yaml else Header.of_remarks(file, self._remarks)
+        is_named = is_wanted([each.name for each in layout.headings])
+        if not is_named and (listed := self._sextractor_list()):
+            self.layout = layout._replace(headings=listed, later=())
+        if names is not None:
+            self._rename(names, is_named and not layout.rivals)
+        self._width = len(self.layout.headings) or self._sample.width
+
+    def _sextractor_list(self) -> list[Heading]:
+        """Read a header that has a line for each column, such as `# 1 ALPHA_J2000 Position [deg]`."""
+        from astropy.io import ascii
+
+        listed = [line.text for line in self.layout.above if re.match(r"#\s*\d+\s+\w", line.text)]
+        if not (1 < len(listed) <= self._sample.width and listed[0][1:].split()[0] == "1"):
+            return []
+        with quietly():
+            table = ascii.read(
+                [*listed, "0 " * self._sample.width], format="sextractor", guess=False
+            )
+        return [Heading(each.name, stated_unit(each.unit)) for each in table.itercols()]
+
+    def _rename(self, names: Sequence[str], has_header: bool) -> None:
+        own, sample = [each.name.lower() for each in self.layout.headings], self._sample
+        if sample.rows and not sample.width <= len(names) <= max(sample.length, len(own)):
+            raise InputError(
+                f'{self._file} has {sample.width} columns: name each one in columns, with "" to skip one'
+            )
+        for name, given in zip(own, names, strict=False):
+            if has_header and given.lower() in {*own} - {"", name}:
+                raise InputError(
+                    f"the header of {self._file} has {name!r} where columns has {given!r}: leave columns out"
+                )
+        units = chain((each.unit for each in self.layout.headings), [None] * len(names))
+        self.layout = self.layout._replace(
+            headings=[*map(Heading, names, units)], rivals=(), later=()
+        )
+
+    def whole(self) -> Part:
+        """Return all rows: as a table, or with no header as an array."""
+        rows, delimiter, last = (
+            list(self._rows),
+            self._sample.delimiter,
+            max([0, *self._sample.numeric]),
+        )
+        if not self._sample.rows:
+            raise InputError(f"{self._file} holds no rows of numbers: check the file")
+        # Rows of only separators are a spreadsheet's spacing, unless they are a map's blank pixels.
+        rows = rows if is_map_size(len(rows)) else [line for line in rows if line.text]
+        for line in rows if delimiter != " " else ():
+            if line.text and line.text.count(delimiter) < last:
+                raise self._misfit(line, "fewer")
+        part = self._part(rows, range(self._width), ())
+        # Rules and spare separators leave columns with no name and no value.
+        columns = [
+            x for x in part.columns if x.name or (x.read and np.ma.count(x.read(slice(None))))
+        ]
+        if self.layout.headings:
+            return replace(part, columns=columns)
+        values = np.stack([each.values() for each in columns], axis=1)
+        return replace(part, columns=[array_column("", values, part.header)], is_table=False)
+
+    def blocks(
+        self, size: int, places: Collection[int], of_text: Collection[int]
+    ) -> Iterator[Part]:
+        """Yield the columns at some places, `size` rows at a time. Those `of_text` are left as text."""
+        filled = (line for line in self._rows if line.text)
+        while rows := list(islice(filled, size)):
+            yield self._part(rows, places, of_text)
+
+    def _part(self, rows: list[Line], places: Collection[int], of_text: Collection[int]) -> Part:
+        table = self._parsed(rows, places, of_text)
+        columns = [self._column(each, table[f"c{each}"], rows) for each in sorted(set(places))]
+        return Part("", self._header, columns, True, self._remarks, True, self.layout.rivals)
+
+    def _parsed(self, rows: list[Line], places: Collection[int], of_text: Collection[int]) -> Any:
+        from astropy.io import ascii
+
+        delimiter, names = self._sample.delimiter, [f"c{place}" for place in range(self._width)]
+        blank = delimiter.join(['""'] * self._width)
+        if delimiter == " ":
+            texts = [line.text.replace("\t", " ") or blank for line in rows]
+        else:
+            texts = [line.text.rstrip(f"{delimiter} ") or blank for line in rows]
+        if delimiter == "\t":  # astropy would strip the tab of an empty cell along with any spaces
+            delimiter, texts = "\1", [text.replace("\t", "\1") for text in texts]
+        options = {"converters": {names[place]: str for place in of_text}} if of_text else {}
+        # The format csv fills up a short row. Between spaces, a missing cell would move the others.
+        try:
+            with quietly():
+                table = ascii.read(
+                    [delimiter.join(names), *texts],
+                    format="basic" if delimiter == " " else "csv",
+                    guess=False,
+                    delimiter=delimiter,
+                    comment=None,
+                    include_names=[names[place] for place in places],
+                    **options,
+                )
+            if len(table) == len(rows):
+                return table
+        except ascii.InconsistentTableError:
+            pass
+        for line, text in zip(rows, texts, strict=True):
+            count = len(cells(text, delimiter))
+            if count > self._width or (count < self._width and delimiter == " "):
+                raise self._misfit(line, "more" if count > self._width else "fewer")
+        raise InputError(
+            f"a quote below line {rows[0].number} of {self._file} is not closed: close it"
+        )
+
+    def _misfit(self, line: Line, amount: str) -> InputError:
+        return InputError(
+            f"line {line.number} of {self._file} has {amount} columns than the table's {self._width}: "
+            "give every row the same columns and separator"
+        )
+
+    def _column(self, place: int, parsed: Any, rows: list[Line]) -> Column:
+        named = self.layout.headings
+        name, unit = named[place] if named else Heading("")
+        stated, stored = self._stated.get(name, {}), np.ma.asarray(parsed.data)
+        text = stored.filled("") if stored.dtype.kind == "U" else None
+
+        def read(some: slice) -> Array:
+            try:
+                numbers = stored if text is None else numbers_of(text, self._has_commas)
+            except BadCell as error:
+                cell, complaint = error.args
+                line = rows[int(np.argmax(text == cell))].number
+                raise InputError(
+                    f"line {line} of {self._file} has {cell[:80]!r}{complaint}"
+                ) from None
+            if stated.get("datatype") in ("float16", "float32"):
+                numbers = numbers.astype(stated["datatype"])
+            return self._header.masked(numbers[some])
+
+        # With no header, columns go by number, so only the last may be notes.
+        is_notes = (
+            text is not None and are_notes(text) and (named or place > max(self._sample.numeric))
+        )
+        return Column(
+            name,
+            stored.shape,
+            None if is_notes else read,
+            stated_unit(stated.get("unit")) or unit,
+            None if text is None else lambda some: (text[some], slice(None)),
+        )
