@@ -21,7 +21,9 @@ _TABLE_KEYS = ("columns", "kind", "scale")
 def redshift_distributions(listed: Sequence[Entry], folder: Folder) -> dict[str, Array]:
     """Return (z, n) for each field that has an `nz`."""
     return {
-        entry.name: checked_nz(read_nz(folder.path(nz.file), nz.column, nz.z, nz.table), entry.name)
+        entry.name: checked_nz(
+            read_nz(folder.path(nz.file), nz.column, nz.z, nz.z_at, nz.table), entry.name
+        )
         for entry in listed
         if (nz := entry.keys.nz) is not None
     }

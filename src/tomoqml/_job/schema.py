@@ -126,6 +126,7 @@ class RedshiftKeys(Section):
     file: str
     column: int | str | None = None
     z: int | str | None = None
+    z_at: Literal["centre", "start", "end"] | None = None
     table: str | None = None
 
 

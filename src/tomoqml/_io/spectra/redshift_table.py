@@ -1,5 +1,6 @@
-"""A redshift distribution from a table."""
+"""A redshift distribution from a table: samples of n(z), or a histogram by its centres or its edges."""
 
+import math
 import re
 from pathlib import Path
 
@@ -10,42 +11,125 @@ from ..._core.types import Array
 from ..containers.opening import open_parts
 from ..containers.parts import places_of, table_with
 
-_KIND = "a redshift distribution"
-_REDSHIFT = re.compile(r"z|z_?(mid|cen\w*|mean)|redshifts?", re.I)
+# The names of a column of redshifts, by where in a bin they lie. The first that a table has is taken.
+_Z = r"(z|redshifts?)?(bin)?"
+_NAMES = {
+    "centre": rf"{_Z}(mid(dle)?|cen\w*|mean)s?z?",
+    "sample": r"z|redshifts?",
+    "start": rf"{_Z}(lo|low(er)?|min|start|left|begin)(edge)?s?z?",
+    "end": rf"{_Z}(hi|high(er)?|max|end|stop|right|up(per)?)(edge)?s?z?",
+    "edge": rf"{_Z}(bins|edges?)",
+}
+# Lines between the centres of a histogram may lose this share of its clustering, the integral of n^2.
+# One that would lose more is cut into steps that lose a quarter of that.
+_MOST_LOST = 0.02
 
 
-def read_nz(path: Path, column: int | str | None, z: int | str | None, table: str | None) -> Array:
+def read_nz(
+    path: Path, column: int | str | None, z: int | str | None, z_at: str | None, table: str | None
+) -> Array:
     """Return the rows z and n(z). Columns go by name, or by number from 0.
 
-    By default the redshifts are the column with such a name, or the first if none has a name. The other
-    needs no naming if there are only two.
+    `z_at` says whether the redshifts are each bin's `"centre"`, `"start"` or `"end"`.
     """
-    with open_parts(path, _KIND) as parts:
-        if any(part.is_table for part in parts):
-            wanted = [each for each in (column, z) if isinstance(each, str)]
-            part = table_with(path, parts, wanted, table)
-            columns = {each.name: each.values().ravel() for each in part.columns if each.read}
-            named = [name for name in columns if _REDSHIFT.fullmatch(name)]
-        else:
-            array = np.atleast_2d(parts[0].columns[0].values())
-            rows = array if len(array) < array.shape[1] else array.T
-            columns, named = {str(place): row for place, row in enumerate(rows)}, ["0"]
+    columns = _columns(path, [each for each in (column, z) if isinstance(each, str)], table)
     names = list(columns)
 
     def find(given: int | str | None, candidates: list[str], key: str, what: str) -> str:
-        if given is None and len(candidates) != 1:
-            raise InputError(
-                f"say which of {listing(names)} in {path} holds {what}, with the key {key}"
-            )
-        text = candidates[0] if given is None else str(given)
+        text = str(candidates[0] if given is None and len(candidates) == 1 else given)
         if text not in names and text.isdecimal() and int(text) < len(names):
-            return names[int(text)]
+            # It is open whether a number counts columns of text.
+            is_clear = all(columns[name].size for name in names[: int(text) + 1])
+            text = names[int(text)] if is_clear else "None"
+        if text == "None":
+            raise InputError(
+                f"say which of {listing(names)} in {path} holds {what}, with the key {key} and its name"
+            )
         return names[places_of(path, names, [text])[0]]
 
-    of_z = find(z, named, "z", "the redshifts at the centres of its bins")
-    of_n = find(column, [name for name in names if name != of_z], "column", "this field's n(z)")
-    if of_n == of_z or columns[of_n].size != columns[of_z].size:
+    named = next(filter(None, ([x for x in names if _place(x) == each] for each in _NAMES)), [])
+    of_z = find(z, names[:1] if names[0] == "0" else named, "z", "the redshifts")
+    redshifts = columns[of_z]
+    if not (redshifts.size and np.isfinite(redshifts).all()):
+        raise InputError(
+            f"the redshifts {of_z!r} in {path} are not all finite numbers: correct them"
+        )
+    grids = {of_z} | {name for name in names if _is_beside(redshifts, columns[name], name)}
+    others = [name for name in names if name not in grids and columns[name].size]
+    of_n = find(column, others, "column", "this field's n(z)")
+    n, place = columns[of_n], _place(of_z)
+    if of_n == of_z or not n.size or redshifts.size - n.size not in (0, 1):
         raise InputError(
             f"{of_n!r} in {path} is no n(z) at the redshifts {of_z!r}: check column, which counts from 0"
         )
-    return np.array([columns[of_z], columns[of_n]])
+    if z_at and place in ("centre", "start", "end") and z_at != place:
+        raise InputError(f"{of_z!r} in {path} is named as each bin's {place}: leave z_at out")
+    # A column of edges is one longer than that of n(z), or has a last row in which that is blank.
+    if n.size < redshifts.size or (np.isnan(n[-1]) and place in ("start", "edge")):
+        return _histogram(redshifts, n[: redshifts.size - 1])
+    lowest, *_, highest = sorted([redshifts, *(columns[x] for x in grids - {of_n})], key=np.sum)
+    if np.all(highest > lowest) and np.allclose(lowest[1:], highest[:-1], rtol=0, atol=1e-6):
+        return _histogram(np.append(lowest, highest[-1]), n)
+
+    place = z_at or place or ("sample" if np.array_equal(lowest, highest) else "edge")
+    if place == "edge":
+        raise InputError(
+            f"{path} leaves open where in their bins the redshifts {of_z!r} lie: give z_at = "
+            '"centre", "start" or "end"'
+        )
+    if place == "sample" or n.size < 2:
+        return np.array([redshifts, n])
+    # The bins at the two ends are as wide as those beside them.
+    more = np.pad(redshifts, 1, "reflect", reflect_type="odd")
+    edges = {"start": more[1:], "end": more[:-1], "centre": (more[1:] + more[:-1]) / 2}[place]
+    # Only the edge that was added is kept from going below zero, as a negative redshift is refused.
+    return _histogram(np.maximum(edges, min(redshifts[0], 0)), n)
+
+
+def _place(name: str) -> str | None:
+    plain = re.sub(r"[\s_-]", "", name.lower())
+    return next((place for place, names in _NAMES.items() if re.fullmatch(names, plain)), None)
+
+
+def _columns(path: Path, wanted: list[str], table: str | None) -> dict[str, Array]:
+    """Return the columns of a table by name, or those of an array by number. One of text is empty."""
+    with open_parts(path, "a redshift distribution", lambda x: any(map(_place, x))) as parts:
+        if not any(part.is_table for part in parts):
+            array = np.atleast_2d(parts[0].columns[0].values())
+            # A table in text may well have few rows, but then has no more than some columns.
+            is_across = array.shape[1] > max(len(array), 4 * parts[0].is_text)
+            return {str(place): row for place, row in enumerate(array if is_across else array.T)}
+        chosen = table_with(path, parts, wanted, table)
+        if chosen.rival_headers:
+            raise InputError(
+                f"{path} has several lines that could be its header: remove all but one"
+            )
+        # The edges and the counts of an .npz are two parts, as they differ in length.
+        alike = (
+            [chosen]
+            if chosen.header.word("BITPIX")
+            else [x for x in parts if x.name == chosen.name]
+        )
+        listed = [each for part in alike for each in part.columns if each.name]
+        places_of(path, names := [each.name for each in listed], names)  # which refuses twins
+        return {x.name: x.values().ravel() if x.read else np.empty(0) for x in listed}
+
+
+def _is_beside(redshifts: Array, values: Array, name: str) -> bool:
+    """Return whether a column has other redshifts of the same bins, such as their edges."""
+    if values.size != redshifts.size or values.size < 3 or not np.all(np.diff(values) > 0):
+        return values.size == redshifts.size and _place(name) is not None
+    return bool(np.all(np.abs(values - redshifts) <= 1.5 * np.diff(redshifts).max()))
+
+
+def _histogram(edges: Array, n: Array) -> Array:
+    """Return samples of a density that is `n` between some `edges`, and zero outside."""
+    padded = np.pad(np.where(np.isfinite(n), n, 0), 1)
+    lost = np.sum(np.diff(padded) ** 2) / 6 / (np.sum(padded**2) or 1)
+    steps = 1 if lost < _MOST_LOST else math.ceil(4 * lost / _MOST_LOST)
+    z = np.interp((np.arange(n.size * steps) + 0.5) / steps, np.arange(edges.size), edges)
+    rows = np.array([z, np.repeat(n, steps)])
+    # A line to zero, one step beyond an end, holds what the last half step would.
+    if n[0]:
+        rows = np.c_[[max(2 * edges[0] - z[0], 0), 0], rows]
+    return np.c_[rows, [2 * edges[-1] - z[-1], 0]] if n[-1] else rows
