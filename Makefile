@@ -15,7 +15,7 @@ test-oldest:
 	$(PYTHON) -m venv --clear .venv-oldest
 	.venv-oldest/bin/python .ci/oldest.py > .venv-oldest/constraints.txt
 	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/constraints.txt \
-		--editable ".[all]" pytest pytest-xdist
+		--editable ".[all]" pandas pytest pytest-xdist
 	.venv-oldest/bin/python $(RUN_TESTS)
 
 lint: .venv/.dev
