@@ -10,6 +10,7 @@ from scipy.special import spherical_jn
 
 HUBBLE_DISTANCE = 2997.92458  # Mpc / h
 ALIGNMENT = 5e-14 * 2.77536627e11  # C_1 times the critical density
+LAST_K = 1000  # in 1 / Mpc, where CCL's own integrals end too
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(8)
 STEP = 0.02  # of the tables of Bessel functions, whose linear interpolation errs by STEP^2 / 8
 
@@ -84,7 +85,7 @@ def root_of_power(cosmology, k, chi):
     return CubicSpline(times, np.sqrt(cosmology.nonlin_matter_power(k, times)))(a).T
 
 
-def exact(cosmology, fields, ells, reach, last_k=10):
+def exact(cosmology, fields, ells, reach):
     """Spectra with axes (field, field, ell): (2 / pi) int dk k^2 Delta_a Delta_b.
 
     Each octave of k has Gauss nodes that resolve the Bessel functions. These fade out between
@@ -94,7 +95,7 @@ def exact(cosmology, fields, ells, reach, last_k=10):
     breaks = np.unique(np.concatenate([each.breaks for each in kernels]))
     tables = [bessel_tables(ell, 2 * reach) for ell in ells]
     out = np.zeros((len(kernels), len(kernels), len(ells)))
-    for low in last_k / 2.0 ** np.arange(1, np.log2(last_k / 1e-6)):
+    for low in LAST_K / 2.0 ** np.arange(1, np.log2(LAST_K / 1e-5)):
         far = min(breaks[-1], reach / low)
         edges = np.r_[np.arange(0, far, 5 / low), np.geomspace(1e-6, 1, 40) * far]
         chi, dchi = gauss(np.union1d(edges, breaks[breaks < far]))
@@ -132,6 +133,7 @@ def limber(cosmology, fields, ells):
     power = np.array(
         [cosmology.nonlin_matter_power(nu / x, a) for x, a in zip(chi, times, strict=True)]
     )
+    power *= nu / chi[:, None] < LAST_K
     factors = np.array([[each.angular(ell) for ell in ells] for each in kernels])
     delta = weights[:, None, 0] + (factors[..., 2] / nu**2)[..., None] * weights[:, None, 2]
     return np.einsum("alx,blx,xl->abl", delta, delta, power * (dchi / chi**2)[:, None])

@@ -64,7 +64,7 @@ def model_error(fields, ells, reach, **changes):
         tq.CCLModel(keywords, fields, max(ells) + 5, limber=not reach),
     )
     if reach:
-        truth = bessel.exact(cosmology, fields, ells, reach, last_k=500)
+        truth = bessel.exact(cosmology, fields, ells, reach)
     else:
         truth = bessel.limber(cosmology, fields, ells)
     return bessel.errors(bessel.as_matrices(model())[..., ells], truth)
@@ -85,9 +85,8 @@ def redshift_distributions():
         }
         in_limber = model_error(fields, [2, 10, 47, 200, 1111, 3000], None)
         fields["m"]["rsd"] = True
-        section.check(
-            name, "not given", model_error(fields, [1, 2, 10, 47, 200], 4000).max(), 0, LIMIT
-        )
+        exact = model_error(fields, [1, 2, 10, 47, 200], 4000 if name.startswith("Thin") else 2000)
+        section.check(name, "not given", exact.max(), 0, LIMIT)
         section.check("The same, in Limber's approximation", "not given", in_limber.max(), 0, LIMIT)
     return section
 
@@ -98,10 +97,10 @@ def thin_shells():
         """Three flat shells from z 1: the second touches the first, and the third overlaps the second by a
         tenth. A row is the largest error of their six spectra with RSD, at ell 2, 30, 333 and 1,500.""",
     )
-    for width in 0.05, 0.01, 0.002:
+    for width, reach in (0.05, 10_000), (0.01, 20_000), (0.002, 40_000):
         starts = 1 + width * np.array([0, 1, 1.9])
         fields = {f"g{i}": counts(flat(z, z + width), rsd=True) for i, z in enumerate(starts)}
-        error = model_error(fields, [2, 30, 333, 1500], 40_000).max()
+        error = model_error(fields, [2, 30, 333, 1500], reach).max()
         section.check(f"Each {width} wide", "not given", error, 0, LIMIT)
     return section
 
@@ -127,7 +126,7 @@ def six_by_two():
         heights = edges[1:] * bell(edges[1:], mean, 0.2)[1] * random.uniform(0.8, 1.2, 40)
         fields[f"s{i}"] = shear(staircase(edges, heights), alignment=0.7)
     fields["k"] = {"quantity": "cmb_convergence"}
-    errors = model_error(fields, [2, 5, 17, 60, 150, 400], 5000)
+    errors = model_error(fields, [2, 5, 17, 60, 150, 400], 3000)
     kinds = {"counts": slice(5), "shear": slice(5, 9), "CMB lensing": slice(9, 10)}
     for place, (a, rows) in enumerate(kinds.items()):
         for b, columns in list(kinds.items())[place:]:

@@ -84,6 +84,25 @@ def test_thin_shells_far_beyond_limber():
     assert model_error(fields, [333], 6000).max() < LIMIT
 
 
+def test_rsd_alone_comes_from_the_edges(cosmology):
+    nz = flat(0.1, 0.2, 21)
+    ours = tq.from_ccl(
+        cosmology, {"g": ccl.NumberCountsTracer(cosmology, dndz=nz, has_rsd=True)}, 60
+    )
+    truth = bessel.exact(cosmology, {"g": counts(nz, 0.0, rsd=True)}, [60], 2000)
+    assert ours["g", "g"][60] == pytest.approx(truth.item(), rel=LIMIT, abs=0)
+
+
+def test_edges_do_not_leak_to_scales_with_more_power():
+    """At ell 5000, P is a million times below its peak, and edges move Limber's spectra by 1 / ell."""
+    keywords = COSMOLOGY | {"matter_power_spectrum": "linear"}
+    z = np.linspace(0, 0.05, 50)
+    fields = {"g": counts((z, 0.05 - z)), "h": counts(staircase(z, bell(z[1:], 0.02, 0.01)[1]))}
+    ours = bessel.as_matrices(tq.CCLModel(keywords, fields, 5000)())
+    truth = bessel.limber(ccl.Cosmology(**keywords), fields, [1000, 5000])
+    assert bessel.errors(ours[..., [1000, 5000]], truth).max() < LIMIT
+
+
 @pytest.mark.parametrize("order", [-1, 0, 1, 2])
 def test_a_transfer_function_that_is_no_product(cosmology, order):
     """A bias like that of f_NL, with each of CCL's Bessel functions."""
@@ -143,6 +162,17 @@ def test_nearly_equal_fields_have_a_valid_covariance(limber):
     cl = bessel.as_matrices(model(Omega_c=0.3))[..., 2:]
     sizes = np.sqrt(np.einsum("aal->al", cl))
     assert np.linalg.eigvalsh((cl / sizes / sizes[:, None]).T).min() > -1e-12
+
+
+def test_interpolation_keeps_a_full_correlation_valid(cosmology):
+    """In Limber's approximation, a thin shell's density and alignment see one wavenumber at each ell."""
+    nz = flat(0.1, 0.10001, 9)
+    tracers = {
+        "g": own_tracer(cosmology, counts(nz)),
+        "s.E": ccl.WeakLensingTracer(cosmology, dndz=nz, has_shear=False, ia_bias=nz),
+    }
+    cl = bessel.as_matrices(tq.from_ccl(cosmology, tracers, 200, limber=True))[..., 2:]
+    assert (cl[0, 1] ** 2 / cl[0, 0] / cl[1, 1]).max() < 1 + 1e-12
 
 
 def test_derivatives_are_smooth_as_edges_move():

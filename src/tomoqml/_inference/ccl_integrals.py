@@ -28,7 +28,9 @@ _NEAREST = _NEAR / 25
 # of a thousand, which keeps its copies apart.
 _PERIOD = 28.0
 # The least and the most terms of a series, and the share of a spectrum that it may miss.
-_SHORTEST, _LONGEST, _MISSED = 2**10, 2**17, 5e-4
+_SHORTEST, _LONGEST, _MISSED = 1280, 2**17, 5e-4
+# This share of the terms counts in full, and the others fade out.
+_WHOLE = 0.75
 
 
 def limber_spectra(tracers: Tracers, lmax: int) -> Array:
@@ -67,8 +69,7 @@ def exact_spectra(tracers: Tracers, lmax: int, terms: int) -> Array:
     This is FFTLog (Hamilton 2000). W v / sqrt(chi) is a Fourier series in ln(chi). Each of its terms has
     a Bessel integral in closed form, and these make k^(3/2) Delta a Fourier series in ln(k).
     """
-    # With only two points a term, Delta^2 would be aliased, and ripple as the cosmology changes.
-    points = scipy.fft.next_fast_len(5 * terms // 2, real=True)
+    points = 2 * terms
     step = _PERIOD / points
     s = 1.5 - 2j * np.pi / _PERIOD * np.arange(terms)
     places = np.arange(np.ceil(LOG_K[0] / step), LOG_K[-1] / step).astype(int)
@@ -95,9 +96,12 @@ def exact_spectra(tracers: Tracers, lmax: int, terms: int) -> Array:
 
 def series_length(tracers: Tracers, lmax: int) -> int:
     """Return how many terms of a Fourier series resolve every source, at the first multipole and the last."""
-    missed = np.zeros(_LONGEST + 1)
-    for source in (source for tracer in tracers for source in tracer):
-        for shares in _shares(source, [1, lmax]):
+    sources, missed = [source for tracer in tracers for source in tracer], np.zeros(_LONGEST + 1)
+    densities = {source.ends for source in sources if source.order == 0}
+    for source in sources:
+        # Derivatives favour fine ripples. Beside a density, that is a small part of the spectrum.
+        derivatives = 0 if source.ends in densities else max(source.order, 0)
+        for shares in _shares(source, derivatives, [1, lmax]):
             beyond = np.cumsum(shares[::-1])[::-1]
             missed = np.maximum(missed, beyond / (beyond[0] or 1))
     if (share := missed[_LONGEST // 2]) > 10 * _MISSED:
@@ -105,10 +109,11 @@ def series_length(tracers: Tracers, lmax: int) -> int:
             f"a shell is too thin to resolve, so its spectrum may be low by {share:.0%} or more: "
             "widen its n(z) to a thousandth of its redshift"
         )
-    return max(int(np.count_nonzero(missed > _MISSED)), _SHORTEST)
+    needed = int(np.count_nonzero(missed > _MISSED) / _WHOLE)
+    return int(scipy.fft.next_fast_len(max(needed, _SHORTEST), real=True))
 
 
-def _shares(source: Source, ells: Sequence[int]) -> Iterator[Array]:
+def _shares(source: Source, derivatives: int, ells: Sequence[int]) -> Iterator[Array]:
     """Yield roughly what each term adds to the spectrum at each multipole, up to a factor.
 
     A ripple of frequency eta in ln(chi) sees the power at k = sqrt(ell^2 + eta^2) / chi.
@@ -123,7 +128,9 @@ def _shares(source: Source, ells: Sequence[int]) -> Iterator[Array]:
         values = masses * np.interp(chi, few, source.amplitude(np.log(ell / few), few)) / chi**1.5
         power = source.amplitude(LOG_K, chi[np.abs(values).argmax()]) ** 2
         log_k = np.log(np.hypot(ell, eta) / np.average(chi, weights=np.abs(masses)))
-        yield np.abs(scipy.fft.rfft(values, 2 * _LONGEST)) ** 2 * np.interp(log_k, LOG_K, power)
+        slant = (np.hypot(np.sqrt(ell), eta) / np.hypot(ell, eta)) ** derivatives
+        series = np.abs(scipy.fft.rfft(values, 2 * _LONGEST)) * slant
+        yield series**2 * np.interp(log_k, LOG_K, power)
 
 
 def _quadrature(knots: Array, step: float) -> tuple[Array, Array]:
@@ -132,7 +139,7 @@ def _quadrature(knots: Array, step: float) -> tuple[Array, Array]:
     edges = np.union1d(knots[knots > _NEAREST], even[even > knots[0]])
     half = np.diff(edges)[:, None] / 2
     chi = (edges[:-1, None] + half * (1 + np.array([-1, 1]) / np.sqrt(3))).ravel()
-    return chi, np.repeat(half, 2) * (1 - np.exp(-((chi / _NEAR) ** 2)))
+    return chi, np.repeat(half, 2) * (1 - np.exp(-((chi / _NEAR) ** 4)))
 
 
 def _fourier_series(source: Source, terms: int) -> Array:
@@ -145,7 +152,9 @@ def _fourier_series(source: Source, terms: int) -> Array:
     out = np.empty((len(values), 2 * terms), complex)
     for row, series in zip(values.astype(complex, order="C"), out, strict=True):
         nu2u(points=row, coord=phases, forward=False, epsilon=1e-10, out=series)
-    return out[:, terms:].copy()
+    # A series that stopped abruptly would ring at every distance, also where P is far larger.
+    rest = np.linspace(1, 0, terms) / (1 - _WHOLE)
+    return np.asarray(out[:, terms:] * np.sin(np.pi / 2 * np.minimum(rest, 1)) ** 2)
 
 
 def _bessel_integrals(ell: float, s: Array, orders: set[int]) -> Iterator[tuple[int, Array]]:

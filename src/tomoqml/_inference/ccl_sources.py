@@ -19,7 +19,7 @@ from .._core.errors import InputError
 from .._core.types import Array
 from .._model.redshifts import without_overshoot
 
-#: The logarithms of the wavenumbers at which P is tabulated. Outside them it is taken as zero.
+#: The logarithms of the wavenumbers at which P is tabulated. As in CCL, it is zero above the last.
 LOG_K = np.linspace(np.log(1e-6), np.log(1e3), 700)
 # P is tabulated at this many scale factors.
 _TIMES = 48

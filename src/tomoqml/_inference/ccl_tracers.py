@@ -57,9 +57,8 @@ def checked_tracer(name: str, tracer: Any) -> dict[str, Any]:
 def terms_of_tracer(tracer: Mapping[str, Any]) -> list[Term]:
     """Return the terms of a checked tracer."""
     if tracer["quantity"] == "cmb_convergence":
-        return [
-            Term(lambda ccl, cosmology: ccl.CMBLensingTracer(cosmology, z_source=_CMB_REDSHIFT))
-        ]
+        keywords = {"z_source": _CMB_REDSHIFT, "n_samples": 512}
+        return [Term(lambda ccl, cosmology: ccl.CMBLensingTracer(cosmology, **keywords))]
     z, n = finely_sampled(*np.array(tracer["nz"]))
     one, zero = (z, np.ones(z.size)), (z, np.zeros(z.size))
 
