@@ -79,6 +79,16 @@ def test_pyccl_tracers_with_sharp_edges(cosmology, limber):
     assert not ours[3, :, 1].any()
 
 
+@pytest.mark.parametrize("nz", [TABLES["Stepped"], bell(np.linspace(0, 3, 16), 0.5, 0.15)])
+def test_pyccl_counts_from_a_table_that_its_splines_misread(cosmology, nz):
+    """Only the share that the integrals may miss parts them from the model, which is tested above."""
+    field = counts(nz, rsd=True)
+    ours = tq.from_ccl(cosmology, {"g": own_tracer(cosmology, field)}, 20)["g", "g"]
+    np.testing.assert_allclose(
+        ours, tq.CCLModel(COSMOLOGY, {"g": field}, 20)()["g", "g"], rtol=5e-4
+    )
+
+
 def test_thin_shells_far_beyond_limber():
     fields = {"a": counts(flat(0.5, 0.51), rsd=True), "b": counts(flat(0.51, 0.52))}
     assert model_error(fields, [333], 6000).max() < LIMIT
@@ -190,7 +200,11 @@ def test_what_cannot_be_computed_well_is_named(cosmology):
     with pytest.warns(tq.AnalysisWarning, match="too thin"):
         tq.CCLModel(COSMOLOGY, {"g": counts(flat(1, 1.00002))}, 2)()
     steps = staircase(np.linspace(0.2, 1.2, 6), [1, 3, 4, 2, 1.0])
-    for field in counts(steps), shear(bell(np.linspace(0.2, 1.4, 5), 0.5, 0.25)):
+    for field in (
+        counts(steps, magnification=1.0),
+        shear(steps),
+        shear(bell(np.linspace(0.2, 1.4, 5), 0.5, 0.25)),
+    ):
         with pytest.warns(tq.AnalysisWarning, match="kernel for 'x' is .* off its n"):
             tq.from_ccl(cosmology, {"x": own_tracer(cosmology, field)}, 2, limber=True)
     with pytest.raises(tq.InputError, match="needs a kernel"):

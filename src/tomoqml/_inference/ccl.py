@@ -16,9 +16,9 @@ import numpy as np
 from .._core.checks import whole_number
 from .._core.errors import InputError, optional, warn
 from .._core.types import Array, Pair
-from .._model.redshifts import without_overshoot
+from .._model.redshifts import finely_sampled, without_overshoot
 from .ccl_integrals import exact_spectra, limber_spectra, series_length
-from .ccl_sources import sources_of
+from .ccl_sources import Kernel, kernels_of, sources_of
 
 # A kernel from pyccl may differ by this share from what its n(z) gives.
 _KERNEL_ERROR = 0.005
@@ -60,30 +60,43 @@ def from_ccl(
     for name in (name for name in tracers if name.endswith(".B")):
         raise InputError(f"CCL has no B modes: leave {name!r} out, which makes it zero")
     with asking_ccl():
-        cl, _ = spectra_of(cosmology, list(tracers.values()), lmax, limber)
-        for name, tracer in tracers.items():
-            if isinstance(tracer, ccl.NzTracer):
-                _check_kernel(ccl, cosmology, name, tracer)
-    return by_pair(cl, list(tracers))
+        kernels = [_kernels(ccl, cosmology, name, each) for name, each in tracers.items()]
+        sources = sources_of(cosmology, list(tracers.values()), kernels)
+    if limber:
+        return by_pair(limber_spectra(sources, lmax), list(tracers))
+    return by_pair(exact_spectra(sources, lmax, series_length(sources, lmax)), list(tracers))
 
 
-def _check_kernel(ccl: Any, cosmology: Any, name: str, tracer: Any) -> None:
-    """Warn if pyccl integrated a tracer's n(z) badly, as it does for a coarse or uneven table."""
-    (kernel, *_), (chi, *_) = tracer.get_kernel()
-    area = without_overshoot(chi, kernel).integrate(chi[0], chi[-1], extrapolate=False)
-    spin = tracer.get_angles_derivative()[0]
-    if spin == 1 or abs(area - 1) < _KERNEL_ERROR:
-        return  # a magnification's slope is unknown here, and a density's area is one
-    expected = 1.0
-    if spin == 2:
-        z = np.linspace(0, 1 / cosmology.scale_factor_of_chi(chi[-1]) - 1, 20_000)
-        chi, kernel = ccl.get_lensing_kernel(cosmology, dndz=(z, tracer.get_dndz(z)), n_chi=256)
-        expected = np.trapezoid(kernel, chi)
-    if (error := min(abs(area / expected - 1), abs(area - 1))) > _KERNEL_ERROR:
+def _kernels(ccl: Any, cosmology: Any, name: str, tracer: Any) -> list[Kernel]:
+    """Return the kernels of a user's tracer, whose n(z) pyccl integrates badly if it is coarse or uneven.
+
+    A kernel of counts holds the rows of the n(z), so it is made again. A lensing kernel can only be checked.
+    """
+    kernels, spins = kernels_of(tracer), tracer.get_angles_derivative()
+    if (
+        not isinstance(tracer, ccl.NzTracer) or spins[0] == 1
+    ):  # the slope of a magnification is unknown
+        return kernels
+    chi, first = kernels[0]
+    area, a = (
+        without_overshoot(chi, first).integrate(chi[0], chi[-1], False),
+        cosmology.scale_factor_of_chi(chi),
+    )
+    error = abs(area - 1)
+    if spins[0] == 0:
+        nz = finely_sampled(1 / a - 1, first / cosmology.h_over_h0(a))
+        fine = ccl.get_density_kernel(cosmology, dndz=nz)
+        kernels = [fine if np.array_equal(each[1], first) else each for each in kernels]
+    else:  # it is a shear, or an alignment alone
+        z = np.linspace(0, 1 / a[-1] - 1, 20_000)
+        chi, lensing = ccl.get_lensing_kernel(cosmology, dndz=(z, tracer.get_dndz(z)), n_chi=256)
+        error = min(error, abs(area / np.trapezoid(lensing, chi) - 1))
+    if spins.any() and error > _KERNEL_ERROR:
         warn(
             f"pyccl's kernel for {name!r} is {error:.1%} off its n(z), whose table is coarse or uneven: "
             "give pyccl some hundreds of even rows, or use a CCLModel"
         )
+    return kernels
 
 
 def checked_lmax(lmax: int) -> int:
@@ -104,17 +117,6 @@ def asking_ccl() -> Iterator[Any]:
         raise InputError(
             f"CCL fails for this cosmology and these tracers ({cause}): check them"
         ) from error
-
-
-def spectra_of(
-    cosmology: Any, tracers: Sequence[Any], lmax: int, limber: bool, length: int | None = None
-) -> tuple[Array, int | None]:
-    """Return the spectra with axes (tracer, tracer, ell from 0), and the length of their Fourier series."""
-    sources = sources_of(cosmology, tracers)
-    if limber:
-        return limber_spectra(sources, lmax), None
-    length = length or series_length(sources, lmax)
-    return exact_spectra(sources, lmax, length), length
 
 
 def by_pair(cl: Array, components: Sequence[str]) -> dict[Pair, Array]:

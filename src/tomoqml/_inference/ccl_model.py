@@ -13,7 +13,9 @@ from .._core.errors import InputError, suggest
 from .._core.types import Array, Pair
 from .._model.field import checked_name
 from .._results.result import Result
-from .ccl import asking_ccl, by_pair, checked_lmax, spectra_of
+from .ccl import asking_ccl, by_pair, checked_lmax
+from .ccl_integrals import exact_spectra, limber_spectra, series_length
+from .ccl_sources import kernels_of, sources_of
 from .ccl_tracers import NUMBERS, checked_tracer, terms_of_tracer
 
 # The keywords of pyccl.Cosmology that may be varied though the fiducial leaves them at their defaults.
@@ -169,9 +171,12 @@ class CCLModel:
         with asking_ccl() as ccl:
             cosmology = ccl.Cosmology(**(self._cosmology | dict(changes)))
             tracers = [term.tracer(ccl, cosmology) for term in terms]
-            cl, self._length = spectra_of(
-                cosmology, tracers, self._lmax, self._limber, self._length
-            )
+            sources = sources_of(cosmology, tracers, [kernels_of(each) for each in tracers])
+        if self._limber:
+            cl = limber_spectra(sources, self._lmax)
+        else:
+            self._length = self._length or series_length(sources, self._lmax)
+            cl = exact_spectra(sources, self._lmax, self._length)
         self._known = dict(list(self._known.items())[1 - _KEPT :]) | {key: cl}
         return cl
 

@@ -19,6 +19,9 @@ from .._core.errors import InputError
 from .._core.types import Array
 from .._model.redshifts import without_overshoot
 
+#: Distances, and the values of W there.
+Kernel = tuple[Array, Array]
+
 #: The logarithms of the wavenumbers at which P is tabulated. As in CCL, it is zero above the last.
 LOG_K = np.linspace(np.log(1e-6), np.log(1e3), 700)
 # P is tabulated at this many scale factors.
@@ -84,21 +87,29 @@ class Source:
         return np.asarray(np.einsum("...r,...r->...", self.spectral(log_k), self._v(chi)))
 
 
-def sources_of(cosmology: Any, tracers: Sequence[Any]) -> list[list[Source]]:
-    """Return the sources of each `pyccl.Tracer`."""
-    tables = [tracer.get_kernel() for tracer in tracers]
-    for tracer, (kernels, _) in zip(tracers, tables, strict=True):
-        if not kernels or len(kernels) != len(tracer.get_bessel_derivative()):
-            raise InputError("each part of a pyccl tracer needs a kernel: give add_tracer one")
-    farthest = max(chi[-1] for _, distances in tables for chi in distances)
+def kernels_of(tracer: Any) -> list[Kernel]:
+    """Return the kernel of each part of a `pyccl.Tracer`."""
+    values, distances = tracer.get_kernel()
+    if not values or len(values) != len(tracer.get_bessel_derivative()):
+        raise InputError("each part of a pyccl tracer needs a kernel: give add_tracer one")
+    if not np.isfinite(np.concatenate(values)).all():
+        raise InputError("a pyccl tracer has a kernel that is not finite: check its n(z)")
+    return list(zip(distances, values, strict=True))
+
+
+def sources_of(
+    cosmology: Any, tracers: Sequence[Any], kernels: Sequence[Sequence[Kernel]]
+) -> list[list[Source]]:
+    """Return the sources of each `pyccl.Tracer`, given the `kernels` of its parts."""
+    farthest = max(chi[-1] for parts in kernels for chi, _ in parts)
     times = np.linspace(cosmology.scale_factor_of_chi(farthest), 1, _TIMES)
     power = cosmology.nonlin_matter_power(np.exp(LOG_K), times)
-    if not all(np.isfinite(each).all() for each in (power, *(w for ws, _ in tables for w in ws))):
-        raise InputError("CCL gives values that are not finite: check the cosmology and the n(z)")
+    if not np.isfinite(power).all():
+        raise InputError("CCL gives a power spectrum that is not finite: check the cosmology")
     # Over the scale factor, the root is level at early times.
     level = scipy.interpolate.CubicSpline(times, np.sqrt(power).T / times, axis=1)
 
-    def source(tracer: Any, part: int, kernel: Array, chi: Array) -> Source:
+    def source(tracer: Any, part: int, chi: Array, kernel: Array) -> Source:
         def amplitude(rows: slice, distances: Array) -> Array:
             a = cosmology.scale_factor_of_chi(distances)
             root = scipy.interpolate.PPoly(level.c[..., rows], times)(a).T * a
@@ -108,6 +119,6 @@ def sources_of(cosmology: Any, tracers: Sequence[Any]) -> list[list[Source]]:
         return Source(chi, kernel, amplitude, order, lambda ell: tracer.get_f_ell(ell)[part])
 
     return [
-        [source(tracer, part, *table) for part, table in enumerate(zip(*parts, strict=True))]
-        for tracer, parts in zip(tracers, tables, strict=True)
+        [source(tracer, part, *table) for part, table in enumerate(parts)]
+        for tracer, parts in zip(tracers, kernels, strict=True)
     ]
