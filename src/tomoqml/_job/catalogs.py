@@ -62,7 +62,7 @@ class JobCatalogs:
         bins = source.redshift, source.edges, source.label, source.labels
         columns = source.lon, source.lat, source.weight, ObjectChoice(source.cuts, *bins)
         sample = Sample(
-            self._files.folder.tiles(source),
+            self._files.folder.catalog_paths(source),
             *columns,
             source.unit,
             source.table,
@@ -130,7 +130,7 @@ class JobCatalogs:
 
     def shared(self, a: Entry, b: Entry) -> dict[tuple[int, int], Array]:
         """Return the `shared_weights` of two fields' bins in the files that both read, at the first one's nside."""
-        ones, others = (self._files.folder.tiles(_needs(each)[0]) for each in (a, b))
+        ones, others = (self._files.folder.catalog_paths(_needs(each)[0]) for each in (a, b))
         common = sorted({each.resolve() for each in ones} & {each.resolve() for each in others})
         if not common:
             return {}

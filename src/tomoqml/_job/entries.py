@@ -61,7 +61,7 @@ class Folder:
             raise InputError(f"no file in {self.base} matches {name!r}: check the pattern")
         return sorted(found, key=_natural)
 
-    def tiles(self, catalog: ObjectKeys) -> list[Path]:
+    def catalog_paths(self, catalog: ObjectKeys) -> list[Path]:
         """Return the files or the folders of a catalogue."""
         return [self.path(each) for name in catalog.names for each in self.matches(name)]
 

@@ -29,7 +29,7 @@ class Catalog:
 
     Args:
         path: A FITS, HDF5, Parquet, Feather, NumPy, VOTable or text file; a folder of Parquet files or
-            a HATS catalogue; or a pattern such as `"tiles/*.fits"`, or a list of any of these. Parquet
+            a HATS catalogue; or a pattern such as `"parts/*.fits"`, or a list of any of these. Parquet
             and Feather need the extra `parquet`. The others may be compressed.
         lon: The column of longitudes. In an HDF5 file, columns may go by path, as in `"gold/ra"`.
         lat: The column of latitudes.

@@ -20,7 +20,7 @@ from ..containers.opening import open_parts
 from ..containers.parts import Column, Part, is_same_name, places_of, table_with, with_masks
 from ..containers.text_cells import are_notes, numbers_of
 from ..containers.text_tables import TextTable
-from .tiles import Tile
+from .catalog_files import CatalogFile
 
 _KIND = "a catalogue"
 # The cells of this many lines of text are held at a time.
@@ -52,13 +52,13 @@ class Chunk(NamedTuple):
     share: float
 
 
-def chunks_of(tile: Tile, request: Request) -> Generator[Chunk, None, None]:
+def chunks_of(source: CatalogFile, request: Request) -> Generator[Chunk, None, None]:
     """Yield the rows of a file. A row of its table may hold many objects, as when IDL writes it."""
-    with reading(tile.file, _KIND) as file:
-        for block, share in _blocks(tile, request):
+    with reading(source.file, _KIND) as file:
+        for block, share in _blocks(source, request):
             if request.table is not None and share is not None:
                 raise InputError(f"{file} has one table only: leave table out")
-            part = _requested(tile, with_masks(block), request)
+            part = _requested(source, with_masks(block), request)
             count, *within = part.columns[0].shape
             step = max(1, request.chunk // math.prod(within))
             for first in range(0, count, step):
@@ -73,9 +73,9 @@ def chunks_of(tile: Tile, request: Request) -> Generator[Chunk, None, None]:
                 )
 
 
-def _blocks(tile: Tile, request: Request) -> Iterator[tuple[Part, float | None]]:
+def _blocks(source: CatalogFile, request: Request) -> Iterator[tuple[Part, float | None]]:
     """Yield a file's table: in blocks with the share that each completes, or whole if it is read by slices."""
-    file, found = tile.file, format_of(tile.file)
+    file, found = source.file, format_of(source.file)
     if found == "text" and not (parts := archive_parts(file, _KIND)):
         yield from _text_blocks(file, request)
     elif request.columns is not None and found != "NumPy":
@@ -83,7 +83,7 @@ def _blocks(tile: Tile, request: Request) -> Iterator[tuple[Part, float | None]]
     elif found == "text":
         yield table_with(file, parts, request.names, request.table), None
     elif found in ("Parquet", "Feather"):
-        yield from arrow_blocks(file, request.names, tile.constants, request.chunk)
+        yield from arrow_blocks(file, request.names, source.constants, request.chunk)
     else:
         with open_parts(file, _KIND, by_path=any("/" in name for name in request.names)) as parts:
             if request.columns is not None:
@@ -145,17 +145,19 @@ def _named(file: Path, parts: list[Part], names: Sequence[str]) -> Part:
     return replace(parts[0], columns=[column(*each) for each in enumerate(names)], is_table=True)
 
 
-def _requested(tile: Tile, part: Part, request: Request) -> Part:
+def _requested(source: CatalogFile, part: Part, request: Request) -> Part:
     """Return a table with only the requested columns, once they are known to hold what is wanted of them."""
     known = {each.name for each in part.columns}
     shape = part.columns[0].shape if part.columns else (0,)
-    constants = [_constant(*each, shape) for each in tile.constants.items() if each[0] not in known]
+    constants = [
+        _constant(*each, shape) for each in source.constants.items() if each[0] not in known
+    ]
     listed = [*part.columns, *constants]
-    columns = [listed[i] for i in places_of(tile.file, [x.name for x in listed], request.names)]
+    columns = [listed[i] for i in places_of(source.file, [x.name for x in listed], request.names)]
     for name, each in zip(request.names, columns, strict=True):
         if name in request.words and not each.read_text:
             raise InputError(
-                f"the column {name!r} of {tile.file} does not hold text, but is compared with "
+                f"the column {name!r} of {source.file} does not hold text, but is compared with "
                 f"{request.words[name][0]!r}: give a number without quotes"
             )
         if each.shape != columns[0].shape or not (each.read or name in request.words):
@@ -165,11 +167,11 @@ def _requested(tile: Tile, part: Part, request: Request) -> Part:
                 else ""
             )
             raise InputError(
-                f"the column {name!r} of {tile.file} does not hold one number for each object{example}: "
+                f"the column {name!r} of {source.file} does not hold one number for each object{example}: "
                 f"name another, or {'put its labels in quotes' if each.read_text else 'convert it'}"
             )
         if part.is_text and name in request.words and each.read_text:
-            _warn_of_spellings(tile.file, each.read_text(slice(None))[0], request.words[name])
+            _warn_of_spellings(source.file, each.read_text(slice(None))[0], request.words[name])
     return replace(part, columns=columns)
 
 

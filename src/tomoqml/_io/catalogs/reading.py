@@ -15,9 +15,9 @@ from ..._runtime.progress import Report
 from ..._sphere.frames import frame_of, rotation_to
 from ..containers.parts import Part, floats
 from .angles import units_of_positions, warn_of_other_units
+from .catalog_files import Paths, files_of, name_of
 from .catalog_rows import Chunk, Request, chunks_of
 from .choice import ObjectChoice
-from .tiles import Paths, name_of, tiles_of
 
 log = logging.getLogger("tomoqml")
 CHUNK = 2**17
@@ -65,8 +65,8 @@ class Sample:
 
     def stated_frame(self) -> str | None:
         """Return the frame of the file's positions, if it or the user says what that is."""
-        for tile in tiles_of(self.files):
-            with closing(chunks_of(tile, self.request())) as chunks:
+        for source in files_of(self.files):
+            with closing(chunks_of(source, self.request())) as chunks:
                 for chunk in chunks:
                     return self.frame_in(chunk.part)
         return None
@@ -106,20 +106,20 @@ def objects_of(
     sample: Sample, report: Report | None = None, is_quiet: bool = False
 ) -> Generator[Objects, None, None]:
     """Yield the rows of a catalogue in chunks. At the end, unless it `is_quiet`, say which were left out."""
-    request, ledger, tiles = sample.request(), _Ledger(sample), tiles_of(sample.files)
+    request, ledger, sources = sample.request(), _Ledger(sample), files_of(sample.files)
     frames: dict[str | None, Path] = {}
-    for place, tile in enumerate(tiles):
+    for place, source in enumerate(sources):
         before = ledger.rows
-        with closing(chunks_of(tile, request)) as chunks:
+        with closing(chunks_of(source, request)) as chunks:
             for chunk in chunks:
-                frames.setdefault(frame := sample.frame_in(chunk.part), tile.file)
+                frames.setdefault(frame := sample.frame_in(chunk.part), source.file)
                 if len(frames) > 1:
                     raise InputError(
                         f"{listing(map(str, frames.values()))} do not state the same frame: give their "
                         "frame, or bring them to one"
                     )
                 objects = _chosen(sample, chunk, ledger.rows - before, ledger)
-                if (rotation := rotation_to(tile.file, frame, sample.rotate_to)) is not None:
+                if (rotation := rotation_to(source.file, frame, sample.rotate_to)) is not None:
                     objects = objects.rotated(rotation)
                 chosen = int(np.count_nonzero(objects.bins >= 0))
                 if sample.inside is not None:
@@ -127,7 +127,7 @@ def objects_of(
                 used = int(np.count_nonzero(objects.bins >= 0))
                 ledger.used, ledger.masked = ledger.used + used, ledger.masked + chosen - used
                 if report is not None:
-                    report("catalogue", (place + chunk.share) / len(tiles))
+                    report("catalogue", (place + chunk.share) / len(sources))
                 yield objects
     if not is_quiet:
         ledger.report()

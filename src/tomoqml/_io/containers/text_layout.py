@@ -20,7 +20,7 @@ _SAMPLE = 20
 Wanted = Callable[[list[str]], bool]
 
 
-class Sample(NamedTuple):
+class SampleRows(NamedTuple):
     """Holds the cells of some rows, which are equally long."""
 
     delimiter: str
@@ -43,10 +43,10 @@ class Sample(NamedTuple):
         return [place for place, own in columns if 2 * sum(map(is_value, own)) >= len(own)]
 
 
-class Layout(NamedTuple):
+class TextLayout(NamedTuple):
     """Describes a table."""
 
-    sample: Sample
+    sample: SampleRows
     #: The lines above its rows that are not blank.
     above: list[Line]
     #: Empty if it has no header.
@@ -59,7 +59,7 @@ class Layout(NamedTuple):
     later: Sequence[str] = ()
 
 
-def layout_of(top: list[Line], is_wanted: Wanted) -> Layout:
+def layout_of(top: list[Line], is_wanted: Wanted) -> TextLayout:
     """Return the layout, given the first lines. The header is the last that `is_wanted`, or else the last."""
     start, named = _below_header(top, is_wanted)
     sample = _sample(top, start, named)
@@ -73,7 +73,7 @@ def layout_of(top: list[Line], is_wanted: Wanted) -> Layout:
     units = {x: row for x in above if x not in wanted and (row := _as_units(x, sample))}
     others = [line for line in found if line not in units]
     if not found:
-        return Layout(sample, above, [], above[-1].number if above else 0)
+        return TextLayout(sample, above, [], above[-1].number if above else 0)
 
     header = (wanted or others or list(found))[-1]
     own, end = found[header], header.number
@@ -83,7 +83,7 @@ def layout_of(top: list[Line], is_wanted: Wanted) -> Layout:
     # A header that is no comment outranks the remarks above it.
     is_open = header.is_comment and len({str(names[line]).lower() for line in wanted}) > 1
     later = [line.bare for line in others if line.is_comment and line.number > header.number]
-    return Layout(sample, above, own, end, [line.bare for line in wanted if is_open], later)
+    return TextLayout(sample, above, own, end, [line.bare for line in wanted if is_open], later)
 
 
 def _below_header(top: list[Line], is_wanted: Wanted) -> tuple[int, set[str]]:
@@ -100,7 +100,7 @@ def _below_header(top: list[Line], is_wanted: Wanted) -> tuple[int, set[str]]:
     return start, delimiters
 
 
-def _sample(top: list[Line], start: int, named: set[str]) -> Sample:
+def _sample(top: list[Line], start: int, named: set[str]) -> SampleRows:
     """Split the last lines so that they hold most numbers, if possible at a separator that is `named`."""
     lines = [line.text for line in top[start:] if line.text and not line.is_comment][-_SAMPLE:]
     split = {each: [cells(line, each) for line in lines] for each in _DELIMITERS}
@@ -117,14 +117,14 @@ def _sample(top: list[Line], start: int, named: set[str]) -> Sample:
         +scores, key=lambda each: (each[0] in named - {" "}, scores[each]), default=(",", 0)
     )
     rows = [row for row in split[delimiter] if len(row) == length and any(map(is_value, row))]
-    return Sample(delimiter, rows)
+    return SampleRows(delimiter, rows)
 
 
 def _trimmed(row: Sequence[str]) -> int:
     return max((place + 1 for place, cell in enumerate(row) if cell), default=0)
 
 
-def _is_row(line: Line, sample: Sample) -> bool:
+def _is_row(line: Line, sample: SampleRows) -> bool:
     """Return whether a line is data. A damaged row counts, so that it is not lost as a title."""
     if line.is_comment or not any(map(is_value, row := cells(line.text, sample.delimiter))):
         return False
@@ -133,7 +133,7 @@ def _is_row(line: Line, sample: Sample) -> bool:
     return fits and 2 * sum(right) >= len(right) > 0
 
 
-def _as_header(line: Line, sample: Sample, is_sure: bool) -> list[Heading]:
+def _as_header(line: Line, sample: SampleRows, is_sure: bool) -> list[Heading]:
     """Return a line as a name for each column, if it can be read so."""
     for delimiter in (*sample.delimiter.strip(" "), *",;\t| ", "  "):
         found = headings(line.bare, delimiter)
@@ -151,7 +151,7 @@ def _as_header(line: Line, sample: Sample, is_sure: bool) -> list[Heading]:
     return []
 
 
-def _as_units(line: Line, sample: Sample) -> list[str]:
+def _as_units(line: Line, sample: SampleRows) -> list[str]:
     """Return the cells of a row of units, such as VizieR puts below the header, or else none."""
     row = [cell.strip("[]()") for cell in cells(line.bare, sample.delimiter)]
     fits = sample.delimiter != " " or len(row) == sample.length

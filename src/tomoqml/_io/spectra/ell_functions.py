@@ -92,14 +92,17 @@ def find_function(path: FilePath, functions: list[EllFunction], column: object) 
     """Return the function with a number, or with a name: its own, or else that of its extension."""
     if isinstance(column, int | np.integer) and 0 <= column < len(functions):
         return functions[column]
-    if isinstance(column, str):
+    # A column with no name goes by its number alone, as a number in quotes could count ell too.
+    if isinstance(column, str) and not (column.isdecimal() and functions[0].name == "0"):
         named = [each for each in functions if each.name.upper() == column.upper()]
         if sum(each.sheet == named[0].sheet for each in named) > 1:
             raise InputError(f"{path} has several columns named {column!r}: ask for one by number")
         for each in named or (each for each in functions if each.sheet.upper() == column.upper()):
             return each
     names = listing(each.name for each in functions)
-    raise InputError(f"{path} has no column {column!r}: choose from {names}, counted from 0")
+    raise InputError(
+        f"{path} has no column {column!r}: choose from {names}, or give a number from 0 without quotes"
+    )
 
 
 def _functions(path: FilePath, sheet: Sheet, given: str | None) -> list[EllFunction]:

@@ -15,8 +15,8 @@ from ..containers.files import existing, format_of, read_text, reading
 Paths = FilePath | Sequence[FilePath]
 
 
-class Tile(NamedTuple):
-    """A tile is one file of a catalogue."""
+class CatalogFile(NamedTuple):
+    """Stands for one file of a catalogue."""
 
     file: Path
     #: The values that folders such as `bin=2` give to all of its rows, as text.
@@ -32,19 +32,19 @@ def name_of(paths: Paths) -> str:
     )
 
 
-def tiles_of(paths: Paths) -> list[Tile]:
+def files_of(paths: Paths) -> list[CatalogFile]:
     """Return the files that some paths stand for, in order."""
-    tiles = []
+    sources = []
     for path in paths if isinstance(paths, list | tuple) else [paths]:
         for match in _matches(path):
             with reading(match, "a catalogue", or_folder=True) as found:
-                tiles += _tiles_in(found) if found.is_dir() else [Tile(found, {})]
-    if not tiles:
+                sources += _files_in(found) if found.is_dir() else [CatalogFile(found, {})]
+    if not sources:
         raise InputError("the list of a catalogue's files is empty: name at least one")
-    for file, count in Counter(each.file.resolve() for each in tiles).most_common(1):
+    for file, count in Counter(each.file.resolve() for each in sources).most_common(1):
         if count > 1:
             raise InputError(f"{file} is named twice, so its objects would count twice: keep one")
-    return tiles
+    return sources
 
 
 def _matches(path: Any) -> Sequence[FilePath]:
@@ -65,7 +65,7 @@ def _properties(folder: Path, *names: str) -> dict[str, str]:
     return dict(parser.defaults())
 
 
-def _tiles_in(folder: Path) -> list[Tile]:
+def _files_in(folder: Path) -> list[CatalogFile]:
     arrow, dataset, parquet = (
         optional(f"pyarrow{x}", "parquet") for x in ("", ".dataset", ".parquet")
     )
@@ -105,6 +105,6 @@ def _tiles_in(folder: Path) -> list[Tile]:
     hive = dataset.HivePartitioning(arrow.schema([(key, arrow.string()) for key in sorted(keys)]))
     stated_keys = (dataset.get_partition_keys(hive.parse(f"/{x.as_posix()}/")) for x in folders)
     return [
-        Tile(file, {key: value or "" for key, value in own.items()})
+        CatalogFile(file, {key: value or "" for key, value in own.items()})
         for file, own in zip(files, stated_keys, strict=True)
     ]
