@@ -54,19 +54,13 @@ def distributions(seed=1):
     }
 
 
-def model_error(fields, ells, reach, **changes):
+def model_error(fields, ells, reach):
     """The model's errors (field, field, ell) against the direct integrals, or with no `reach` Limber's."""
     import pyccl
 
-    keywords = COSMOLOGY | changes
-    cosmology, model = (
-        pyccl.Cosmology(**keywords),
-        tq.CCLModel(keywords, fields, max(ells) + 5, limber=not reach),
-    )
-    if reach:
-        truth = bessel.exact(cosmology, fields, ells, reach)
-    else:
-        truth = bessel.limber(cosmology, fields, ells)
+    model = tq.CCLModel(COSMOLOGY, fields, max(ells) + 5, limber=not reach)
+    given = pyccl.Cosmology(**COSMOLOGY), fields, ells
+    truth = bessel.exact(*given, reach) if reach else bessel.limber(*given)
     return bessel.errors(bessel.as_matrices(model())[..., ells], truth)
 
 
