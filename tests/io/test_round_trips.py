@@ -205,7 +205,9 @@ def test_images(kind, dtype, tmp_path):
     np.testing.assert_array_equal(read, fits.getdata(tmp_path / "a"))
 
 
-@pytest.mark.parametrize(("scale", "zero", "blank"), [(1, 0, 0), (0.5, 3, -7), (1, 2**15, -7)])
+@pytest.mark.parametrize(
+    ("scale", "zero", "blank"), [(1, 0, 0), (0.5, 2.5, 0), (0.5, 3, -7), (1, 2**15, -7)]
+)
 def test_scaled_images_with_blanks(scale, zero, blank, tmp_path):
     stored = np.arange(-100, 92, dtype="i2")
     hdu = fits.PrimaryHDU(stored)

@@ -73,15 +73,12 @@ def _kernels(ccl: Any, cosmology: Any, name: str, tracer: Any) -> list[Kernel]:
     A kernel of counts holds the rows of the n(z), so it is made again. A lensing kernel can only be checked.
     """
     kernels, spins = kernels_of(tracer), tracer.get_angles_derivative()
-    if (
-        not isinstance(tracer, ccl.NzTracer) or spins[0] == 1
-    ):  # the slope of a magnification is unknown
+    # A magnification alone cannot be checked, as its slope is unknown.
+    if not isinstance(tracer, ccl.NzTracer) or spins[0] == 1:
         return kernels
     chi, first = kernels[0]
-    area, a = (
-        without_overshoot(chi, first).integrate(chi[0], chi[-1], False),
-        cosmology.scale_factor_of_chi(chi),
-    )
+    area = without_overshoot(chi, first).integrate(chi[0], chi[-1], False)
+    a = cosmology.scale_factor_of_chi(chi)
     error = abs(area - 1)
     if spins[0] == 0:
         nz = finely_sampled(1 / a - 1, first / cosmology.h_over_h0(a))

@@ -164,9 +164,8 @@ class CCLModel:
         if key in self._known:
             return self._known[key]
         if changes and self._length is None and not self._limber:
-            self._of_terms(
-                {}
-            )  # the fiducial's length of series serves all, so that derivatives are smooth
+            # The fiducial's length of series serves all, so that derivatives are smooth.
+            self._of_terms({})
         terms = [term for tracer in self._tracers.values() for term in terms_of_tracer(tracer)]
         with asking_ccl() as ccl:
             cosmology = ccl.Cosmology(**(self._cosmology | dict(changes)))

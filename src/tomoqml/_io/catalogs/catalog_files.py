@@ -27,9 +27,9 @@ def name_of(paths: Paths) -> str:
     """Return what messages call a catalogue."""
     if not isinstance(paths, list | tuple):
         return str(paths)
-    return ", ".join(map(str, paths[:1])) + f" (with {len(paths) - 1} more files)" * (
-        len(paths) > 1
-    )
+    if len(paths) > 1:
+        return f"{paths[0]} (with {len(paths) - 1} more files)"
+    return "".join(map(str, paths))
 
 
 def files_of(paths: Paths) -> list[CatalogFile]:
@@ -89,13 +89,10 @@ def _files_in(folder: Path) -> list[CatalogFile]:
             raise InputError(
                 f"{folder} holds several HATS catalogues: name one of {listing(sorted(roots))}"
             )
-        files, stated = (
-            leaves,
-            _properties(folder, "hats.properties", "properties").get("hats_nrows"),
-        )
-        if stated and int(stated) != (
-            count := sum(parquet.read_metadata(x).num_rows for x in files)
-        ):
+        files = leaves
+        stated = _properties(folder, "hats.properties", "properties").get("hats_nrows")
+        count = sum(parquet.read_metadata(each).num_rows for each in files)
+        if stated and int(stated) != count:
             warn(
                 f"{folder} states {stated} objects, but its files hold {count}: check that it is complete"
             )

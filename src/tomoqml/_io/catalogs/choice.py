@@ -89,9 +89,8 @@ def _comparable(column: Array) -> tuple[Array, Array]:
     is_known = (
         ~np.isnan(floats(column)) if stored.dtype.kind == "f" else ~np.ma.getmaskarray(column)
     )
-    return np.ascontiguousarray(
-        stored, np.int8 if stored.dtype == bool else stored.dtype.newbyteorder("=")
-    ), is_known
+    native = np.int8 if stored.dtype == bool else stored.dtype.newbyteorder("=")
+    return np.ascontiguousarray(stored, native), is_known
 
 
 class ObjectChoice:

@@ -21,6 +21,8 @@ from .units import stated_unit
 _NOT_FOR_ASTROPY = re.compile(r"T(TYPE|DIM|DISP|UNIT)\d+|THEAP")
 # The offsets that leave a column whole numbers.
 _UNSIGNED = (None, 0, 2**15, 2**31, 2**63)
+# The BITPIX of images of whole numbers.
+_WHOLE = (8, 16, 32, 64)
 # astropy's own marks for missing unsigned integers.
 _ASTROPY_NULLS = (999_999, 999_999 % 2**16)
 
@@ -42,18 +44,14 @@ def _parts(file: Path, hdus: Any, stream: Any) -> Iterator[Part]:
     headers: list[Header] = []
     general: list[str] = []
     for hdu in hdus:
-        cards, place = _cards(hdu.header), hdu.fileinfo()
-        # astropy allocates whatever a header says. The last block need not be padded.
-        stream.seek(place["datLoc"] + place["datSpan"] - 2880)
-        if place["datSpan"] < 0 or not stream.read(1) or cards.get("TFIELDS", 0) > 999:
+        cards = _cards(hdu.header)
+        if not _is_complete(hdu, stream) or cards.get("TFIELDS", 0) > 999:
             raise ValueError("it does not hold the data that a header states")
         if cards.get("ZTABLE") is True:
             raise InputError(f"{file} has a table that fpack compressed: run funpack on it")
         headers.append(header := Header(file, cards, list(headers)))
-        name, remarks = (
-            str(cards.get("EXTNAME", "")),
-            [*general, *map(str, hdu.header.get("COMMENT", ()))],
-        )
+        name = str(cards.get("EXTNAME", ""))
+        remarks = [*general, *map(str, hdu.header.get("COMMENT", ()))]
         if len(headers) == 1 and not hdu.size:  # an empty primary header speaks for the whole file
             general = remarks
         if hdu.is_image and hdu.shape:
@@ -63,6 +61,13 @@ def _parts(file: Path, hdus: Any, stream: Any) -> Iterator[Part]:
         elif cards.get("XTENSION") in ("TABLE", "BINTABLE"):
             remarks += [card.comment for card in hdu.header["TTYPE*"].cards]
             yield Part(name, header, _table_columns(hdu, cards, header, stream), True, remarks)
+
+
+def _is_complete(hdu: Any, stream: Any) -> bool:
+    """Return whether the file reaches an extension's last block, as astropy allocates whatever a header says."""
+    place = hdu.fileinfo()
+    stream.seek(place["datLoc"] + place["datSpan"] - 2880)
+    return place["datSpan"] >= 0 and bool(stream.read(1))
 
 
 def _cards(header: Any) -> dict[str, Any]:
@@ -82,8 +87,12 @@ def _cards(header: Any) -> dict[str, Any]:
 @quietly()
 def _image(hdu: Any, header: Header, rows: slice) -> Array:
     values, blank = hdu.data[rows], header.number("BLANK")
-    if values.dtype.kind == "u" and blank is not None:  # which astropy leaves unmarked
-        values = np.ma.masked_equal(values, int(blank) + int(header.number("BZERO") or 0))
+    # astropy leaves blanks unmarked among unsigned integers, and in some versions if BLANK is zero.
+    if blank is not None and (
+        values.dtype.kind == "u" or (blank == 0 and header.number("BITPIX") in _WHOLE)
+    ):
+        zero = header.number("BZERO") or 0
+        values = np.ma.masked_where(values == (int(zero) + int(blank) if blank else zero), values)
     return header.masked(values)
 
 

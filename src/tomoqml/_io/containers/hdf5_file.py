@@ -90,8 +90,7 @@ def _attributes(node: Any) -> dict[str, Any]:
     """Return those attributes of a group or a dataset that are one number or one piece of text."""
     single = {}
     for key in node.attrs:
-        with suppress(
-            OSError, TypeError, ValueError
-        ):  # it has many values, or a type that NumPy lacks
+        # It may have many values, or a type that NumPy lacks.
+        with suppress(OSError, TypeError, ValueError):
             single[key] = np.asarray(node.attrs[key]).item()
     return {k: v.decode(errors="replace") if isinstance(v, bytes) else v for k, v in single.items()}

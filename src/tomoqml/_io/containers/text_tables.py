@@ -88,11 +88,8 @@ class TextTable:
 
     def whole(self) -> Part:
         """Return all rows: as a table, or with no header as an array."""
-        rows, delimiter, last = (
-            list(self._rows),
-            self._sample.delimiter,
-            max([0, *self._sample.numeric]),
-        )
+        rows, delimiter = list(self._rows), self._sample.delimiter
+        last = max([0, *self._sample.numeric])
         if not self._sample.rows:
             raise InputError(f"{self._file} holds no rows of numbers: check the file")
         # Rows of only separators are a spreadsheet's spacing, unless they are a map's blank pixels.
