@@ -86,3 +86,35 @@ def test_the_two_files_of_kids_agree():
     starts = read(shared("data/redshifts/K1000_TOMO1_Nz.asc"))
     centres = read(shared("data/redshifts/K1000_nz.fits"), "BIN1")
     assert [mean(starts), mean(centres)] == pytest.approx([0.2571] * 2, abs=5e-5)
+
+
+@pytest.mark.parametrize("header", ["z_min z_max n", ""])
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize(
+    ("starts", "ends", "n"),
+    [
+        ([0.1, 0.2, 0.3, 0.6, 0.7], [0.2, 0.3, 0.4, 0.7, 0.8], [1, 5, 9, 2, 1]),
+        ([0, 0.2, 0.4, 0.6, 0.8, 1], [0.2, 0.4, 0.6, 0.8, 1, 3], [1, 4, 8, 6, 3, 0.2]),
+        (np.geomspace(0.01, 3, 8)[:-1], np.geomspace(0.01, 3, 8)[1:], [9, 8, 7, 6, 5, 4, 3]),
+        ([*LOW, 1.5], [*HIGH, 4], [*N + 0.1, 0.05]),
+    ],
+)
+def test_uneven_bins_and_gaps_keep_their_objects(starts, ends, n, header, order, tmp_path):
+    np.savetxt(tmp_path / "nz.txt", np.c_[starts, ends, n][::order], header=header)
+    z = np.linspace(0, 5, 1_000_001)
+    fine = np.interp(z, *read(tmp_path / "nz.txt"), left=0, right=0)
+    objects = np.subtract(ends, starts) * n
+    assert 5 * fine.mean() == pytest.approx(objects.sum(), rel=1e-3)
+    assert mean([z, fine]) == pytest.approx(mean([np.add(starts, ends) / 2, objects]), abs=1e-3)
+
+
+def test_two_shells_and_bins_that_make_no_density(tmp_path):
+    path = tmp_path / "nz.txt"
+    np.savetxt(path, [[0.2, 0.3, 1], [0.7, 0.8, 1]], header="z_min z_max n")
+    assert np.interp([0.1, 0.25, 0.5, 0.75, 0.9], *read(path)) == pytest.approx([0, 1, 0, 1, 0])
+    np.savetxt(path, [[0.2, 0.3, 1], [0.3, 0.8, 1]], header="z_min z_max counts")
+    with pytest.raises(tq.InputError, match="divide it by the widths"):
+        read(path)
+    np.savetxt(path, [[0.2, 0.5, 1], [0.3, 0.8, 1]], header="z_min z_max n")
+    with pytest.raises(tq.InputError, match="overlap"):
+        read(path)

@@ -23,6 +23,10 @@ _NAMES = {
 # Lines between the centres of a histogram may lose this share of its clustering, the integral of n^2.
 # One that would lose more is cut into steps that lose a quarter of that.
 _MOST_LOST = 0.02
+# Printed edges may be off by this share of a bin.
+_ROUNDING = 0.05
+# Uneven bins are spread over at most this many even ones.
+_MOST_BINS = 4000
 
 
 def read_nz(
@@ -54,6 +58,9 @@ def read_nz(
         raise InputError(
             f"the redshifts {of_z!r} in {path} are not all finite numbers: correct them"
         )
+    if redshifts[0] > redshifts[-1]:
+        columns = {name: values[::-1] for name, values in columns.items()}
+        redshifts = columns[of_z]
     grids = {of_z} | {name for name in names if _is_beside(redshifts, columns[name], name)}
     others = [name for name in names if name not in grids and columns[name].size]
     of_n = find(column, others, "column", "this field's n(z)")
@@ -66,10 +73,13 @@ def read_nz(
         raise InputError(f"{of_z!r} in {path} is named as each bin's {place}: leave z_at out")
     # A column of edges is one longer than that of n(z), or has a last row in which that is blank.
     if n.size < redshifts.size or (np.isnan(n[-1]) and place in ("start", "edge")):
-        return _histogram(redshifts, n[: redshifts.size - 1])
-    lowest, *_, highest = sorted([redshifts, *(columns[x] for x in grids - {of_n})], key=np.sum)
-    if np.all(highest > lowest) and np.allclose(lowest[1:], highest[:-1], rtol=0, atol=1e-6):
-        return _histogram(np.append(lowest, highest[-1]), n)
+        return _histogram(path, of_n, redshifts[:-1], redshifts[1:], n[: redshifts.size - 1])
+    beside = sorted(grids - {of_n}, key=lambda name: columns[name].sum())
+    lowest, highest = columns[beside[0]], columns[beside[-1]]
+    is_named = _place(beside[0]) == "start" and _place(beside[-1]) == "end"
+    do_touch = np.abs(lowest[1:] - highest[:-1]) < _ROUNDING * np.diff(lowest)
+    if np.all(highest > lowest) and (is_named or do_touch.any() or n.size == 1):
+        return _histogram(path, of_n, lowest, highest, n)
 
     place = z_at or place or ("sample" if np.array_equal(lowest, highest) else "edge")
     if place == "edge":
@@ -83,7 +93,8 @@ def read_nz(
     more = np.pad(redshifts, 1, "reflect", reflect_type="odd")
     edges = {"start": more[1:], "end": more[:-1], "centre": (more[1:] + more[:-1]) / 2}[place]
     # Only the edge that was added is kept from going below zero, as a negative redshift is refused.
-    return _histogram(np.maximum(edges, min(redshifts[0], 0)), n)
+    edges = np.maximum(edges, min(redshifts[0], 0))
+    return _histogram(path, of_n, edges[:-1], edges[1:], n)
 
 
 def _place(name: str) -> str | None:
@@ -117,13 +128,37 @@ def _columns(path: Path, wanted: list[str], table: str | None) -> dict[str, Arra
 
 def _is_beside(redshifts: Array, values: Array, name: str) -> bool:
     """Return whether a column has other redshifts of the same bins, such as their edges."""
-    if values.size != redshifts.size or values.size < 3 or not np.all(np.diff(values) > 0):
-        return values.size == redshifts.size and _place(name) is not None
-    return bool(np.all(np.abs(values - redshifts) <= 1.5 * np.diff(redshifts).max()))
+    if values.size != redshifts.size or not np.all(np.diff(values) > 0):
+        return False
+    # Each lies between the redshifts of the rows before and after.
+    steps = _ROUNDING * np.diff(redshifts)
+    is_between = (values[:-1] <= redshifts[1:] + steps) & (values[1:] >= redshifts[:-1] - steps)
+    return _place(name) is not None or bool(is_between.all() and values.size > 1)
 
 
-def _histogram(edges: Array, n: Array) -> Array:
-    """Return samples of a density that is `n` between some `edges`, and zero outside."""
+def _histogram(path: Path, name: str, starts: Array, ends: Array, n: Array) -> Array:
+    """Return samples of a density that is `n` within some bins, and zero outside them."""
+    widths, gaps = ends - starts, starts[1:] - ends[:-1]
+    if widths[0] < 0 or np.any(widths[1:] <= 0) or np.any(gaps < -_ROUNDING * widths[1:]):
+        raise InputError(f"the bins of {path} overlap or are out of order: check its redshifts")
+    # A first bin that is centred on zero is half as wide, and still one of even bins.
+    whole = widths[1:] if starts[0] == 0 and 1 < widths.size and widths[0] < widths[1] else widths
+    is_even = np.ptp(whole) <= 2 * _ROUNDING * whole.min() and 2.2 * widths[0] >= whole.min()
+    if not is_even and re.fullmatch(r"(\w*_)?counts?", name, re.IGNORECASE):
+        raise InputError(
+            f"the bins of {path} differ in width, so {name!r} is no density: divide it by the widths, "
+            "and name it dndz"
+        )
+    if is_even and np.all(gaps <= _ROUNDING * widths[1:]):
+        return _samples(np.append(starts, ends[-1]), n)
+    count = min(4 * round((ends[-1] - starts[0]) / widths[widths > 0].min()), _MOST_BINS)
+    edges = np.linspace(starts[0], ends[-1], count + 1)
+    below = (edges[:, None] - starts).clip(0, widths) @ n
+    return _samples(edges, np.diff(below) / np.diff(edges))
+
+
+def _samples(edges: Array, n: Array) -> Array:
+    """Return samples of a density that is `n` between some even `edges`, and zero outside."""
     padded = np.pad(np.where(np.isfinite(n), n, 0), 1)
     lost = np.sum(np.diff(padded) ** 2) / 6 / (np.sum(padded**2) or 1)
     steps = 1 if lost < _MOST_LOST else math.ceil(4 * lost / _MOST_LOST)
@@ -131,5 +166,6 @@ def _histogram(edges: Array, n: Array) -> Array:
     rows = np.array([z, np.repeat(n, steps)])
     # A line to zero, one step beyond an end, holds what the last half step would.
     if n[0]:
-        rows = np.c_[[max(2 * edges[0] - z[0], 0), 0], rows]
+        first = [0, n[0]] if edges[0] == 0 else [max(2 * edges[0] - z[0], 0), 0]
+        rows = np.c_[first, rows]
     return np.c_[rows, [2 * edges[-1] - z[-1], 0]] if n[-1] else rows
