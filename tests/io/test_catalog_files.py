@@ -216,3 +216,27 @@ def test_the_standard_null_of_unsigned_integers(tmp_path):
     Table({"ra": RA, "dec": DEC, "visits": visits}).write(path := tmp_path / "a.fits")
     fits.setval(path, "TNULL3", value=2**15 - 1, ext=1)
     assert_counts(path, Z >= 0.5, cuts="visits > 0")
+
+
+@pytest.mark.parametrize("form", ["parquet", "ascii.ecsv", "fits"])
+def test_masked_labels_count_for_nothing(form, tmp_path):
+    pytest.importorskip("pyarrow")
+    kind = np.ma.masked_array(["LRG"] * 4, [0, 1, 1, 0])
+    table = Table({"ra": [10.0, 50, 90, 130], "dec": [1.0, 20, 30, 40], "kind": kind})
+    options = {} if form == "parquet" else {"serialize_method": "data_mask"}
+    table.write(tmp_path / "a", format=form, **options)
+    assert tq.Catalog(tmp_path / "a", label="kind", labels=["LRG"]).counts(1).counts.sum() == 2
+
+
+def test_files_must_agree_on_the_unit_of_a_column(tmp_path):
+    for name, unit in ("a.fits", "km/s"), ("b.ecsv", "km/s"), ("c.fits", "m/s"):
+        Table({"ra": [10.0], "dec": [1.0], "v": [3.0]}, units={"v": unit}).write(tmp_path / name)
+    assert tq.Catalog(tmp_path / "[ab].*", cuts="v > 2").counts(1).counts.sum() == 2
+    with pytest.raises(tq.InputError, match="bring the files to one unit"):
+        tq.Catalog(tmp_path / "*", cuts="v > 2").counts(1)
+
+
+def test_a_name_that_starts_like_a_comment_is_reported(tmp_path):
+    (tmp_path / "a.csv").write_text("name,ra,dec\nA,10,10\n#2,50,20\nB,100,30\n")
+    with pytest.warns(tq.AnalysisWarning, match="start with #"):
+        tq.Catalog(tmp_path / "a.csv").counts(1)

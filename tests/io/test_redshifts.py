@@ -85,7 +85,8 @@ def test_a_coarse_histogram_keeps_its_area_mean_and_clustering(n, tmp_path):
 def test_the_two_files_of_kids_agree():
     starts = read(shared("data/redshifts/K1000_TOMO1_Nz.asc"))
     centres = read(shared("data/redshifts/K1000_nz.fits"), "BIN1")
-    assert [mean(starts), mean(centres)] == pytest.approx([0.2571] * 2, abs=5e-5)
+    # The first row is at z 0, and is no bin.
+    assert [mean(starts[:, 1:]), mean(centres[:, 1:])] == pytest.approx([0.2571] * 2, abs=5e-5)
 
 
 @pytest.mark.parametrize("header", ["z_min z_max n", ""])

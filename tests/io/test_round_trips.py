@@ -229,3 +229,11 @@ def test_the_index_of_pandas_numbers_the_pixels(form, tmp_path):
     values = np.random.default_rng(0).normal(size=ROWS)
     getattr(pd.DataFrame({"T": values}).sort_values("T"), f"to_{form}")(tmp_path / "a")
     np.testing.assert_array_equal(tq.read_map(tmp_path / "a", nest=False), values)
+
+
+def test_what_savetxt_rounds_or_turns(tmp_path):
+    sky = np.where(np.arange(ROWS) % 3, 0.5, hp.UNSEEN)
+    np.savetxt(tmp_path / "a", sky, fmt="%.2e")
+    np.testing.assert_array_equal(np.isnan(tq.read_map(tmp_path / "a", nest=False)), sky < 0)
+    np.savetxt(tmp_path / "b", [np.arange(21), hp.gauss_beam(0.1, 20)])
+    np.testing.assert_array_equal(tq.read_beam(tmp_path / "b"), hp.gauss_beam(0.1, 20))

@@ -227,5 +227,5 @@ def test_a_noise_spectrum_whose_remarks_speak_of_dl_asks_for_its_kind(tmp_path):
 def test_columns_with_no_names_are_called_by_the_numbers_that_choose_them(tmp_path):
     np.savetxt(tmp_path / "noise.txt", [[ell, 0.2, 0.3] for ell in range(9)])
     assert [tq.read_beam(tmp_path / "noise.txt", each)[2] for each in (0, 1)] == [0.2, 0.3]
-    with pytest.raises(tq.InputError, match=r"choose from '0', '1', or .* without quotes"):
+    with pytest.raises(tq.InputError, match=r"its 2 functions: .* without quotes"):
         tq.read_beam(tmp_path / "noise.txt", "1")

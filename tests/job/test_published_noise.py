@@ -125,7 +125,10 @@ def test_wmap_weights_with_a_sigma_0(folder):
 @pytest.mark.parametrize(
     ("keys", "power", "size", "unit"),
     [
-        *(('kind = "inverse"', -1, 1e-6, u) for u in ("uK^-2", "1/uK^2", "uK-2", "(uK_CMB)**-2")),
+        *(
+            ('kind = "inverse"', -1, 1e-6, u)
+            for u in ("uK^-2", "1/uK^2", "uK-2", "/uK2", "(uK_CMB)**-2")
+        ),
         ('kind = "inverse", scale = 1e6', -1, 1e-6, "K^-2"),
         ('kind = "deviation"', 0.5, 1e-3, "K"),
         ('kind = "deviation", scale = 0.5', 0.5, 2, None),
@@ -231,6 +234,15 @@ def test_columns_that_their_names_leave_open_are_asked_for(names, spin, folder):
     write(folder / "noise.fits", of_spin(COVARIANCE, 2), names)
     with pytest.raises(tq.InputError, match="say which of the columns"):
         variance(folder, "", spin)
+
+
+def test_a_depth_and_numbered_weights_are_asked_about(folder):
+    write(folder / "noise.fits", HITS, ["DEPTH"], unit="uK-arcmin")
+    with pytest.raises(tq.InputError, match=f"{hp.nside2resol(4, arcmin=True):.2f} arcmin wide"):
+        variance(folder, 'kind = "deviation"')
+    write(folder / "noise.fits", [HITS] * 4, ["N_OBS", "M11", "M12", "M22"])
+    with pytest.raises(tq.InputError, match="say which of the columns"):
+        variance(folder, "sigma_0 = 2", spin=2)
 
 
 def test_noise_between_fields_is_a_covariance(folder):

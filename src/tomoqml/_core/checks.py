@@ -91,7 +91,8 @@ def float_array(values: Any, what: str) -> Array:
     array = np.array(real_array(values, what), dtype=float, order="C")
     for part in slices_of(array.size):
         some = array.reshape(-1)[part]
-        some[(some > UNSEEN * (1 + 1e-5)) & (some < UNSEEN * (1 - 1e-5))] = np.nan
+        # Text may give it to as few as three digits.
+        some[(some > UNSEEN * (1 + 2e-3)) & (some < UNSEEN * (1 - 2e-3))] = np.nan
     return array
 
 

@@ -94,6 +94,8 @@ def _of_kind(maps: list[StoredMap], source: NoiseFile, spin: int) -> list[Stored
     if {*(ENTRIES[2] if spin else ["II"])} <= {*named}:
         return [named[key] for key in (ENTRIES[3] if spin else ["II"]) if key in named]
     general = [each for each in suited if not each.stokes.covariance]
+    if spin and any(re.fullmatch(r"M\d\d", each.name) for each in maps):
+        return maps  # numbered entries do not say which are of Q and U
     # WMAP repeats N_OBS in its table of weights.
     return general[:1] if {each.name for each in general} == {"N_OBS"} else general or maps
 

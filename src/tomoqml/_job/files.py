@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -212,7 +213,8 @@ class JobFiles:
 
         if source.nside is not None:
             raise InputError(
-                f"the variance in {source.file} cannot be brought to another nside: leave that out"
+                f"the variance in {source.file} cannot be brought to another nside: leave that out, "
+                "and save it at the map's"
             )
         maps = self.remembered((source, like.nest, like.frame, "variance", a.spin, a.unit), read)
         factor = _noise_factor(source, maps.unit, a, b)
@@ -317,6 +319,13 @@ def _inverted(path: Path, weights: Array, axis: Axis, side: Side) -> tuple[Array
 def _noise_factor(source: NoiseFile, unit: str | None, a: Side, b: Side) -> float:
     """Return the factor that takes the covariance from a file in some `unit` to that of the fields."""
     size, power = temperature_power(unit) or (None, None)
+    is_per_area = re.search(r"K\S*[ .*-](a(rc)?min|sr$)", unit or "")
+    if is_per_area and source.sigma_0 is None and "scale" not in source.model_fields_set:
+        side = 60 * math.degrees(math.sqrt(math.pi / 3) / a.nside)
+        raise InputError(
+            f"{source.file} is in {unit}, so it is not the noise of one pixel: give it the scale that "
+            f"makes it so, in its field's unit. A pixel is {side:.5g} arcmin wide"
+        )
     if source.sigma_0 is not None:
         if power == -2:
             raise InputError(

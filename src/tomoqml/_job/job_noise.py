@@ -24,7 +24,8 @@ class NoiseReader:
         values = self._files.variance(keys.pixel_noise, a, b)
         if values.shape[-1] != 12 * nside**2:
             raise InputError(
-                f"the variance in {keys.pixel_noise.file} must have the map's nside, {nside}"
+                f"the variance in {keys.pixel_noise.file} must have the map's nside, {nside}: give "
+                "the map at the nside of its noise, or sum the hits or weights within its pixels"
             )
         # With only QQ and UU, the two are independent.
         return (

@@ -9,10 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from ..._core.errors import InputError, listing, warn
-from ..._core.types import Array
+from ..._core.types import Array, FilePath
 from ..._model.points.objects import TELLING_COUNT, Objects, checked_objects
 from ..._runtime.progress import Report
 from ..._sphere.frames import frame_of, rotation_to
+from ..containers.astropy_tables import is_same_unit
 from ..containers.parts import Part, floats
 from .angles import units_of_positions, warn_of_other_units
 from .catalog_files import Paths, files_of, name_of
@@ -108,6 +109,7 @@ def objects_of(
     """Yield the rows of a catalogue in chunks. At the end, unless it `is_quiet`, say which were left out."""
     request, ledger, sources = sample.request(), _Ledger(sample), files_of(sample.files)
     frames: dict[str | None, Path] = {}
+    units: dict[str, tuple[str, FilePath]] = {}
     for place, source in enumerate(sources):
         before = ledger.rows
         with closing(chunks_of(source, request)) as chunks:
@@ -118,6 +120,7 @@ def objects_of(
                         f"{listing(map(str, frames.values()))} do not state the same frame: give their "
                         "frame, or bring them to one"
                     )
+                _require_same_units(chunk.part, units)
                 objects = _chosen(sample, chunk, ledger.rows - before, ledger)
                 if (rotation := rotation_to(source.file, frame, sample.rotate_to)) is not None:
                     objects = objects.rotated(rotation)
@@ -131,6 +134,17 @@ def objects_of(
                 yield objects
     if not is_quiet:
         ledger.report()
+
+
+def _require_same_units(table: Part, known: dict[str, tuple[str, FilePath]]) -> None:
+    """Refuse a column whose unit differs from that `known` from another file. Only positions are converted."""
+    for column in (each for each in table.columns[2:] if each.unit):
+        unit, path = known.setdefault(column.name.lower(), (str(column.unit), table.header.path))
+        if unit != column.unit and not is_same_unit(unit, str(column.unit)):
+            raise InputError(
+                f"{column.name!r} is in {unit} in {path}, but in {column.unit} in "
+                f"{table.header.path}: bring the files to one unit"
+            )
 
 
 def _chosen(sample: Sample, chunk: Chunk, first: int, ledger: _Ledger) -> Objects:

@@ -11,7 +11,7 @@ from ..._core.types import Array
 from .astropy_tables import described
 from .files import format_of
 from .header import Header
-from .parts import Column, Part, is_same_name
+from .parts import PANDAS_INDEX, Column, Part, is_same_name
 from .text_cells import numbers_of
 from .units import stated_unit
 
@@ -23,7 +23,15 @@ def arrow_part(file: Path) -> Part:
     """Return a whole table."""
     module = optional(f"pyarrow.{format_of(file).lower()}", "parquet")
     with file.open("rb") as stream:  # from a path, pyarrow would add columns for its folders
-        return _part(file, module.read_table(stream))
+        table = module.read_table(stream)
+    # pandas saves an index that counts evenly as a range, and not as a column.
+    for index in (table.schema.pandas_metadata or {}).get("index_columns", ()):
+        if isinstance(index, dict):
+            name, numbers = index["name"], np.arange(index["start"], index["stop"], index["step"])
+            is_default = name is None and np.array_equal(numbers, np.arange(len(table)))
+            if not is_default and numbers.size == len(table) and name not in table.column_names:
+                table = table.append_column(str(name or PANDAS_INDEX), [numbers])
+    return _part(file, table)
 
 
 def arrow_blocks(
@@ -65,7 +73,8 @@ def _decoded(metadata: Mapping[bytes, bytes] | None) -> dict[str, str]:
 
 
 def _column(field: Any, entries: Any, header: Header) -> Column:
-    types, stated = optional("pyarrow.types", "parquet"), _decoded(field.metadata)
+    arrow, stated = optional("pyarrow", "parquet"), _decoded(field.metadata)
+    types = arrow.types
     kind = field.type.value_type if types.is_dictionary(field.type) else field.type
 
     def read(rows: slice) -> Array:
@@ -82,7 +91,10 @@ def _column(field: Any, entries: Any, header: Header) -> Column:
         return header.masked(np.ma.masked_array(filled.to_numpy(zero_copy_only=False), is_null))
 
     def read_text(rows: slice) -> tuple[Array, Array]:
-        listed = entries[rows].cast("large_string").fill_null("").dictionary_encode()
+        some = entries[rows]
+        if types.is_dictionary(field.type):  # pyarrow cannot look up the text that polars saves
+            some = some.cast(arrow.dictionary(field.type.index_type, arrow.large_string()))
+        listed = some.cast("large_string").fill_null("").dictionary_encode()
         return listed.dictionary.to_numpy(zero_copy_only=False), listed.indices.to_numpy()
 
     numbers = types.is_integer, types.is_floating, types.is_boolean, types.is_decimal, types.is_null

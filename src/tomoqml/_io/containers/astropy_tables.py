@@ -68,6 +68,14 @@ def _part(name: str, table: Any, header: Header) -> Part:
     return Part(name, header, columns, True)
 
 
+def is_same_unit(first: str, second: str) -> bool:
+    """Return whether two spellings, such as km/s and km s-1, mean one unit."""
+    from astropy.units import Unit
+
+    with quietly():
+        return bool(Unit(first, parse_strict="silent") == Unit(second, parse_strict="silent"))
+
+
 def metadata_of(yaml: Sequence[str]) -> tuple[dict[str, Mapping[str, Any]], dict[str, Any]]:
     """Return what astropy's YAML, in ECSV, HDF5 or Parquet, says of each column, and its keywords."""
     if not yaml:

@@ -9,6 +9,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from ..._core.errors import InputError
 from ..._core.types import Array
 from .astropy_tables import described
 from .files import unpacked
@@ -46,6 +47,11 @@ def _joined(parts: list[Part]) -> Part:
 
 def _parts_in(group: Any, header: Header, name: str, outer: Sequence[Any]) -> Iterator[Part]:
     """Yield the tables of a group and of those within it. A broken link, or one that loops, gives none."""
+    if "pandas_type" in group.attrs:
+        raise InputError(
+            f"{header.path} is in pandas' own layout, which holds pickles and is not safe to open: "
+            "save the table with to_parquet or to_csv"
+        )
     members = {key: group.get(key) for key in group}
     datasets = {key: each for key, each in members.items() if isinstance(each, h5py.Dataset)}
     columns = [

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,8 @@ from .header import Header
 from .text_cells import heading
 
 Reader = Callable[[slice], Array]
+#: What pyarrow calls an index of pandas that has no name. In text, that is a first column with none.
+PANDAS_INDEX = "__index_level_0__"
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ def column_of(
     """Describe a column that holds `numbers` or `text`, as its `dtype` says."""
     if dtype.kind in "SUO":
         return Column(
-            name, shape, None, unit, lambda rows: (np.ma.getdata(text(rows)), slice(None))
+            name, shape, None, unit, lambda rows: (np.ma.filled(text(rows), ""), slice(None))
         )
     return Column(name, shape, numbers if dtype.kind in "biuf" else None, unit)
 
@@ -82,13 +83,22 @@ def with_masks(part: Part) -> Part:
     """Apply the columns in which astropy saves what others lack: that of `z` is named `z.mask`."""
     readers = {each.name: each.read for each in part.columns}
 
-    def read(values: Reader, mask: Reader, rows: slice) -> Array:
-        return np.ma.masked_where(mask(rows), values(rows))
+    def masked(column: Column, mask: Reader) -> Column:
+        numbers, text = column.read, column.read_text
+
+        def read(rows: slice) -> Array:
+            assert numbers is not None
+            return np.ma.masked_where(mask(rows), numbers(rows))
+
+        def read_text(rows: slice) -> tuple[Array, slice]:
+            assert text is not None
+            words, places = text(rows)
+            return np.ma.masked_where(mask(rows), words[places]).filled(""), slice(None)
+
+        return replace(column, read=numbers and read, read_text=text and read_text)
 
     columns = [
-        replace(each, read=partial(read, each.read, mask))
-        if each.read and (mask := readers.get(f"{each.name}.mask"))
-        else each
+        masked(each, mask) if (mask := readers.get(f"{each.name}.mask")) else each
         for each in part.columns
         if not (each.name.endswith(".mask") and each.name.removesuffix(".mask") in readers)
     ]

@@ -86,9 +86,16 @@ def layout_of(top: list[Line], is_wanted: Wanted) -> TextLayout:
     return TextLayout(sample, above, own, end, [line.bare for line in wanted if is_open], later)
 
 
+def counts_columns(line: str) -> bool:
+    """Return whether a line is 0,1,2..., which is the header that pandas gives to columns with no names."""
+    return line == ",".join(map(str, range(line.count(",") + 1)))
+
+
 def _below_header(top: list[Line], is_wanted: Wanted) -> tuple[int, set[str]]:
     """Return the place below any wanted line that is no comment, and the separators of all wanted lines."""
     start, delimiters, plain = 0, set[str](), 0
+    if top and top[0].text[:1] == "," and counts_columns(top[0].text[1:]):
+        return 1, {","}
     for place, line in enumerate(top):
         splits = {x: [name for name, _ in headings(line.bare, x)] for x in _DELIMITERS}
         if own := {each for each, names in splits.items() if is_wanted(names)}:

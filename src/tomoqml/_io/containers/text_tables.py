@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.errors import InputError
+from ..._core.errors import InputError, warn
 from ..._core.types import Array
 from ..._sphere.pixels import is_map_size
 from .astropy_tables import metadata_of, quietly
@@ -25,7 +25,7 @@ from .text_cells import (
     numbers_of,
     shows_decimal_comma,
 )
-from .text_layout import Wanted, layout_of
+from .text_layout import Wanted, counts_columns, layout_of
 from .units import stated_unit
 
 # The layout is found from this many lines.
@@ -44,7 +44,7 @@ class TextTable:
             top += more  # a map may start with many blank pixels
         self.layout = layout = layout_of(top, is_wanted)
         self._sample, self._remarks = layout.sample, [line.bare for line in layout.above]
-        self._rows = (x for x in chain(top, lines) if x.number > layout.end and not x.is_comment)
+        self._rows = filter(self._is_row, chain(top, lines))
         self._has_commas = any(map(shows_decimal_comma, chain(*layout.sample.rows)))
         is_ecsv = self._remarks and self._remarks[0].startswith("ECSV")
         yaml = [line.text[2:] for line in layout.above[1:] if is_ecsv and line.is_comment]
@@ -56,6 +56,17 @@ class TextTable:
         if names is not None:
             self._rename(names, is_named and not layout.rivals)
         self._width = len(self.layout.headings) or self._sample.width
+
+    def _is_row(self, line: Line) -> bool:
+        """Return whether a line is data, and warn of a comment that may be a row with a name like #2."""
+        if line.is_comment and line.number > self.layout.end and re.match(r"#\d", line.text):
+            is_named = self._sample.numeric[:1] != [0]
+            if is_named and len(cells(line.text, self._sample.delimiter)) == self._sample.length:
+                warn(
+                    f"rows of {self._file} that start with # are read as comments: if those are "
+                    "names, remove the #"
+                )
+        return line.number > self.layout.end and not line.is_comment
 
     def _sextractor_list(self) -> list[Heading]:
         """Read a header that has a line for each column, such as `# 1 ALPHA_J2000 Position [deg]`."""
@@ -116,6 +127,14 @@ class TextTable:
             yield self._part(rows, places, of_text)
 
     def _part(self, rows: list[Line], places: Collection[int], of_text: Collection[int]) -> Part:
+        first, second = (line.text for line in (rows * 2)[:2])
+        # "0,1" may well be a beam's first row, if ell 1 follows.
+        is_open = counts_columns(first) and "." in second and not second.startswith("1,")
+        if is_open and rows[0].number == 1 and not is_map_size(len(rows)):
+            raise InputError(
+                f"line 1 of {self._file}, {first!r}, may be a row or the header that pandas gives to "
+                "columns with no names: delete it if it is that, or else write its 0 as 0.0"
+            )
         table = self._parsed(rows, places, of_text)
         columns = [self._column(each, table[f"c{each}"], rows) for each in sorted(set(places))]
         return Part("", self._header, columns, True, self._remarks, True, self.layout.rivals)

@@ -10,7 +10,7 @@ T_CMB = 2.7255
 _ANGLES = {
     r"deg(ree)?s?|d|°": 1.0,
     r"rad(ian)?s?": 180 / math.pi,
-    r"h(r|our)?s?|hour ?angle": 15.0,
+    r"h(r|our)?s?|hour ?angle|15 ?deg": 15.0,
     r"arc ?min(ute)?s?": 1 / 60,
     r"arc ?sec(ond)?s?": 1 / 3600,
     r"mas": 1 / 3_600_000,
@@ -49,7 +49,7 @@ def temperature_power(unit: str | None) -> tuple[float, int] | None:
 
 def reciprocal(unit: str | None) -> str | None:
     """Return the unit whose inverse this is, as in 1/K^2, K-2 or (km/s)^-2."""
-    if match := re.fullmatch(r"1 ?/(.+)", unit or ""):
+    if match := re.fullmatch(r"1? ?/(.+)", unit or ""):
         return match[1]
     match = re.fullmatch(r"(\(.+\)|[^\s*^]+?) ?(\^|\*\*)?[({]?-2[)}]?", unit or "")
     return match and f"{match[1]}^2"

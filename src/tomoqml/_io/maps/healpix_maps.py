@@ -58,7 +58,10 @@ def open_maps(path: FilePath, nside: int | None = None) -> Iterator[MapFile]:
         if not maps:
             for part in parts:
                 part.header.require_healpix()
-            raise InputError(f"{path} holds no HEALPix map: no array in it has 12 nside^2 pixels")
+            raise InputError(
+                f"{path} holds no HEALPix map: no array in it has 12 nside^2 pixels. If a column "
+                'lists the pixels, name it "pixel"'
+            )
         yield MapFile(path, maps)
 
 
@@ -71,7 +74,8 @@ class MapFile:
     def find(self, columns: Columns | None) -> list[StoredMap]:
         """Return the maps with some numbers or names; by default the first, or HealSparse's primary one."""
         if columns is None:
-            return [each for each in self.maps if not each.sparse or each.sparse.is_primary][:1]
+            maps = [each for each in self.maps if not each.sparse or each.sparse.is_primary]
+            return [min(maps, key=lambda each: each.is_address)]
         wanted = (
             list(columns) if np.iterable(columns) and not isinstance(columns, str) else [columns]
         )
@@ -92,6 +96,7 @@ class MapFile:
             i
             for i, each in enumerate(self.maps)
             if wanted.upper() in (each.name.upper(), each.column.upper())
+            or (each.part and wanted.strip("/") == f"{each.part.name}/{each.name}")
         ]
         if not places:
             raise InputError(f"{self._path} has no column {wanted!r}: {suggest(wanted, names)}")

@@ -12,16 +12,19 @@ from ..._core.errors import InputError, warn
 from ..._core.types import Array
 from ..._sphere.pixels import is_map_size
 from ..containers.header import Header
-from ..containers.parts import Column, Part, array_column, floats
+from ..containers.parts import PANDAS_INDEX, Column, Part, array_column, floats
 from .harmonics import holds_harmonics
 from .sparse_maps import SparseMap
 from .stokes import Stokes, stokes_of
 
 # Names of a column of pixel numbers, which may add the ordering and the nside.
 _INDEX = re.compile(
-    r"(HEALPIX|(HPX?|H|I)?_?PIX(EL)?S?|HPX)(_?(ID|IDX|INDEX|NUM|NO))?"
+    r"(HEALPIX|(HPX?|H|I)?_?PIX(EL)?S?|HPX|HP(?=_?\d)|IP(?=RING|NEST))(_?(ID|IDX|INDEX|NUM|NO))?"
     r"(_?(?P<ordering>RING|NEST)(ED)?|_?(?P<nside>\d+))*"
 )
+# Names of columns that say which row or where it is, and so are no file's default map.
+_ROW_NUMBER = re.compile(rf"{PANDAS_INDEX}|Unnamed: 0|index|idx|id|row|cell", re.IGNORECASE)
+_POSITIONS = [{"ra", "dec"}, {"lon", "lat"}, {"glon", "glat"}, {"theta", "phi"}]
 # HEALPix writes this many pixels of a map to each row of a table.
 _ROW = 1024
 # A column that is one whole map is read in runs of about this many pixels.
@@ -48,6 +51,8 @@ class StoredMap:
     part: Part | None = None
     #: What stands in for `part` and `load`, if the file is HealSparse or a MOC.
     sparse: SparseMap | None = None
+    #: Whether its column only says where each row is, as pandas' index and ra do.
+    is_address: bool = False
 
     @classmethod
     def of_sparse(cls, sparse: SparseMap) -> "StoredMap":
@@ -65,7 +70,7 @@ def maps_in(part: Part, nside: int | None) -> list[StoredMap]:
         unit = next(each.unit for each in part.columns if each.name.lower().startswith("real"))
         name = part.name or "a_lm"
         return [StoredMap(name, name, stokes_of(""), unit, part.header, 0, list, part)]
-    part = _with_pixel_column(part) if part.is_text and not _index_column(part) else part
+    part = part if _index_column(part) else _with_pixel_column(part)
     index = _index_column(part)
     header = part.header if index is None else _with_statements_of(index.name, part.header)
     out = []
@@ -81,8 +86,17 @@ def maps_in(part: Part, nside: int | None) -> list[StoredMap]:
         )
         for count, load in enumerate(loaders):
             name = base if len(loaders) == 1 and base else f"{base}{count}"
-            out.append(StoredMap(name, base, stokes, column.unit, header, npix, load, part))
+            found = StoredMap(name, base, stokes, column.unit, header, npix, load, part)
+            out.append(replace(found, is_address=_is_address(part, column)))
     return out
+
+
+def _is_address(part: Part, column: Column) -> bool:
+    """Return whether a column only says where each row is. A spectral index, or a potential phi, does not."""
+    if column.read and (_ROW_NUMBER.fullmatch(column.name) or (part.is_text and not column.name)):
+        return column.read(slice(1)).dtype.kind in "iu"
+    names = {each.name.lower() for each in part.columns}
+    return any(column.name.lower() in pair and pair <= names for pair in _POSITIONS)
 
 
 def holds_maps(part: Part) -> bool:
@@ -97,8 +111,10 @@ def holds_maps(part: Part) -> bool:
 
 
 def _with_pixel_column(part: Part) -> Part:
-    """Name the first column of text if it numbers the pixels: all of them, or some of a stated nside's."""
+    """Name the first column if it numbers the pixels: all of them, or in text some of a stated nside's."""
     columns, nside = part.columns, part.header.nside
+    if not part.is_text:
+        return _with_shuffled_pixels(part)
     if not part.is_table:
         array = enumerate(columns[0].values().T)
         columns = [array_column(str(place - 1), each, part.header) for place, each in array]
@@ -113,11 +129,22 @@ def _with_pixel_column(part: Part) -> Part:
     return replace(part, columns=named, is_table=True) if is_index else part
 
 
+def _with_shuffled_pixels(part: Part) -> Part:
+    """Name a first column such as `idx`, if it holds each pixel's number once, and out of order."""
+    if len(part.columns) < 2 or not (first := part.columns[0]).read or not _is_address(part, first):
+        return part
+    numbers = first.values().ravel()
+    counted = np.arange(numbers.size)
+    if np.array_equal(numbers, counted) or not np.array_equal(np.sort(numbers), counted):
+        return part
+    return replace(part, columns=[replace(first, name="PIXEL"), *part.columns[1:]])
+
+
 def _index_column(part: Part) -> Column | None:
     numeric = [column for column in part.columns if column.read is not None and part.is_table]
     named = [column for column in numeric if _INDEX.fullmatch(column.name.upper())]
     # pandas saves its index with no name, or under this one.
-    unnamed = [each for each in numeric if each.name == "__index_level_0__"]
+    unnamed = [each for each in numeric if each.name == PANDAS_INDEX]
     named = named or unnamed or [each for each in numeric[:1] if part.is_text and not each.name]
     header = part.header
     if len(numeric) > 1 and not named and header.word("INDXSCHM") != "IMPLICIT":

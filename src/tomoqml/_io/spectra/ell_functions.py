@@ -10,12 +10,13 @@ import numpy as np
 from ..._core.checks import one_of
 from ..._core.errors import InputError, listing, warn
 from ..._core.types import Array, FilePath
+from ..containers.parts import PANDAS_INDEX
 from ..containers.text_cells import Heading
 from .ell_scaling import dl_to_cl, has_camb_header, mention_of_dl, split_kind, stated_kind
 from .sheets import Sheet, from_ell_zero, is_ell, read_sheets
 
 _BAND_COLUMN = re.compile(r"(l|ell)_?(eff|min|max|lo|hi|mean|mid|bin|cent(er|re)|c|b)", re.I)
-_SQUARED_BEAM = re.compile(r"[BW]_?(l|ell)?(\^2|\*\*2|²|_?sq(uared)?)", re.I)
+_SQUARED_BEAM = re.compile(r"([BW]|beam)_?(l|ell)?(\^2|\*\*2|²|_?sq(uared)?)", re.I)
 
 
 class EllFunction(NamedTuple):
@@ -99,6 +100,11 @@ def find_function(path: FilePath, functions: list[EllFunction], column: object) 
             raise InputError(f"{path} has several columns named {column!r}: ask for one by number")
         for each in named or (each for each in functions if each.sheet.upper() == column.upper()):
             return each
+    if functions[0].name == "0":
+        raise InputError(
+            f"{path} has no names for its {len(functions)} functions: in place of {column!r}, give a "
+            "number from 0 without quotes, which does not count ell"
+        )
     names = listing(each.name for each in functions)
     raise InputError(
         f"{path} has no column {column!r}: choose from {names}, or give a number from 0 without quotes"
@@ -116,7 +122,7 @@ def _functions(path: FilePath, sheet: Sheet, given: str | None) -> list[EllFunct
     table, first = from_ell_zero(path, ell, values)
     out: list[EllFunction] = []
     for index, (name, unit) in enumerate(headings):
-        if index == place or (not name and any(each.name for each in headings)):
+        if index == place or index in _indexes(headings):
             continue
         function, start = table[:, index].copy(), first
         stated, objection = split_kind(name)[0] or stated_kind(remarks), None
@@ -141,17 +147,31 @@ def _functions(path: FilePath, sheet: Sheet, given: str | None) -> list[EllFunct
 
 
 def _place_of_ell(headings: list[Heading], values: Array) -> int | None:
-    """Return the column that is named ell, or else a first column that counts like it."""
+    """Return the column that is named ell, or else a first column or pandas' index that counts like it."""
     for place, (name, _) in enumerate(headings):
         if is_ell(name):
             return place
     for place, (name, _) in enumerate(headings):
         if _BAND_COLUMN.fullmatch(name):
             return place
-    column = values[:, 0]
-    if min(values.shape) < 2 or not np.isfinite(column).all():
-        return None
+    indexes = _indexes(headings)
+    first = next((place for place in range(len(headings)) if place not in indexes), 0)
+    if len(headings) - len(indexes) > 1 and _counts(values[:, first]):
+        return first
+    return next((place for place in indexes if _counts(values[:, place])), None)
+
+
+def _indexes(headings: list[Heading]) -> list[int]:
+    """Return the places of the columns that hold an index of pandas."""
+    names = [each.name for each in headings]
+    return [i for i, name in enumerate(names) if any(names) and name in ("", PANDAS_INDEX)]
+
+
+def _counts(column: Array) -> bool:
+    """Return whether a column counts like ell."""
+    if column.size < 2 or not np.isfinite(column).all():
+        return False
     # Band centres count too, so that they are refused and not returned as the function.
     steps = np.diff(np.clip(column, -1e30, 1e30))
     is_counting = np.all(column % 1 == 0) and 2 * np.unique(column).size > column.size + 1
-    return 0 if is_counting or np.all(steps > 0.99) else None
+    return bool(is_counting or np.all(steps > 0.99))

@@ -142,7 +142,7 @@ def _histogram(path: Path, name: str, starts: Array, ends: Array, n: Array) -> A
     if widths[0] < 0 or np.any(widths[1:] <= 0) or np.any(gaps < -_ROUNDING * widths[1:]):
         raise InputError(f"the bins of {path} overlap or are out of order: check its redshifts")
     # A first bin that is centred on zero is half as wide, and still one of even bins.
-    whole = widths[1:] if starts[0] == 0 and 1 < widths.size and widths[0] < widths[1] else widths
+    whole = widths[1:] if starts[0] == 0 and widths.size > 1 and widths[0] < widths[1] else widths
     is_even = np.ptp(whole) <= 2 * _ROUNDING * whole.min() and 2.2 * widths[0] >= whole.min()
     if not is_even and re.fullmatch(r"(\w*_)?counts?", name, re.IGNORECASE):
         raise InputError(

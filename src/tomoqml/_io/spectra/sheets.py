@@ -65,6 +65,10 @@ def _sheet(part: Part, width: int | None) -> Sheet | None:
         values = values if part.is_text else np.atleast_2d(values.squeeze())
         rows, across = values.shape
         is_turned = not part.is_text and across != width and (rows == width or across > rows)
+        # Text has ell down its columns, unless only its first line counts it.
+        is_turned |= (
+            across > max(rows, 3) and bool(np.all(np.diff(values[0]) == 1)) and across != width
+        )
         return Sheet(part, values.T if is_turned else values, [])
     if part.is_text:
         columns = [each for each in columns if not np.isnan(each.values()).all()] or columns
