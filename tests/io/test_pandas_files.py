@@ -46,6 +46,11 @@ def test_maps_keep_their_pixels(form, tmp_path):
         np.testing.assert_allclose(tq.read_map(tmp_path / "map", nest=False, nside=8), expected)
 
 
+def test_a_theory_has_no_use_for_the_index(tmp_path):
+    pd.DataFrame({"ell": ELL, "Cl_TT": BEAM})[2:].to_parquet(tmp_path / "cl")
+    np.testing.assert_array_equal(tq.read_spectra(tmp_path / "cl")["T", "T"][2:], BEAM[2:])
+
+
 def test_shuffled_rows_with_any_index(tmp_path):
     order = np.argsort(SKY)
     Table({"idx": order, "T": SKY[order]}).write(tmp_path / "map.fits")

@@ -60,6 +60,7 @@ def test_the_output_of_histogram_and_a_column_of_remarks(tmp_path):
     [
         ("", [LOW, MID, N], {"column": 2}, "give z_at"),
         ("edges n", [LOW, N], {}, "give z_at"),
+        ("z is the lower edge of each bin\nz n", [LOW, N], {}, "give z_at"),
         ("z_low n", [LOW, N], {"z_at": "end"}, "leave z_at out"),
         ("z a b", [MID, N, N], {}, "with the key column"),
         ("x n", [MID, N], {}, "with the key z"),

@@ -237,3 +237,8 @@ def test_what_savetxt_rounds_or_turns(tmp_path):
     np.testing.assert_array_equal(np.isnan(tq.read_map(tmp_path / "a", nest=False)), sky < 0)
     np.savetxt(tmp_path / "b", [np.arange(21), hp.gauss_beam(0.1, 20)])
     np.testing.assert_array_equal(tq.read_beam(tmp_path / "b"), hp.gauss_beam(0.1, 20))
+    np.savetxt(tmp_path / "c", np.c_[hp.gauss_beam(0.1, 20), np.arange(21)][2:])
+    np.testing.assert_array_equal(tq.read_beam(tmp_path / "c")[2:], hp.gauss_beam(0.1, 20)[2:])
+    np.savetxt(tmp_path / "d", np.c_[np.arange(21) / 4, hp.gauss_beam(0.1, 20)], header="theta B")
+    with pytest.raises(tq.InputError, match="rises evenly"):
+        tq.read_beam(tmp_path / "d")

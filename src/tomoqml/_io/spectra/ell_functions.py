@@ -120,6 +120,7 @@ def _functions(path: FilePath, sheet: Sheet, given: str | None) -> list[EllFunct
         sheet.part.header.first_ell + np.arange(len(values)) if place is None else values[:, place]
     )
     table, first = from_ell_zero(path, ell, values)
+    is_named = any(is_ell(each.name) for each in headings)
     out: list[EllFunction] = []
     for index, (name, unit) in enumerate(headings):
         if index == place or index in _indexes(headings):
@@ -134,6 +135,11 @@ def _functions(path: FilePath, sheet: Sheet, given: str | None) -> list[EllFunct
                 f"{path} has the remark {remark!r}, and does not say whether its columns have the "
                 'factor ell (ell + 1) / 2 pi: give kind = "Dl" if they do, or "Cl"'
             )
+        if not out and index < len(headings) - 1 and not is_named and _step(values[:, index]):
+            objection = (
+                f"a column of {path} rises evenly, as an angle or a second ell would: keep only a "
+                'column named "ell" and the functions of it'
+            )
         if kind == "Dl" and function.size > 1:
             function, start = dl_to_cl(function), max(first, 1)
         if _SQUARED_BEAM.fullmatch(name):
@@ -147,7 +153,7 @@ def _functions(path: FilePath, sheet: Sheet, given: str | None) -> list[EllFunct
 
 
 def _place_of_ell(headings: list[Heading], values: Array) -> int | None:
-    """Return the column that is named ell, or else a first column or pandas' index that counts like it."""
+    """Return the column that is named ell, or else one that counts like it."""
     for place, (name, _) in enumerate(headings):
         if is_ell(name):
             return place
@@ -158,7 +164,14 @@ def _place_of_ell(headings: list[Heading], values: Array) -> int | None:
     first = next((place for place in range(len(headings)) if place not in indexes), 0)
     if len(headings) - len(indexes) > 1 and _counts(values[:, first]):
         return first
-    return next((place for place in indexes if _counts(values[:, place])), None)
+    by_one = [i for i in range(first + 1, len(headings)) if _step(values[:, i]) == 1]
+    return next((place for place in by_one + indexes if _counts(values[:, place])), None)
+
+
+def _step(column: Array) -> float:
+    """Return the step of a column that rises evenly over many rows, and else zero."""
+    steps = np.diff(np.nan_to_num(column).clip(-1e30, 1e30))
+    return float(steps[0]) if steps.size > 8 and np.ptp(steps) < 1e-6 * steps[0] else 0.0
 
 
 def _indexes(headings: list[Heading]) -> list[int]:

@@ -9,7 +9,7 @@ import numpy as np
 from ..._core.errors import InputError, listing
 from ..._core.types import Array
 from ..containers.opening import open_parts
-from ..containers.parts import places_of, table_with
+from ..containers.parts import PANDAS_INDEX, Part, places_of, table_with
 
 # The names of a column of redshifts, by where in a bin they lie. The first that a table has is taken.
 _Z = r"(z|redshifts?)?(bin)?"
@@ -36,7 +36,9 @@ def read_nz(
 
     `z_at` says whether the redshifts are each bin's `"centre"`, `"start"` or `"end"`.
     """
-    columns = _columns(path, [each for each in (column, z) if isinstance(each, str)], table)
+    with open_parts(path, "a redshift distribution", lambda x: any(map(_place, x))) as parts:
+        columns = _columns(path, parts, [x for x in (column, z) if isinstance(x, str)], table)
+        remarks = " ".join(line for part in parts for line in part.remarks)
     names = list(columns)
 
     def find(given: int | str | None, candidates: list[str], key: str, what: str) -> str:
@@ -82,7 +84,9 @@ def read_nz(
         return _histogram(path, of_n, lowest, highest, n)
 
     place = z_at or place or ("sample" if np.array_equal(lowest, highest) else "edge")
-    if place == "edge":
+    if place == "edge" or (
+        place == "sample" and re.search(r"(?i)\bedges?\b|\bbin.?start", remarks)
+    ):
         raise InputError(
             f"{path} leaves open where in their bins the redshifts {of_z!r} lie: give z_at = "
             '"centre", "start" or "end"'
@@ -102,28 +106,27 @@ def _place(name: str) -> str | None:
     return next((place for place, names in _NAMES.items() if re.fullmatch(names, plain)), None)
 
 
-def _columns(path: Path, wanted: list[str], table: str | None) -> dict[str, Array]:
+def _columns(
+    path: Path, parts: list[Part], wanted: list[str], table: str | None
+) -> dict[str, Array]:
     """Return the columns of a table by name, or those of an array by number. One of text is empty."""
-    with open_parts(path, "a redshift distribution", lambda x: any(map(_place, x))) as parts:
-        if not any(part.is_table for part in parts):
-            array = np.atleast_2d(parts[0].columns[0].values())
-            # A table in text may well have few rows, but then has no more than some columns.
-            is_across = array.shape[1] > max(len(array), 4 * parts[0].is_text)
-            return {str(place): row for place, row in enumerate(array if is_across else array.T)}
-        chosen = table_with(path, parts, wanted, table)
-        if chosen.rival_headers:
-            raise InputError(
-                f"{path} has several lines that could be its header: remove all but one"
-            )
-        # The edges and the counts of an .npz are two parts, as they differ in length.
-        alike = (
-            [chosen]
-            if chosen.header.word("BITPIX")
-            else [x for x in parts if x.name == chosen.name]
-        )
-        listed = [each for part in alike for each in part.columns if each.name]
-        places_of(path, names := [each.name for each in listed], names)  # which refuses twins
-        return {x.name: x.values().ravel() if x.read else np.empty(0) for x in listed}
+    if not any(part.is_table for part in parts):
+        array = np.atleast_2d(parts[0].columns[0].values())
+        # A table in text may well have few rows, but then has no more than some columns.
+        is_across = array.shape[1] > max(len(array), 4 * parts[0].is_text)
+        return {str(place): row for place, row in enumerate(array if is_across else array.T)}
+    chosen = table_with(path, parts, wanted, table)
+    if chosen.rival_headers:
+        raise InputError(f"{path} has several lines that could be its header: remove all but one")
+    # The edges and the counts of an .npz are two parts, as they differ in length.
+    alike = (
+        [chosen] if chosen.header.word("BITPIX") else [x for x in parts if x.name == chosen.name]
+    )
+    listed = [
+        each for part in alike for each in part.columns if each.name not in ("", PANDAS_INDEX)
+    ]
+    places_of(path, names := [each.name for each in listed], names)  # which refuses twins
+    return {x.name: x.values().ravel() if x.read else np.empty(0) for x in listed}
 
 
 def _is_beside(redshifts: Array, values: Array, name: str) -> bool:

@@ -11,7 +11,7 @@ from ..._core.errors import InputError, listing, warn
 from ..._core.types import Array, FilePath
 from ..._sphere.wigner import MAX_ELL
 from ..containers.opening import open_parts
-from ..containers.parts import Part
+from ..containers.parts import PANDAS_INDEX, Part
 from ..containers.text_cells import Heading
 from ..maps.map_layouts import holds_maps
 
@@ -56,6 +56,8 @@ def read_sheets(path: FilePath, kind: str, width: int | None = None) -> list[She
 
 def _sheet(part: Part, width: int | None) -> Sheet | None:
     columns = [each for each in part.columns if each.read is not None and all(each.shape)]
+    if has_ell([each.name for each in columns]):
+        columns = [each for each in columns if each.name != PANDAS_INDEX]
     if not columns or sum(length > 1 for length in columns[0].shape) > 2:
         return None
     longest = max(math.prod(each.shape) for each in columns)
