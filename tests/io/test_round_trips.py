@@ -242,3 +242,9 @@ def test_what_savetxt_rounds_or_turns(tmp_path):
     np.savetxt(tmp_path / "d", np.c_[np.arange(21) / 4, hp.gauss_beam(0.1, 20)], header="theta B")
     with pytest.raises(tq.InputError, match="rises evenly"):
         tq.read_beam(tmp_path / "d")
+
+
+def test_a_column_of_grouped_digits_is_no_column_of_notes(tmp_path):
+    (tmp_path / "a").write_text('ell,Dl_TT,Dl_EE\n2,"1,020.5",1\n3,"1,030.5",2\n')
+    with pytest.raises(tq.InputError, match=r"line 2 .* '1,020\.5'"):
+        tq.read_spectra(tmp_path / "a")

@@ -113,9 +113,10 @@ def is_value(cell: str) -> bool:
 
 
 def are_notes(text: Array) -> bool:
-    """Return whether a column has only words. A number in an accountant's style, (1.5) or 1.5-, is none."""
+    """Return whether a column has only words. A number such as (1.5), 1.5- or 1,234.5 is none."""
     filled = (cell for cell in map(str.lower, text) if cell not in _NO_VALUE)
-    is_word = (number(cell.strip("()-")) is None and cell not in _TRUTH for cell in filled)
+    plain = (re.sub(r"[.,'\s]", "", cell.strip("()-")) for cell in filled)
+    is_word = (number(cell) is None and cell not in _TRUTH for cell in plain)
     return next(is_word, False) and all(is_word)
 
 
