@@ -92,7 +92,8 @@ def float_array(values: Any, what: str) -> Array:
     for part in slices_of(array.size):
         some = array.reshape(-1)[part]
         # Text may give it to as few as three digits.
-        some[(some > UNSEEN * (1 + 2e-3)) & (some < UNSEEN * (1 - 2e-3))] = np.nan
+        if not some.min(initial=0) > UNSEEN / 2:
+            some[(some > UNSEEN * (1 + 2e-3)) & (some < UNSEEN * (1 - 2e-3))] = np.nan
     return array
 
 

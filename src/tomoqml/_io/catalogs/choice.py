@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._core.checks import float_array
+from ..._core.checks import UNSEEN, float_array
 from ..._core.errors import InputError
 from ..._core.types import Array
 from ..containers.parts import floats
@@ -86,11 +86,10 @@ def _flags(column: str, bits: int, stored: Array, is_known: Array) -> Array:
 def _comparable(column: Array) -> tuple[Array, Array]:
     """Return a column in its own type and in native order, and where it has a value."""
     stored = np.ma.getdata(column)
-    is_known = (
-        ~np.isnan(floats(column)) if stored.dtype.kind == "f" else ~np.ma.getmaskarray(column)
-    )
     native = np.int8 if stored.dtype == bool else stored.dtype.newbyteorder("=")
-    return np.ascontiguousarray(stored, native), is_known
+    values = np.ascontiguousarray(stored, native)
+    has_blanks = not float(values.min(initial=0)) > UNSEEN / 2  # which holds for NaN too
+    return values, ~np.isnan(floats(column)) if has_blanks else ~np.ma.getmaskarray(column)
 
 
 class ObjectChoice:

@@ -19,8 +19,6 @@ from .units import stated_unit
 
 # Left to astropy, these would reshape the cells, or refuse columns with no name or with the same one.
 _NOT_FOR_ASTROPY = re.compile(r"T(TYPE|DIM|DISP|UNIT)\d+|THEAP")
-# The offsets that leave a column whole numbers.
-_UNSIGNED = (None, 0, 2**15, 2**31, 2**63)
 # The BITPIX of images of whole numbers.
 _WHOLE = (8, 16, 32, 64)
 # astropy's own marks for missing unsigned integers.
@@ -98,47 +96,57 @@ def _image(hdu: Any, header: Header, rows: slice) -> Array:
 
 def _table_columns(hdu: Any, cards: dict[str, Any], header: Header, stream: Any) -> list[Column]:
     count, width, numbers = cards["NAXIS2"], cards["NAXIS1"], range(1, cards["TFIELDS"] + 1)
-    own = hdu.header.copy()
+    is_ascii, start = cards["XTENSION"] == "TABLE", hdu.fileinfo()["datLoc"]
     for key in filter(_NOT_FOR_ASTROPY.fullmatch, cards):
-        own.remove(key, remove_all=True)
-    own.update({f"TTYPE{n}": f"c{n}" for n in numbers}, PCOUNT=0)
+        hdu.header.remove(key, remove_all=True)
+    hdu.header.update({f"TTYPE{n}": f"c{n}" for n in numbers})
+    record = hdu.columns.dtype.newbyteorder(">")
+    if numbers and record.itemsize != width and not is_ascii:
+        raise ValueError("the columns of a table do not add up to its width")
 
     @lru_cache(maxsize=1)
-    def records(first: int, stop: int) -> Any:
-        """Give astropy some rows as a table of their own, as it keeps all that it reads of one."""
-        own["NAXIS2"] = stop - first
-        stream.seek(hdu.fileinfo()["datLoc"] + first * width)
-        content = own.tostring().encode() + stream.read((stop - first) * width)
-        return type(hdu).fromstring(content, uint=True).data
-
-    if numbers and records(0, min(count, 1)).itemsize != width and cards["XTENSION"] != "TABLE":
-        raise ValueError("the columns of a table do not add up to its width")
+    def records(first: int, stop: int) -> Array:
+        if is_ascii:
+            return np.ndarray.view(hdu.data, np.ndarray)[first:stop]
+        # astropy's own array would unpack all of a packed file, and keep all rows that it has read.
+        stream.seek(start + first * width)
+        return np.frombuffer(stream.read((stop - first) * width), record)
 
     @quietly()
     def raw(n: int, rows: slice) -> tuple[Array, slice]:
-        return records(*rows.indices(count)[:2]).view(np.ndarray)[f"c{n}"], slice(None)
+        return records(*rows.indices(count)[:2])[f"c{n}"], slice(None)
 
     @quietly()
-    @np.errstate(over="ignore", invalid="ignore")
-    def read(n: int, rows: slice) -> Array:
-        cells, scale, zero = raw(n, rows)[0], header.number(f"TSCAL{n}"), header.number(f"TZERO{n}")
-        # astropy fails on scaled integers of 64 bits, and on scaled ones that it takes for unsigned.
-        if cells.dtype.kind == "i" and (scale not in (None, 1) or zero not in _UNSIGNED):
-            values = cells * (1.0 if scale is None else scale) + (zero or 0.0)
+    def read(n: int, code: str, rows: slice) -> Array:
+        cells = raw(n, rows)[0]
+        if is_ascii:
+            values = hdu.data.field(n - 1)[rows]
+        elif code == "L":
+            values = cells == ord("T")
         else:
-            values = records(*rows.indices(count)[:2]).field(n - 1)
-        return header.masked(
-            np.ma.masked_array(values, _nulls(cells, values, cards.get(f"TNULL{n}")))
-        )
+            values = _scaled(cells, header.number(f"TSCAL{n}"), header.number(f"TZERO{n}"))
+        nulls = _nulls(cells, values, cards.get(f"TNULL{n}"))
+        return header.masked(np.ma.masked_array(values, nulls) if np.any(nulls) else values)
 
     columns = []
     for n in numbers:
         repeat, code = re.findall(r"(\d*)([A-Z])", cards[f"TFORM{n}"].upper())[0]
         shape = (count,) if code == "A" or int(repeat or 1) == 1 else (count, int(repeat))
         name, unit = str(cards.get(f"TTYPE{n}") or "").strip(), stated_unit(cards.get(f"TUNIT{n}"))
-        reader = partial(read, n) if code in "LBIJKEDF" and all(shape[1:]) else None
+        reader = partial(read, n, code) if code in "LBIJKEDF" and all(shape[1:]) else None
         columns.append(Column(name, shape, reader, unit, partial(raw, n) if code == "A" else None))
     return columns
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _scaled(cells: Array, scale: float | None, zero: float | None) -> Array:
+    """Apply TSCAL and TZERO. Integers stay whole where those only make them unsigned."""
+    if scale in (None, 1) and not zero:
+        return cells
+    offset = 2 ** (8 * cells.itemsize - 1)
+    if scale in (None, 1) and cells.dtype.kind == "i" and zero == offset:
+        return np.asarray(cells.astype(f"u{cells.itemsize}") + offset)
+    return np.asarray(cells.astype(float) * (1.0 if scale is None else scale) + (zero or 0.0))
 
 
 def _nulls(raw: Array, values: Array, null: Any) -> Any:

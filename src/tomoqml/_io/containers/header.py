@@ -6,6 +6,7 @@ contradicts, is then refused.
 
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -215,10 +216,14 @@ class Header:
 
     def masked(self, stored: Array) -> Array:
         """Return numbers in their own type, masked also where they have a value that stands for none."""
-        for key in () if stored.dtype == bool else _BLANK:
-            if (blank := self._stated([key], Header._blank)) is not None:
-                stored = np.ma.masked_where(_equals(np.ma.getdata(stored), blank), stored)
+        for blank in () if stored.dtype == bool else self._blanks:
+            stored = np.ma.masked_where(_equals(np.ma.getdata(stored), blank), stored)
         return stored
+
+    @cached_property
+    def _blanks(self) -> list[float]:
+        stated = (self._stated([key], Header._blank) for key in _BLANK)
+        return [each for each in stated if each is not None]
 
     def _blank(self, key: str) -> float | None:
         # HealSparse gives a boolean map a boolean blank.
