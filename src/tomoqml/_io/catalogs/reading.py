@@ -159,8 +159,9 @@ def _chosen(sample: Sample, chunk: Chunk, first: int, ledger: _Ledger) -> Object
     values = np.empty((len(sample.values), lon.size))
     for out, name in zip(values, sample.values, strict=True):
         np.multiply(floats(columns[name.lstrip("-")]), -1 if name.startswith("-") else 1, out=out)
-    if sample.responses is not None:
-        values /= sample.responses.T[:, chosen.bins]
+    if sample.responses is not None and np.any(sample.responses != 1):
+        for out, responses in zip(values, sample.responses.T, strict=True):
+            out /= responses.take(chosen.bins)
     weights = np.ones(lon.size) if sample.weight is None else floats(columns[sample.weight])
 
     def describe(row: int) -> str:
