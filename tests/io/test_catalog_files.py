@@ -240,3 +240,16 @@ def test_a_name_that_starts_like_a_comment_is_reported(tmp_path):
     (tmp_path / "a.csv").write_text("name,ra,dec\nA,10,10\n#2,50,20\nB,100,30\n")
     with pytest.warns(tq.AnalysisWarning, match="start with #"):
         tq.Catalog(tmp_path / "a.csv").counts(1)
+
+
+@pytest.mark.parametrize("odd", ['1,2,"two\nlines"', "1,2,x\n\n,,\n# remark", " 1, 2, x # remark"])
+@pytest.mark.parametrize("place", [5098, 5099, 5100])
+def test_odd_lines_far_down_and_between_blocks(odd, place, tmp_path, monkeypatch):
+    monkeypatch.setattr("tomoqml._io.catalogs.reading.CHUNK", 100)
+    lines = ["ra,dec,note", *["10,20,x"] * 5400]
+    lines[place] = odd
+    (tmp_path / "a.csv").write_text("\n".join(lines))
+    assert tq.Catalog(tmp_path / "a.csv", unit="deg").counts(1).counts.sum() == 5400
+    (tmp_path / "a.csv").write_text(text := "\n".join([*lines, "10,north,x"]))
+    with pytest.raises(tq.InputError, match=f"line {len(text.splitlines())} of .*'north'"):
+        tq.Catalog(tmp_path / "a.csv", unit="deg").counts(1)

@@ -14,8 +14,8 @@ def compiled(function: Callable[..., None]) -> Any:
     Each process compiles anew. numba's cache would save a second, but it has no checksum: a full disk
     or an empty file raises an error, and damaged machine code is run as it is.
     """
-    # Without a wrapper for C, and with its helpers inlined, a loop compiles a third sooner.
-    return numba.njit(function, nogil=True, no_cfunc_wrapper=True, inline="always")
+    # With its helpers inlined, a loop compiles a little sooner.
+    return numba.njit(function, nogil=True, inline="always")
 
 
 def _prefetching(_context: Any, address: Any) -> tuple[Any, Callable[..., None]]:

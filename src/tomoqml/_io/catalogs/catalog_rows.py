@@ -67,7 +67,7 @@ def chunks_of(source: CatalogFile, request: Request) -> Generator[Chunk, None, N
                     if name in request.words and each.read_text:
                         columns[name] = _coded(*each.read_text(rows), request.words[name]).ravel()
                     elif each.read:
-                        columns[name] = each.read(rows).ravel()
+                        columns[name] = each.read(rows).reshape(-1)
                 yield Chunk(
                     part, columns, min((first + step) / count, 1) if share is None else share
                 )

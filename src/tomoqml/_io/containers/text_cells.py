@@ -2,8 +2,8 @@
 
 import csv
 import re
-from collections.abc import Iterable, Iterator
-from itertools import islice
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, islice, repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +25,8 @@ _NUMBER = re.compile(
 _TRUTH = {"true": True, "t": True, "false": False, "f": False}
 _NO_VALUE = ("", "--", "null", "none", "na", "n/a", "<na>")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+#: A line as the file has it, after its number from 1.
+Numbered = tuple[int, str]
 
 
 class Line(NamedTuple):
@@ -40,13 +42,22 @@ class Line(NamedTuple):
         return re.sub(r'^(\s*"?)([#%!]+ *)+', r"\1", self.text)
 
 
-def lines_of(text: Iterable[str]) -> Iterator[Line]:
-    """Yield the lines that are not empty. One of only separators or rules has no text."""
-    numbered = enumerate(text, 1)
+def are_plain(lines: Sequence[str]) -> bool:
+    """Return whether `lines_of` would only strip some lines. This takes a tenth of its time."""
+    text = "".join(lines)
+    has_marks = not text.isascii() or any(mark in text for mark in '#%!<]"\0\x1a')
+    return not has_marks and all(map(str.strip, lines, repeat(_NO_CONTENT + "\n")))
+
+
+def lines_of(numbered: Iterator[Numbered], rest: Iterable[Numbered] = ()) -> Iterator[Line]:
+    """Yield the lines that are not empty. One of only separators or rules has no text.
+
+    A quoted cell may run on into the `rest`.
+    """
     for count, line in numbered:
         is_comment = bool(_COMMENT.match(line))
         if not is_comment and line.count('"') % 2 and re.search(r'(^|[,;\t])"[^"]*$', line):
-            for _, more in islice(numbered, 100):  # a quoted cell holds a line break
+            for _, more in islice(chain(numbered, rest), 100):  # a quoted cell holds a line break
                 line = f"{line.rstrip()} {more}"
                 if more.count('"') % 2:
                     break

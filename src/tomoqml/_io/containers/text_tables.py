@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from .text_cells import (
     Heading,
     Line,
     are_notes,
+    are_plain,
     cells,
     lines_of,
     numbers_of,
@@ -32,19 +33,31 @@ from .units import stated_unit
 _TOP = 5000
 
 
+class _Rows(NamedTuple):
+    """Holds the text of some rows, and the numbers of their lines."""
+
+    numbers: Sequence[int]
+    texts: list[str]
+
+    @classmethod
+    def of(cls, lines: list[Line]) -> "_Rows":
+        return cls([each.number for each in lines], [each.text for each in lines])
+
+
 class TextTable:
     """Reads a table whose header `is_wanted`, or whose columns the user `names`."""
 
     def __init__(
         self, file: Path, text: Iterable[str], is_wanted: Wanted, names: Sequence[str] | None = None
     ) -> None:
-        self._file, lines = file, lines_of(text)
+        self._file, self._unread = file, enumerate(text, 1)
+        lines = lines_of(self._unread)
         top = list(islice(lines, _TOP))
         while not any(line.text for line in top[-_TOP // 2 :]) and (more := [*islice(lines, _TOP)]):
             top += more  # a map may start with many blank pixels
         self.layout = layout = layout_of(top, is_wanted)
         self._sample, self._remarks = layout.sample, [line.bare for line in layout.above]
-        self._rows = filter(self._is_row, chain(top, lines))
+        self._top = top
         self._has_commas = any(map(shows_decimal_comma, chain(*layout.sample.rows)))
         is_ecsv = self._remarks and self._remarks[0].startswith("ECSV")
         yaml = [line.text[2:] for line in layout.above[1:] if is_ecsv and line.is_comment]
@@ -99,16 +112,16 @@ class TextTable:
 
     def whole(self) -> Part:
         """Return all rows: as a table, or with no header as an array."""
-        rows, delimiter = list(self._rows), self._sample.delimiter
-        last = max([0, *self._sample.numeric])
+        rows = list(filter(self._is_row, chain(self._top, lines_of(self._unread))))
+        delimiter, last = self._sample.delimiter, max([0, *self._sample.numeric])
         if not self._sample.rows:
             raise InputError(f"{self._file} holds no rows of numbers: check the file")
         # Rows of only separators are a spreadsheet's spacing, unless they are a map's blank pixels.
         rows = rows if is_map_size(len(rows)) else [line for line in rows if line.text]
         for line in rows if delimiter != " " else ():
             if line.text and line.text.count(delimiter) < last:
-                raise self._misfit(line, "fewer")
-        part = self._part(rows, range(self._width), ())
+                raise self._misfit(line.number, "fewer")
+        part = self._part(_Rows.of(rows), range(self._width), ())
         # Rules and spare separators leave columns with no name and no value.
         columns = [
             x for x in part.columns if x.name or (x.read and np.ma.count(x.read(slice(None))))
@@ -121,16 +134,26 @@ class TextTable:
     def blocks(
         self, size: int, places: Collection[int], of_text: Collection[int]
     ) -> Iterator[Part]:
-        """Yield the columns at some places, `size` rows at a time. Those `of_text` are left as text."""
-        filled = (line for line in self._rows if line.text)
-        while rows := list(islice(filled, size)):
-            yield self._part(rows, places, of_text)
+        """Yield the columns at some places, about `size` rows at a time. Those `of_text` are left as text."""
 
-    def _part(self, rows: list[Line], places: Collection[int], of_text: Collection[int]) -> Part:
-        first, second = (line.text for line in (rows * 2)[:2])
+        def filled(lines: Iterable[Line]) -> _Rows:
+            return _Rows.of([line for line in lines if self._is_row(line) and line.text])
+
+        if (rows := filled(self._top)).texts:
+            yield self._part(rows, places, of_text)
+        while block := list(islice(self._unread, size)):
+            if are_plain(texts := [text for _, text in block]):
+                rows = _Rows(range(block[0][0], block[-1][0] + 1), [x.strip("\n ") for x in texts])
+            else:
+                rows = filled(lines_of(iter(block), self._unread))
+            if rows.texts:
+                yield self._part(rows, places, of_text)
+
+    def _part(self, rows: _Rows, places: Collection[int], of_text: Collection[int]) -> Part:
+        first, second = rows.texts[0], rows.texts[:2][-1]
         # "0,1" may well be a beam's first row, if ell 1 follows.
         is_open = counts_columns(first) and "." in second and not second.startswith("1,")
-        if is_open and rows[0].number == 1 and not is_map_size(len(rows)):
+        if is_open and rows.numbers[0] == 1 and not is_map_size(len(rows.texts)):
             raise InputError(
                 f"line 1 of {self._file}, {first!r}, may be a row or the header that pandas gives to "
                 "columns with no names: delete it if it is that, or else write its 0 as 0.0"
@@ -139,15 +162,15 @@ class TextTable:
         columns = [self._column(each, table[f"c{each}"], rows) for each in sorted(set(places))]
         return Part("", self._header, columns, True, self._remarks, True, self.layout.rivals)
 
-    def _parsed(self, rows: list[Line], places: Collection[int], of_text: Collection[int]) -> Any:
+    def _parsed(self, rows: _Rows, places: Collection[int], of_text: Collection[int]) -> Any:
         from astropy.io import ascii
 
         delimiter, names = self._sample.delimiter, [f"c{place}" for place in range(self._width)]
         blank = delimiter.join(['""'] * self._width)
         if delimiter == " ":
-            texts = [line.text.replace("\t", " ") or blank for line in rows]
+            texts = [text.replace("\t", " ") or blank for text in rows.texts]
         else:
-            texts = [line.text.rstrip(f"{delimiter} ") or blank for line in rows]
+            texts = [text.rstrip(delimiter + " ") or blank for text in rows.texts]
         if delimiter == "\t":  # astropy would strip the tab of an empty cell along with any spaces
             delimiter, texts = "\1", [text.replace("\t", "\1") for text in texts]
         options = {"converters": {names[place]: str for place in of_text}} if of_text else {}
@@ -163,25 +186,25 @@ class TextTable:
                     include_names=[names[place] for place in places],
                     **options,
                 )
-            if len(table) == len(rows):
+            if len(table) == len(texts):
                 return table
         except ascii.InconsistentTableError:
             pass
-        for line, text in zip(rows, texts, strict=True):
+        for line, text in zip(rows.numbers, texts, strict=True):
             count = len(cells(text, delimiter))
             if count > self._width or (count < self._width and delimiter == " "):
                 raise self._misfit(line, "more" if count > self._width else "fewer")
         raise InputError(
-            f"a quote below line {rows[0].number} of {self._file} is not closed: close it"
+            f"a quote below line {rows.numbers[0]} of {self._file} is not closed: close it"
         )
 
-    def _misfit(self, line: Line, amount: str) -> InputError:
+    def _misfit(self, line: int, amount: str) -> InputError:
         return InputError(
-            f"line {line.number} of {self._file} has {amount} columns than the table's {self._width}: "
+            f"line {line} of {self._file} has {amount} columns than the table's {self._width}: "
             "give every row the same columns and separator"
         )
 
-    def _column(self, place: int, parsed: Any, rows: list[Line]) -> Column:
+    def _column(self, place: int, parsed: Any, rows: _Rows) -> Column:
         named = self.layout.headings
         name, unit = named[place] if named else Heading("")
         stated, stored = self._stated.get(name, {}), np.ma.asarray(parsed.data)
@@ -192,7 +215,7 @@ class TextTable:
                 numbers = stored if text is None else numbers_of(text, self._has_commas)
             except BadCell as error:
                 cell, complaint = error.args
-                line = rows[int(np.argmax(text == cell))].number
+                line = rows.numbers[int(np.argmax(text == cell))]
                 raise InputError(
                     f"line {line} of {self._file} has {cell[:80]!r}{complaint}"
                 ) from None
