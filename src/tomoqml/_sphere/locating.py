@@ -50,6 +50,7 @@ def locate(nside: int, longitude: Array, latitude: Array, out: Array) -> None:
         place -= 4 * nside if place >= 4 * nside else 0
         in_belt = 2 * nside * (nside - 1) + (ring - 1) * 4 * nside + place
 
-        off_centre = max(abs(rising - up - 0.5), abs(falling - down - 0.5))
-        is_close = (off_centre > 0.5 - _MARGIN) | (abs(height - 2 / 3) < _MARGIN)
+        is_close = abs(height - 2 / 3) < _MARGIN
+        is_close |= abs(rising - up - 0.5) > 0.5 - _MARGIN
+        is_close |= abs(falling - down - 0.5) > 0.5 - _MARGIN
         out[i] = np.int32(-1.0 if is_close else in_cap if is_cap else in_belt)

@@ -50,8 +50,9 @@ def pixels_at(nside: int, longitude: Array, latitude: Array) -> Array:
 
     out = np.empty(longitude.size, np.int32)
     locate(nside, longitude, latitude, out)
-    close = np.flatnonzero(out < 0)
-    out[close] = _healpy().ang2pix(nside, longitude[close], latitude[close], lonlat=True)
+    if out.min() < 0:
+        close = np.flatnonzero(out < 0)
+        out[close] = _healpy().ang2pix(nside, longitude[close], latitude[close], lonlat=True)
     return out
 
 

@@ -105,6 +105,7 @@ def _table_columns(hdu: Any, cards: dict[str, Any], header: Header, stream: Any)
         raise ValueError("the columns of a table do not add up to its width")
 
     @lru_cache(maxsize=1)
+    @quietly()
     def records(first: int, stop: int) -> Array:
         if is_ascii:
             return np.ndarray.view(hdu.data, np.ndarray)[first:stop]
@@ -112,15 +113,14 @@ def _table_columns(hdu: Any, cards: dict[str, Any], header: Header, stream: Any)
         stream.seek(start + first * width)
         return np.frombuffer(stream.read((stop - first) * width), record)
 
-    @quietly()
     def raw(n: int, rows: slice) -> tuple[Array, slice]:
         return records(*rows.indices(count)[:2])[f"c{n}"], slice(None)
 
-    @quietly()
     def read(n: int, code: str, rows: slice) -> Array:
         cells = raw(n, rows)[0]
         if is_ascii:
-            values = hdu.data.field(n - 1)[rows]
+            with quietly():
+                values = hdu.data.field(n - 1)[rows]
         elif code == "L":
             values = cells == ord("T")
         else:

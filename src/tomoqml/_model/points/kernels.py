@@ -15,7 +15,7 @@ _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 @compiled
 def _fetch_ahead(row: int, bins: Array, pixels: Array, totals: Array) -> None:
-    later, steps = min(row + _AHEAD, bins.size - 1), totals.strides
+    later, steps = row + _AHEAD if row + _AHEAD < bins.size else row, totals.strides
     first = np.int64(totals.ctypes.data) + bins[later] * steps[0] + pixels[later] * steps[1]
     prefetch(first)
     prefetch(first + steps[1] - 1)
