@@ -14,13 +14,15 @@ from .._core.types import Array
 
 # The series of sin(x) / x in x^2, from its last term. It is exact to rounding up to pi / 4.
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(8)))
-# Rounding could move a position across an edge that is this many pixels away.
-_MARGIN = 1e-7
+# Rounding, here or in healpy, moves a position by under 1e-14 nside pixels. Within this share of nside
+# from an edge, healpy decides. Few catalogues have any such position, so most are spared its import.
+_MARGIN = 1e-13
 
 
 @compiled
 def locate(nside: int, longitude: Array, latitude: Array, out: Array) -> None:
     """Write the pixels of positions in degrees to `out`, and -1 for those next to an edge or a pole."""
+    margin = _MARGIN * nside
     for i in range(out.size):
         # With half the angle to the nearer pole, 1 - |z| = 2 sine^2 keeps its digits there.
         half = (90 - abs(latitude[i])) * (math.pi / 360)
@@ -50,7 +52,7 @@ def locate(nside: int, longitude: Array, latitude: Array, out: Array) -> None:
         place -= 4 * nside if place >= 4 * nside else 0
         in_belt = 2 * nside * (nside - 1) + (ring - 1) * 4 * nside + place
 
-        is_close = abs(height - 2 / 3) < _MARGIN
-        is_close |= abs(rising - up - 0.5) > 0.5 - _MARGIN
-        is_close |= abs(falling - down - 0.5) > 0.5 - _MARGIN
+        is_close = abs(height - 2 / 3) < margin
+        is_close |= abs(rising - up - 0.5) > 0.5 - margin
+        is_close |= abs(falling - down - 0.5) > 0.5 - margin
         out[i] = np.int32(-1.0 if is_close else in_cap if is_cap else in_belt)
