@@ -158,7 +158,7 @@ def large_job():
 @pytest.mark.parametrize("call", [tq.Estimator, tq.plan])
 def test_a_dense_job_that_is_too_large_gives_the_price_of_this_solver(call):
     with pytest.raises(
-        tq.InputError, match=r'With solver="iterative", .* about \d+ \w+ and [\d.]+ [MG]B'
+        tq.InputError, match=r'With solver="iterative", .* about [\d.]+ \w+ and [\d.]+ [MG]B'
     ):
         call(*large_job(), memory="4GB")
 
