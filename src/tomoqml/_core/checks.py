@@ -86,13 +86,18 @@ def _holds_masks(lists: Any) -> bool:
     )
 
 
+def may_hold_blanks(values: Array) -> bool:
+    """Return False if one quick pass shows that no value is NaN or near UNSEEN."""
+    return not float(values.min(initial=0)) > UNSEEN / 2
+
+
 def float_array(values: Any, what: str) -> Array:
     """Return a native float64 copy of `values`, with NaN in every blank or masked entry."""
     array = np.array(real_array(values, what), dtype=float, order="C")
     for part in slices_of(array.size):
         some = array.reshape(-1)[part]
-        # Text may give it to as few as three digits.
-        if not some.min(initial=0) > UNSEEN / 2:
+        if may_hold_blanks(some):
+            # Text may give UNSEEN to as few as three digits.
             some[(some > UNSEEN * (1 + 2e-3)) & (some < UNSEEN * (1 - 2e-3))] = np.nan
     return array
 

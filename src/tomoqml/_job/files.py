@@ -321,7 +321,7 @@ def _noise_factor(source: NoiseFile, unit: str | None, a: Side, b: Side) -> floa
     size, power = temperature_power(unit) or (None, None)
     is_per_area = re.search(r"K\S*[ .*-](a(rc)?min|sr$)", unit or "")
     if is_per_area and source.sigma_0 is None and "scale" not in source.model_fields_set:
-        side = 60 * math.degrees(math.sqrt(math.pi / 3) / a.nside)
+        side = 60 * math.degrees(math.sqrt(pixels.pixel_area(a.nside)))
         raise InputError(
             f"{source.file} is in {unit}, so it is not the noise of one pixel: give it the scale that "
             f"makes it so, in its field's unit. A pixel is {side:.5g} arcmin wide"

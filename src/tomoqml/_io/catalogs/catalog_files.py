@@ -90,12 +90,13 @@ def _files_in(folder: Path) -> list[CatalogFile]:
                 f"{folder} holds several HATS catalogues: name one of {listing(sorted(roots))}"
             )
         files = leaves
-        stated = _properties(folder, "hats.properties", "properties").get("hats_nrows")
-        count = sum(parquet.read_metadata(each).num_rows for each in files)
-        if stated and int(stated) != count:
-            warn(
-                f"{folder} states {stated} objects, but its files hold {count}: check that it is complete"
-            )
+        if stated := _properties(folder, "hats.properties", "properties").get("hats_nrows"):
+            count = sum(parquet.read_metadata(each).num_rows for each in files)
+            if int(stated) != count:
+                warn(
+                    f"{folder} states {stated} objects, but its files hold {count}: check that it "
+                    "is complete"
+                )
 
     folders = [each.relative_to(folder).parent for each in files]
     keys = {name.split("=")[0] for each in folders for name in each.parts if "=" in name}

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._core.checks import UNSEEN, float_array
+from ..._core.checks import float_array, may_hold_blanks
 from ..._core.errors import InputError
 from ..._core.types import Array
 from ..containers.parts import floats
@@ -88,8 +88,8 @@ def _comparable(column: Array) -> tuple[Array, Array]:
     stored = np.ma.getdata(column)
     native = np.int8 if stored.dtype == bool else stored.dtype.newbyteorder("=")
     values = np.ascontiguousarray(stored, native)
-    has_blanks = not float(values.min(initial=0)) > UNSEEN / 2  # which holds for NaN too
-    return values, ~np.isnan(floats(column)) if has_blanks else ~np.ma.getmaskarray(column)
+    is_blank = np.isnan(floats(column)) if may_hold_blanks(values) else np.ma.getmaskarray(column)
+    return values, ~is_blank
 
 
 class ObjectChoice:

@@ -43,7 +43,7 @@ class Line(NamedTuple):
 
 
 def are_plain(lines: Sequence[str]) -> bool:
-    """Return whether `lines_of` would only strip some lines. This takes a tenth of its time."""
+    """Return whether `lines_of` would only strip some lines. This is far quicker than that."""
     text = "".join(lines)
     has_marks = not text.isascii() or any(mark in text for mark in '#%!<]"\0\x1a')
     return not has_marks and all(map(str.strip, lines, repeat(_NO_CONTENT + "\n")))

@@ -149,15 +149,20 @@ class TextTable:
             if rows.texts:
                 yield self._part(rows, places, of_text)
 
-    def _part(self, rows: _Rows, places: Collection[int], of_text: Collection[int]) -> Part:
+    def _refuse_header_of_numbers(self, rows: _Rows) -> None:
+        """Refuse rows from line 1 if that line could as well be pandas' header."""
         first, second = rows.texts[0], rows.texts[:2][-1]
         # "0,1" may well be a beam's first row, if ell 1 follows.
         is_open = counts_columns(first) and "." in second and not second.startswith("1,")
-        if is_open and rows.numbers[0] == 1 and not is_map_size(len(rows.texts)):
+        if is_open and not is_map_size(len(rows.texts)):
             raise InputError(
                 f"line 1 of {self._file}, {first!r}, may be a row or the header that pandas gives to "
                 "columns with no names: delete it if it is that, or else write its 0 as 0.0"
             )
+
+    def _part(self, rows: _Rows, places: Collection[int], of_text: Collection[int]) -> Part:
+        if rows.numbers[0] == 1:
+            self._refuse_header_of_numbers(rows)
         table = self._parsed(rows, places, of_text)
         columns = [self._column(each, table[f"c{each}"], rows) for each in sorted(set(places))]
         return Part("", self._header, columns, True, self._remarks, True, self.layout.rivals)

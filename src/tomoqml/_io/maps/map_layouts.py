@@ -70,7 +70,8 @@ def maps_in(part: Part, nside: int | None) -> list[StoredMap]:
         unit = next(each.unit for each in part.columns if each.name.lower().startswith("real"))
         name = part.name or "a_lm"
         return [StoredMap(name, name, stokes_of(""), unit, part.header, 0, list, part)]
-    part = part if _index_column(part) else _with_pixel_column(part)
+    if not _index_column(part):
+        part = _with_pixel_column(part) if part.is_text else _with_shuffled_pixels(part)
     index = _index_column(part)
     header = part.header if index is None else _with_statements_of(index.name, part.header)
     out = []
@@ -84,10 +85,11 @@ def maps_in(part: Part, nside: int | None) -> list[StoredMap]:
         stokes = (
             stokes_of(column.name, part.name) if column.name or len(loaders) == 1 else stokes_of("")
         )
+        is_address = bool(loaders) and _is_address(part, column)
         for count, load in enumerate(loaders):
             name = base if len(loaders) == 1 and base else f"{base}{count}"
             found = StoredMap(name, base, stokes, column.unit, header, npix, load, part)
-            out.append(replace(found, is_address=_is_address(part, column)))
+            out.append(replace(found, is_address=is_address))
     return out
 
 
@@ -111,10 +113,8 @@ def holds_maps(part: Part) -> bool:
 
 
 def _with_pixel_column(part: Part) -> Part:
-    """Name the first column if it numbers the pixels: all of them, or in text some of a stated nside's."""
+    """Name the first column of text if it numbers the pixels: all of them, or some of a stated nside's."""
     columns, nside = part.columns, part.header.nside
-    if not part.is_text:
-        return _with_shuffled_pixels(part)
     if not part.is_table:
         array = enumerate(columns[0].values().T)
         columns = [array_column(str(place - 1), each, part.header) for place, each in array]

@@ -120,10 +120,10 @@ def _functions(path: FilePath, sheet: Sheet, given: str | None) -> list[EllFunct
         sheet.part.header.first_ell + np.arange(len(values)) if place is None else values[:, place]
     )
     table, first = from_ell_zero(path, ell, values)
-    is_named = any(is_ell(each.name) for each in headings)
+    is_named, indexes = any(is_ell(each.name) for each in headings), _indexes(headings)
     out: list[EllFunction] = []
     for index, (name, unit) in enumerate(headings):
-        if index == place or index in _indexes(headings):
+        if index == place or index in indexes:
             continue
         function, start = table[:, index].copy(), first
         stated, objection = split_kind(name)[0] or stated_kind(remarks), None
