@@ -4,36 +4,54 @@ theme:
   highlightjs: false
 nav:
   - index.md
-  - tutorial.md
-  - method.md
-  - glossary.md
-  - inputs.md
-  - catalogs.md
-  - survey.md
-  - theory.md
-  - unknowns.md
-  - inference.md
-  - checks.md
-  - job-files.md
-  - formats.md
-  - high-resolution.md
-  - large-jobs.md
-  - cluster.md
-  - migrating.md
-  - performance.md
-  - validation.md
-  - defaults.md
-  - real-masks.md
-  - no-theory.md
-  - real-data.md
-  - iterative-checks.md
-  - catalog-checks.md
-  - api.md
-  - development.md
+  - Start:
+      - start/tutorial.md
+      - start/other-codes.md
+  - How-to:
+      - how-to/maps.md
+      - how-to/catalogs.md
+      - how-to/survey.md
+      - how-to/theory.md
+      - how-to/noise.md
+      - how-to/inference.md
+      - how-to/checks.md
+      - how-to/high-resolution.md
+      - how-to/large-jobs.md
+      - how-to/cluster.md
+  - Method:
+      - method/estimator.md
+      - method/computation.md
+  - Reference:
+      - reference/job-files.md
+      - reference/output-files.md
+      - reference/api.md
+      - reference/glossary.md
+  - Extending:
+      - extending.md
+  - Appendix:
+      - appendix/performance.md
+      - appendix/validation.md
+      - appendix/defaults.md
+      - appendix/real-masks.md
+      - appendix/no-theory.md
+      - appendix/real-data.md
+      - appendix/iterative-checks.md
+      - appendix/catalog-checks.md
 validation:
   omitted_files: warn
   anchors: warn
-markdown_extensions: [tables, fenced_code]
+exclude_docs: |
+  typeset.py
+  __pycache__/
+hooks: [docs/typeset.py]
+extra_css: [manual.css]
+markdown_extensions:
+  - tables
+  - fenced_code
+  - pymdownx.arithmatex:
+      generic: true
+      inline_syntax: [dollar]
+      block_syntax: [dollar]
 plugins:
   - search
   - mkdocstrings:

@@ -37,8 +37,8 @@ The test suite runs smaller versions of all of these. It also holds the solver t
 estimator at 1e-8 of an error bar, over random masks, spins, noise, beams, templates, bands and
 weights, and to the results of qmlfast and QUBE in `validation/reference` at 1e-9.
 
-The last three sections hold the spectra [from CCL](theory.md#from-ccl) to direct integrals over spherical Bessel
-functions. An error there is a difference over the roots of the two auto-spectra.
+The last three sections hold the spectra [from CCL](../how-to/theory.md#from-ccl) to direct integrals over spherical
+Bessel functions. An error there is a difference over the roots of the two auto-spectra.
 `python -m validation ccl` runs them alone.
 """
 REAL = """
@@ -64,8 +64,8 @@ tomoqml run examples/planck_smica.toml --data DATA --output output
 MASKS = """
 # Validation on real masks
 
-`python -m validation masks DATA` writes this page in about half an hour, from the files of
-[Real data](real-data.md). It holds [averaged fields](method.md#averaged-fields) to the true covariance
+`python -m validation masks DATA` writes this page from the files of
+[Real data](real-data.md). It holds [averaged fields](../method/estimator.md#averaged-fields) to the true covariance
 of their means, which is found by brute force with transforms at the fine resolution. Biases and scatters
 are exact expectations under that covariance: no sky is simulated.
 
@@ -78,7 +78,7 @@ al. (arXiv:2509.03720), and the WISE × SuperCOSMOS mask of Bilicki et al. (2016
 NO_THEORY = """
 # Validation with no theory
 
-`python -m validation no-theory` writes this page in about two hours. For each kind of sky, healpy makes
+`python -m validation no-theory` writes this page. For each kind of sky, healpy makes
 hundreds at nside 32, with power to ell 95. They are seen on 75% of the sky, through a band and small holes, and
 `iterate` gets the fine maps, their noise and beam, and `nside=8`. A pull is an estimate less its expectation
 under the truth, over its stated error. The bands that are judged run from ell 6 to 13 and from 14 to 18, and
@@ -90,21 +90,21 @@ A low estimate also gets a small error bar, so even exact estimates have a mean 
 ITERATIVE = """
 # Validation at high resolution
 
-`python -m validation iterative DATA` writes this page in about two hours, from the files of
-[Real data](real-data.md). It holds the [iterative solver](high-resolution.md) to the dense one, to skies made by
-healpy, and to real maps.
+`python -m validation iterative DATA` writes this page from the files of
+[Real data](real-data.md). It holds the [iterative solver](../method/computation.md#the-iterative-solver) to the dense
+one, to skies made by healpy, and to real maps.
 """
 CATALOGS = """
 # Validation on catalogues
 
-`python -m validation catalogs DATA` writes this page in about an hour, from the DES footprint of
+`python -m validation catalogs DATA` writes this page from the DES footprint of
 [Real data](real-data.md). It needs GLASS and firecrown. In the first three sections, each sky has its own fields and
 its own estimator, so its noise is measured anew. A pull is an estimate less its expectation, over its error.
 """
 DEFAULTS = """
 # Validation of the defaults
 
-`python -m validation defaults` writes this page in about ten minutes. It draws surveys at random, and gives
+`python -m validation defaults` writes this page. It draws surveys at random, and gives
 tomoqml their fields, fiducial and bands, and no option.
 
 | What is drawn | Range |
@@ -135,7 +135,7 @@ def main():
 
 @main.command("paper")
 def paper_page():
-    """Reproduce the paper's figures, in docs/validation.md."""
+    """Reproduce the paper's figures, in docs/appendix/validation.md."""
     experiments = [
         paper.full_sky,
         paper.low_multipoles,
@@ -163,7 +163,7 @@ def paper_page():
 @main.command()
 @click.argument("data", type=FOLDER)
 def real(data):
-    """Run the examples on real maps, for docs/real-data.md."""
+    """Run the examples on real maps, for docs/appendix/real-data.md."""
     experiments = [
         given(masks.des_errors, data),
         given(real_data.planck, data),
@@ -178,7 +178,7 @@ def real(data):
 @main.command("masks")
 @click.argument("data", type=FOLDER)
 def real_masks(data):
-    """Hold averaged fields to the brute-force truth, for docs/real-masks.md."""
+    """Hold averaged fields to the brute-force truth, for docs/appendix/real-masks.md."""
     parts = masks.scalars, masks.two_fields, masks.polarisation, masks.demanding
     experiments = [given(each, data) for each in parts]
     page.write("real-masks", MASKS, "Ideal", experiments)
@@ -186,7 +186,7 @@ def real_masks(data):
 
 @main.command("no-theory")
 def without_theory():
-    """Iterate on hundreds of skies, for docs/no-theory.md."""
+    """Iterate on hundreds of skies, for docs/appendix/no-theory.md."""
     experiments = [given(no_theory.pulls, title) for title in no_theory.SKIES]
     page.write("no-theory", NO_THEORY, "Ideal", experiments)
 
@@ -194,7 +194,7 @@ def without_theory():
 @main.command("iterative")
 @click.argument("data", type=FOLDER)
 def iterative_page(data):
-    """Check the iterative solver, for docs/iterative-checks.md."""
+    """Check the iterative solver, for docs/appendix/iterative-checks.md."""
     experiments = [
         iterative.random_surveys,
         iterative.seeds,
@@ -209,7 +209,7 @@ def iterative_page(data):
 @main.command()
 @click.argument("data", type=FOLDER)
 def catalogs(data):
-    """Check fields at points, the survey example and SACC files, for docs/catalog-checks.md."""
+    """Check fields at points, the survey example and SACC files, for docs/appendix/catalog-checks.md."""
     from . import firecrown_reader, survey  # they need packages that nothing else does
 
     experiments = [
@@ -225,7 +225,7 @@ def catalogs(data):
 @main.command()
 @click.argument("seeds", nargs=-1, type=int)
 def defaults(seeds):
-    """Run random surveys with default settings, for docs/defaults.md; or only some SEEDS."""
+    """Run random surveys with default settings, for docs/appendix/defaults.md; or only some SEEDS."""
     if not seeds:
         page.write("defaults", DEFAULTS, "Ideal", [sweep.random_surveys])
     elif failures := sweep.random_surveys(seeds).failures:
@@ -234,7 +234,7 @@ def defaults(seeds):
 
 @main.command()
 def ccl():
-    """Hold the spectra from CCL to direct Bessel integrals, as in docs/validation.md."""
+    """Hold the spectra from CCL to direct Bessel integrals, as in docs/appendix/validation.md."""
     page.run(tracers.EXPERIMENTS)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 REFERENCE = Path(__file__).parent / "reference"
-DOCS = Path(__file__).parents[1] / "docs"
+DOCS = Path(__file__).parents[1] / "docs/appendix"
 
 
 @dataclass

@@ -42,8 +42,8 @@ def fits_of_skies(data, skies):
 def glass_skies(data, skies=30):
     section = Section(
         f"The survey example on {skies} skies",
-        f"""GLASS makes the catalogues of [the example](survey.md) anew for each sky, and its job file reads them.
-        The estimators are those of the first sky, as the sources' positions and the noise differ little from one
+        f"""GLASS makes the catalogues of [the example](../how-to/survey.md) anew for each sky, and its job file reads
+        them. The estimators are those of the first sky, as the sources' positions and the noise differ little from one
         to the next. Their fiducial is not the truth: it has sigma_8 = 0.78, and biases of 1.5 and 1.7. Pseudo-C_ell
         weights are `weights="uniform"` on the same pixels and bands. Limits are 3 sampling errors of {skies} skies.""",
     )

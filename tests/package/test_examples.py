@@ -28,7 +28,7 @@ def test_the_ksz_amplitude_is_recovered():
 
 def test_the_manual_shows_the_job_of_the_survey_example():
     job = (ROOT / "examples/survey/job.toml").read_text("utf-8")
-    assert job.split("\n\n", 1)[1] in (ROOT / "docs/survey.md").read_text("utf-8")
+    assert job.split("\n\n", 1)[1] in (ROOT / "docs/how-to/survey.md").read_text("utf-8")
 
 
 def test_the_real_data_jobs_are_ready_to_run(tmp_path):

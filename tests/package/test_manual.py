@@ -16,7 +16,7 @@ def blocks(page, language):
 
 PAGES = [
     page
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
     if blocks(page, "(?:python|toml)")
 ]
 
@@ -35,11 +35,11 @@ def test_code_of_the_manual(page, tmp_path, monkeypatch):
 
 def test_every_public_name_is_documented():
     documented = re.findall(
-        r"^::: tomoqml\.(\w+)$", (ROOT / "docs/api.md").read_text("utf-8"), re.M
+        r"^::: tomoqml\.(\w+)$", (ROOT / "docs/reference/api.md").read_text("utf-8"), re.M
     )
     assert sorted([*documented, "__version__"]) == sorted(tq.__all__)
 
 
 def test_every_key_of_a_job_is_documented():
-    page = (ROOT / "docs/job-files.md").read_text("utf-8")
+    page = (ROOT / "docs/reference/job-files.md").read_text("utf-8")
     assert [key for key in schema._KEYS if not re.search(rf"`\[*{key}\b", page)] == []
