@@ -10,19 +10,17 @@ nav:
   - How-to:
       - how-to/maps.md
       - how-to/catalogs.md
-      - how-to/survey.md
-      - how-to/theory.md
       - how-to/noise.md
+      - how-to/theory.md
       - how-to/inference.md
-      - how-to/checks.md
-      - how-to/high-resolution.md
       - how-to/large-jobs.md
-      - how-to/cluster.md
+      - how-to/survey.md
   - Method:
       - method/estimator.md
       - method/computation.md
   - Reference:
       - reference/job-files.md
+      - reference/input-files.md
       - reference/output-files.md
       - reference/api.md
       - reference/glossary.md
