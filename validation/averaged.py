@@ -103,7 +103,7 @@ def error_ratios(qml, covariance):
     problem, bins = solver.problem, solver.problem.bands
     sky, mixing = problem.sky, problem.mixing_of_values
     half = mixing.T @ solver.weigh(mixing @ np.linalg.cholesky(covariance))
-    alm = sky.analyse(half, bins.ell.stop - 1) * np.sqrt(bins.shape[: bins.ell.stop])[:, None, None]
+    alm = sky.analyse(half, bins.lmax) * np.sqrt(bins.shape[: bins.lmax + 1])[:, None, None]
     rows = [
         np.concatenate([alm[:, ell, : 2 * ell + 2] for ell in range(lo, hi)], axis=1)
         for lo, hi in pairwise(bins.edges)

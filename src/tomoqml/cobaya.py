@@ -4,7 +4,7 @@ from typing import Any
 
 from ._core.checks import one_of
 from ._core.errors import InputError, optional
-from ._estimator.loading import load
+from ._estimator.estimator import load
 from ._inference.ccl_model import CCLModel, parameter_names
 from ._inference.likelihood import GaussianLikelihood, WishartLikelihood
 from ._model.spectra import all_pairs, pair_of

@@ -21,7 +21,7 @@ from helpers import (
 from random_cases import Case
 
 import tomoqml as tq
-from tomoqml._qml import noise_traces
+from tomoqml._qml.extensions import noise_levels as noise_traces
 
 # The random cases end their spectra early, and many can hardly tell their noise from signal.
 pytestmark = pytest.mark.filterwarnings("ignore:the signal of field|the maps can hardly tell")

@@ -11,9 +11,9 @@ from helpers import ROOT, cap, distance, red, two_fields
 
 import tomoqml as tq
 from tomoqml._estimator.options import Options
-from tomoqml._estimator.setup import Setup, setup_bytes
-from tomoqml._inference.rounds_plan import plan_iteration
-from tomoqml._runtime import machine, site
+from tomoqml._estimator.request import Setup, setup_bytes
+from tomoqml._inference.iteration.planning import plan_iteration
+from tomoqml._runtime import machine, resources
 
 FIELDS, FIDUCIAL = two_fields()
 BINS, MAPS = tq.Bins.linear(2, 9, 4), tq.simulate(FIELDS, FIDUCIAL, None, 1)
@@ -135,7 +135,7 @@ def test_a_job_leaves_a_running_one_its_planned_memory():
     )
     own = plans[0].memory - machine.memory_in_use()
     assert plans[1].memory > plans[0].memory + own / 2
-    assert not site._promised
+    assert not resources._promised
 
 
 def test_an_iteration_is_priced_with_its_fields_linked_and_keeps_to_its_disk(tmp_path):
@@ -159,7 +159,7 @@ def test_the_time_of_an_iteration_adds_three_rounds_to_its_last_estimator(monkey
     def price(fields, fiducial, bins, *_):
         return replace(one, seconds=100 if bins is BINS else 10)
 
-    monkeypatch.setattr("tomoqml._inference.rounds_plan.price", price)
+    monkeypatch.setattr("tomoqml._inference.iteration.planning.price", price)
     assert plan_iteration(FIELDS, BINS, Options()).seconds == 130
 
 

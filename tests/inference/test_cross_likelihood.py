@@ -7,7 +7,7 @@ from helpers import cap, red
 from scipy import integrate
 
 import tomoqml as tq
-from tomoqml._inference.skewed_amplitudes import meixner
+from tomoqml._inference.partial_wishart import meixner
 from tomoqml._results.result import measurement_of
 from validation import cross_likelihood as surveys
 

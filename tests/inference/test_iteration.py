@@ -7,14 +7,14 @@ import pytest
 from helpers import cap, errors, mixed_spins, predicted, red, table, two_fields
 
 import tomoqml as tq
-from tomoqml._averaging.detail import detail_of
-from tomoqml._averaging.means import Means
 from tomoqml._estimator.options import Options
 from tomoqml._estimator.survey import Survey
-from tomoqml._inference.own_autos import with_own_autos
-from tomoqml._inference.small_scales import detail_bands
-from tomoqml._inference.smooth_search import Point, Powers, RoughWindows, Search
-from tomoqml._inference.stiff_weights import with_stiff_weights
+from tomoqml._geometry.averaging.means import Means
+from tomoqml._geometry.averaging.subpixel_power import subpixel_power_of
+from tomoqml._inference.iteration.planning import with_power_law_weights
+from tomoqml._inference.iteration.rounds import with_own_autos
+from tomoqml._inference.iteration.smooth_search import Point, Powers, RoughWindows, Search
+from tomoqml._inference.iteration.smoothing import subpixel_bands
 from tomoqml._model.field import changed
 from validation import no_theory
 
@@ -118,9 +118,9 @@ def test_the_last_weights_do_not_follow_the_fiducial_within_a_band():
     smooth = {("a", "a"): 1 / (np.arange(16) + 0.5) ** 2}
     ragged = {("a", "a"): smooth["a", "a"] * rng.uniform(0.7, 1.3, 16)}
     np.testing.assert_allclose(
-        with_stiff_weights(Options(), smooth, bins).weights["a", "a"], smooth["a", "a"]
+        with_power_law_weights(Options(), smooth, bins).weights["a", "a"], smooth["a", "a"]
     )
-    stiff = with_stiff_weights(Options(), ragged, bins).weights["a", "a"]
+    stiff = with_power_law_weights(Options(), ragged, bins).weights["a", "a"]
     slopes = np.diff(np.log(stiff[6:12])) / np.diff(np.log(np.arange(6, 12) + 0.5))
     assert slopes == pytest.approx(slopes[0])
     np.testing.assert_array_equal(stiff[12:], ragged["a", "a"][12:])
@@ -151,12 +151,12 @@ def test_the_gradient_of_the_smooth_fit_is_that_of_its_cost():
     assert sum(map(np.vdot, gradient, step)) == pytest.approx((high - low) / 2e-6, rel=1e-6)
 
 
-def test_the_detail_of_healpy_maps_is_what_its_window_says():
+def test_the_subpixel_power_of_healpy_maps_is_what_its_window_says():
     sky = no_theory.SKIES["Galaxies"]
     fields, skies = no_theory.survey(sky), []
     survey = Survey(fields, {}, None, "the start", 1)
     for maps in islice(no_theory.fine_maps(sky, fields, np.random.default_rng(1)), 20):
-        (band,) = detail_bands(survey, maps)
+        (band,) = subpixel_bands(survey, maps)
         skies.append(band.detail.power)
     # The iteration allows for a doubt of 10% in this power.
     assert np.mean(skies) == pytest.approx(
@@ -186,7 +186,7 @@ def test_the_window_of_the_detail_holds_at_the_largest_scales(spin):
         alm[hp.Alm.getidx(ell, ell, m)] = unit
         maps = hp.alm2map_spin([alm, 0 * alm], fine, 2, ell) if spin else [hp.alm2map(alm, fine)]
         values = quarters.mean(partial(np.take, np.array(maps), axis=-1), spin)
-        detail = detail_of(quarters, values, np.zeros(quarters.pixels.size), spin)
+        detail = subpixel_power_of(quarters, values, np.zeros(quarters.pixels.size), spin)
         total += detail.power
     # The iteration allows for a doubt of 10% in this power.
     assert total == pytest.approx(detail.window(ell)[ell], rel=0.1)

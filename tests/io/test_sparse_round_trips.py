@@ -10,7 +10,7 @@ from astropy import units
 from astropy.io import fits
 
 import tomoqml as tq
-from tomoqml._io.maps.healpix_maps import open_maps
+from tomoqml._io.maps.read_map import open_maps
 from tomoqml._job.job import Job
 
 healsparse, mocpy = map(pytest.importorskip, ("healsparse", "mocpy"))

@@ -8,8 +8,8 @@ import pytest
 from helpers import shared
 
 import tomoqml as tq
-from tomoqml._sphere import matching
-from tomoqml._sphere.frames import Rotation
+from tomoqml._geometry import matching
+from tomoqml._geometry.frames import Rotation
 from validation.skies import draw_alm
 
 pytestmark = pytest.mark.threaded

@@ -7,10 +7,10 @@ from astropy.table import Table
 from helpers import cap, distance, errors, red, table
 
 import tomoqml as tq
+from tomoqml._catalogs.shared_objects import with_shared_randoms
 from tomoqml._job.job import Job
 from tomoqml._model.field import footprint_of
 from tomoqml._model.noise import noise_as_arrays, terms_of
-from tomoqml._model.shared_objects import with_shared_randoms
 from validation.skies import draw_alm
 
 pytestmark = pytest.mark.threaded

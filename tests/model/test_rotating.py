@@ -13,11 +13,11 @@ from helpers import assert_follows, cap, distance, errors, predicted, table
 
 import tomoqml as tq
 from tomoqml._core.errors import collected_warnings
+from tomoqml._geometry.frames import Rotation
+from tomoqml._geometry.matching import rotated_maps
 from tomoqml._job.job import Job
 from tomoqml._model.data import fields_of_rotated
 from tomoqml._model.field import matching_of
-from tomoqml._sphere.frames import Rotation
-from tomoqml._sphere.matching import rotated_maps
 
 FRAMES, BINS = ("Galactic", "equatorial"), tq.Bins.linear(2, 9, 2)
 TO_GALACTIC = hp.Rotator(coord="CG")

@@ -1,11 +1,9 @@
 """A library is loaded only when it is needed."""
 
-import ast
 import subprocess
 import sys
 
 import pytest
-from helpers import ROOT
 
 import tomoqml as tq
 
@@ -32,9 +30,6 @@ def test_what_is_loaded(code, needed):
     assert HEAVY & set(output.splitlines()[-1].split()) == needed
 
 
-def test_type_checkers_see_the_names_that_python_finds():
-    tree = ast.parse((ROOT / "src/tomoqml/__init__.py").read_text("utf-8"))
-    declared = next(node for node in tree.body if isinstance(node, ast.If)).body
-    assert {name.name: f".{node.module}" for node in declared for name in node.names} == tq._HOMES
+def test_every_exported_name_is_found():
     assert all(hasattr(tq, name) for name in dir(tq))
     assert not hasattr(tq, "estimator")

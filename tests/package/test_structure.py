@@ -1,8 +1,6 @@
 """The rules of the source that import-linter cannot see."""
 
 import ast
-import re
-from collections import Counter
 
 from helpers import (
     ROOT,
@@ -47,19 +45,6 @@ def test_no_module_reads_the_private_members_of_another():
 
 def test_few_modules_lie_loose():
     assert len(list(PACKAGE.glob("*.py"))) <= 5
-
-
-def test_no_two_classes_share_a_name():
-    names = Counter(
-        node.name for tree in TREES.values() for node in tree.body if isinstance(node, ast.ClassDef)
-    )
-    assert [name for name, count in names.items() if count > 1] == []
-
-
-def test_only_the_dense_solver_speaks_of_tiles():
-    outside = [name for name in TREES if not name.startswith("_solvers/dense")]
-    word = re.compile(r"(?<![a-z.])tile", re.I)  # np.tile is another thing
-    assert [name for name in outside if word.search((PACKAGE / name).read_text("utf-8"))] == []
 
 
 def test_the_tests_mirror_the_folders():

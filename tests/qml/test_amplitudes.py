@@ -11,14 +11,14 @@ from helpers import (
 from plain_solver import PlainSolver, as_matrix, derivative_matrices
 
 import tomoqml as tq
+from tomoqml._estimator.diagnostics import band_inflation, inflation
+from tomoqml._model.bins import Bins, band_matrix
 from tomoqml._model.field import changed
 from tomoqml._qml.amplitudes import AmplitudeIndex
-from tomoqml._qml.bands import Bands
 from tomoqml._qml.blocks import Block, BlockDiagonal
-from tomoqml._qml.conditioning import band_inflation, inflation
-from tomoqml._runtime.site import Site
+from tomoqml._runtime.resources import Resources
 
-BANDS = Bands(np.array([2, 4, 5, 8]), np.ones(8))
+BANDS = Bins([2, 4, 5, 8])
 INDEX = AmplitudeIndex(np.array([[1, 0], [2, 2]]), 3, BANDS, ("noise", "dust"))
 
 
@@ -57,7 +57,7 @@ def with_noise_level(bins=BINS, **keywords):
 @pytest.mark.parametrize("weights", ["optimal", "uniform"])
 def test_a_noise_level_is_estimated_with_the_bandpowers(weights):
     """Summed over the columns of a root of the true covariance, q takes its exact mean."""
-    solver = PlainSolver.build(with_noise_level(weights=weights), Site(), None)
+    solver = PlainSolver.build(with_noise_level(weights=weights), Resources(), None)
     problem, moments = solver.problem, solver.moments
     truth = as_matrix(problem.truth, problem.sky) + 0.3 * derivative_matrices(problem)[-1]
     root = np.linalg.solve(problem.mixing_of_values.toarray(), np.linalg.cholesky(truth))
@@ -68,7 +68,7 @@ def test_a_noise_level_is_estimated_with_the_bandpowers(weights):
 
 
 def test_a_free_noise_level_widens_the_errors_and_keeps_the_windows_normalised():
-    moments = PlainSolver.build(with_noise_level(), Site(), None).moments
+    moments = PlainSolver.build(with_noise_level(), Resources(), None).moments
     free, fixed = whole(moments.covariance), tq.Estimator(FIELDS, FIDUCIAL, BINS).covariance()
     widening = np.outer(free[-1, :-1], free[-1, :-1]) / free[-1, -1]
     assert (
@@ -76,7 +76,7 @@ def test_a_free_noise_level_widens_the_errors_and_keeps_the_windows_normalised()
         < 1e-10
         < matrix_distance(free[:-1, :-1], fixed)
     )
-    windows = moments.window(np.array([0, 1, 2, 3, 12]), 0) @ moments.index.bands.matrix(12).T
+    windows = moments.window(np.array([0, 1, 2, 3, 12]), 0) @ band_matrix(moments.index.bands, 12).T
     np.testing.assert_allclose(windows, np.eye(5, 4), atol=1e-10)
     assert 1 < band_inflation(moments.fisher, moments.index) < inflation(moments)
 
@@ -84,8 +84,8 @@ def test_a_free_noise_level_widens_the_errors_and_keeps_the_windows_normalised()
 @pytest.mark.parametrize("weights", ["optimal", "uniform"])
 def test_rebinning_passes_an_extra_amplitude_through(weights):
     wide = tq.Bins.from_edges([2, 6, 8])
-    direct = PlainSolver.build(with_noise_level(wide, weights=weights), Site(), None).moments
-    narrow = PlainSolver.build(with_noise_level(weights=weights), Site(), None)
-    merged = narrow.rebinned(Bands(wide.edges, wide.shape)).moments
+    direct = PlainSolver.build(with_noise_level(wide, weights=weights), Resources(), None).moments
+    narrow = PlainSolver.build(with_noise_level(weights=weights), Resources(), None)
+    merged = narrow.rebinned(wide).moments
     assert matrix_distance(whole(merged.covariance), whole(direct.covariance)) < 1e-10
     assert np.abs(direct.solve(merged.bias - direct.bias) / direct.errors).max() < 1e-10

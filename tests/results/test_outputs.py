@@ -20,8 +20,8 @@ from helpers import (
 from random_cases import Case
 
 import tomoqml as tq
-from tomoqml._io.saving import hdf5
-from tomoqml._runtime.site import Site
+from tomoqml._io import hdf5
+from tomoqml._runtime.resources import Resources
 
 NAMES = ("=z/1 é", '$b$, "two"')
 
@@ -67,7 +67,7 @@ def test_weights_too_large_for_memory_stay_in_their_file(tmp_path, monkeypatch):
         tq.simulate(fields, fiducial, 2, 1),
     )
     qml.save(tmp_path / "qml.h5")
-    monkeypatch.setattr(Site, "capacity", 0)
+    monkeypatch.setattr(Resources, "capacity", 0)
     loaded = tq.load(tmp_path / "qml.h5")
     assert not loaded._solver.inner.weights.runner.arrays
     assert distance(loaded.estimate(maps), qml.estimate(maps)) < 1e-12

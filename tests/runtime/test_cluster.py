@@ -11,7 +11,8 @@ from helpers import cap, distance, matrix_distance, mixed_spins, red
 
 import tomoqml as tq
 from tomoqml._job.clusters import local_cluster
-from tomoqml._runtime.runners import cluster, stalls
+from tomoqml._runtime import cluster
+from tomoqml._runtime import cluster as stalls
 from tomoqml._runtime.workspace import workspace
 
 distributed = pytest.importorskip("distributed")

@@ -11,7 +11,8 @@ from helpers import small_result, two_fields
 from threadpoolctl import threadpool_info
 
 import tomoqml as tq
-from tomoqml._runtime import blas_limit, interrupts, threads
+from tomoqml._runtime import interrupts, threads
+from tomoqml._runtime import threads as blas_limit
 
 pytestmark = pytest.mark.threaded
 

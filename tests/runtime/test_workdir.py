@@ -15,8 +15,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import tomoqml as tq
 from tomoqml._model.field import changed
-from tomoqml._runtime import machine
-from tomoqml._runtime.runners import disk, local
+from tomoqml._runtime import disk, machine
+from tomoqml._runtime import tasks as local
 
 pytestmark = pytest.mark.threaded
 
@@ -30,7 +30,7 @@ from dataclasses import replace
 from helpers import mixed_spins
 import tomoqml as tq
 from tomoqml._solvers.dense import layout
-from tomoqml._runtime.runners import disk
+from tomoqml._runtime import disk
 
 folder, stage, resident = sys.argv[1], sys.argv[2], sys.argv[3] == "True"
 choose = layout.choose

@@ -16,7 +16,7 @@ from scipy import linalg
 import tomoqml as tq
 from tomoqml._model.field import changed
 from tomoqml._qml.failures import SingularCovarianceError
-from tomoqml._runtime.site import Site
+from tomoqml._runtime.resources import Resources
 from tomoqml._solvers.choice import SOLVERS
 from tomoqml._solvers.protocol import Solver
 
@@ -43,7 +43,7 @@ def keywords(request):
 
 @pytest.fixture
 def solver(kind, keywords):
-    return kind.build(problem_of(FIELDS, FIDUCIAL, BINS, **keywords), Site(), None)
+    return kind.build(problem_of(FIELDS, FIDUCIAL, BINS, **keywords), Resources(), None)
 
 
 def test_it_has_every_member_of_the_protocol(solver):
@@ -85,7 +85,7 @@ def test_the_covariance_of_q_under_the_model_is_that_of_the_moments(solver):
 
 def test_it_reports_progress_up_to_one(kind):
     seen = []
-    kind.build(problem_of(FIELDS, FIDUCIAL, BINS), Site(), lambda _, share: seen.append(share))
+    kind.build(problem_of(FIELDS, FIDUCIAL, BINS), Resources(), lambda _, share: seen.append(share))
     assert seen[-1] == pytest.approx(1)
 
 
@@ -93,7 +93,7 @@ def test_it_reports_progress_up_to_one(kind):
 def test_it_refuses_a_problem_with_no_answer(kind, method):
     problem = problem_of([tq.Field("a", np.ones(48))], {("a", "a"): red(4)}, BINS)
     with pytest.raises(SingularCovarianceError):
-        getattr(kind, method)(problem, Site(), *[None] * (method == "build"))
+        getattr(kind, method)(problem, Resources(), *[None] * (method == "build"))
 
 
 def test_the_front_door_works_with_another_solver(keywords, monkeypatch, tmp_path):

@@ -9,7 +9,7 @@ from ducc0.healpix import Healpix_Base
 import tomoqml as tq
 from tomoqml._core.errors import collected_warnings
 from tomoqml._estimator.options import Options
-from tomoqml._estimator.setup import Setup
+from tomoqml._estimator.request import Setup
 
 ROOT = Path(__file__).parents[2]
 SHARED = ROOT.parent / "shared"

@@ -21,7 +21,7 @@ import numpy as np
 from helpers import distance, matrix_distance, mixed_spins, zero_a_sector
 
 import tomoqml as tq
-from tomoqml._runtime.runners import disk
+from tomoqml._runtime import disk
 from tomoqml._solvers.dense import layout
 
 FIELDS, FIDUCIAL = mixed_spins()

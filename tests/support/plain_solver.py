@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
+from tomoqml._model.bins import band_matrix
 from tomoqml._qml.blocks import Block, BlockDiagonal
 from tomoqml._qml.moments import Coupling, Moments, QMoments
 from tomoqml._qml.problem import Problem
@@ -37,7 +38,7 @@ def derivative_matrices(problem):
     """Every P_A, in the mixed fields."""
     index, mixing = problem.index, problem.mixing_of_values.toarray()
     by_ell = signal_matrices(problem)[index.spectra]
-    bands = np.einsum("bl,plij->pbij", index.bands.matrix(by_ell.shape[1]), by_ell)
+    bands = np.einsum("bl,plij->pbij", band_matrix(index.bands, by_ell.shape[1]), by_ell)
     extras = [
         mixing @ as_matrix(each, problem.sky) @ mixing.T for each in problem.derivatives.extras
     ]
@@ -60,16 +61,16 @@ class PlainSolver:
     m: np.ndarray
 
     @classmethod
-    def screen(cls, footprints, dtype, site):
+    def screen(cls, footprints, dtype, resources):
         assert sum(footprint.size for footprint in footprints) < 1000
 
     @classmethod
-    def plan(cls, problem, site):
+    def plan(cls, problem, resources):
         problem.require_solvable()
         return Plan(1.0, 8 * problem.sky.size**2, 0, 0, "memory", 1, (problem.sky.size,))
 
     @classmethod
-    def build(cls, problem, site, report):
+    def build(cls, problem, resources, report):
         problem.require_solvable()
         sky, z = problem.sky, linalg.block_diag(*problem.deprojection.removed)
         inverse, c = np.linalg.inv(as_matrix(problem.inverted, sky)), as_matrix(problem.truth, sky)

@@ -17,7 +17,7 @@ import tomoqml as tq
 from tomoqml._job.schema import JobKeys
 from tomoqml.cobaya import QMLLikelihood
 
-PRIVATE_CONSTRUCTORS = (tq.Result, tq.Plan, tq.Parameters, tq.Iteration, tq.Noise)
+PRIVATE_CONSTRUCTORS = (tq.Counts, tq.Degraded, tq.FilteredMaps, tq.Result, tq.Plan, tq.Parameters, tq.Iteration, tq.Noise)
 PUBLIC_OPERATORS = ("__add__", "__radd__", "__call__", "__contains__", "__getitem__", "__len__")
 
 

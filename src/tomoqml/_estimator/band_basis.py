@@ -10,7 +10,6 @@ from .._core.errors import InputError
 from .._core.types import Array
 from .._model.bins import Bins, check_bins
 from .._model.field import Field
-from .._qml.bands import Bands
 from .._qml.sky import Sky
 from .survey import Survey
 
@@ -45,7 +44,7 @@ def band_basis(
     sky = survey.sky
     out: dict[str, list[Array]] = {name: [] for name in survey.components}
     for band in range(len(bins)):
-        harmonics = band_harmonics(sky, Bands(bins.edges, bins.shape), band)
+        harmonics = band_harmonics(sky, bins, band)
         # All components keep the same combinations, so that their cross-spectra stay right.
         joint = np.hstack([each / (np.linalg.norm(each) or 1) for each in harmonics])
         vectors, strength, _ = np.linalg.svd(joint, full_matrices=False)
@@ -57,7 +56,7 @@ def band_basis(
     return out
 
 
-def band_harmonics(sky: Sky, bands: Bands, band: int) -> list[Array]:
+def band_harmonics(sky: Sky, bands: Bins, band: int) -> list[Array]:
     """Return the exact factors of one band, for each component with axes (mode, value)."""
     ells = range(*bands.edges[band : band + 2])
     return [

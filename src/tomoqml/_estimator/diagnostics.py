@@ -8,8 +8,10 @@ from scipy.special import gammainc, gammaincc
 
 from .._core.errors import InputError, listing, warn
 from .._core.types import Array, Pair
+from .._model.bins import Bins, multipoles
 from .._model.field import Field, footprint_of
-from .._qml.conditioning import band_inflation, inflation, narrowest_width
+from .._qml.amplitudes import AmplitudeIndex
+from .._qml.blocks import BlockDiagonal
 from .._qml.failures import (
     DenseNoiseError,
     NoConvergenceError,
@@ -22,10 +24,61 @@ from .._qml.failures import (
 )
 from .._qml.moments import Moments
 from .._qml.problem import Problem
-from .._qml.rounding import TOLERANCE
+from .._qml.rebinning import Rebinning
+from .._qml.statistics import TOLERANCE
 from .._results.measurement import Measurement
 from .._solvers.protocol import Built
 from .nuisances import nuisance_trouble, resolved_width
+
+# How well the maps tell the amplitudes apart (section 2.3 of the paper, equation 19).
+#
+# If all other amplitudes were known, that of A would have the variance 1 / F_AA. Estimating them
+# together raises it by the factor
+#
+#     inflation_A = F_AA (F^-1)_AA,
+#
+# which is one on the full sky, and grows without limit as bands become narrower than the mask
+# resolves. It also amplifies any rounding in F.
+
+
+def inflation(moments: Moments) -> float:
+    """Return the largest inflation of any amplitude, or infinity if F is singular."""
+    if moments.inverse_fisher is None:
+        return np.inf
+    return float((moments.fisher.diagonal() * moments.inverse_fisher.diagonal()).max())
+
+
+def band_inflation(fisher: BlockDiagonal, index: AmplitudeIndex) -> float:
+    """Return the largest inflation that comes from the coupling of one spectrum's bands alone."""
+    nband, worst = len(index.bands), 1.0
+    for indices, matrix in fisher.blocks:
+        npair = len(index.pairs_among(indices))
+        by_pair = matrix[: npair * nband, : npair * nband].reshape(npair, nband, npair, nband)
+        within = np.einsum("papb->pab", by_pair)
+        diagonal = np.einsum("paa->pa", within)
+        if np.any(diagonal <= 0):
+            return np.inf
+        scale = diagonal**-0.5
+        values, vectors = np.linalg.eigh(within * scale[:, :, None] * scale[:, None])
+        if np.any(values <= 0):
+            return np.inf
+        worst = float((vectors**2 / values[:, None]).sum(axis=2).max(initial=worst))
+    return worst
+
+
+def narrowest_width(moments: Moments, most: float) -> int | None:
+    """Return the least width of merged bands whose `band_inflation` is at most `most`, if any."""
+    bands = moments.index.bands
+    for width in range(2, len(multipoles(bands)) + 1):
+        kept = [bands.edges[0]]
+        for edge in bands.edges[1:]:
+            if edge - kept[-1] >= width or edge == bands.edges[-1]:
+                kept.append(edge)
+        wider = Rebinning(moments, Bins(kept, shape=bands.shape))
+        if band_inflation(wider.matrix(moments.fisher), wider.index) <= most:
+            return int(np.diff(kept).max())
+    return None
+
 
 # Bands are too narrow for the sky when undoing their coupling raises a variance this many times.
 _NARROW = 1e3

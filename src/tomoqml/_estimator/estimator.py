@@ -14,31 +14,34 @@ import numpy as np
 from .._core.errors import InputError, warn
 from .._core.types import Array, FilePath, Maps, Pair, Spectra
 from .._core.version import __version__
+from .._geometry.response import Untabulated
+from .._geometry.rings import Rings
+from .._io import hdf5
 from .._model.bins import Bins, check_coarser
 from .._model.data import Data, fields_of_rotated
 from .._model.field import Field, matching_of
-from .._model.weights import NoiseModel
+from .._model.noise import NoiseModel
+from .._qml.fitting import TemplateFit, filtered_harmonics
 from .._qml.mixing import mixed
 from .._qml.noise_power import noise_power
 from .._qml.statistics import SLACK, realisations_per_batch
-from .._qml.template_fit import TemplateFit
-from .._results.filtered_maps import FilteredMaps
+from .._results.hdf5 import read_result
 from .._results.measurement import FieldSummary, Fitted, Measurement
 from .._results.result import Result
+from .._results.sky_maps import FilteredMaps
+from .._runtime import interrupts
 from .._runtime.progress import reporter
 from .._runtime.threads import serial_blas
 from .._solvers.plan import Plan
 from .._solvers.protocol import Built
 from . import diagnostics
-from .aliasing import aliasing_warnings
-from .building import build, in_bands, price
-from .estimator_file import write_estimator
-from .filtering import filtered_maps
+from .building import build, in_bands, pointing_to_iterative, price
+from .estimator_file import read_estimator, write_estimator
 from .noise_stacks import with_stack_scatter
 from .options import Options, shows_options
-from .rotated_fields import is_felt
-from .setup import Setup
-from .solver_choice import pointing_to_iterative
+from .pixel_effects import aliasing_warnings, is_felt
+from .request import Setup
+from .survey import Survey
 
 
 class Estimator:
@@ -440,6 +443,52 @@ def plan(fields: Sequence[Field], fiducial: Spectra, bins: Bins, **keywords: Any
         'memory'
     """
     options = Options.from_keywords(keywords)
-    priced = partial(price, fields, fiducial, bins, site=options.site(is_only_planned=True))
+    priced = partial(
+        price, fields, fiducial, bins, resources=options.resources(is_only_planned=True)
+    )
     with pointing_to_iterative(options, priced):
         return priced(options)
+
+
+def filtered_maps(survey: Survey, solver: Built, data: Array) -> FilteredMaps:
+    """Filter one data vector, which has axes (value, 1)."""
+    owners = {name: field for field in survey.fields for name in field.components}
+    reach = {f.nside: min(max(3 * f.nside - 1, 2), survey.sky.last_harmonic) for f in survey.fields}
+    alm = filtered_harmonics(solver.problem, solver.weigh, data, max(reach.values()))
+    whole = {
+        nside: Untabulated(Rings(nside, np.arange(12 * nside**2), 0, top))
+        for nside, top in reach.items()
+    }
+    maps = {}
+    for own, (name, field) in zip(alm, owners.items(), strict=True):
+        top = reach[field.nside]
+        maps[name] = whole[field.nside].synthesise(own[None, : top + 1, : 2 * top + 2])[:, 0]
+    return FilteredMaps(
+        maps,
+        {name: f.mask for name, f in owners.items()},
+        {name: f.unit for name, f in owners.items()},
+    )
+
+
+@interrupts.held()
+def load(path: FilePath) -> Result | Estimator:
+    """Open a file that `Result.save` or `Estimator.save` wrote, in this release or an earlier one.
+
+    Args:
+        path: The HDF5 file. One that was damaged or changed after it was saved is refused.
+
+    Returns:
+        The result or the estimator that was saved.
+
+    Examples:
+        >>> import numpy as np, tomoqml as tq
+        >>> fields = [tq.Field("g", np.arange(768) < 500, noise=tq.WhiteNoise(1e-4))]
+        >>> fiducial = {("g", "g"): 1 / (1 + np.arange(24.0)) ** 2}
+        >>> tq.Estimator(fields, fiducial, tq.Bins.linear(2, 17, 4)).save("estimator.h5")
+        >>> tq.load("estimator.h5").bins
+        <Bins: 4 bands from ell 2 to 17>
+    """
+    with hdf5.opening(path) as (file, full_path):
+        if file.attrs["format"] == "tomoqml result":
+            return Result(read_result(file))
+        return estimator_of(*read_estimator(file, full_path))

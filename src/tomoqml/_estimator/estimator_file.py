@@ -7,28 +7,27 @@ from typing import Any
 
 import numpy as np
 
-from .._averaging.fidelity import Fidelity
-from .._averaging.means import Means
 from .._core.types import Array, FilePath, Pair, Spectra
-from .._io.saving import hdf5
+from .._geometry.averaging.mean_response import Fidelity
+from .._geometry.averaging.means import Means
+from .._geometry.frames import Rotation
+from .._geometry.healpix import nside_of
+from .._geometry.matching import Matching
+from .._io import hdf5
 from .._model.bins import Bins
 from .._model.field import Field, field_on, footprint_of, matching_of
 from .._model.footprint import Footprint
-from .._model.noise import KINDS, Noise, NoiseSum, noise_as_arrays, parts_of
+from .._model.noise import KINDS, Noise, NoiseSum, Weights, noise_as_arrays, parts_of
 from .._model.simulated_noise import SimulatedNoise, noise_of_stack, stack_of
-from .._model.weights import Weights
-from .._qml.above import AboveBands
+from .._qml.extensions.outside_bands import AboveBands
 from .._qml.statistics import Quality, Scatter
-from .._results.moments_file import read_bands, read_moments, write_moments
+from .._results.hdf5 import read_bands, read_moments, write_moments
 from .._runtime import interrupts
 from .._solvers.buffered import Buffered
 from .._solvers.protocol import Built, Stored
-from .._sphere.frames import Rotation
-from .._sphere.matching import Matching
-from .._sphere.pixels import nside_of
 from .building import in_bands
 from .options import DECIDING, Options
-from .setup import Setup
+from .request import Setup
 
 # These options are stored as they are. The other three hold arrays, or stand with the moments.
 _PLAIN_OPTIONS = [name for name in DECIDING if name not in ("pairs", "weights", "basis")]

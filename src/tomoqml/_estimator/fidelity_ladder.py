@@ -8,13 +8,12 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from .._averaging.fidelity import QUICKEST, Fidelity
-from .._averaging.mean_rings import MeanRings
 from .._core.errors import InputError, listing
+from .._geometry.averaging.mean_response import QUICKEST, Fidelity, MeanRings
+from .._geometry.wigner import MAX_ELL
 from .._qml.failures import RoundingError, SingularCovarianceError, TooFewModesError
 from .._qml.model_error import MOST_BIAS, Biases
 from .._qml.sky import Sky
-from .._sphere.wigner import MAX_ELL
 from .survey import Survey
 
 log = logging.getLogger("tomoqml")
@@ -49,9 +48,13 @@ class FidelityLadder:
                 raise InputError(f"the dense solver's tables end at ell {MAX_ELL}.")
             yield
         except (SingularCovarianceError, RoundingError) as error:
-            # Only bumps can leave a covariance with negative variances.
+            # Only Gaussians can leave a covariance with negative variances.
             is_of_single = isinstance(error, RoundingError) and dtype != "float64"
-            if survey.sky.tails is None or is_of_single or isinstance(error, TooFewModesError):
+            if (
+                survey.sky.small_scales is None
+                or is_of_single
+                or isinstance(error, TooFewModesError)
+            ):
                 raise
             fault = "cannot be inverted, as happens if there is too little noise"
             self._climb(survey, Biases(0.0, math.inf), fault)
@@ -75,7 +78,7 @@ class FidelityLadder:
         names = listing(name for name, rings in both if rings in averaged)
         self._fault = f"the approximate covariance of the averaged pixels of {names} {fault}"
         is_exact = all(rings.is_exact for rings in averaged)
-        if is_exact and self.fidelity.nodes and biases.bumps <= MOST_BIAS / 2:
+        if is_exact and self.fidelity.nodes and biases.gaussians <= MOST_BIAS / 2:
             raise RoundingError(biases.nodes)
         log.info(f"{self._fault}, so a finer one is taken")
         self.fidelity = _finer(self.fidelity, survey.sky, biases)
@@ -88,7 +91,7 @@ def _averaged(sky: Sky) -> set[MeanRings]:
 def _finer(fidelity: Fidelity, sky: Sky, biases: Biases) -> Fidelity:
     """Return the next model, given what each approximation of the present one does."""
     doublings, nodes = fidelity
-    if biases.bumps <= MOST_BIAS / 2:
+    if biases.gaussians <= MOST_BIAS / 2:
         return Fidelity(
             doublings, nodes + 1 + math.ceil(math.log(2 * biases.nodes / MOST_BIAS, _GAIN_PER_NODE))
         )

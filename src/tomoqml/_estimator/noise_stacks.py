@@ -20,7 +20,7 @@ from .._qml.mixing import mixed
 from .._qml.moments import Moments, QMoments
 from .._qml.statistics import realisations_per_batch
 from .._solvers.protocol import Built, Solver
-from .setup import Setup
+from .request import Setup
 from .survey import Survey
 
 #: By the place of each field, its part of some joint realisations.

@@ -11,12 +11,13 @@ import numpy as np
 from .._core.checks import whole_number
 from .._core.errors import InputError, listing
 from .._core.types import Array, Pair, Spectra
+from .._geometry.wigner import MAX_ELL
 from .._model.bins import Bins
 from .._model.field import Field, footprint_of, place_of
 from .._model.spectra import tables_of
-from .._qml.above import AboveBands, above_bands
 from .._qml.amplitudes import noise_name
 from .._qml.covariance import Covariance
+from .._qml.extensions.outside_bands import AboveBands, above_bands
 from .._qml.moments import Moments
 from .options import Options
 from .survey import Survey
@@ -134,7 +135,7 @@ def guards_for(survey: Survey, bins: Bins, pairs: Array) -> AboveBands | None:
     """Cut up the multipoles above the bands, or return None if no estimated pair has signal there."""
     limits = np.array([limit for limit, _ in survey.limits])
     reach = int(limits[survey.sky.field_of_component[pairs]].min(axis=1).max())
-    last = min(last_guard(survey.fields, bins), reach, survey.sky.last_harmonic)
+    last = min(last_guard(survey.fields, bins), reach, MAX_ELL)
     return above_bands(bins.lmax + 1, last, _guard_width(survey.fields))
 
 

@@ -16,8 +16,8 @@ from annotated_types import Len
 from .._core.checks import one_of
 from .._core.errors import suggest
 from .._core.types import Array, FilePath, Pair, Spectra
-from .._model.weights import Weights
-from .._runtime.site import Site
+from .._model.noise import Weights
+from .._runtime.resources import Resources
 from .._solvers.choice import SOLVERS
 from .._solvers.protocol import Solver
 
@@ -85,9 +85,9 @@ class Options:
         """This says whether that is the iterative one."""
         return one_of(self.solver, "solver", SOLVERS) == "iterative"
 
-    def site(self, is_only_planned: bool = False) -> Site:
+    def resources(self, is_only_planned: bool = False) -> Resources:
         """Return the place that these options give the job."""
-        return Site(self.memory, self.workdir, self.client, is_only_planned)
+        return Resources(self.memory, self.workdir, self.client, is_only_planned)
 
 
 _DECLARED = {option.name: option for option in dataclasses.fields(Options)}

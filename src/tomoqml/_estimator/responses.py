@@ -4,23 +4,21 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._averaging.fidelity import Fidelity
-from .._averaging.levels import AveragedField
-from .._averaging.mean_rings import mean_rings
-from .._averaging.means import Means
-from .._averaging.tail_basis import last_harmonic, scale_for
 from .._core.types import Array
+from .._geometry.averaging.gaussians import last_harmonic, scale_for
+from .._geometry.averaging.integrand import AveragedField
+from .._geometry.averaging.mean_response import Fidelity, mean_rings
+from .._geometry.averaging.means import Means
+from .._geometry.response import Response, Untabulated
+from .._geometry.rings import Rings
+from .._geometry.wigner import MAX_ELL
 from .._model.analysis_pixels import MAX_FINE_NSIDE
 from .._model.field import Field, beam_of, footprint_of, matching_of
-from .._model.rotating import at_true_places
+from .._model.rotation import at_true_places
 from .._qml.sky import Sky
-from .._qml.tails import Tails
-from .._sphere.response import Response
-from .._sphere.rings import Rings
-from .._sphere.untabulated import Untabulated
-from .._sphere.wigner import MAX_ELL
+from .._qml.small_scales import SmallScalePower
 
-# `Tails.remove_overlap` divides by the beam, which is therefore held above this share of its peak.
+# `SmallScalePower.remove_overlap` divides by the beam, which is therefore held above this share of its peak.
 _LEAST_BEAM = 1e-7
 # Larger tables of harmonics take longer to make than they save in a few transforms.
 _MOST_TABLE_BYTES = 2**28
@@ -62,7 +60,7 @@ def sky_of(
 ) -> Sky:
     """Return the responses of some fields, given the last multipole of each and of the bands."""
     beams, sides = beams_of(fields, limits), _sides(fields)
-    top, tails = beams.shape[1] - 1, None
+    top, small_scales = beams.shape[1] - 1, None
     scale = scale_for(max((side.means.nside for side in sides if side), default=0), last_band)
     scale *= 2**fidelity.doublings
     # A field that is not averaged has no tail, so the transforms hold all of its signal.
@@ -73,7 +71,9 @@ def sky_of(
             least = _LEAST_BEAM * np.abs(beam).max()
             beam[: reach + 1][np.abs(beam[: reach + 1]) < least] = least
         ncomps = [len(field.components) for field in fields]
-        tails = Tails(sides, beams, limits, ncomps, scale, reach, fidelity.doublings > 0)
+        small_scales = SmallScalePower(
+            sides, beams, limits, ncomps, scale, reach, fidelity.doublings > 0
+        )
 
     bare = _bare_rings(fields, sides, reach, fidelity.nodes)
     if is_tabulated is None:
@@ -82,7 +82,7 @@ def sky_of(
     responses: list[Response] = [
         shared[rings].through_beam(beam) for rings, beam in zip(bare, beams, strict=True)
     ]
-    return Sky(responses, tails)
+    return Sky(responses, small_scales)
 
 
 def _bare_rings(

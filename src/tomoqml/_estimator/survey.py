@@ -6,15 +6,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._averaging.fidelity import QUICKEST, Fidelity
+from .._catalogs.shared_objects import with_shared_randoms
 from .._core.checks import whole_number
 from .._core.errors import InputError
 from .._core.types import Array, Spectra
+from .._geometry.averaging.mean_response import QUICKEST, Fidelity
 from .._model.field import Field, beam_of, check_fields, footprint_of, place_of, template_values
-from .._model.noise import Noise, Terms, check_noise, terms_of
-from .._model.shared_objects import with_shared_randoms
+from .._model.noise import Noise, NoiseModel, Terms, check_noise, terms_of
 from .._model.spectra import Tables, as_array, possible, require_finite, tables_of
-from .._model.weights import NoiseModel
 from .._qml.covariance import Covariance, observed_covariance
 from .._qml.deprojection import Deprojection
 from .._qml.roots import root, sparse_root

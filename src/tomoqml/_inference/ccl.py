@@ -16,9 +16,15 @@ import numpy as np
 from .._core.checks import whole_number
 from .._core.errors import InputError, optional, warn
 from .._core.types import Array, Pair
-from .._model.redshifts import finely_sampled, without_overshoot
-from .ccl_integrals import exact_spectra, limber_spectra, series_length
-from .ccl_sources import Kernel, kernels_of, sources_of
+from .._model.tracers import finely_sampled, without_overshoot
+from .ccl_integrals import (
+    Kernel,
+    exact_spectra,
+    kernels_of,
+    limber_spectra,
+    series_length,
+    sources_of,
+)
 
 # A kernel from pyccl may differ by this share from what its n(z) gives.
 _KERNEL_ERROR = 0.005

@@ -8,28 +8,27 @@ from itertools import permutations
 
 import numpy as np
 
-from .._averaging.fidelity import QUICKEST, Fidelity
 from .._core.checks import whole_number
 from .._core.errors import InputError
 from .._core.types import Array, Maps, Spectra
 from .._estimator.diagnostics import explained
 from .._estimator.fidelity_ladder import FidelityLadder
 from .._estimator.options import Options
-from .._estimator.setup import setup_bytes
+from .._estimator.request import setup_bytes
 from .._estimator.survey import Survey
+from .._geometry.averaging.mean_response import QUICKEST, Fidelity
+from .._model.bins import Bins
 from .._model.data import Data, fields_of_rotated
 from .._model.field import Field, check_fields, footprint_of
 from .._model.spectra import as_array, possible
 from .._qml.amplitudes import AmplitudeIndex
-from .._qml.bands import Bands
 from .._qml.derivatives import Derivatives
 from .._qml.mixing import mixed, rescaling
 from .._qml.model_error import likelihood_biases
 from .._qml.problem import Problem
 from .._qml.roots import root
-from .._runtime.site import Site
-from .._solvers.dense.pixel_likelihood import log_likelihood
-from .._solvers.dense.solver import DenseSolver
+from .._runtime.resources import Resources
+from .._solvers.dense.solver import DenseSolver, log_likelihood
 
 _WHAT = "the theory"
 
@@ -67,7 +66,7 @@ class PixelLikelihood:
         if deproject_below is None:
             deproject_below = max(footprint_of(field).first_known for field in self._fields)
         self._below = whole_number(deproject_below, "deproject_below", least=0)
-        DenseSolver.screen([footprint_of(field) for field in self._fields], "float64", Site())
+        DenseSolver.screen([footprint_of(field) for field in self._fields], "float64", Resources())
         data = Data(self._fields, maps)
         self._data, self._stacked = data.vectors(), data.stacked
         #: The model of any averaged fields, and the latest signals for which it was found to serve.
@@ -87,8 +86,8 @@ class PixelLikelihood:
             >>> likelihood(model(1.0)) > likelihood(model(2.0)), likelihood(model(-1.0))
             (True, -inf)
         """
-        site, ladder = Site(), FidelityLadder(self._fidelity)
-        site.admit_setup(setup_bytes(self._fields, spectra, Options(lmax=self._lmax)))
+        resources, ladder = Resources(), FidelityLadder(self._fidelity)
+        resources.admit_setup(setup_bytes(self._fields, spectra, Options(lmax=self._lmax)))
         while True:
             survey = self._survey(spectra, ladder.fidelity)
             signal = as_array(survey.tables, survey.components, survey.used, _WHAT)
@@ -96,7 +95,7 @@ class PixelLikelihood:
                 signal = possible(signal, survey.components, _WHAT)
             except InputError:
                 return np.full(self._data.shape[1], -np.inf) if self._stacked else -np.inf
-            if (values := self._accurate_values(survey, signal, site, ladder)) is not None:
+            if (values := self._accurate_values(survey, signal, resources, ladder)) is not None:
                 self._fidelity = ladder.fidelity
                 return values if self._stacked else float(values[0])
 
@@ -120,12 +119,12 @@ class PixelLikelihood:
         return survey
 
     def _accurate_values(
-        self, survey: Survey, signal: Array, site: Site, ladder: FidelityLadder
+        self, survey: Survey, signal: Array, resources: Resources, ladder: FidelityLadder
     ) -> Array | None:
         """Return ln p, or None if averaged fields need a finer model."""
         problem = _problem(survey, signal)
         with explained(self._fields, "double"), ladder.trying(survey, problem.dtype):
-            values, weigh = log_likelihood(problem, site, self._data)
+            values, weigh = log_likelihood(problem, resources, self._data)
             if any(_are_alike(signal, each) for each in self._checked.copy()):
                 return values
             if ladder.accepts(survey, likelihood_biases(problem, weigh)):
@@ -138,7 +137,7 @@ def _problem(survey: Survey, signal: Array) -> Problem:
     sky, covariance = survey.sky, survey.covariance(signal, survey.noise())
     mixing = rescaling(sky, covariance)
     # The solver checks its rounding by band: one band holds all multipoles of the responses.
-    band = Bands(np.array([survey.below, sky.last_harmonic + 1]), np.ones(sky.last_harmonic + 1))
+    band = Bins([survey.below, sky.last_harmonic + 1])
     return Problem(
         sky,
         mixed(sky, mixing, covariance),

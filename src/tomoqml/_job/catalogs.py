@@ -4,22 +4,21 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
+from .._catalogs.counts import Counted
+from .._catalogs.point_field import field_of_points, shear_responses
+from .._catalogs.randoms import Randoms
+from .._catalogs.selection import finest_nside
+from .._catalogs.sums import ValueSums
 from .._core.errors import InputError
 from .._core.types import Array
-from .._io.catalogs.binning import Counts, counts_of, shared_weights, value_sums_of
+from .._geometry.frames import Rotation
+from .._io.catalogs.catalog import Counts, counts_of, shared_weights, value_sums_of
 from .._io.catalogs.choice import ObjectChoice
 from .._io.catalogs.reading import Sample
 from .._model.analysis_pixels import subpixel_nside
-from .._model.density import Counted
 from .._model.field import Field
-from .._model.points.point_field import field_of_points, shear_responses
-from .._model.points.sums import ValueSums
-from .._model.randoms import Randoms
-from .._model.rotating import rotated
-from .._model.selection import finest_nside
-from .._sphere.frames import Rotation
-from .entries import Entry
-from .field_keys import has_values
+from .._model.rotation import rotated
+from .entries import Entry, has_values
 from .files import JobFiles
 from .masks import JobMasks
 from .schema import CatalogKeys, FieldKeys, ObjectKeys

@@ -74,7 +74,7 @@ def plan(
     job: Path, data: Path | None, output: Path | None, scheduler: str | None, workers: int | None
 ) -> None:
     """Check a job file, and say what it will take."""
-    from .._inference.rounds_plan import USUAL_ROUNDS
+    from .._inference.iteration.planning import USUAL_ROUNDS
     from .clusters import connect
     from .job import Job
 
@@ -110,7 +110,7 @@ def show(result: Path, figure: Path | None, kind: str, pairs: tuple[tuple[str, s
 @click.argument("job", type=_PATH, default="job.toml")
 def init(job: Path) -> None:
     """Write a commented job file to start from."""
-    from .._io.saving.writing import check_writable, replacing
+    from .._io.writing import check_writable, replacing
 
     if check_writable(job).exists():
         raise InputError(f"{job} exists already: name another file")

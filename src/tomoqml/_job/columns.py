@@ -6,11 +6,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from .._core.errors import InputError, listing, warn
-from .._io.maps.healpix_maps import MapFile
 from .._io.maps.map_layouts import StoredMap
+from .._io.maps.read_map import MapFile
 from .._io.maps.stokes import Stokes, require_covariance
 from .._io.spectra.ell_functions import EllFunction, find_function
-from .._model.noise_weights import ENTRIES
+from .._model.local_noise import ENTRIES
 from .schema import File, NoiseFile
 
 #: Some maps, and the Stokes letters that they stand for if the job says so.

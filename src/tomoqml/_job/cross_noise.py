@@ -6,14 +6,13 @@ from itertools import combinations
 
 import numpy as np
 
+from .._catalogs.shared_objects import noise_of_shared_counts, noise_of_shared_values
 from .._core.errors import InputError, suggest, warn
 from .._core.types import Array
 from .._model.field import Field, changed, footprint_of
 from .._model.noise import Noise
-from .._model.shared_objects import noise_of_shared_counts, noise_of_shared_values
 from .catalogs import JobCatalogs
-from .entries import Entry
-from .field_keys import has_values, holds_counts
+from .entries import Entry, has_values, holds_counts
 from .files import JobFiles
 from .job_noise import NoiseReader, summed
 from .observe import Observation

@@ -8,10 +8,10 @@ import numpy as np
 from .._core.errors import InputError
 from .._core.types import Array, Pair
 from .._estimator.simulate import simulate
-from .._io.saving.writing import replacing
+from .._geometry import healpix
+from .._io.writing import replacing
 from .._model.field import Field
 from .._model.noise import WhiteNoise
-from .._sphere import pixels
 
 NSIDE, NOISE = 16, 1e-4
 NAMES = ("a1", "a2", "b1", "b2")
@@ -47,7 +47,7 @@ figures = "demo.png"
 
 def footprint(nside: int, fraction: float = 0.25) -> Array:
     """Return a survey-like mask: two caps at mid declination, away from the Galactic plane."""
-    theta, phi = pixels.angles(nside, np.arange(12 * nside**2))
+    theta, phi = healpix.angles(nside, np.arange(12 * nside**2))
     ra, dec = np.radians([192.86, 27.13])  # of the Galactic pole
     height = np.sin(theta) * np.cos(dec) * np.cos(phi - ra) + np.cos(theta) * np.sin(dec)
     declination = 90 - np.degrees(theta)

@@ -3,7 +3,7 @@
 import logging
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -12,21 +12,62 @@ import numpy as np
 
 from .._core.errors import InputError, listing, warn
 from .._core.types import Array
+from .._geometry import healpix
+from .._geometry.frames import Rotation, frame_named, frame_of, rotation_to
 from .._io.containers.units import kelvin_after, kelvin_in, temperature_power
-from .._io.maps.healpix_maps import MapFile, Resolution, open_maps
 from .._io.maps.map_layouts import StoredMap
 from .._io.maps.matrices import Axis, in_our_convention, read_matrix
+from .._io.maps.read_map import MapFile, Resolution, open_maps
 from .._io.spectra.ell_functions import EllFunction, checked_values
-from .._model.averaging import resampled
+from .._model.degrade import resampled
+from .._model.field import Field, footprint_of
 from .._model.footprint import Footprint
-from .._model.noise_weights import ENTRIES, covariance_of_weights, variances_of_weights
-from .._model.rotating import VARIANCES, rotated
-from .._sphere import pixels
-from .._sphere.frames import Rotation, frame_named, frame_of, rotation_to
+from .._model.local_noise import ENTRIES, covariance_of_weights, variances_of_weights
+from .._model.rotation import VARIANCES, rotated
 from .columns import data_columns, noise_columns
 from .entries import Folder
-from .low_multipoles import LowMultipoles
 from .schema import FieldKeys, File, NoiseFile, ObjectKeys
+
+
+class LowMultipoles:
+    """Finds the first multipole that all of a job's files hold. Those below it are deprojected.
+
+    Args:
+        lmin: The first multipole of the bands.
+        deproject_below: The job's own, if it has one.
+    """
+
+    def __init__(self, lmin: int, deproject_below: int | None) -> None:
+        self._lmin, self._stated = lmin, deproject_below
+        self._first, self._file = 2, ""
+
+    def note(self, file: str, first: int, usual: int = 2) -> None:
+        """Take note that a `file` starts at ell `first`. Nothing is missing if that is its `usual` start."""
+        if first > max(self._lmin, usual):
+            raise InputError(
+                f"{file} starts at ell {first}, but the bands at {self._lmin}: start them at "
+                f"{first} or above, or give a file that starts lower"
+            )
+        if self._stated is not None and first > max(self._stated, 2):
+            raise InputError(
+                f"{file} starts at ell {first}, but deproject_below = {self._stated} keeps lower "
+                f"multipoles: raise that to {first}, leave it out, or give a file that starts lower"
+            )
+        if first > self._first:
+            self._first, self._file = first, file
+
+    def apply(self, fields: Iterable[Field]) -> None:
+        """Have the estimator deproject what some file lacks, and say so."""
+        if self._first == 2 or self._stated is not None:
+            return
+        for field in fields:
+            footprint_of(field).first_known = self._first
+        warn(
+            f"{self._file} starts at ell {self._first}, so lower multipoles are deprojected. On a "
+            "small part of the sky, that widens the errors of the first bands: a file that starts "
+            "at ell 2 would avoid it"
+        )
+
 
 log = logging.getLogger("tomoqml")
 # Maps that many fields may share are kept, while they are this few and none has more bytes than this.
@@ -154,7 +195,7 @@ class JobFiles:
             return self.in_frame(maps, spin, what, nside).values
         start, end = (each.start if each else str(self.rotate_to) for each in (maps.rotation, own))
         fine = nside_between_frames(nside)
-        given = pixels.nside_of(maps.values.shape[-1], what)
+        given = healpix.nside_of(maps.values.shape[-1], what)
         fine = fine if given % fine == 0 else math.lcm(fine, given)
         there = self.in_frame(maps._replace(rotation=Rotation(start, end)), spin, what, fine)
         return rotated(resampled(there.values, nside, what, spin), own, spin, what, self.cap)
@@ -321,7 +362,7 @@ def _noise_factor(source: NoiseFile, unit: str | None, a: Side, b: Side) -> floa
     size, power = temperature_power(unit) or (None, None)
     is_per_area = re.search(r"K\S*[ .*-](a(rc)?min|sr$)", unit or "")
     if is_per_area and source.sigma_0 is None and "scale" not in source.model_fields_set:
-        side = 60 * math.degrees(math.sqrt(pixels.pixel_area(a.nside)))
+        side = 60 * math.degrees(math.sqrt(healpix.pixel_area(a.nside)))
         raise InputError(
             f"{source.file} is in {unit}, so it is not the noise of one pixel: give it the scale that "
             f"makes it so, in its field's unit. A pixel is {side:.5g} arcmin wide"

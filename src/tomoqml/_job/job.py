@@ -1,37 +1,96 @@
 """A job file, checked whole and read, and then planned or run."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-from .._core.errors import InputError
-from .._core.types import Array, FilePath
+from .._core.errors import InputError, listing
+from .._core.types import Array, FilePath, Pair
 from .._estimator.estimator import Estimator, plan
-from .._inference.iteration import iterate_without_model
-from .._inference.rounds_plan import options_without_model, plan_iteration
+from .._estimator.request import cross_groups, estimated_pairs
+from .._estimator.survey import Survey
+from .._inference.chi_squared import chi_squared, in_words
+from .._inference.iteration.iterate import iterate_without_model
+from .._inference.iteration.planning import options_without_model, plan_iteration
 from .._io.containers.files import existing
 from .._model.bins import Bins
 from .._model.data import Data
-from .._model.field import check_fields
-from .._model.quantities import check_quantities
-from .._results.filtered_maps import FilteredMaps
-from .._results.result import Result, with_notes
+from .._model.field import Field, check_fields
+from .._model.spectra import chosen_pairs
+from .._model.tracers import check_quantities
+from .._results.differences import check_difference
+from .._results.result import Result, measurement_of, with_notes
+from .._results.sky_maps import FilteredMaps
+from .._results.tables import remarks
 from .._runtime.machine import parse_size
 from .._solvers.plan import Plan
 from .catalogs import JobCatalogs
-from .checks import summary, verify
-from .cosmology import JobCosmology, redshift_distributions, refuse_tracer_keys
 from .cross_noise import with_cross_noise
-from .entries import Entry, Folder, entries, named_files
-from .field_keys import has_values, holds_counts
-from .files import JobFiles
-from .low_multipoles import LowMultipoles
+from .entries import Entry, Folder, entries, has_values, holds_counts, named_files
+from .files import JobFiles, LowMultipoles
 from .masks import JobMasks
 from .observe import Observation, Observer
 from .outputs import Findings, OutputKey, output_paths, write_outputs
-from .schema import BinKeys, Theory, parse
-from .theory import JobTheory
+from .schema import BinKeys, Checks, Theory, parse
+from .theory import JobCosmology, JobTheory, redshift_distributions, refuse_tracer_keys
+
+
+def verify(
+    keys: Checks, fields: Sequence[Field], options: dict[str, Any], has_theory: bool
+) -> None:
+    """Refuse checks that the result of a job with these `options` could not serve."""
+    if keys.chi_squared and not has_theory:
+        raise InputError("chi_squared under [checks] needs a [theory] table to compare with")
+    listed = [each for each in (keys.chi_squared, keys.zero) if each and isinstance(each, list)]
+    if not (listed or keys.differences):
+        return
+    survey = Survey(fields, {}, options["lmax"], "the checks")
+    names, groups = survey.components, cross_groups(survey, options["cross_only"])
+    estimated = {
+        (names[a], names[b])
+        for a, b in map(sorted, estimated_pairs(survey, options["pairs"], groups))
+    }
+    for pairs in listed:
+        asked = [(names[a], names[b]) for a, b in map(sorted, chosen_pairs(pairs, names))]
+        if absent := [pair for pair in asked if pair not in estimated]:
+            raise InputError(
+                f"[checks] names {listing(absent, 4)}, which the job does not estimate: add them to "
+                "pairs under [estimator]"
+            )
+    for both in keys.differences:
+        first, second = (fields[survey.index(name, "differences")] for name in both)
+        check_difference(first, second, estimated)
+
+
+def summary(result: Result, keys: Checks, has_theory: bool) -> Iterator[str]:
+    """Yield the lines with which a run ends."""
+    measurement = measurement_of(result)
+    yield measurement.summary()
+    yield from remarks(measurement, keys.templates)
+    against_theory = has_theory if keys.chi_squared is None else keys.chi_squared
+    for pairs, theory, what in (against_theory, None, "the theory"), (keys.zero, 0, "zero"):
+        if pairs:
+            chosen = None if pairs is True else [(a, b) for a, b in pairs]
+            yield _line(f"{_named(chosen)} against {what}", result, theory, chosen)
+    for a, b in keys.differences:
+        try:
+            yield _line(f"{a} less {b} against zero", result.difference(a, b), 0, None)
+        except InputError as error:
+            yield str(error)
+
+
+def _named(pairs: Sequence[Pair] | None) -> str:
+    if pairs is None:
+        return "all spectra"
+    return ", ".join(map(" x ".join, pairs)) if len(pairs) <= 3 else f"{len(pairs)} spectra"
+
+
+def _line(what: str, result: Result, theory: int | None, pairs: Sequence[Pair] | None) -> str:
+    try:
+        return f"chi-squared of {what}: {in_words(chi_squared(result, theory, pairs=pairs))}"
+    except InputError as error:  # too few mocks, say; the spectra are still good
+        return f"no chi-squared of {what}: {error}"
 
 
 class Job:

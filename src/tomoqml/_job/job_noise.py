@@ -5,7 +5,7 @@ import numpy as np
 from .._core.errors import InputError
 from .._core.types import Array
 from .._io.spectra.ell_functions import read_functions
-from .._model.averaging import resampled
+from .._model.degrade import resampled
 from .._model.noise import DenseNoise, Noise, NoiseSum, PixelNoise, SpectrumNoise, WhiteNoise
 from .columns import noise_spectra
 from .files import JobFiles, Side, unit_factor

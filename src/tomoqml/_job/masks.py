@@ -5,17 +5,17 @@ from functools import partial
 
 import numpy as np
 
+from .._catalogs.selection import finest_nside
 from .._core.checks import binary_mask
 from .._core.errors import InputError
 from .._core.types import Array
-from .._io.maps.healpix_maps import Resolution, open_maps
+from .._geometry import healpix
+from .._geometry.frames import Rotation
+from .._io.maps.read_map import Resolution, open_maps
 from .._io.maps.sparse_maps import SparseMap
 from .._model.analysis_pixels import subpixel_nside
-from .._model.averaging import resampled
-from .._model.selection import finest_nside
+from .._model.degrade import resampled
 from .._runtime.machine import require_memory
-from .._sphere import pixels
-from .._sphere.frames import Rotation
 from .columns import data_columns
 from .files import JobFiles, ReadMaps, nside_between_frames
 from .schema import FieldKeys, File
@@ -167,7 +167,7 @@ class JobMasks:
                 else self._values(source, keys, Resolution())
             )
             observed, rotation = read.values > 0, read.rotation
-            nside = pixels.nside_of(observed.size, source.file)
+            nside = healpix.nside_of(observed.size, source.file)
         else:
             rotation = found[1]
         own = self._files.rotate_to if rotation is None else rotation.start
@@ -176,7 +176,7 @@ class JobMasks:
             if own and frame and own != frame:
                 lon, lat = Rotation(frame, own).positions(lon, lat)
             if found is None:
-                return np.asarray(observed[pixels.pixels_at(nside, lon, lat)])
+                return np.asarray(observed[healpix.pixels_at(nside, lon, lat)])
             values = source.scale * found[0].at(lon % 360, lat)
             return _is_observed(values, source, keys) if is_mask else values > 0
 

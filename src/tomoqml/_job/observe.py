@@ -1,39 +1,136 @@
 """From the files of a job to fields and maps at the resolution of the analysis."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from .._averaging.detail import Detail, detail_of_map
-from .._averaging.means import Means
-from .._core.errors import InputError
+from .._catalogs.counts import (
+    Counted,
+    Density,
+    density_of,
+    observed_density,
+    subpixel_power_of_counts,
+)
+from .._catalogs.randoms import Randoms
+from .._catalogs.selection import SelectionFunction, finest_nside
+from .._core.errors import InputError, warn
 from .._core.types import Array
+from .._geometry import healpix
+from .._geometry.averaging.means import Means
+from .._geometry.averaging.subpixel_power import SubpixelPower, subpixel_power_of_map
+from .._geometry.matching import Matching
+from .._geometry.wigner import MAX_ELL
+from .._geometry.window import pixel_window
 from .._io.containers.units import kelvin_after, kelvin_in
-from .._model.analysis_pixels import require_divisor, weighted_by_noise
-from .._model.averaging import MIN_COVERAGE, reader, resampled, whole_sky
-from .._model.density import Counted, detail_of_counts, observed_density
+from .._io.spectra.ell_functions import read_functions
+from .._model.analysis_pixels import MAX_FINE_NSIDE, require_divisor, weighted_by_noise
+from .._model.degrade import MIN_COVERAGE, reader, resampled, whole_sky
 from .._model.field import Field, field_on, footprint_of
 from .._model.footprint import Footprint, as_percent
 from .._model.noise import Noise, PixelNoise, covariance_at, noise_as_arrays
-from .._model.randoms import Randoms
-from .._model.selection import SelectionFunction, finest_nside
-from .._sphere import pixels
-from .._sphere.matching import Matching
-from .beams import beam_of_job
+from .._model.simulated_noise import SimulatedNoise
 from .catalogs import JobCatalogs
-from .entries import Entry
-from .field_keys import has_values
+from .columns import beam_function
+from .entries import Entry, has_values
 from .files import JobFiles, ReadMaps, Side
 from .job_noise import NoiseReader, summed
 from .masks import JobMasks
 from .schema import FieldKeys, File
-from .stacks import mock_densities, read_like, simulated_noise
 
 log = logging.getLogger("tomoqml")
+
+
+def beam_of_job(
+    files: JobFiles,
+    keys: FieldKeys,
+    footprint: Footprint,
+    multipoles: range | None,
+    lmax: int | None,
+) -> Array | None:
+    """Return the product of a field's beams. A map that is made from a_lm holds only their `multipoles`."""
+    reach = max(8 * footprint.fine, lmax or 0)
+    ell = np.arange(min(reach, 8 * MAX_FINE_NSIDE if footprint.means else MAX_ELL) + 1)
+    factors = [] if multipoles is None else [np.ones(multipoles.stop)]
+    if keys.beam is not None:
+        path = files.folder.path(keys.beam.file)
+        chosen = beam_function(path, read_functions(path, keys.beam.kind), keys.beam, keys.spin)
+        factors.append(files.function_values(keys.beam, chosen))
+    if keys.fwhm_arcmin is not None:
+        sigma = np.radians(keys.fwhm_arcmin / 60) / np.sqrt(8 * np.log(2))
+        factors.append(np.exp(-np.maximum(ell * (ell + 1) - keys.spin**2, 0) * sigma**2 / 2))
+    averaged = keys.map is None or (footprint.means is not None and multipoles is None)
+    if averaged if keys.pixel_window is None else keys.pixel_window:
+        factors.append(pixel_window(footprint.fine, ell[-1], keys.spin))
+    elif footprint.means is not None and keys.beam is not None:
+        log.warning(
+            f"field {footprint.name!r}: the averaging to nside {footprint.nside} is modelled, so "
+            f"{keys.beam.file} must not hold the window of those pixels"
+        )
+    length = min((factor.size for factor in factors), default=0)
+    return np.prod([factor[:length] for factor in factors], axis=0) if factors else None
+
+
+# A map may differ from the mean of its splits by this share of the variance of that mean's noise.
+_ASTRAY = 0.02
+# Mocks of counts may have this share more or less shot noise than the data, whose total is itself random.
+_OTHER_SHOT = 0.03
+
+
+def read_like(
+    files: JobFiles, sources: list[File], keys: FieldKeys, like: ReadMaps
+) -> Iterator[Array]:
+    """Read maps that must be like the field's own, one at a time and in its unit."""
+    for source in sources:
+        read = files.maps(source, keys, keys.spin, keep=False)
+        if read.values.shape != like.values.shape:
+            raise InputError(f"{source.file} must have the nside of its field's own map")
+        if read.rotation != like.rotation:
+            raise InputError(f"{source.file} must be in the frame of its field's own map")
+        yield read.values * (read.kelvin / like.kelvin if read.kelvin and like.kelvin else 1)
+
+
+def mock_densities(
+    files: JobFiles,
+    entry: Entry,
+    like: ReadMaps,
+    selection: SelectionFunction,
+    means: Means,
+    data: Density,
+) -> Array:
+    """Return the overdensities of a field's mocks of counts, and warn if their shot noise is not the data's."""
+    mocks, shots = [], []
+    for counts in read_like(files, entry.keys.mocks, entry.keys, like):
+        _, delta, variance, _ = density_of(Counted(counts, None), selection, means)
+        mocks.append(delta)
+        shots.append(variance[means.pixels].sum() / data.variance[means.pixels].sum())
+    if mocks and abs(np.mean(shots) - 1) > _OTHER_SHOT:
+        warn(
+            f"the mocks of field {entry.name!r} have {np.mean(shots):.3g} times the shot noise of its "
+            "counts, so their covariance and their mean are not the data's: give mocks with as many objects"
+        )
+    return np.array(mocks)
+
+
+def simulated_noise(files: JobFiles, entry: Entry, stack: Array, data: Array, nside: int) -> Noise:
+    """Return the noise of a field, given its averaged `stack` and `data`, and the nside before averaging."""
+    keys, model = entry.keys, None
+    if keys.hits is not None:
+        hits = resampled(files.maps(keys.hits, keys, nside=nside).values, nside, "the hits")
+        model = PixelNoise(1 / np.where(hits > 0, hits, np.nan))
+    if not keys.splits:
+        return SimulatedNoise(stack, model)
+    noise = SimulatedNoise.from_splits(stack, model)
+    of_mean = np.nansum(stack.var(axis=0, ddof=1)) / len(stack)
+    if np.nansum((data - stack.mean(axis=0)) ** 2) > _ASTRAY * of_mean:
+        warn(
+            f"the map of field {entry.name!r} is not the plain mean of its splits, so they may not show "
+            "its noise: give their mean as the map, or use cross_only on the splits"
+        )
+    return noise
 
 
 @dataclass(frozen=True)
@@ -56,7 +153,7 @@ class _Reduced(NamedTuple):
     #: As they were read, at any nside.
     templates: list[Array]
     mocks: Array
-    detail: Detail | None
+    subpixel_power: SubpixelPower | None
     #: How its map was read. The values are not used.
     read: ReadMaps
     side: Side
@@ -88,7 +185,7 @@ class Observer:
             reduced = self._of_counts(entry, has_dense_noise)
         else:
             reduced = self._of_map(entry, has_dense_noise)
-        footprint, values, noise, templates, mocks, detail, read, side = reduced
+        footprint, values, noise, templates, mocks, subpixel_power, read, side = reduced
         if footprint.used_sky < footprint.observed_sky:
             share = footprint.used_sky / footprint.observed_sky
             log.info(f"field {entry.name!r} uses {as_percent(share)} of its observed sky")
@@ -106,7 +203,7 @@ class Observer:
             values = values + keys.add_noise * self._rng.standard_normal(values.shape)
             mocks = mocks + keys.add_noise * self._mock_rng.standard_normal(mocks.shape)
             noise.append(PixelNoise(np.full(footprint.mask.size, keys.add_noise**2)))
-        footprint.made = None if detail is None else (values, detail)
+        footprint.made = None if subpixel_power is None else (values, subpixel_power)
         removed = [
             _averaged(each, footprint.as_means(), keys.spin, "a template") for each in templates
         ] + unmeasured
@@ -144,8 +241,10 @@ class Observer:
         # Dense noise describes the pixels as its maker degraded them: plain means, and nearly whole.
         least = _least_coverage(selection, keys.min_coverage, has_dense_noise or nside == fine)
         means, is_simulated = selection.means(nside, least), keys.noise_simulations or keys.splits
-        wants_detail = not (self._has_theory or has_dense_noise or is_simulated)
-        detail = _detail(keys, read, means, summed(noise)) if wants_detail else None
+        wants_subpixel_power = not (self._has_theory or has_dense_noise or is_simulated)
+        subpixel_power = (
+            _subpixel_power(keys, read, means, summed(noise)) if wants_subpixel_power else None
+        )
         if not has_dense_noise:
             means = weighted_by_noise(selection.by_coverage(means), summed(noise), keys.spin)
         values = keys.scale * _averaged(read.values, means, keys.spin, "the map")
@@ -154,7 +253,7 @@ class Observer:
             noise.append(simulated_noise(self._files, entry, stack, values, fine))
         mocks = self._stack(keys.mocks, keys, read, means)
         footprint = selection.footprint(means, keys.spin)
-        return _Reduced(footprint, values, noise, templates, mocks, detail, read, side)
+        return _Reduced(footprint, values, noise, templates, mocks, subpixel_power, read, side)
 
     def _stack(self, sources: list[File], keys: FieldKeys, like: ReadMaps, means: Means) -> Array:
         """Read, average and scale maps that are like the field's own, along a first axis."""
@@ -171,15 +270,21 @@ class Observer:
         _leave_out_blanks(selection, [*templates, *others], noise)
         least = _least_coverage(selection, keys.min_coverage, has_dense_noise or nside == fine)
         density, footprint = observed_density(counted, selection, nside, least)
-        wants_detail = not (self._has_theory or has_dense_noise or noise)
-        detail = detail_of_counts(counted, selection, density.means) if wants_detail else None
+        wants_subpixel_power = not (self._has_theory or has_dense_noise or noise)
+        subpixel_power = (
+            subpixel_power_of_counts(counted, selection, density.means)
+            if wants_subpixel_power
+            else None
+        )
         mocks = np.zeros(0)
         if keys.mocks:
             mocks = mock_densities(
                 self._files, entry, read, selection, selection.means(nside, least), density
             )
         noise.append(PixelNoise(density.variance))
-        return _Reduced(footprint, density.delta, noise, templates, mocks, detail, read, side)
+        return _Reduced(
+            footprint, density.delta, noise, templates, mocks, subpixel_power, read, side
+        )
 
     def _counts(self, entry: Entry) -> tuple[ReadMaps, Counted, SelectionFunction]:
         """Return how a field's counts were read, the counts with any randoms, and where they are observed."""
@@ -223,15 +328,17 @@ class Observer:
         footprint.window = None
         side = _side(entry, read)._replace(nside=footprint.fine)
         templates, noise = self._companions(entry, read, side, footprint.fine)
-        detail = None if noise or footprint.made is None else footprint.made[1]
+        subpixel_power = None if noise or footprint.made is None else footprint.made[1]
         noise += filter(None, [field.noise])
-        return _Reduced(footprint, values, noise, templates, np.zeros(0), detail, read, side)
+        return _Reduced(
+            footprint, values, noise, templates, np.zeros(0), subpixel_power, read, side
+        )
 
 
 def _side(entry: Entry, read: ReadMaps) -> Side:
     keys = entry.keys
     kelvin = kelvin_in(keys.unit) if keys.unit else kelvin_after(read.kelvin, keys.scale)
-    nside = pixels.nside_of(read.values.shape[-1], f"the map of field {entry.name!r}")
+    nside = healpix.nside_of(read.values.shape[-1], f"the map of field {entry.name!r}")
     return Side(keys.spin, keys.nest, keys.frame, kelvin, nside, unit=read.unit)
 
 
@@ -239,10 +346,14 @@ def _averaged(maps: Array, means: Means, spin: int, what: str) -> Array:
     return whole_sky(means, means.mean(reader(maps, means.fine, what, spin), spin))
 
 
-def _detail(keys: FieldKeys, read: ReadMaps, means: Means, noise: Noise | None) -> Detail | None:
+def _subpixel_power(
+    keys: FieldKeys, read: ReadMaps, means: Means, noise: Noise | None
+) -> SubpixelPower | None:
     fine_map = reader(read.values, means.fine, "the map", keys.spin)
     of_noise = partial(covariance_at, noise, means.fine, ncomp=1 + keys.spin // 2)
-    return detail_of_map(means, lambda places: keys.scale * fine_map(places), of_noise, keys.spin)
+    return subpixel_power_of_map(
+        means, lambda places: keys.scale * fine_map(places), of_noise, keys.spin
+    )
 
 
 def _is_finite(maps: Array) -> Array:

@@ -9,10 +9,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from .._core.errors import InputError, optional
-from .._io.saving.healpix_file import write_maps
-from .._io.saving.writing import check_writable, replacing
-from .._results.filtered_maps import FilteredMaps
+from .._io.writing import check_writable, replacing, write_maps
 from .._results.result import Result
+from .._results.sky_maps import FilteredMaps
 from .entries import Folder
 from .schema import Output
 

@@ -18,7 +18,7 @@ from pydantic import (
 from .._core.errors import InputError, suggest
 from .._estimator.options import JOB_KEYS, TwoNames
 from .._io.containers.files import read_text
-from .._io.maps.healpix_maps import MAX_NSIDE
+from .._io.maps.read_map import MAX_NSIDE
 
 
 class Section(BaseModel):

@@ -8,10 +8,10 @@ import click
 
 from .._core.errors import InputError
 from .._core.names import printable
-from .._estimator.loading import load
-from .._io.saving.writing import check_writable, replacing
-from .._results.remarks import remarks
+from .._estimator.estimator import load
+from .._io.writing import check_writable, replacing
 from .._results.result import Result, measurement_of
+from .._results.tables import remarks
 
 log = logging.getLogger("tomoqml")
 

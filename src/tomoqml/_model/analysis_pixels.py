@@ -5,13 +5,13 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._averaging.means import Means
 from .._core.checks import whole_number
 from .._core.errors import InputError, warn
 from .._core.types import Array
-from .._sphere.pixels import nside_of
-from .._sphere.window import window_of_counts
-from .averaging import MIN_COVERAGE
+from .._geometry.averaging.means import Means
+from .._geometry.healpix import nside_of
+from .._geometry.window import window_of_counts
+from .degrade import MIN_COVERAGE
 from .footprint import Footprint
 from .noise import Noise, covariance_at, noise_as_arrays, origin_of
 

@@ -1,4 +1,10 @@
-"""Bands of multipoles."""
+"""Bands of multipoles (section 2.3 of the paper, equations 22 and 39).
+
+A mask of angular size theta cannot tell multipoles apart that differ by less than 1 / theta. So
+the spectrum is given one amplitude c_b in each band, and a fixed shape within it:
+
+    C_ell = c_b shape[ell]    for ell in band b.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +17,7 @@ from numpy.typing import ArrayLike
 from .._core.checks import float_array, frozen, one_of, whole_number
 from .._core.errors import InputError
 from .._core.types import Array
-from .._sphere.wigner import MAX_ELL
+from .._geometry.wigner import MAX_ELL
 
 
 class Bins:
@@ -138,6 +144,30 @@ class Bins:
 
     def __repr__(self) -> str:
         return f"<Bins: {len(self)} bands from ell {self.lmin} to {self.lmax}>"
+
+
+def multipoles(bins: Bins) -> range:
+    """Return the multipoles that some bands cover."""
+    return range(bins.lmin, bins.lmax + 1)
+
+
+def band_of(bins: Bins, ell: int) -> int:
+    """Return the band that holds a multipole."""
+    return int(np.searchsorted(bins.edges, ell, side="right")) - 1
+
+
+def band_matrix(bins: Bins, nell: int) -> Array:
+    """Return the derivative of C_ell by each bandpower (the paper's S), with axes (band, ell)."""
+    out = np.zeros((len(bins), nell))
+    for band, (lo, hi) in enumerate(pairwise(bins.edges)):
+        out[band, lo:hi] = bins.shape[lo:hi]
+    return out
+
+
+def end_to_end(lower: Bins, upper: Bins) -> Bins:
+    """Return the bands of both, given that the `upper` ones start where the `lower` ones end."""
+    shape = np.append(lower.shape, upper.shape[upper.lmin :])
+    return Bins(np.append(lower.edges[:-1], upper.edges), shape=shape)
 
 
 def check_bins(bins: object) -> Bins:

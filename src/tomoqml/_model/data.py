@@ -7,9 +7,9 @@ import numpy as np
 from .._core.checks import real_array
 from .._core.errors import InputError, suggest
 from .._core.types import Array, Maps
-from .._sphere.matching import Matching
+from .._geometry.matching import Matching
 from .field import Field, changed, footprint_of, matching_of
-from .rotated_maps import matchings_behind
+from .rotation import matchings_behind
 
 
 class Data:

@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 from .._core.checks import binary_mask, float_array, frozen, real_array
 from .._core.errors import InputError, suggest
 from .._core.types import Array
-from .._sphere.matching import Matching
+from .._geometry.matching import Matching
 from .analysis_pixels import means_within, of_same_objects, weighted_by_noise
 from .footprint import Footprint
 from .noise import Noise, check_noise, terms_of
-from .rotating import stated_matching
+from .rotation import stated_matching
 
 MAX_FIELDS = 256
 

@@ -10,12 +10,13 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._averaging.detail import Detail
-from .._averaging.means import Means
 from .._core.checks import float_array, frozen
 from .._core.errors import InputError
 from .._core.types import Array
-from .._sphere.pixels import nside_of
+from .._geometry.averaging.means import Means
+from .._geometry.averaging.subpixel_power import SubpixelPower
+from .._geometry.healpix import nside_of
+from .._geometry.pixelization import Healpix, Pixelization
 
 
 class KeptRandoms(NamedTuple):
@@ -49,6 +50,7 @@ class Footprint:
         means: How the pixels are averaged from a finer map, if they are.
         observed_sky: The fraction of the sky that was observed, if some of that was left out.
         used_sky: The fraction that is used, if that is less than the pixels cover.
+        pixelization: What the mask's pixels are; by default HEALPix.
     """
 
     def __init__(
@@ -59,9 +61,13 @@ class Footprint:
         means: Means | None = None,
         observed_sky: float | None = None,
         used_sky: float | None = None,
+        pixelization: Pixelization | None = None,
     ) -> None:
         self.name, self.mask, self.spin, self.means = name, frozen(mask), spin, means
-        self.nside = nside_of(mask.size, f"the mask of field {name!r}")
+        self.pixelization = pixelization or Healpix(
+            nside_of(mask.size, f"the mask of field {name!r}")
+        )
+        self.nside = self.pixelization.resolution
         #: The nside of the maps that the field describes.
         self.fine = self.nside if means is None else means.fine
         #: One map for spin 0, and two for spin 2. The field has as many components.
@@ -77,7 +83,7 @@ class Footprint:
         #: Where a job's files start late, the first multipole that they describe. The rest is deprojected.
         self.first_known = 2
         #: Where the user gets only means: those that were made, and the detail of their fine map.
-        self.made: tuple[Array, Detail | None] | None = None
+        self.made: tuple[Array, SubpixelPower | None] | None = None
         #: For counts and for values at points, the objects behind its pixels.
         self.census: Census | None = None
 
@@ -104,7 +110,7 @@ class Footprint:
         out.census = self.census and self.census.at(mask[means.pixels])
         return out
 
-    def detail_behind(self, maps: Array) -> Detail | None:
+    def subpixel_power_behind(self, maps: Array) -> SubpixelPower | None:
         """Return the detail of the fine map of some means, if they are the ones that were `made`."""
         if self.made is None:
             return None

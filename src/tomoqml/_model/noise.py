@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,11 +13,17 @@ from scipy import sparse
 
 from .._core.checks import float_array, frozen, real_array, slices_of
 from .._core.errors import InputError
-from .._core.types import Array
-from .._sphere.pixels import pixel_area
+from .._core.types import Array, Pair, Spectra
+from .._geometry.healpix import pixel_area
 from .footprint import Footprint
-from .local_noise import pixel_noise, require_everywhere, white_noise
-from .noise_weights import ENTRIES, squared_sigma, variances_of_weights
+from .local_noise import (
+    ENTRIES,
+    pixel_noise,
+    require_everywhere,
+    squared_sigma,
+    variances_of_weights,
+    white_noise,
+)
 
 # A dense matrix is compared with its transpose this many rows at a time.
 _SYMMETRY_ROWS = 512
@@ -375,3 +382,29 @@ def dense_terms_numbers(noise: Noise | None, rows: int, columns: int) -> int:
         if matrix.shape != (rows, columns) or matrix.dtype != float:
             total += rows * (columns + matrix.shape[1])
     return total
+
+
+NoiseModel = Mapping[str | Pair, Noise | None]
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """Weights from other spectra, other noise or both. The estimate stays unbiased.
+
+    Args:
+        spectra: C_ell by pair, like a fiducial. By default the estimator's fiducial.
+        noise: Replacements for the noise of fields, by name, and between fields, by pair of names.
+
+    Examples:
+        >>> import numpy as np, tomoqml as tq
+        >>> fields = [tq.Field("g", np.arange(768) < 500, noise=tq.WhiteNoise(1e-4))]
+        >>> fiducial = {("g", "g"): 1 / (1 + np.arange(24.0)) ** 2}
+        >>> bins, cautious = tq.Bins.linear(2, 17, 4), tq.Weights(noise={"g": tq.WhiteNoise(1e-2)})
+        >>> best = tq.Estimator(fields, fiducial, bins).covariance()
+        >>> other = tq.Estimator(fields, fiducial, bins, weights=cautious).covariance()
+        >>> bool(np.all(other.diagonal() > best.diagonal()))
+        True
+    """
+
+    spectra: Spectra | None = None
+    noise: NoiseModel | None = None

@@ -11,8 +11,8 @@ import numpy as np
 import scipy
 
 from .._core.types import Array
-from .._sphere import pixels
-from .._sphere.matching import prime_factors
+from .._geometry import healpix
+from .._geometry.matching import prime_factors
 
 # Pixels are alike if the logarithm of a hint differs by about this much.
 _ALIKE = 0.05
@@ -50,12 +50,12 @@ def local_ratio(
 def _pools(values: Array, nside: int, places: Array, hints: Sequence[Array]) -> Iterator[Array]:
     """Yield sums of `values` (row, pixel) over other pixels: ever nearer ones, then those with like hints."""
     for coarse in np.cumprod([1, *prime_factors(nside)]).tolist():
-        blocks, block_of = np.unique(pixels.parents(nside, coarse, places), return_inverse=True)
+        blocks, block_of = np.unique(healpix.parents(nside, coarse, places), return_inverse=True)
         # A neighbour that does not exist has the number -1, and so finds the spare entry.
         totals = np.array(
             [np.bincount(blocks[block_of], row, 12 * coarse**2 + 1) for row in values]
         )
-        around = totals[:, blocks] + totals[:, pixels.all_neighbours(coarse, blocks)].sum(axis=1)
+        around = totals[:, blocks] + totals[:, healpix.all_neighbours(coarse, blocks)].sum(axis=1)
         yield around[:, block_of] - values
     for hint in hints:
         _, class_of = np.unique(np.round(np.log(hint / hint.max()) / _ALIKE), return_inverse=True)

@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.types import Array
-from .bands import Bands
+from .._model.bins import Bins
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class AmplitudeIndex:
     pairs: Array
     #: The number of components of all fields together.
     ncomp: int
-    bands: Bands
+    bands: Bins
     #: The names of the amplitudes that are not bandpowers.
     extras: tuple[str, ...] = ()
 

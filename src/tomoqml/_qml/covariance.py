@@ -19,8 +19,7 @@ import numpy as np
 from scipy import sparse
 
 from .._core.types import Array
-from .groups import Groups, same_group
-from .sky import Sky
+from .sky import Groups, Sky, same_group
 
 
 class Between(NamedTuple):
@@ -60,8 +59,8 @@ class Covariance:
         """Return the covariance of field `a` with field `b`."""
         cl = self.cl[sky.components[a], sky.components[b]]
         near = self.local[sky.values[a], sky.values[b]]
-        if sky.tails is not None:
-            cl, tail = sky.tails.split(a, b, cl)
+        if sky.small_scales is not None:
+            cl, tail = sky.small_scales.split(a, b, cl)
             near = near if tail is None else near + tail
         factor, dense = self.dense.get((max(a, b), min(a, b)), (0.0, None))
         return Between(cl, near, (factor, dense if dense is None or a >= b else dense.T))
@@ -79,8 +78,8 @@ class Covariance:
         """Return each field's typical variance in a pixel."""
         per_ell = (2 * np.arange(sky.lmax + 1) + 1) / (4 * np.pi)
         power, diagonal = np.einsum("aal,l->a", self.cl, per_ell), self.local.diagonal()
-        if sky.tails is not None:
-            power = np.einsum("aal,al->a", self.cl, per_ell * sky.tails.damping())
+        if sky.small_scales is not None:
+            power = np.einsum("aal,al->a", self.cl, per_ell * sky.small_scales.damping())
         out = np.empty(sky.nfield)
         for a, values in enumerate(sky.values):
             factor, matrix = self.dense.get((a, a), (0.0, np.zeros((1, 1))))
@@ -91,7 +90,7 @@ class Covariance:
     def times(self, sky: Sky, x: Array) -> Array:
         """Return C x in double precision, for `x` with axes (value, width)."""
         out: Array = self.local @ x
-        cl = self._add_tails(sky, x, out) if self.cl.any() else self.cl
+        cl = self._add_small_scales(sky, x, out) if self.cl.any() else self.cl
         step = sky.vectors_per_transform(sky.last_harmonic)
         for first in range(0, x.shape[1] if cl.any() else 0, step):
             alm = sky.bare.analyse(x[:, first : first + step], sky.last_harmonic)
@@ -106,14 +105,14 @@ class Covariance:
                 out[sky.values[b]] += factor * (matrix.T @ x[sky.values[a]])
         return out
 
-    def _add_tails(self, sky: Sky, x: Array, out: Array) -> Array:
-        """Add to `out` what the bumps of any tails make of `x`, and return the rest of the spectra."""
-        if sky.tails is None:
+    def _add_small_scales(self, sky: Sky, x: Array, out: Array) -> Array:
+        """Add to `out` what the Gaussians of any tails make of `x`, and return the rest of the spectra."""
+        if sky.small_scales is None:
             return self.cl
         cl = np.empty((sky.ncomp, sky.ncomp, sky.last_harmonic + 1))
         for a, b in combinations_with_replacement(range(sky.nfield), 2):
             first, second = sky.components[a], sky.components[b]
-            rest, near = sky.tails.split(a, b, self.cl[first, second])
+            rest, near = sky.small_scales.split(a, b, self.cl[first, second])
             cl[first, second], cl[second, first] = rest, rest.swapaxes(0, 1)
             if near is not None:
                 out[sky.values[a]] += near @ x[sky.values[b]]

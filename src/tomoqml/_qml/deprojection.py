@@ -20,7 +20,7 @@ from itertools import product
 import numpy as np
 
 from .._core.types import Array
-from .._sphere.response import Response
+from .._geometry.response import Response
 from .sky import Sky
 
 # A part of a template that is smaller than the rounding of a single-precision file does not count as new.

@@ -17,6 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._core.types import Array
+from .._model.bins import band_matrix
 from .amplitudes import AmplitudeIndex, pair_factors
 from .covariance import Covariance
 from .sky import Sky
@@ -48,10 +49,10 @@ class Derivatives:
         """Return the quadratic forms of the bandpowers alone."""
         a, c = self.index.pairs.T
         if self.basis is None:
-            nell = self.index.bands.ell.stop
+            nell = self.index.bands.lmax + 1
             alm = self.sky.analyse(x, nell - 1)
             by_ell = [np.einsum("lmr,lmr->rl", alm[i], alm[j]) for i, j in self.index.pairs]
-            sums = np.stack(by_ell, axis=1) @ self.index.bands.matrix(nell).T
+            sums = np.stack(by_ell, axis=1) @ band_matrix(self.index.bands, nell).T
         else:
             by_band = (self.project(factors, x) for factors in self.basis)
             sums = np.stack([np.einsum("amr,cmr->rac", y, y)[:, a, c] for y in by_band], axis=2)

@@ -10,12 +10,10 @@ import numpy as np
 from scipy import linalg, sparse
 
 from .._core.types import Array
-from .._sphere.pixels import pixel_area
-from .bands import Bands
+from .._geometry.healpix import pixel_area
 from .covariance import Covariance
 from .deprojection import Deprojection
-from .groups import Groups, linked_and_alike
-from .sky import Sky
+from .sky import Groups, Sky, linked_and_alike
 
 
 def rescaling(sky: Sky, covariance: Covariance) -> Array:
@@ -70,9 +68,12 @@ def alike_fields(
     return linked_and_alike(covariance.links(sky), are_alike)
 
 
-def decoupling(sky: Sky, covariance: Covariance, sets: Groups, bands: Bands) -> Array:
-    """Return a mixing that diagonalises the noise and the mean signal-to-noise in each set of fields."""
-    ell = np.array(bands.ell)
+def decoupling(sky: Sky, covariance: Covariance, sets: Groups, important: range) -> Array:
+    """Return a mixing that diagonalises the noise and the mean signal-to-noise in each set of fields.
+
+    The mean is over the `important` multipoles.
+    """
+    ell = np.array(important)
     mixing = np.eye(sky.nfield)
     for fields in (fields for fields in sets if len(fields) > 1):
         signal, noise = _signal_and_noise(sky, covariance, fields)

@@ -26,21 +26,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._averaging.mean_rings import MeanRings
-from .._averaging.true_grid import folding, grid_bytes, true_grid
 from .._core.types import Array
+from .._geometry.averaging.mean_response import MeanRings, folding, grid_bytes, true_grid
+from .._geometry.healpix import pixel_area
+from .._geometry.ring_grid import random_signs, zero_coefficients
 from .._runtime.threads import thread_count
-from .._sphere.pixels import pixel_area
-from .._sphere.ring_grid import random_signs, zero_coefficients
 from .covariance import Covariance
 from .mixing import on_values
 from .moments import Moments
 from .problem import Problem
 from .roots import signed_roots
-from .rounding import Operator
 from .sky import Sky
-from .statistics import Statistics
-from .tails import Tails
+from .small_scales import SmallScalePower
+from .statistics import Operator, Statistics
 
 #: The most that the model may move a bandpower, in its sigmas.
 MOST_BIAS = 0.05
@@ -52,7 +50,7 @@ _ALL_BANDS = 2.0
 _MOST_IN_LN_P = 0.3
 # So many random vectors are taken first, and so many more unless those show less than this share of the limit.
 _FIRST_PROBES, _MORE_PROBES, _CLEAR = 2, 6, 0.25
-# Smooth spectra are checked to this many times the scale of the bumps. Further up, their power is
+# Smooth spectra are checked to this many times the scale of the Gaussians. Further up, their power is
 # nearly white between pixels, and the model's error is a harmless share of it.
 _CHECKED = 24
 # In maps up to this nside, whose transforms are quick, rough spectra are checked as far as they are rough.
@@ -71,7 +69,7 @@ class Biases(NamedTuple):
     #: The interpolation between a few latitudes in each ring of large pixels.
     nodes: float
     #: The Gaussians in ell that stand for the highest multipoles.
-    bumps: float
+    gaussians: float
 
 
 def bandpower_biases(
@@ -124,7 +122,7 @@ def check_bytes(problem: Problem) -> int:
 
 def _is_exact(sky: Sky) -> bool:
     """Return whether no field is averaged, or tables hold every multipole at every fine ring."""
-    return sky.tails is None and all(
+    return sky.small_scales is None and all(
         not isinstance(rings, MeanRings) or (rings.is_exact and response.bare is rings)
         for rings, response in zip(sky.rings, sky.responses, strict=True)
     )
@@ -160,11 +158,11 @@ class _Probes:
         sky, remove = self._sky, self._problem.deprojection.remove
         left, right = self._draw(count)
         weighted = remove(self._weigh(remove(right)))
-        of_rings, of_bumps, by_bumps = self._split(weighted)
+        of_rings, of_gaussians, by_gaussians = self._split(weighted)
         rings = Covariance(of_rings, sparse.csr_array((sky.size, sky.size)))
-        model = np.stack([rings.times(Sky(sky.responses), weighted), by_bumps], axis=2)
+        model = np.stack([rings.times(Sky(sky.responses), weighted), by_gaussians], axis=2)
         for probe, x in enumerate(weighted.T):
-            yield left[:, probe], self._truly([of_rings, of_bumps], x) - model[:, probe]
+            yield left[:, probe], self._truly([of_rings, of_gaussians], x) - model[:, probe]
 
     def _draw(self, count: int) -> tuple[Array, Array]:
         """Return z (value, probe) twice, as two arrays whose mean outer product is the covariance.
@@ -186,26 +184,29 @@ class _Probes:
         return signals + sigma * signs, signals + noise.times(sky, scaled)
 
     def _split(self, x: Array) -> tuple[Array, Array, Array]:
-        """Return the spectra that the rings and the bumps stand for, and what the model's bumps make of `x`."""
-        sky, tails, cl = self._sky, self._sky.tails, self._problem.truth.cl
-        of_rings, of_bumps = cl[..., : sky.last_harmonic + 1].copy(), np.zeros_like(cl)
+        """Return the spectra that the rings and the Gaussians stand for, and what the model's Gaussians make of `x`."""
+        sky, small_scales, cl = self._sky, self._sky.small_scales, self._problem.truth.cl
+        of_rings, of_gaussians = cl[..., : sky.last_harmonic + 1].copy(), np.zeros_like(cl)
         product = np.zeros_like(x)
-        if tails is None:
-            return of_rings, of_bumps, product
+        if small_scales is None:
+            return of_rings, of_gaussians, product
         for a, b in combinations_with_replacement(range(sky.nfield), 2):
             first, second = sky.components[a], sky.components[b]
-            checked = tails.without_bumps_past(a, b, cl[first, second], self._lmax)
-            # The windows take bumps even from spectra that end early, though C does not.
-            rest, near = tails.fitted(a, b, checked)
+            checked = small_scales.without_gaussians_past(a, b, cl[first, second], self._lmax)
+            # The windows take Gaussians even from spectra that end early, though C does not.
+            rest, near = small_scales.fitted(a, b, checked)
             if near is not None and near.nnz:
                 checked[..., : rest.shape[2]] -= rest
-                of_bumps[first, second], of_bumps[second, first] = checked, checked.swapaxes(0, 1)
+                of_gaussians[first, second], of_gaussians[second, first] = (
+                    checked,
+                    checked.swapaxes(0, 1),
+                )
                 product[sky.values[a]] += near @ x[sky.values[b]]
                 if a != b:
                     product[sky.values[b]] += near.T @ x[sky.values[a]]
             if cl[first, second, rest.shape[2] :].any():
                 of_rings[first, second], of_rings[second, first] = rest, rest.swapaxes(0, 1)
-        return of_rings, of_bumps, product
+        return of_rings, of_gaussians, product
 
     def _truly(self, spectra: list[Array], x: Array) -> Array:
         """Return `x` times the true covariance of each of some spectra, with axes (value, spectra)."""
@@ -238,34 +239,36 @@ def _noise_variances(sky: Sky, covariance: Covariance) -> Array:
 
 def _last_checked(problem: Problem) -> int:
     """Return how far the check must go."""
-    sky, tails = problem.sky, problem.sky.tails
-    if tails is None:
+    sky, small_scales = problem.sky, problem.sky.small_scales
+    if small_scales is None:
         return sky.lmax
-    last = max(_CHECKED * tails.scale, sky.last_harmonic)
+    last = max(_CHECKED * small_scales.scale, sky.last_harmonic)
     is_enough = last < sky.lmax and not any(
-        _feels_roughness(problem, tails, field, last) for field in range(sky.nfield)
+        _feels_roughness(problem, small_scales, field, last) for field in range(sky.nfield)
     )
     return last if is_enough else sky.lmax
 
 
-def _feels_roughness(problem: Problem, tails: Tails, field: int, first: int) -> bool:
-    """Return whether a field's bands may feel what the bumps miss of its spectra from multipole `first` on.
+def _feels_roughness(
+    problem: Problem, small_scales: SmallScalePower, field: int, first: int
+) -> bool:
+    """Return whether a field's bands may feel what the Gaussians miss of its spectra from multipole `first` on.
 
     What a fit leaves over is orthogonal to anything smooth. So that takes a rough response too, as to a
     mask with a fine pattern.
     """
-    sky, side, basis = problem.sky, tails.sides[field], tails.basis(field, field)
+    sky, side, basis = problem.sky, small_scales.sides[field], small_scales.basis(field, field)
     if side is None or basis is None or side.means.fine > _QUICK_NSIDE:
         return False
     components, means = sky.components[field], side.means
     autos = np.einsum("aal->al", problem.truth.cl[components, components])[:, : basis.lmax + 1]
     cl, response = autos.sum(axis=0), folding(means, basis.lmax)
-    missed, rough = (np.abs(each - basis.fit @ each @ basis.bumps) for each in (cl, response))
+    missed, rough = (np.abs(each - basis.fit @ each @ basis.gaussians) for each in (cl, response))
     missed *= _ROUGHER
     end = slice(-round(basis.widths[-1]), None)
-    missed[end] += cl[end]  # the bumps soften a sudden end
+    missed[end] += cl[end]  # the Gaussians soften a sudden end
     variances = _noise_variances(sky, problem.truth)[sky.values[field]]
     power = np.median(variances) * pixel_area(means.nside)
-    power += autos[:, : problem.bands.ell.stop][:, -1].min()
+    power += autos[:, : problem.bands.lmax + 1][:, -1].min()
     power += cl[3 * means.nside :] @ response[3 * means.nside :] / len(autos)
     return bool(missed[first:] @ rough[first:] * np.sqrt(means.pixels.size / 2) > MOST_BIAS * power)

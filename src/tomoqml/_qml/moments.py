@@ -33,11 +33,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.types import Array
+from .._model.bins import multipoles
 from .._runtime.sweep import NotPositiveDefiniteError
 from .._runtime.threads import product, serial_blas
 from .amplitudes import AmplitudeIndex
 from .blocks import Block, BlockDiagonal
-from .tails import TailWindows
+from .small_scales import SmallScaleWindows
 
 
 class Coupling(NamedTuple):
@@ -45,7 +46,7 @@ class Coupling(NamedTuple):
 
     #: Those spectra, as ascending values of `pair_index`.
     sources: Array
-    #: Axes (amplitude of the block, source, column). A column is a multipole, or a bump of the tails.
+    #: Axes (amplitude of the block, source, column). A column is a multipole, or a Gaussian of the tails.
     matrix: Array
 
 
@@ -70,7 +71,7 @@ class Moments:
     #: The fiducial spectra, with axes (all pairs, ell).
     fiducial: Array
     #: What the columns of R stand for, or None if each is one multipole.
-    tails: TailWindows | None = None
+    small_scales: SmallScaleWindows | None = None
 
     @cached_property
     def inverse_fisher(self) -> BlockDiagonal | None:
@@ -93,7 +94,7 @@ class Moments:
     @cached_property
     def covered(self) -> Array:
         """This is true at the entries of `fiducial` that an estimated band covers."""
-        out, ell = np.zeros(self.fiducial.shape, bool), self.index.bands.ell
+        out, ell = np.zeros(self.fiducial.shape, bool), multipoles(self.index.bands)
         out[self.index.spectra, ell.start : ell.stop] = True
         return out
 
@@ -149,7 +150,7 @@ class Moments:
         """Return R times `spectra`, which have axes (all pairs, ell)."""
         out = np.empty(len(self.index))
         with serial_blas():
-            columns = spectra if self.tails is None else self.tails.columns(spectra)
+            columns = spectra if self.small_scales is None else self.small_scales.columns(spectra)
             for block, (sources, matrix) in zip(self.fisher.blocks, self.coupling, strict=True):
                 out[block.indices] = product(
                     matrix.reshape(len(matrix), -1), columns[sources].ravel()
@@ -178,7 +179,9 @@ class Moments:
             return np.zeros((len(indices), self.fiducial.shape[1]))
         rows = inverse.blocks[place].matrix[inverse.row_of[indices]]
         window = product(rows, matrix[:, np.searchsorted(sources, source)])
-        return window if self.tails is None else self.tails.by_multipole(window, source)
+        return (
+            window if self.small_scales is None else self.small_scales.by_multipole(window, source)
+        )
 
     def propagate(self, q_covariance: BlockDiagonal) -> BlockDiagonal:
         """Return F^-1 G F^-1, the covariance of the estimates if that of q is G."""

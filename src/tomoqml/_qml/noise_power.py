@@ -11,8 +11,7 @@ import numpy as np
 
 from .._core.types import Array
 from .covariance import Covariance
-from .groups import linked_sets
-from .sky import Sky
+from .sky import Sky, linked_sets
 
 # N_ell is found at so many multipoles, with so many harmonics at each, and is interpolated between them.
 _MULTIPOLES, _DRAWS = 8, 4

@@ -1,22 +1,24 @@
 """All that a solver is given: the ideas of this folder together, as plain arrays with no names."""
 
+import hashlib
+import json
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from .._core.types import Array
-from .above import AboveBands
+from .._model.bins import Bins
 from .amplitudes import AmplitudeIndex
-from .bands import Bands
 from .covariance import Covariance
 from .deprojection import Deprojection
 from .derivatives import Derivatives
+from .extensions.outside_bands import AboveBands
 from .failures import NothingLeftError, TooFewModesError
-from .groups import Groups, linked_sets
 from .mixing import on_values
-from .sky import Sky
+from .sky import Groups, Sky, linked_sets
 
 
 @dataclass(frozen=True)
@@ -52,17 +54,16 @@ class Problem:
         return self.derivatives.index
 
     @property
-    def bands(self) -> Bands:
+    def bands(self) -> Bins:
         """These are the bands of the bandpowers."""
         return self.index.bands
 
     @property
-    def wanted_bands(self) -> Bands:
+    def wanted_bands(self) -> Bins:
         """These are the user's bands: all but the buffers below them and the guards above."""
         edges = self.bands.edges[self.nbuffer :]
         edges = edges if self.above is None else edges[edges <= self.above.guards[0]]
-        shape = self.bands.shape[: edges[-1]]
-        return Bands(edges, shape * (np.arange(len(shape)) >= edges[0]))
+        return Bins(edges, shape=self.bands.shape)
 
     @property
     def inverted(self) -> Covariance:
@@ -84,7 +85,7 @@ class Problem:
         """This sparse matrix takes the user's data vectors to the solver's."""
         return on_values(self.sky, self.mixing)
 
-    def with_bands(self, bands: Bands) -> "Problem":
+    def with_bands(self, bands: Bins) -> "Problem":
         """Return the problem that has the same M and other bands."""
         index = replace(self.index, bands=bands)
         return replace(self, derivatives=replace(self.derivatives, index=index))
@@ -109,3 +110,40 @@ class Problem:
             noiseless = np.count_nonzero(variance[values] == 0)
             if (field, field) not in covariance.dense and noiseless > with_power[components].sum():
                 raise TooFewModesError([field])
+
+
+# Raise this when a solver's steps or stored arrays change, or a preconditioner does: it shapes the
+# simulations that stop early.
+_CHECKPOINT_VERSION = 8
+
+
+def fingerprint(problem: Problem, *others: Array) -> str:
+    """Return a hash of everything that a checkpoint depends on, and of any `others`."""
+    digest = hashlib.sha256()
+
+    def add(*values: Any) -> None:
+        for value in values:
+            if isinstance(value, np.ndarray):
+                digest.update(f"{value.dtype}{value.shape}".encode())
+                for row in np.atleast_2d(value):
+                    digest.update(row.tobytes())
+            else:
+                digest.update(json.dumps(value).encode())
+
+    add(_CHECKPOINT_VERSION, problem.dtype, problem.index.pairs, problem.mixing)
+    add(problem.bands.edges, problem.bands.shape, problem.deprojection.below)
+    add(
+        *problem.deprojection.templates,
+        *(f for band in problem.derivatives.basis or [] for f in band),
+    )
+    for response in problem.sky.responses:
+        add(*response.identity())
+    if problem.sky.small_scales is not None:
+        add(problem.sky.small_scales.scale, problem.sky.small_scales.is_precise)
+    for covariance in filter(None, (problem.truth, problem.weighting, *problem.derivatives.extras)):
+        local = covariance.local.sorted_indices()
+        add(covariance.cl, local.data, local.indices, local.indptr)
+        for pair, (factor, matrix) in sorted(covariance.dense.items()):
+            add(pair, factor, matrix)
+    add(*others)
+    return digest.hexdigest()[:24]

@@ -16,10 +16,10 @@ from dataclasses import replace
 import numpy as np
 
 from .._core.types import Array
+from .._model.bins import Bins, band_matrix
 from .amplitudes import above_name, below_name
-from .bands import Bands
-from .below import buffers_below
 from .blocks import Block, BlockDiagonal
+from .buffers import buffers_below
 from .moments import Coupling, Moments
 
 # The maps may hold nothing on a buffer, or on the difference of two, as for E and B on a small patch. That
@@ -36,7 +36,7 @@ class Rebinning:
     def __init__(
         self,
         moments: Moments,
-        bands: Bands,
+        bands: Bins,
         is_free_above: bool = False,
         buffer_width: int | None = None,
         dtype: str = "float64",
@@ -45,11 +45,11 @@ class Rebinning:
         old, edges = moments.index, moments.index.bands.edges
         #: J for one spectrum: to the new bands, and to the extra amplitudes that it gains.
         self._merge = _merging(old.bands, bands)
-        is_freed = (edges[:-1] >= bands.ell.stop) & is_free_above
+        is_freed = (edges[:-1] >= bands.lmax + 1) & is_free_above
         self._free = np.eye(len(old.bands))[is_freed]
         freed = [(above_name, ell) for ell in edges[:-1][is_freed]]
-        if buffer_width is not None:
-            choices = edges[edges <= bands.ell.start]
+        if buffer_width is not None and old.bands.lmin < bands.lmin:
+            choices = edges[edges <= bands.lmin]
             buffers = buffers_below(choices, buffer_width, moments.fiducial, old.ncomp)
             self._free = np.vstack([self._free, _merging(old.bands, buffers)])
             freed += [(below_name, ell) for ell in buffers.edges[:-1]]
@@ -88,7 +88,7 @@ class Rebinning:
             self.vectors(moments.q_mean),
             moments.q_covariance and self._with_prior(self.matrix(moments.q_covariance)),
             moments.fiducial,
-            moments.tails,
+            moments.small_scales,
         )
 
     def _with_prior(self, matrix: BlockDiagonal) -> BlockDiagonal:
@@ -118,9 +118,9 @@ class Rebinning:
         return _joined(merged, [values[npair * old :], freed], axis=0)
 
 
-def _merging(old: Bands, new: Bands) -> Array:
+def _merging(old: Bins, new: Bins) -> Array:
     """Return how much of each old band makes up each new one, with axes (new band, old band)."""
-    narrow, wide = old.matrix(old.ell.stop), new.matrix(old.ell.stop)
+    narrow, wide = band_matrix(old, old.lmax + 1), band_matrix(new, old.lmax + 1)
     return np.asarray(wide @ narrow.T / (narrow**2).sum(axis=1))
 
 

@@ -5,17 +5,18 @@ numbered in the order of their fields, with E before B. Y is block diagonal, wit
 for each field, and the signal in the data is Y^T a for a sky with harmonic coefficients a.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from .._core.types import Array
-from .._sphere.response import Response
-from .._sphere.rings import Rings
-from .tails import Tails
+from .._geometry.response import Response
+from .._geometry.rings import Rings
+from .small_scales import SmallScalePower
 
 
 class Sky:
@@ -24,13 +25,19 @@ class Sky:
     If the signal of averaged fields goes further than the responses, `tails` holds the rest.
     """
 
-    def __init__(self, responses: Sequence[Response], tails: Tails | None = None) -> None:
-        self.responses, self.nfield, self.tails = list(responses), len(responses), tails
+    def __init__(
+        self, responses: Sequence[Response], small_scales: SmallScalePower | None = None
+    ) -> None:
+        self.responses, self.nfield, self.small_scales = (
+            list(responses),
+            len(responses),
+            small_scales,
+        )
         #: The last multipole of the responses, and that of the spectra.
         self.last_harmonic = responses[0].lmax
-        self.lmax = self.last_harmonic if tails is None else tails.lmax
-        #: The number of bumps in the tails.
-        self.nbump = 0 if tails is None else tails.nbump
+        self.lmax = self.last_harmonic if small_scales is None else small_scales.lmax
+        #: The number of Gaussians in the tails.
+        self.ngaussian = 0 if small_scales is None else small_scales.ngaussian
         #: For each field, its entries of a data vector.
         self.values = _end_to_end([each.size for each in responses])
         #: For each field, its components.
@@ -40,12 +47,12 @@ class Sky:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Travel to other processes without the cached arrays."""
-        return Sky, (self.responses, self.tails)
+        return Sky, (self.responses, self.small_scales)
 
     @cached_property
     def bare(self) -> "Sky":
         """This is the same sky with no beams."""
-        return Sky([response.bare for response in self.responses], self.tails)
+        return Sky([response.bare for response in self.responses], self.small_scales)
 
     @cached_property
     def rings(self) -> list[Rings]:
@@ -90,3 +97,35 @@ class Sky:
 
 def _end_to_end(lengths: list[int]) -> list[slice]:
     return [slice(*ends) for ends in pairwise([0, *np.cumsum(lengths).tolist()])]
+
+
+# Groups: the sets of fields that a covariance links (section 3.2 of the paper, equation 37).
+#
+# If no signal or noise correlates two sets of fields, C is block diagonal, and so is M. Each group
+# is then inverted alone, and F splits into one block for each pair of groups: the spectrum of a
+# field of group g with one of group h couples only to other spectra between g and h.
+
+
+Groups = list[list[int]]
+
+
+def linked_sets(links: Array) -> Groups:
+    """Return the sets of indices that a square boolean matrix connects, by their first members."""
+    count, labels = connected_components(links, directed=False)
+    return sorted(np.flatnonzero(labels == label).tolist() for label in range(count))
+
+
+def linked_and_alike(links: Array, are_alike: Callable[[int, int], bool]) -> Groups:
+    """Return the same, counting only the links between indices that `are_alike`."""
+    kept = np.zeros(links.shape, bool)
+    for a, b in zip(*np.nonzero(np.triu(links, 1)), strict=True):
+        kept[a, b] = are_alike(a, b)
+    return linked_sets(kept)
+
+
+def same_group(groups: Groups, size: int) -> Array:
+    """Return a square boolean matrix that is true within each group."""
+    links = np.zeros((size, size), bool)
+    for group in groups:
+        links[np.ix_(group, group)] = True
+    return links

@@ -1,5 +1,6 @@
 """Figures of a measurement."""
 
+import io
 import math
 from collections.abc import Sequence
 from itertools import pairwise
@@ -11,8 +12,30 @@ from matplotlib.ticker import MaxNLocator
 
 from .._core.names import printable
 from .._core.types import Array, Pair, Spectra
-from .drawing import DATA, PLAIN, THEORY, NotebookFigure, short_name, title_of
 from .measurement import Measurement
+
+DATA, THEORY = "#1f4e79", "#d1662a"
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+class NotebookFigure(Figure):
+    """Notebooks show this figure even where pyplot was never imported."""
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png")
+        return image.getvalue()
+
+
+def short_name(name: str) -> str:
+    """Return a name that fits in a title. SVG cannot hold control characters, so those are spelt out."""
+    return printable(name if len(name) <= 24 else f"{name[:11]}…{name[-11:]}")
+
+
+def title_of(pair: Pair) -> str:
+    """Return the title of a spectrum."""
+    return " × ".join(map(short_name, pair))
+
 
 _MOST_PANELS = 21
 # A triangle of spectra is legible for up to so many components.

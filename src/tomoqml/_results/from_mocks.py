@@ -53,7 +53,7 @@ def _share_estimator(measurement: Measurement, other: Measurement) -> bool:
     ours, theirs = measurement.moments, other.moments
     if not (
         (measurement.pairs, set(ours.index.extras)) == (other.pairs, set(theirs.index.extras))
-        and ours.index.bands.is_like(theirs.index.bands)
+        and np.array_equal(ours.index.bands.edges, theirs.index.bands.edges)
     ):
         return False
     order, sigmas, share = _order(measurement, other), 1e-3, 1e-4

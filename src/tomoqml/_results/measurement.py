@@ -20,7 +20,6 @@ from .._model.field import component_names, place_of
 from .._model.footprint import as_percent
 from .._model.spectra import as_array, pair_of, require_length, tables_of
 from .._qml.amplitudes import noise_name, pair_index
-from .._qml.bands import Bands
 from .._qml.moments import Moments
 from .._qml.rebinning import Rebinning
 from .mocks import Mocks
@@ -245,7 +244,7 @@ class Measurement:
             )
         rebinning = Rebinning(
             self.moments,
-            Bands(bins.edges, bins.shape),
+            bins,
             self.provenance.get("free_above", False),
             self.provenance.get("buffer_width"),
             "float32" if self.provenance["precision"] == "single" else "float64",

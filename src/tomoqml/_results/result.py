@@ -15,13 +15,12 @@ from .._core.names import FIGURE_KINDS
 from .._core.types import Array, FilePath, Pair, Spectra
 from .._model.bins import Bins
 from .._model.spectra import all_pairs
-from .csv_file import write_csv
 from .differences import difference_of
 from .from_mocks import with_mocks
-from .html_table import html_table
+from .hdf5 import write_result
 from .measurement import Measurement
-from .result_file import write_result
-from .sacc_file import write_sacc
+from .sacc import write_sacc
+from .tables import html_table, write_csv
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -15,8 +15,7 @@ import numpy as np
 
 from .._core.types import Array
 from . import blas
-from .runners.local import LocalRunner
-from .tasks import Key, Runner, Task
+from .tasks import Key, LocalRunner, Runner, Task
 
 
 class NotPositiveDefiniteError(ArithmeticError):

@@ -7,9 +7,9 @@ from typing import Any, Self
 import numpy as np
 
 from .._core.types import Array
-from .._qml.bands import Bands
+from .._model.bins import Bins
 from .._qml.covariance import Covariance
-from .._qml.marginalising import Marginalising
+from .._qml.extensions.marginalising import Marginalising
 from .._qml.moments import Moments, QMoments
 from .._qml.problem import Problem
 from .._qml.statistics import Quality, Statistics
@@ -22,7 +22,7 @@ class Buffered:
     """Wraps a solver that has bands below or above the result's `bands`. `Built` describes its methods."""
 
     inner: Built
-    bands: Bands
+    bands: Bins
 
     @cached_property
     def _marginalising(self) -> Marginalising:
@@ -57,7 +57,7 @@ class Buffered:
         inner = self.inner.refined(departures @ joining.T, report)
         return self if inner is self.inner else replace(self, inner=inner)
 
-    def rebinned(self, bands: Bands) -> Self:
+    def rebinned(self, bands: Bins) -> Self:
         return replace(self, bands=bands)
 
     def store(self, file: Any) -> dict[str, Any]:

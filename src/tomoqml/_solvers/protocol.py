@@ -9,14 +9,14 @@ from pathlib import Path
 from typing import Any, NamedTuple, Protocol, Self
 
 from .._core.types import Array
+from .._model.bins import Bins
 from .._model.footprint import Footprint
-from .._qml.bands import Bands
 from .._qml.covariance import Covariance
 from .._qml.moments import Moments, QMoments
 from .._qml.problem import Problem
 from .._qml.statistics import Quality, Statistics
 from .._runtime.progress import Report
-from .._runtime.site import Site
+from .._runtime.resources import Resources
 from .plan import Plan
 
 
@@ -50,7 +50,7 @@ class Built(Protocol):
         The `departures` of the estimates from the fiducial's have axes (realisation, amplitude).
         """
 
-    def rebinned(self, bands: Bands) -> Self:
+    def rebinned(self, bands: Bins) -> Self:
         """Return the solver of the same M for wider or fewer bands, and leave this one as it is."""
 
     def store(self, file: Any) -> dict[str, Any]:
@@ -67,15 +67,15 @@ class Solver(Built, Protocol):
     """
 
     @classmethod
-    def screen(cls, footprints: Sequence[Footprint], dtype: str, site: Site) -> None:
+    def screen(cls, footprints: Sequence[Footprint], dtype: str, resources: Resources) -> None:
         """Refuse a job that is far too large, before anything of its size is allocated."""
 
     @classmethod
-    def plan(cls, problem: Problem, site: Site) -> Plan:
+    def plan(cls, problem: Problem, resources: Resources) -> Plan:
         """Make the checks of `build`, and say what it would take."""
 
     @classmethod
-    def build(cls, problem: Problem, site: Site, report: Report | None) -> Self:
+    def build(cls, problem: Problem, resources: Resources, report: Report | None) -> Self:
         """Do the costly work, and call `report` with each stage and the fraction that is done."""
 
     @classmethod

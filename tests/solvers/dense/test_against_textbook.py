@@ -9,8 +9,11 @@ from scipy import linalg
 from threadpoolctl import threadpool_limits
 
 import tomoqml as tq
-from tomoqml._solvers.dense import kernel_shapes, ring_product, second_side, slabs
-from tomoqml._solvers.dense.sandwich_middle import middle_of
+from tomoqml._solvers.dense import ring_product
+from tomoqml._solvers.dense.kernel.compiled import first_side as slabs
+from tomoqml._solvers.dense.kernel.compiled import second_side
+from tomoqml._solvers.dense.kernel.compiled import shapes as kernel_shapes
+from tomoqml._solvers.dense.sandwich import middle_of
 
 # The spectra of the random cases end early on purpose.
 pytestmark = pytest.mark.filterwarnings("ignore:the signal of field .* stops at")

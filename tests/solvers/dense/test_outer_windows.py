@@ -7,7 +7,8 @@ from helpers import cap, predicted, red, table
 from random_cases import Case
 
 import tomoqml as tq
-from tomoqml._solvers.dense import outer_precision, passes
+from tomoqml._solvers.dense import passes
+from tomoqml._solvers.dense.kernel import gram as outer_precision
 
 pytestmark = pytest.mark.filterwarnings("ignore::tomoqml.AnalysisWarning")
 

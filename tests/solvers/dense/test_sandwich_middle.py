@@ -6,7 +6,7 @@ from helpers import cap
 
 import tomoqml as tq
 from tomoqml._solvers.dense import sandwich
-from tomoqml._solvers.dense.sandwich_middle import Middle, middle_of
+from tomoqml._solvers.dense.sandwich import Middle, middle_of
 
 MASK, ELL = cap(32, 0.1), np.arange(96.0)
 FIELDS = [

@@ -11,15 +11,14 @@ import tomoqml as tq
 from benchmarks.cases import NativeJob
 from tomoqml._core.errors import collected_warnings
 from tomoqml._estimator import responses
+from tomoqml._geometry.rings import Rings
 from tomoqml._job.cli import main
 from tomoqml._job.clusters import local_cluster
 from tomoqml._model.field import changed
-from tomoqml._runtime import site
-from tomoqml._runtime.runners import independent
+from tomoqml._runtime import independent, resources
 from tomoqml._solvers.iterative import costs
+from tomoqml._solvers.iterative.conjugate_gradients import IterativeWeights
 from tomoqml._solvers.iterative.sampler import Sampler
-from tomoqml._solvers.iterative.weights import IterativeWeights
-from tomoqml._sphere.rings import Rings
 
 FIELDS, FIDUCIAL = mixed_spins()
 BINS, MAPS = tq.Bins.linear(2, 9, 4), tq.simulate(FIELDS, FIDUCIAL, None, 1)
@@ -109,7 +108,7 @@ def test_the_command_reports_the_scatter(qml, tmp_path, capsys):
 
 @threadpool_limits.wrap(1)
 def test_the_plan_covers_the_arrays_of_a_build(monkeypatch):
-    monkeypatch.setattr(site, "memory_taken", lambda: 0)
+    monkeypatch.setattr(resources, "memory_taken", lambda: 0)
     arguments, keywords = NativeJob("native1+1x32").arguments()
     arguments = *arguments[:2], tq.Bins([40, 96])
     keywords |= {"accuracy": 1.0, "deproject_below": 2}
@@ -164,8 +163,8 @@ def test_a_dense_job_that_is_too_large_gives_the_price_of_this_solver(call):
 
 
 def test_the_memory_cap_takes_threads_away_and_then_refuses(monkeypatch):
-    monkeypatch.setattr(site, "memory_taken", lambda: 0)
-    monkeypatch.setattr(site, "thread_count", lambda: 64)
+    monkeypatch.setattr(resources, "memory_taken", lambda: 0)
+    monkeypatch.setattr(resources, "thread_count", lambda: 64)
     free = tq.plan(*large_job(), solver="iterative")
     capped = tq.plan(*large_job(), solver="iterative", memory=free.memory // 2)
     assert capped.memory <= free.memory // 2

@@ -13,13 +13,14 @@ from scipy import linalg
 
 import tomoqml as tq
 from benchmarks.cases import ragged
+from tomoqml._geometry.frames import PixelCentres, south_and_east
+from tomoqml._model.bins import band_matrix
 from tomoqml._solvers.iterative import b_patterns, conjugate_gradients, preconditioner
+from tomoqml._solvers.iterative.b_patterns import OuterProducts
+from tomoqml._solvers.iterative.conjugate_gradients import IterativeWeights
 from tomoqml._solvers.iterative.draws import Draws
 from tomoqml._solvers.iterative.gridded import GriddedSky
-from tomoqml._solvers.iterative.outer_products import OuterProducts
 from tomoqml._solvers.iterative.probes import BandProbes, probes_for_exact
-from tomoqml._solvers.iterative.weights import IterativeWeights
-from tomoqml._sphere.sites import Sites, south_and_east
 
 BINS = tq.Bins.linear(2, 9, 4)
 
@@ -84,14 +85,14 @@ def test_the_b_patterns_do_not_see_large_e_modes_through_holes(monkeypatch):
     """What is left comes from the sphere's curvature over a pattern, a few percent in amplitude at most."""
     mask = ragged(32)
     points = np.transpose(hp.pix2vec(32, np.flatnonzero(mask)))
-    sites = Sites(points, south_and_east(points), np.zeros(len(points)))
+    centres = PixelCentres(points, south_and_east(points), np.zeros(len(points)))
     noise = np.random.default_rng(0).standard_normal((16, 2 * len(points))).view(complex)
     e_modes = np.zeros((2, hp.Alm.getsize(3)), complex)
     e_modes[0, hp.Alm.getidx(3, np.array([2, 3, 3]), np.array([1, 0, 3]))] = 1, 1, 1j
     x = [1, 1j] @ np.array(hp.alm2map_spin(e_modes, 32, 2, 3))[:, mask]
 
     def weight():
-        octaves = b_patterns.octaves_of(sites, np.ones(len(points)), [8], noise)
+        octaves = b_patterns.octaves_of(centres, np.ones(len(points)), [8], noise)
         return np.vdot(x, b_patterns.weigh_b_modes(octaves, x)).real
 
     blind = weight()
@@ -159,5 +160,5 @@ def test_all_probes_of_a_band_add_up_to_its_derivative():
         / band.whitening
     )
     y = problem.sky.analyse(np.eye(sky.size), 4)[0]
-    expected = np.einsum("lmi,l,lmj->ij", y, problem.bands.matrix(5)[0], y)
+    expected = np.einsum("lmi,l,lmj->ij", y, band_matrix(problem.bands, 5)[0], y)
     np.testing.assert_allclose(z.T @ z / len(z), expected, atol=1e-12)

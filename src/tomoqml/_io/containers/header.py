@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._core.errors import InputError, listing
 from ..._core.types import Array, FilePath
-from ..._sphere.frames import FRAMES
+from ..._geometry.frames import FRAMES
 from .units import degrees_in, stated_unit
 
 T = TypeVar("T")

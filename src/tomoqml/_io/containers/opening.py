@@ -16,8 +16,7 @@ from .fits_file import fits_parts
 from .hdf5_file import hdf5_parts
 from .header import Header
 from .parts import Part, array_column, with_masks
-from .text_layout import Wanted
-from .text_tables import TextTable
+from .text_tables import TextTable, Wanted
 
 
 @contextmanager

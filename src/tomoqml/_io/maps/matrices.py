@@ -10,9 +10,9 @@ import numpy as np
 
 from ..._core.errors import InputError, listing, warn
 from ..._core.types import Array, FilePath
-from ..._model.noise_weights import covariance_of_weights, squared_sigma
+from ..._geometry import healpix
+from ..._model.local_noise import covariance_of_weights, squared_sigma
 from ..._runtime.machine import require_memory
-from ..._sphere import pixels
 from ..containers.files import reading
 from ..containers.header import Header, given_nest
 from ..containers.opening import open_parts
@@ -103,7 +103,7 @@ def _in_ring_order(path: FilePath, nest: bool | None, stored: StoredMatrix) -> A
 def _full_sky(size: int, nside: int | None) -> Axis | None:
     for maps in ("I", "QU", "IQU"):
         npix, rest = divmod(size, len(maps))
-        if not rest and (npix == 12 * nside**2 if nside else pixels.is_map_size(npix)):
+        if not rest and (npix == 12 * nside**2 if nside else healpix.is_map_size(npix)):
             return Axis(np.ones(npix, bool), maps)
     return None
 
@@ -116,7 +116,7 @@ def in_our_convention(stored: StoredMatrix, axes: Sequence[Axis], nested: bool) 
         if stored.header.iau and "U" in maps:
             view[-count:] *= -1
         if nested:
-            nested_number = pixels.nested_to_ring(np.arange(mask.size))[mask]
+            nested_number = healpix.nested_to_ring(np.arange(mask.size))[mask]
             place = np.argsort(np.argsort(nested_number))
             orders.append((count * np.arange(len(maps))[:, None] + place).ravel())
     return matrix[np.ix_(*orders)] if nested else matrix

@@ -14,7 +14,7 @@ import numpy as np
 from ..._core.checks import UNSEEN, float_array, slices_of
 from ..._core.errors import InputError, listing, optional
 from ..._core.types import Array
-from ..._sphere import pixels
+from ..._geometry import healpix
 from ..containers.files import format_of, opened_text, read_text, unpacked
 from ..containers.header import Header
 from ..containers.parts import Part
@@ -85,7 +85,7 @@ class _HealSparse(SparseMap):
             values = self._numbers(stored.get_values_pix(nested))
             is_known = ~np.isnan(values)
             values = np.abs(values - stored.sentinel) if self.is_region else of(values[is_known])
-            places = pixels.ring_numbers(nside, nested[is_known] // children)
+            places = healpix.ring_numbers(nside, nested[is_known] // children)
             np.add.at(out, places, values / children)
         if self.is_region:  # So far, this is the share that differs from the sentinel.
             out -= self._stored.sentinel
@@ -112,7 +112,7 @@ class _Moc(SparseMap):
             edges = size * np.arange(part.start, min(part.stop, out.size) + 1)
             last = np.searchsorted(starts, edges, side="right") - 1
             covered_before = totals[last] - np.maximum(stops[last] - edges, 0)
-            pixels.place_nested(out, part.start, np.diff(covered_before) / size * of(np.ones(1)))
+            healpix.place_nested(out, part.start, np.diff(covered_before) / size * of(np.ones(1)))
         return out
 
 

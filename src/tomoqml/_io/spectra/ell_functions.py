@@ -12,8 +12,17 @@ from ..._core.errors import InputError, listing, warn
 from ..._core.types import Array, FilePath
 from ..containers.parts import PANDAS_INDEX
 from ..containers.text_cells import Heading
-from .ell_scaling import dl_to_cl, has_camb_header, mention_of_dl, split_kind, stated_kind
-from .sheets import Sheet, from_ell_zero, is_ell, read_sheets
+from .sheets import (
+    Sheet,
+    dl_to_cl,
+    from_ell_zero,
+    has_camb_header,
+    is_ell,
+    mention_of_dl,
+    read_sheets,
+    split_kind,
+    stated_kind,
+)
 
 _BAND_COLUMN = re.compile(r"(l|ell)_?(eff|min|max|lo|hi|mean|mid|bin|cent(er|re)|c|b)", re.I)
 _SQUARED_BEAM = re.compile(r"([BW]|beam)_?(l|ell)?(\^2|\*\*2|²|_?sq(uared)?)", re.I)

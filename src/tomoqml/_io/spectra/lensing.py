@@ -17,8 +17,7 @@ import numpy as np
 from ..._core.errors import InputError, warn
 from ..._core.types import Array
 from ..containers.units import T_CMB
-from .pair_names import labels_of
-from .spectra_table import SpectraTable, Spectrum
+from .spectra_table import SpectraTable, Spectrum, labels_of
 
 log = logging.getLogger("tomoqml")
 

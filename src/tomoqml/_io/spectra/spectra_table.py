@@ -1,7 +1,7 @@
 """A file of theory spectra as labelled columns, each known to be C_ell or D_ell."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +10,38 @@ from ..._core.checks import one_of
 from ..._core.errors import InputError, listing, warn
 from ..._core.types import Array, FilePath
 from ..containers.text_cells import Heading, heading
-from .ell_scaling import has_camb_header, mention_of_dl, split_kind, stated_kind
-from .pair_names import names_with_autos
-from .sheets import Sheet, from_ell_zero, has_ell, is_ell, read_sheets
+from .sheets import (
+    Sheet,
+    from_ell_zero,
+    has_camb_header,
+    has_ell,
+    is_ell,
+    mention_of_dl,
+    read_sheets,
+    split_kind,
+    stated_kind,
+)
+
+_SEPARATORS = ("x", "X", "×", "-", "*", "_", ",", " x ", " × ", "_x_", "")
+
+
+def labels_of(first: str, second: str) -> list[str]:
+    """Return all labels of a pair, in either order."""
+    orders = dict.fromkeys([(first, second), (second, first)])
+    return [a + separator + b for a, b in orders for separator in _SEPARATORS]
+
+
+def names_with_autos(labels: Iterable[str]) -> list[str]:
+    """Return the names of the components whose auto-spectra are among some labels."""
+    names = [
+        label[:size]
+        for label in labels
+        for separator in _SEPARATORS
+        for size in [(len(label) - len(separator)) // 2]
+        if size > 0 and label == label[:size] + separator + label[:size]
+    ]
+    return list(dict.fromkeys(names))
+
 
 _NAME_THEM = 'name them all, as in columns = ["ell", "TT", "EE", "BB", "TE"]'
 _SPELLINGS = {name.lower(): name for name in ("TT", "EE", "BB", "TE", "TB", "EB")}

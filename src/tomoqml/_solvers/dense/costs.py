@@ -10,30 +10,29 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._averaging.costs import NearCosts, near_costs, near_operations
-from ..._qml.groups import Groups
+from ..._geometry.averaging.near_pairs import NearCosts, near_costs, near_operations
+from ..._model.bins import multipoles
 from ..._qml.model_error import check_bytes
 from ..._qml.moments import moments_bytes
 from ..._qml.problem import Problem
+from ..._qml.sky import Groups
 from ..._runtime.sweep import sweep_numbers
 from ..._runtime.workspace import lanes_of
-from .assemble import user_blocks
 from .covariance_tiles import fill_bytes, trimmed
 from .factors import FACTOR_THREAD_BYTES, factor_shapes
-from .gram import GramColumns
-from .kernel_shapes import KernelShapes
-from .outer_precision import outer_dtype
+from .kernel.compiled.shapes import KernelShapes
+from .kernel.gram import GramColumns, outer_dtype
+from .passes import user_blocks
 from .ring_product import product_bytes
-from .sandwich import sandwich_numbers
-from .sandwich_middle import middle_of
+from .sandwich import middle_of, sandwich_numbers
 from .tiles import tiled_numbers
 
 # These run at about such shares of the speed of one large product: products of tiles, the Fisher kernel,
 # and the small products of other ring transforms.
 _SWEEP_EFFICIENCY, _KERNEL_EFFICIENCY, _RING_EFFICIENCY = 0.85, 0.6, 0.5
-# The following take as long as this many of those operations: one value's way through a bump's sparse
+# The following take as long as this many of those operations: one value's way through a Gaussian's sparse
 # covariance, and its way through the tiles and the copies of `noise_traces`.
-_PER_BUMP, _PER_NOISE_VALUE = 100, 2500
+_PER_GAUSSIAN, _PER_NOISE_VALUE = 100, 2500
 # In operations of a large product: one entry of C for each term of its sum, the first use of its memory,
 # and the loading of the compiled loops.
 _PER_TERM, _PER_ENTRY, _START = 5.5, 450, 1.5e10
@@ -72,7 +71,7 @@ class PassCosts:
     @property
     def operations(self) -> float:
         """This counts the floating-point operations of the kernel. One in a lower precision counts half."""
-        shapes, bands, bundles = self.shapes, self.problem.bands.ell, self.columns.bundles
+        shapes, bands, bundles = self.shapes, multipoles(self.problem.bands), self.columns.bundles
         per_line = lanes_of(shapes.dtype) // 2
         # For each line of m: the end of its m', its modes, and the modes (ell', m') that it meets.
         ends = np.arange(per_line, bands.stop + per_line, per_line)
@@ -87,10 +86,10 @@ class PassCosts:
             first += rings.size * modes.sum() * rings.distinct_nodes
             second = mu * rings.size * rings.depth + pairs * rings.distinct_nodes * rings.ncomp
             total += 2 * count * (first + second)
-            if shapes.nbump:
-                per_value = _PER_BUMP * rings.ncomp + count * rings.ncomp
+            if shapes.ngaussian:
+                per_value = _PER_GAUSSIAN * rings.ncomp + count * rings.ncomp
                 values = count * rings.ncomp * rings.size * modes.sum()
-                total += cheaper * shapes.nbump * values * per_value
+                total += cheaper * shapes.ngaussian * values * per_value
         for i, j in self.columns.by_product:
             total += (1 if i == j else 2) * bundles[i].width * bundles[j].width * pairs
         return float(total)
@@ -99,12 +98,12 @@ class PassCosts:
     def noise_operations(self) -> float:
         """This counts the same for the free noise levels: each value's two columns are transformed."""
         problem, sky, total = self.problem, self.problem.sky, 0.0
-        nell = problem.bands.ell.stop if self.shapes.window is None else sky.last_harmonic + 1
+        nell = problem.bands.lmax + 1 if self.shapes.window is None else sky.last_harmonic + 1
         for field in problem.derivatives.noisy_fields:
             (group,) = (group for group in self.columns.user_groups if field in group)
             for rings in (sky.rings[other] for other in group):
                 transform = 4 * nell * (rings.size * rings.depth + nell * rings.nnode * rings.ncomp)
-                per_value = _PER_NOISE_VALUE + _PER_BUMP * self.shapes.nbump * rings.ncomp
+                per_value = _PER_NOISE_VALUE + _PER_GAUSSIAN * self.shapes.ngaussian * rings.ncomp
                 total += sky.rings[field].size * (2 * transform + per_value * rings.size)
         return total
 
@@ -177,21 +176,23 @@ class Costs:
             sum(rings.table_bytes for rings in every)
             + problem.deprojection.kept_bytes()
             + transforms
-            + self._tail_bytes
+            + self._small_scale_bytes
         )
 
     @cached_property
     def near(self) -> list[NearCosts]:
-        """These price each set of bump covariances that the averaged fields need."""
-        tails = self.problem.sky.tails
-        return [] if tails is None else [near_costs(*each) for each in tails.distinct()]
+        """These price each set of Gaussian covariances that the averaged fields need."""
+        small_scales = self.problem.sky.small_scales
+        return (
+            [] if small_scales is None else [near_costs(*each) for each in small_scales.distinct()]
+        )
 
     @property
-    def _tail_bytes(self) -> int:
-        """Count the bump covariances, with the kernel's copy of them, and the fits of the spectra."""
+    def _small_scale_bytes(self) -> int:
+        """Count the Gaussian covariances, with the kernel's copy of them, and the fits of the spectra."""
         sky = self.problem.sky
         per_entry = 12 + 3 * self.item
-        fits = 8 * 3 * sky.nbump * (sky.lmax + 1) * len(self.near)
+        fits = 8 * 3 * sky.ngaussian * (sky.lmax + 1) * len(self.near)
         return fits + per_entry * sum(each.entries for each in self.near)
 
     def near_bytes(self, groups: Groups) -> int:
@@ -206,7 +207,7 @@ class Costs:
         nband = len(self.problem.bands)
         blocks = [(len(p) * nband, len(sources)) for p, sources in user_blocks(self.first.columns)]
         joined = [] if self.second is None else user_blocks(self.second.columns)
-        ncolumn = self.problem.sky.last_harmonic + 1 + self.problem.sky.nbump
+        ncolumn = self.problem.sky.last_harmonic + 1 + self.problem.sky.ngaussian
         kept, passing = moments_bytes(blocks, ncolumn, [len(p) * nband for p, _ in joined])
         # Turning buffers and guards into free amplitudes makes a copy of the moments for each.
         return kept * (1 + bool(self.problem.nbuffer) + (self.problem.above is not None)), passing
@@ -224,8 +225,8 @@ class Costs:
             2 * (r.lmax + 1) * r.depth for r in problem.sky.rings
         )
         n = [len(p) * len(problem.bands) for p, _ in user_blocks(self.first.columns)]
-        tails = problem.sky.tails
-        out = {} if tails is None else {"pixels": near_operations(tails.distinct())}
+        small_scales = problem.sky.small_scales
+        out = {} if small_scales is None else {"pixels": near_operations(small_scales.distinct())}
         out |= {
             "covariance": precision * per_entry * (sizes**2).sum() / 2,
             "inverse": precision * (sizes**3).sum() / _SWEEP_EFFICIENCY,

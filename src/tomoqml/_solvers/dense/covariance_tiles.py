@@ -15,11 +15,11 @@ from itertools import pairwise
 import numpy as np
 
 from ..._core.types import Array
+from ..._geometry.rings import Rings, turned
 from ..._qml.covariance import Between, Covariance
 from ..._qml.sky import Sky
 from ..._runtime.tasks import Key, Task
 from ..._runtime.workspace import workspace
-from ..._sphere.rings import Rings, turned
 from .tiles import Segment, longest_segment
 
 # The rows' rings are taken a few at a time, so that K has about this many numbers, and K times trig these.

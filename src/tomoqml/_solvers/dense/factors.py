@@ -13,9 +13,9 @@ from ..._core.types import Array
 from ..._qml.amplitudes import pair_factors
 from ..._qml.problem import Problem
 from ..._qml.sky import Sky
-from ..._qml.tails import by_component
+from ..._qml.small_scales import by_component
 from ..._runtime.tasks import Runner
-from .assemble import by_amplitude
+from .kernel.gram import by_amplitude
 from .tiles import TiledMatrix
 
 # The vectors that meet the matrix together, or their harmonics, are about this many numbers.
@@ -37,7 +37,7 @@ class FactorSums(NamedTuple):
 def factor_shapes(problem: Problem) -> list[tuple[int, ...]]:
     """Return the shapes of the arrays of `FactorSums`."""
     size, sky = problem.index.nbandpower, problem.sky
-    ncolumn = sky.last_harmonic + 1 + sky.nbump
+    ncolumn = sky.last_harmonic + 1 + sky.ngaussian
     return [(size, size), (size, sky.ncomp * (sky.ncomp + 1) // 2, ncolumn), (size,)]
 
 
@@ -77,7 +77,7 @@ def factor_sums(
                 for ell in range(problem.deprojection.below, sky.last_harmonic + 1):
                     h = alm[:, ell, : 2 * ell + 2].reshape(n, -1, x.shape[1], n)
                     coupling[:, band, :, ell] += _entries(h, problem.index.pairs, every)
-                for column, t in enumerate(_bump_sums(sky, half), sky.last_harmonic + 1):
+                for column, t in enumerate(_gaussian_sums(sky, half), sky.last_harmonic + 1):
                     coupling[:, band, :, column] += _between_pairs(t, problem.index.pairs, every)
         fisher[:, :band, :, band] = fisher[:, band, :, :band].transpose(1, 2, 0)
         done((band + 1) / len(basis))
@@ -91,11 +91,11 @@ def _entries(h: Array, first: Array, second: Array) -> Array:
     return _between_pairs((columns @ columns.T).reshape(n, n, n, n), first, second)
 
 
-def _bump_sums(sky: Sky, half: Array) -> Array:
-    """Return the tensor T of `bump_products` for each bump, from M V^T (value; row and component)."""
+def _gaussian_sums(sky: Sky, half: Array) -> Array:
+    """Return the tensor T of `gaussian_products` for each Gaussian, from M V^T (value; row and component)."""
     n = sky.ncomp
-    out = np.zeros((sky.nbump, n, n, n, n))
-    if sky.tails is None:
+    out = np.zeros((sky.ngaussian, n, n, n, n))
+    if sky.small_scales is None:
         return out
     sides = [
         by_component(half[values].reshape(response.size, -1, n), response.spin)
@@ -105,7 +105,7 @@ def _bump_sums(sky: Sky, half: Array) -> Array:
         left, right = (
             side.reshape(len(side), side.shape[1], -1, n) for side in (sides[b], sides[d])
         )
-        for t, covariance in zip(out, sky.tails.covariances(b, d), strict=False):
+        for t, covariance in zip(out, sky.small_scales.covariances(b, d), strict=False):
             spread = (covariance @ right.reshape(len(right), -1)).reshape(-1, *right.shape[1:])
             products = np.tensordot(left, spread, axes=([0, 1], [0, 1]))
             t[:, sky.components[b], :, sky.components[d]] = products.transpose(1, 0, 3, 2)

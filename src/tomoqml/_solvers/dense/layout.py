@@ -1,17 +1,25 @@
 """Choose tiles and slabs so that a problem fits the memory, before any large allocation."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._qml.groups import Groups
-from ..._qml.noise_traces import noise_bytes
+from ..._core.errors import InputError
+from ..._model.bins import multipoles
+from ..._model.footprint import Footprint
+from ..._qml.extensions.noise_levels import noise_bytes
+from ..._qml.problem import Problem, fingerprint
+from ..._qml.sky import Groups
 from ..._qml.statistics import batch_bytes
-from ..._runtime.site import Resources
+from ..._runtime.machine import format_size
+from ..._runtime.resources import Limits, Resources, core_speed, memory_taken
 from ..._runtime.workspace import lanes_of
+from ..plan import Plan, TooLargeError
 from .costs import Costs, PassCosts
+from .tiles import TiledMatrix
 
 # What BLAS, the allocator and modules that load later add to a process.
 _OVERHEAD = 30_000_000
@@ -35,10 +43,10 @@ class Layout:
     resident: bool = True
 
 
-def peak_memory(costs: Costs, layout: Layout, resources: Resources) -> int:
+def peak_memory(costs: Costs, layout: Layout, limits: Limits) -> int:
     """Return the peak of this process, in bytes."""
-    problem, threads = costs.problem, resources.threads
-    base = resources.in_use + _OVERHEAD + threads * _PER_THREAD + costs.model_bytes
+    problem, threads = costs.problem, limits.threads
+    base = limits.in_use + _OVERHEAD + threads * _PER_THREAD + costs.model_bytes
     totals = sum(each.total_bytes for each in (costs.first, costs.second) if each is not None)
     kept, passing = costs.result_bytes
     finish = kept + max(totals, passing, batch_bytes(problem), costs.check_bytes)
@@ -48,7 +56,7 @@ def peak_memory(costs: Costs, layout: Layout, resources: Resources) -> int:
     if problem.index.extras:
         finish = max(finish, totals + noise_bytes(problem, threads))
     finish += costs.near_bytes([])
-    if resources.workers:
+    if limits.workers:
         return max(
             before_tiles,
             base + max(finish, 2 * totals, 3 * costs.near_bytes(problem.joined_groups)),
@@ -95,10 +103,10 @@ def stored_bytes(costs: Costs, layout: Layout) -> int:
     return costs.tile_bytes(problem.groups, layout.tile) + costs.first.total_bytes + extra
 
 
-def worker_memory(costs: Costs, layout: Layout, resources: Resources) -> int:
+def worker_memory(costs: Costs, layout: Layout, limits: Limits) -> int:
     """Return the peak of one worker of a cluster, in bytes."""
-    problem, threads = costs.problem, max(1, resources.threads // resources.workers)
-    its_tiles = costs.tile_bytes(problem.groups, layout.tile) // resources.workers
+    problem, threads = costs.problem, max(1, limits.threads // limits.workers)
+    its_tiles = costs.tile_bytes(problem.groups, layout.tile) // limits.workers
     stages = [costs.sweep_bytes(layout.tile)]
     for each, modes in ((costs.first, layout.modes), (costs.second, layout.sandwich_modes)):
         if each is not None:
@@ -108,38 +116,38 @@ def worker_memory(costs: Costs, layout: Layout, resources: Resources) -> int:
             stages.append(_pass_bytes(each, modes, layout.tile, threads) + waiting)
     if costs.second is not None:
         sandwich = costs.tile_bytes(problem.joined_groups, layout.tile)
-        stages[-1] += (sandwich + costs.sandwich_bytes()) // resources.workers
+        stages[-1] += (sandwich + costs.sandwich_bytes()) // limits.workers
     tiles = threads * (3 * layout.tile**2 * costs.item + sum(costs.fill_bytes(layout.tile)))
     return _WORKER + costs.model_bytes + its_tiles + tiles + max(stages)
 
 
-def fits(costs: Costs, layout: Layout, resources: Resources) -> bool:
+def fits(costs: Costs, layout: Layout, limits: Limits) -> bool:
     """Return whether a layout stays within the resources' memory."""
-    limit = PAUSE * resources.worker_memory
-    if limit and worker_memory(costs, layout, resources) > limit:
+    limit = PAUSE * limits.worker_memory
+    if limit and worker_memory(costs, layout, limits) > limit:
         return False
-    return peak_memory(costs, layout, resources) <= resources.memory
+    return peak_memory(costs, layout, limits) <= limits.memory
 
 
-def choose(costs: Costs, resources: Resources) -> Layout:
+def choose(costs: Costs, limits: Limits) -> Layout:
     """Return the fastest layout that fits, or else the one that needs the least."""
-    return _first_fitting(costs, resources, _candidates(costs, resources))
+    return _first_fitting(costs, limits, _candidates(costs, limits))
 
 
-def choose_slabs(costs: Costs, resources: Resources, tile: int, resident: bool) -> Layout:
+def choose_slabs(costs: Costs, limits: Limits, tile: int, resident: bool) -> Layout:
     """Choose as `choose` does, for tiles that already exist."""
-    best = replace(_roomy(costs, resources, tile), resident=resident)
-    return _first_fitting(costs, resources, _shrinking(best, 2))
+    best = replace(_roomy(costs, limits, tile), resident=resident)
+    return _first_fitting(costs, limits, _shrinking(best, 2))
 
 
-def _first_fitting(costs: Costs, resources: Resources, layouts: Iterator[Layout]) -> Layout:
+def _first_fitting(costs: Costs, limits: Limits, layouts: Iterator[Layout]) -> Layout:
     for layout in layouts:
-        if fits(costs, layout, resources):
+        if fits(costs, layout, limits):
             break
     return layout
 
 
-def _roomy(costs: Costs, resources: Resources, tile: int) -> Layout:
+def _roomy(costs: Costs, limits: Limits, tile: int) -> Layout:
     """Return the layout to use where memory is no object."""
     problem = costs.problem
 
@@ -148,30 +156,30 @@ def _roomy(costs: Costs, resources: Resources, tile: int) -> Layout:
         if each is None:
             return 0
         budget = np.clip(costs.tile_bytes(groups, tile), 2**26, 2**32)
-        modes = min(budget // each.mode_bytes, problem.bands.ell.stop**2)
-        if resources.workers:
-            modes = min(modes // 2, problem.bands.ell.stop**2 // (2 * resources.workers))
+        modes = min(budget // each.mode_bytes, (problem.bands.lmax + 1) ** 2)
+        if limits.workers:
+            modes = min(modes // 2, (problem.bands.lmax + 1) ** 2 // (2 * limits.workers))
         # A slab with only part of one m would repeat its sums along rings.
-        return max(int(modes), lanes_of(problem.dtype) * len(problem.bands.ell))
+        return max(int(modes), lanes_of(problem.dtype) * len(multipoles(problem.bands)))
 
     first = slab_modes(costs.first, problem.groups)
     return Layout(tile, first, slab_modes(costs.second, problem.joined_groups))
 
 
-def _candidates(costs: Costs, resources: Resources) -> Iterator[Layout]:
+def _candidates(costs: Costs, limits: Limits) -> Iterator[Layout]:
     """Yield layouts from the fastest to the smallest."""
     problem = costs.problem
     largest = max(costs.sizes(problem.groups))
-    if resources.workers:
+    if limits.workers:
         # A task costs the scheduler milliseconds, so tiles are as large as the workers allow.
-        across = max(4, 2 * math.sqrt(resources.threads))
+        across = max(4, 2 * math.sqrt(limits.threads))
         tile = int(np.clip(largest / across, 64, 1536 if largest < 50_000 else 4096))
     else:
-        across = max(8, 3 * math.sqrt(resources.threads)) / math.sqrt(len(problem.groups))
+        across = max(8, 3 * math.sqrt(limits.threads)) / math.sqrt(len(problem.groups))
         tile = int(np.clip(largest / across, 384, 1024 if largest < 12_000 else 1536))
 
-    best, one_order = _roomy(costs, resources, tile), 2 * len(problem.bands.ell)
-    if resources.disk:
+    best, one_order = _roomy(costs, limits, tile), 2 * len(multipoles(problem.bands))
+    if limits.disk:
         yield from _shrinking(best, one_order // 2)
         best = replace(best, resident=False)
     yield from _shrinking(best, one_order // 2)
@@ -189,3 +197,132 @@ def _shrinking(layout: Layout, least: int) -> Iterator[Layout]:
         )
         layout = replace(layout, modes=modes, sandwich_modes=sandwich_modes)
         yield layout
+
+
+def screen(footprints: Sequence[Footprint], dtype: str, resources: Resources) -> None:
+    """Refuse a job whose tiles could not fit even if no two fields were linked."""
+    item = np.dtype(dtype).itemsize
+    needed = sum(footprint.size**2 * item // 2 for footprint in footprints)
+    if needed > max(4 * resources.capacity, 2**32):
+        advice = _advice(resources, max(footprint.nside for footprint in footprints), needed, item)
+        raise TooLargeError(
+            f"this job needs at least {format_size(needed)} for its covariance, but "
+            f"{format_size(resources.capacity)} is available. {advice}"
+        )
+
+
+def layout_for(costs: Costs, resources: Resources) -> Layout:
+    """Return the layout of a checkpoint of the same job if it fits, and else the best that does."""
+    limits = resources.measure()
+    layout = _resumable(costs, resources) or choose(costs, limits)
+    peak, stored = (
+        peak_memory(costs, layout, limits),
+        stored_bytes(costs, layout),
+    )
+    if peak > limits.memory:
+        need = (
+            f"{format_size(peak)} of memory ({format_size(limits.in_use)} is in use "
+            f"already), but the limit is {format_size(limits.memory)}"
+        )
+    elif not fits(costs, layout, limits):
+        each = worker_memory(costs, layout, limits) / PAUSE
+        need = (
+            f"{format_size(each)} on each of {limits.workers} workers, but they have "
+            f"{format_size(limits.worker_memory)}: add workers or memory"
+        )
+    elif _disk_bytes(resources, stored) > resources.free_disk + _already_stored(
+        costs.problem, layout, resources
+    ):
+        need = (
+            f"{format_size(_disk_bytes(resources, stored))} of disk, but {resources.workdir} has "
+            f"{format_size(resources.free_disk)} free"
+        )
+    else:
+        return layout
+    raise TooLargeError(
+        f"this job needs {need}. {_advice(resources, _nside(costs), stored, costs.item)}"
+    )
+
+
+def layout_beside(
+    costs: Costs, resources: Resources, weights: TiledMatrix, resident: bool
+) -> Layout:
+    """Return a layout for M C M, given the finished `weights` of the same problem."""
+    in_use = memory_taken()
+    if resident and not resources.limits.workers:  # the peak of a layout counts these tiles itself
+        in_use -= costs.tile_bytes(costs.problem.groups, 0)
+    tile = max(segment.size for segment in weights.segments)
+    limits = replace(resources.limits, in_use=max(in_use, 0))
+    layout = choose_slabs(costs, limits, tile, resident)
+    if not fits(costs, layout, limits):
+        needed = stored_bytes(costs, layout)
+        raise InputError(
+            f"the covariance under another truth needs {format_size(needed)} for its tiles, "
+            f"which does not fit. {_advice(resources, _nside(costs), needed, costs.item)}"
+        )
+    return layout
+
+
+def plan_of(costs: Costs, layout: Layout, resources: Resources) -> Plan:
+    """Sum up for the user what a layout takes."""
+    limits = resources.limits
+    return Plan(
+        seconds=sum(costs.work().values()) / (core_speed() * limits.threads),
+        memory=max(peak_memory(costs, layout, limits), resources.setup_peak),
+        disk=_disk_bytes(resources, stored_bytes(costs, layout)),
+        worker_memory=limits.workers and worker_memory(costs, layout, limits),
+        storage="cluster" if limits.workers else "memory" if layout.resident else "disk",
+        threads=limits.threads,
+        groups=tuple(costs.sizes(costs.problem.groups)),
+    )
+
+
+def checkpoint_name(problem: Problem, layout: Layout) -> str:
+    """Name the folder of a job's checkpoints. They serve only the same problem, cut up alike."""
+    return f"{fingerprint(problem)}-{layout.tile}-{layout.modes}-{layout.sandwich_modes}"
+
+
+def _resumable(costs: Costs, resources: Resources) -> Layout | None:
+    if resources.workdir is None:
+        return None
+    for manifest in sorted(resources.workdir.glob(f"{fingerprint(costs.problem)}-*/manifest.json")):
+        with suppress(ValueError):
+            tile, modes, sandwich_modes = map(int, manifest.parent.name.split("-")[1:])
+            for resident in (True, False):
+                layout = Layout(tile, modes, sandwich_modes, resident)
+                if fits(costs, layout, resources.limits):
+                    return layout
+    return None
+
+
+def _disk_bytes(resources: Resources, stored: int) -> int:
+    """The last checkpoint stays on the disk while the next is written."""
+    return 0 if resources.workdir is None else 2 * stored
+
+
+def _already_stored(problem: Problem, layout: Layout, resources: Resources) -> int:
+    if resources.workdir is None:
+        return 0
+    folder = resources.workdir / checkpoint_name(problem, layout)
+    return sum(path.stat().st_size for path in folder.glob("*.npy"))
+
+
+def _nside(costs: Costs) -> int:
+    return max(response.nside for response in costs.problem.sky.responses)
+
+
+def _advice(resources: Resources, nside: int, needed: float, item: int) -> str:
+    """Say what would fit, given the bytes that the tiles need at `nside`."""
+    room, ways = 0.7 * resources.capacity, []
+    if needed > room:
+        smaller, size = nside, needed
+        while size > room and smaller > 1:
+            smaller, size = smaller // 2, size / 16
+        ways.append(f"nside {smaller} would fit (give it to Field as nside)")
+        if item == 8 and needed / 2 < room:
+            ways.append('so would precision="single"')
+    ways.append("wider bands or fewer pairs need less")
+    if resources.workdir is None and resources.client is None:
+        ways.append("a workdir lets the tiles live on disk")
+    text = "; ".join(ways)
+    return f"{text[0].upper()}{text[1:]}."

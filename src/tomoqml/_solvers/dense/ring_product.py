@@ -7,11 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from ..._core.types import Array
+from ..._geometry.rings import Rings, turned
 from ..._qml.covariance import Covariance
 from ..._qml.sky import Sky
 from ..._runtime.tasks import Key, Task
 from ..._runtime.workspace import Buffer, workspace, workspace_bytes
-from ..._sphere.rings import Rings, turned
 from .covariance_tiles import ring_covariances, trimmed
 from .tiles import Segment, TiledMatrix
 

@@ -14,18 +14,60 @@ give them too much weight. So each is changed a little, until it is blind to the
 """
 
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
 from ..._core.types import Array
+from ..._geometry import healpix
+from ..._geometry.frames import PixelCentres, south_and_east, turn_between
 from ..._runtime.threads import in_order
-from ..._sphere import pixels as healpix
-from ..._sphere.sites import Sites, south_and_east, turn_between
-from .outer_products import OuterProducts
+
+# A sum of outer products of sparse rows, which is what both parts of a spin-2 preconditioner are.
+#
+# As real sparse matrices, they would take as long as the transforms. Here Q and U share an index, a row is
+# used a second time while it is in the cache, and it is held in single precision. All arithmetic is in
+# double precision, so the sum stays symmetric and positive, as conjugate gradients need.
+
+
+@dataclass(frozen=True)
+class OuterProducts:
+    """Holds the sum of strength v v^T over some rows v, in sets of one or two rows on the same pixels.
+
+    Rows and vectors hold Q + iU, so v^T x is the real part of conj(v) . x.
+    """
+
+    #: Where the entries of each set start, and where the last ends. Unsigned numbers index faster.
+    starts: Array
+    #: The pixel of each entry, unsigned too.
+    pixels: Array
+    #: Axes (row of a set, entry). They are of order one, and the strengths carry the units.
+    entries: Array
+    #: Axes (set, row of the set).
+    strengths: Array
+
+    @classmethod
+    def of_factor(cls, pixels: Array, rows: Array) -> Self:
+        """Return U U^T, from what `sparse_factor` gives for spin 2."""
+        npix, count = pixels.shape
+        strengths = np.einsum("prv,prv->pr", rows, rows)
+        entries = np.empty((2, npix, count), np.complex64)
+        for part, values in zip((entries.real, entries.imag), np.split(rows, 2, 2), strict=True):
+            np.divide(values, np.sqrt(strengths)[..., None], out=part.swapaxes(0, 1))
+        starts = count * np.arange(npix + 1, dtype=np.uint64)
+        return cls(starts, pixels.astype(np.uint32).ravel(), entries.reshape(2, -1), strengths)
+
+    def add_product(self, x: Array, out: Array) -> None:
+        """Add the product with `x` to `out`. Both run over the pixels."""
+        from . import kernels
+
+        add = kernels.add_single_rows if len(self.entries) == 1 else kernels.add_paired_rows
+        add(self.starts, self.pixels, self.entries, self.strengths, x, out)
+
 
 # The values are first summed in cells, of which this many lie between neighbouring centres.
 _CELLS_PER_SPACING = 4
@@ -44,7 +86,7 @@ _BATCH = 64
 
 
 class _Cells(NamedTuple):
-    """Holds groups of near pixels, with `points` and `frames` as for `Sites`."""
+    """Holds groups of near pixels, with `points` and `frames` as for `PixelCentres`."""
 
     points: Array
     frames: Array
@@ -72,12 +114,12 @@ def scales_for(nside: int, spectra: Array) -> list[int]:
 
 
 def octaves_of(
-    sites: Sites, weights: Array, scales: list[int], maps: Iterable[Array]
+    pixel_centres: PixelCentres, weights: Array, scales: list[int], maps: Iterable[Array]
 ) -> list[Octave]:
     """Return patterns on pixels of some `weights`, scaled by their variance in a few random `maps` of Q + iU."""
     summings: list[sparse.csr_array] = []
     patterns = []
-    cells = _Cells(sites.points, sites.frames, weights)
+    cells = _Cells(pixel_centres.points, pixel_centres.frames, weights)
     for scale in scales:
         finer = cells
         _, cell = np.unique(

@@ -7,19 +7,18 @@ from functools import cache, cached_property, partial
 
 import numpy as np
 
-from ..._averaging.costs import near_costs, near_operations
 from ..._core.errors import InputError
+from ..._geometry.averaging.near_pairs import near_costs, near_operations
+from ..._geometry.healpix import pixel_area
+from ..._geometry.ring_grid import synthesis
+from ..._geometry.rings import Rings
 from ..._qml.model_error import check_bytes
 from ..._qml.problem import Problem
 from ..._runtime.machine import format_size
-from ..._runtime.site import Site
-from ..._runtime.speed import core_speed, usual_seconds
-from ..._sphere.pixels import pixel_area
-from ..._sphere.rings import Rings
-from ..._sphere.transforms import synthesis
+from ..._runtime.resources import Resources, core_speed, usual_seconds
 from ..plan import Plan
 from . import schedule
-from .sparse_factor import PIXELS_PER_ROW
+from .preconditioner import PIXELS_PER_ROW
 
 # Measured, in operations about as long as those of a large matrix product. A transform and its adjoint take
 # the first for each (ell, m, pair of rings), and the second for each point of the rings.
@@ -50,7 +49,9 @@ class Price:
         self._problem, sky = problem, problem.sky
         self._rings = [response.bare.factored() for response in sky.responses]
         self._near = (
-            [] if sky.tails is None else [near_costs(*each) for each in sky.tails.distinct()]
+            []
+            if sky.small_scales is None
+            else [near_costs(*each) for each in sky.small_scales.distinct()]
         )
         self._solves = np.unique(problem.index.pairs).size
         self._has_spin = any(rings.spin for rings in self._rings)
@@ -70,7 +71,7 @@ class Price:
     def _row_bytes(self) -> tuple[int, int]:
         """These count one probe's rows of R, and of F and G."""
         problem, pairs = self._problem, self._solves * (self._solves + 1) // 2
-        columns = problem.sky.last_harmonic + 1 + problem.sky.nbump
+        columns = problem.sky.last_harmonic + 1 + problem.sky.ngaussian
         copies = 1 if problem.weighting is None else 2
         return 8 * pairs * len(problem.fiducial) * columns, 8 * copies * pairs * len(problem.index)
 
@@ -115,7 +116,7 @@ class Price:
             )
         return max([most, *(each.passing_bytes for each in self._near)])
 
-    def peak(self, site: Site, threads: int, is_built: bool = False) -> int:
+    def peak(self, resources: Resources, threads: int, is_built: bool = False) -> int:
         """Return the peak of this process. If the weights are built, they are in use already."""
         problem, (coupling, fisher) = self._problem, self._row_bytes
         tally = (
@@ -127,49 +128,47 @@ class Price:
             8 * _RULE_NUMBERS * r.depth * r.pixels.size for r in set(self._rings) if r.depth > 1
         )
         kept = 24 * self._near_entries if is_built else self._sampler_bytes + rules
-        passing = self._passing_bytes + (1 if site.client else threads) * _FACTOR_THREAD_BYTES
+        passing = self._passing_bytes + (1 if resources.client else threads) * _FACTOR_THREAD_BYTES
         # On a cluster, this process sends the sampler in place of running it.
-        running = 2 * self._sampler_bytes if site.client else threads * self._thread_bytes
+        running = 2 * self._sampler_bytes if resources.client else threads * self._thread_bytes
         kept += self._compiler_bytes
         checking = 0 if is_built else check_bytes(problem)
-        return int(site.resources.in_use + kept + max(passing, running + tally, checking))
+        return int(resources.limits.in_use + kept + max(passing, running + tally, checking))
 
-    def _worker_bytes(self, site: Site) -> int:
+    def _worker_bytes(self, resources: Resources) -> int:
         """Count the peak of a worker, which holds the sampler twice while it arrives."""
-        resources = site.resources
-        threads = -(-resources.threads // resources.workers)
+        limits = resources.limits
+        threads = -(-limits.threads // limits.workers)
         return int(
             2**28 + self._compiler_bytes + 2 * self._sampler_bytes + threads * self._thread_bytes
         )
 
-    def threads_for(self, site: Site, is_built: bool = False) -> int:
+    def threads_for(self, resources: Resources, is_built: bool = False) -> int:
         """Return how many threads fit the memory, or refuse the job."""
-        resources = site.measure()
+        limits = resources.measure()
         fitting = (
             n
-            for n in range(resources.threads, 0, -1)
-            if self.peak(site, n, is_built) <= resources.memory
+            for n in range(limits.threads, 0, -1)
+            if self.peak(resources, n, is_built) <= limits.memory
         )
         if (threads := next(fitting, None)) is None:
             need = (
-                f"{format_size(self.peak(site, 1, is_built))} of memory ({format_size(resources.in_use)} is "
-                f"in use already), but the limit is {format_size(resources.memory)}"
+                f"{format_size(self.peak(resources, 1, is_built))} of memory ({format_size(limits.in_use)} is "
+                f"in use already), but the limit is {format_size(limits.memory)}"
             )
-        elif (
-            resources.worker_memory and self._worker_bytes(site) > _PAUSE * resources.worker_memory
-        ):
+        elif limits.worker_memory and self._worker_bytes(resources) > _PAUSE * limits.worker_memory:
             need = (
-                f"{format_size(self._worker_bytes(site) / _PAUSE)} on each worker, but they have "
-                f"{format_size(resources.worker_memory)}: give them more, or fewer threads"
+                f"{format_size(self._worker_bytes(resources) / _PAUSE)} on each worker, but they have "
+                f"{format_size(limits.worker_memory)}: give them more, or fewer threads"
             )
         else:
             return threads
         raise InputError(f"this job needs {need}. {self._advice()}")
 
-    def most_probes(self, site: Site) -> int:
+    def most_probes(self, resources: Resources) -> int:
         """Return how many probes may be spent on maps that lie far from the fiducial."""
-        resources = site.measure()
-        spare = resources.memory - self.peak(site, 1, is_built=True)
+        limits = resources.measure()
+        spare = limits.memory - self.peak(resources, 1, is_built=True)
         patience = max(_PATIENCE * self._probes, _ANYWAY)
         return int(min(patience, self._probes + spare // (2 * self._row_bytes[1])))
 
@@ -194,8 +193,8 @@ class Price:
         steps = simulations * (2 if self._near else 1) + probes * (
             1 if problem.weighting is None else 2
         )
-        tails = problem.sky.tails
-        out = {} if tails is None else {"pixels": near_operations(tails.distinct())}
+        small_scales = problem.sky.small_scales
+        out = {} if small_scales is None else {"pixels": near_operations(small_scales.distinct())}
         local = sum(rings.size * rings.ncomp * PIXELS_PER_ROW**2 for rings in self._rings)
         return out | {"weights": _PER_LOCAL_ENTRY * local, "probes": float(steps * step)}
 
@@ -215,7 +214,7 @@ class Price:
             2 if self._has_spin else 1
         )
 
-    def plan(self, site: Site, threads: int) -> Plan:
+    def plan(self, resources: Resources, threads: int) -> Plan:
         """Sum up for the user what the job takes on some number of threads."""
         problem, sizes = self._problem, np.bincount(self._problem.sky.field_of_value)
         seconds = sum(
@@ -224,9 +223,9 @@ class Price:
         )
         return Plan(
             seconds=seconds / threads,
-            memory=max(self.peak(site, threads), site.setup_peak),
-            disk=0 if site.workdir is None else self._probes * (sum(self._row_bytes) + 4096),
-            worker_memory=site.resources.workers and self._worker_bytes(site),
+            memory=max(self.peak(resources, threads), resources.setup_peak),
+            disk=0 if resources.workdir is None else self._probes * (sum(self._row_bytes) + 4096),
+            worker_memory=resources.limits.workers and self._worker_bytes(resources),
             storage="none",
             threads=threads,
             groups=tuple(int(sizes[group].sum()) for group in problem.groups),

@@ -21,10 +21,10 @@ import numpy as np
 from scipy import sparse
 
 from ..._core.types import Array
+from ..._geometry.ring_grid import random_signs
 from ..._qml.covariance import Covariance
 from ..._qml.roots import signed_roots, sparse_root
 from ..._qml.sky import Sky
-from ..._sphere.ring_grid import random_signs
 from .gridded import GriddedCovariance, GriddedSky, mix_by_ell
 
 

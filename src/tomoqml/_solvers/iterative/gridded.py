@@ -9,9 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from ..._core.types import Array
+from ..._geometry.ring_grid import RingGrid, zero_coefficients
 from ..._qml.covariance import Covariance
 from ..._qml.sky import Sky
-from ..._sphere.ring_grid import RingGrid, zero_coefficients
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,11 @@ import numpy as np
 from scipy import linalg
 
 from ..._core.types import Array
+from ..._geometry.healpix import pixel_area
+from ..._geometry.ring_grid import real_factors, zero_coefficients
 from ..._qml.amplitudes import pair_factors
 from ..._qml.mixing import on_components
 from ..._qml.problem import Problem
-from ..._sphere.pixels import pixel_area
-from ..._sphere.ring_grid import real_factors, zero_coefficients
 from .gridded import GriddedSky
 
 
@@ -49,7 +49,7 @@ class BandProbes:
     def of_each_band(cls, problem: Problem) -> list[Self]:
         """Return the probes of all bands."""
         sky, bands, components = problem.sky, problem.bands, np.unique(problem.index.pairs)
-        beams = np.ones((sky.ncomp, bands.ell.stop))
+        beams = np.ones((sky.ncomp, bands.lmax + 1))
         for response, own in zip(sky.responses, sky.components, strict=True):
             beams[own] = response.apply_beam(beams[own], axis=1)
         heights = (beams * np.sqrt(np.abs(bands.shape)))[components]
@@ -95,7 +95,7 @@ def _isotropic_weights(problem: Problem) -> Array:
         np.median(diagonal[values]) * pixel_area(response.nside)
         for response, values in zip(sky.responses, sky.values, strict=True)
     ]
-    total = covariance.cl[..., : problem.bands.ell.stop].transpose(2, 0, 1)
+    total = covariance.cl[..., : problem.bands.lmax + 1].transpose(2, 0, 1)
     total = total + np.diag(np.array(noise)[sky.field_of_component])
     sigma = np.sqrt(np.einsum("laa->la", total).clip(min=0))[..., None]
     scale = np.where(sigma > 0, sigma, 1)

@@ -1,20 +1,123 @@
 """One simulation or one probe, from its number and the seed alone. A sampler travels whole to any worker."""
 
 from dataclasses import dataclass
-from itertools import islice
+from itertools import combinations_with_replacement, islice
 from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
 
 from ..._core.types import Array
-from ..._qml.amplitudes import AmplitudeIndex, as_matrices
+from ..._geometry.ring_grid import zero_coefficients
+from ..._model.bins import band_matrix
+from ..._qml.amplitudes import AmplitudeIndex, as_matrices, pair_factors
 from ..._qml.problem import Problem
+from ..._qml.small_scales import by_component
+from .conjugate_gradients import IterativeWeights
 from .draws import Draws
-from .forms import ALONE, Forms
-from .gridded import GriddedCovariance
+from .gridded import GriddedCovariance, GriddedSky
 from .probes import BandProbes
-from .weights import IterativeWeights
+
+# What some weighted vectors x_a give for every derivative P of the covariance:
+#
+#     w (x_a^T P x_c),        with w = 1/2 if a = c, and else 1.
+#
+# For one vector that is its q. For the vectors M Y_a^T z of one probe z in several components a, its mean
+# is the row of R and F that belongs to the pair (a, c). So one solve for each component serves all pairs.
+
+
+# The products of the multipoles that are taken together hold about this many numbers.
+_NUMBERS = 2**18
+#: These are the `pairs` of a single vector.
+ALONE = np.zeros((1, 2), int)
+
+
+@dataclass(frozen=True)
+class Forms:
+    """Holds the derivatives as plain arrays. Its `vectors` have axes (vector, value), in the user's fields."""
+
+    sky: GriddedSky
+    #: Axes (all pairs, ell): the product of two beams, which is zero where multipoles are deprojected.
+    beams: Array
+    #: For two fields in order, the covariance of each Gaussian of their tails.
+    gaussians: dict[tuple[int, int], list[sparse.csr_array]]
+    ngaussian: int
+    #: The derivative by each free noise level.
+    noises: list[GriddedCovariance]
+
+    @classmethod
+    def of(cls, problem: Problem) -> Self:
+        """Return the forms of a problem."""
+        sky, fields = problem.sky, range(problem.sky.nfield)
+        beams = sky.through_beams(np.ones((sky.ncomp, sky.ncomp, sky.last_harmonic + 1)))
+        beams[..., : problem.deprojection.below] = 0
+        gaussians = {}
+        if sky.small_scales is not None:
+            gaussians = {
+                pair: sky.small_scales.covariances(*pair)
+                for pair in combinations_with_replacement(fields, 2)
+            }
+        noises = [GriddedCovariance.of(each, sky, fields) for each in problem.derivatives.extras]
+        return cls(
+            GriddedSky.of(sky, fields),
+            beams[np.triu_indices(sky.ncomp)],
+            gaussians,
+            sky.ngaussian,
+            noises,
+        )
+
+    def by_multipole(self, vectors: Array, pairs: Array, nell: int, threads: int = 1) -> Array:
+        """Return the forms of some `pairs` of vectors, with axes (pair, spectrum, ell)."""
+        alm = zero_coefficients(len(vectors) * self.sky.ncomp, nell - 1)
+        for x, own in zip(vectors, np.split(alm, len(vectors)), strict=True):
+            self.sky.analyse(x, nell - 1, threads, out=own)
+        # Every other m stands for two real harmonics, each of which has twice its square.
+        alm[..., 0] *= np.sqrt(0.5)
+        out, step = (
+            np.empty((len(pairs), len(self.beams), nell)),
+            max(1, min(64, _NUMBERS // len(alm) ** 2)),
+        )
+        for first in range(0, nell, step):
+            stop = min(first + step, nell)
+            some = alm.view(float)[:, first:stop, : 2 * stop].swapaxes(0, 1)
+            out[..., first:stop] = self._by_pair(2 * (some @ some.mT), pairs)
+        out *= self.beams[:, :nell]
+        return out
+
+    def by_gaussian(self, vectors: Array, pairs: Array) -> Array:
+        """Return the same for the Gaussians of any tails, with axes (pair, spectrum, Gaussian)."""
+        sky, count = self.sky, len(vectors)
+        products = np.zeros((self.ngaussian, count, sky.ncomp, count, sky.ncomp))
+        for (a, c), matrices in self.gaussians.items():
+            left, right = (
+                by_component(vectors.T[sky.values[f], :, None], sky.grids[f].spin) for f in (a, c)
+            )
+            first, second = sky.components[a], sky.components[c]
+            for of_gaussian, matrix in zip(products, matrices, strict=False):
+                spread = (matrix @ right.reshape(len(right), -1)).reshape(-1, *right.shape[1:])
+                of_gaussian[:, first, :, second] = block = np.tensordot(left, spread, (0, 0))
+                of_gaussian[:, second, :, first] = block.transpose(2, 3, 0, 1)
+        return self._by_pair(products.reshape(self.ngaussian, *(count * sky.ncomp,) * 2), pairs)
+
+    def by_amplitude(
+        self, index: AmplitudeIndex, by_ell: Array, vectors: Array, pairs: Array
+    ) -> Array:
+        """Return the same with axes (pair, amplitude), given what `by_multipole` returned."""
+        by_band = by_ell[:, index.spectra] @ band_matrix(index.bands, by_ell.shape[2]).T
+        a, c = pairs.T
+        levels = [
+            pair_factors(a, c) * np.array([vectors @ noise.times(x) for x in vectors])[a, c]
+            for noise in self.noises
+        ]
+        return np.column_stack([by_band.reshape(len(pairs), -1), *levels])
+
+    def _by_pair(self, products: Array, pairs: Array) -> Array:
+        """Pick from `products`, whose last two axes each run over the vectors and then the components."""
+        (a, c), (i, j) = pairs.T[..., None], np.triu_indices(self.sky.ncomp)
+        rows, columns = a * self.sky.ncomp, c * self.sky.ncomp
+        both = products[:, rows + i, columns + j] + products[:, rows + j, columns + i]
+        return np.asarray(both * pair_factors(a, c) * pair_factors(i, j)).transpose(1, 2, 0)
+
 
 #: The arrays that a job returns, by name.
 Arrays = dict[str, Array]
@@ -105,10 +208,10 @@ class Sampler:
 
     def _statistics(self, d: Array, x: Array) -> Array:
         bands, weighted = self.index.bands, (self.mixing.T @ x)[None]
-        nell = bands.ell.stop
+        nell = bands.lmax + 1
         by_ell = self.forms.by_multipole(weighted, ALONE, nell)
         q = self.forms.by_amplitude(self.index, by_ell, weighted, ALONE)[0]
-        powers = as_matrices(bands.matrix(nell) @ by_ell[0].T, self.index.ncomp)
+        powers = as_matrices(band_matrix(bands, nell) @ by_ell[0].T, self.index.ncomp)
         powers *= 1 + np.eye(self.index.ncomp)
         traces = [
             np.sum(
@@ -155,11 +258,11 @@ class Sampler:
             steps += count
         coupling = self.forms.by_multipole(vectors, pairs, self.forms.beams.shape[1])
         out = {
-            "coupling": np.concatenate([coupling, self.forms.by_bump(vectors, pairs)], axis=2),
+            "coupling": np.concatenate([coupling, self.forms.by_gaussian(vectors, pairs)], axis=2),
             "fisher": self.forms.by_amplitude(self.index, coupling, vectors, pairs),
         }
         if sandwiched:
             vectors = np.array(sandwiched)
-            coupling = self.forms.by_multipole(vectors, pairs, self.index.bands.ell.stop)
+            coupling = self.forms.by_multipole(vectors, pairs, self.index.bands.lmax + 1)
             out["sandwich"] = self.forms.by_amplitude(self.index, coupling, vectors, pairs)
         return out | {"traces": np.array(traces), "steps": np.array(steps)}

@@ -19,7 +19,7 @@ from ..._qml.failures import TooFarError, UnresolvedError
 from ..._qml.moments import Moments
 from ..._qml.problem import Problem
 from ..._qml.statistics import SLACK, Quality, Scatter
-from ..._runtime.runners.independent import Jobs
+from ..._runtime.independent import Jobs
 from ..._runtime.sweep import NotPositiveDefiniteError
 from . import schedule
 from .probes import BandProbes

@@ -9,29 +9,27 @@ from typing import Any, Self
 import numpy as np
 
 from ..._core.types import Array
+from ..._model.bins import Bins
 from ..._model.footprint import Footprint
-from ..._qml.bands import Bands
 from ..._qml.covariance import Covariance
 from ..._qml.failures import DenseNoiseError
-from ..._qml.fingerprint import fingerprint
 from ..._qml.moments import Moments, QMoments
-from ..._qml.problem import Problem
+from ..._qml.problem import Problem, fingerprint
 from ..._qml.rebinning import Rebinning
 from ..._qml.statistics import Quality, Statistics, statistics_of
+from ..._runtime.independent import Checkpoints, ClusterJobs, Jobs, ThreadJobs
 from ..._runtime.progress import Report, Tracker
-from ..._runtime.runners.independent import Checkpoints, ClusterJobs, Jobs, ThreadJobs
-from ..._runtime.site import Site
+from ..._runtime.resources import Resources
 from ..._runtime.threads import in_order, serial_blas, thread_count
 from ..plan import Plan
 from ..protocol import Stored
+from .conjugate_gradients import IterativeWeights
 from .costs import Price
-from .forms import ALONE, Forms
-from .sampler import Sampler
+from .sampler import ALONE, Forms, Sampler
 from .sampling import Sampling
 from .scatter import Filters
 from .schedule import map_tolerance
 from .tally import symmetric
-from .weights import IterativeWeights
 
 # The tolerance of `weigh`, whose callers take small differences.
 _TIGHT = 1e-8
@@ -46,7 +44,7 @@ class IterativeSolver:
     problem: Problem
     moments: Moments
     quality: Quality
-    site: Site
+    resources: Resources
     #: These return the weights and the forms. After a restore, they are made when first needed.
     weights: Callable[[], IterativeWeights]
     forms: Callable[[], Forms]
@@ -55,37 +53,46 @@ class IterativeSolver:
     sampling: Sampling | None = None
 
     @classmethod
-    def screen(cls, footprints: Sequence[Footprint], dtype: str, site: Site) -> None:
+    def screen(cls, footprints: Sequence[Footprint], dtype: str, resources: Resources) -> None:
         """Nothing is far larger than the maps, and so there is nothing to refuse yet."""
 
     @classmethod
-    def plan(cls, problem: Problem, site: Site) -> Plan:
+    def plan(cls, problem: Problem, resources: Resources) -> Plan:
         _refuse_dense_noise(problem)
         price = Price(problem)
-        plan = price.plan(site, price.threads_for(site))
+        plan = price.plan(resources, price.threads_for(resources))
         problem.require_solvable()
         return plan
 
     @classmethod
-    def build(cls, problem: Problem, site: Site, report: Report | None) -> Self:
+    def build(cls, problem: Problem, resources: Resources, report: Report | None) -> Self:
         _refuse_dense_noise(problem)
         price = Price(problem)
         with (
             serial_blas(),
-            site.reserving(partial(price.threads_for, site), partial(price.peak, site)) as threads,
+            resources.reserving(
+                partial(price.threads_for, resources), partial(price.peak, resources)
+            ) as threads,
         ):
             problem.require_solvable()
             tracker = Tracker(price.work(), report)
-            if problem.sky.tails is not None:
-                problem.sky.tails.prepare(tracker.start("pixels"))
+            if problem.sky.small_scales is not None:
+                problem.sky.small_scales.prepare(tracker.start("pixels"))
             weights = IterativeWeights.of(problem, tracker.start("weights"))
             sampler = Sampler.of(problem, weights)
-            with _jobs(problem, sampler, site, threads) as (jobs, checkpoints):
+            with _jobs(problem, sampler, resources, threads) as (jobs, checkpoints):
                 sampling = Sampling(problem, sampler.bands)
                 moments, quality = sampling.run(jobs, tracker.start("probes"))
         forms = sampler.forms
         return cls(
-            problem, moments, quality, site, lambda: weights, lambda: forms, checkpoints, sampling
+            problem,
+            moments,
+            quality,
+            resources,
+            lambda: weights,
+            lambda: forms,
+            checkpoints,
+            sampling,
         )
 
     @classmethod
@@ -94,7 +101,7 @@ class IterativeSolver:
             cache(lambda: IterativeWeights.of(problem)),
             cache(lambda: Forms.of(problem)),
         )
-        return cls(problem, moments, quality, Site(), weights, forms)
+        return cls(problem, moments, quality, Resources(), weights, forms)
 
     def weigh(self, x: Array) -> Array:
         return self.weights().times(x, _TIGHT)
@@ -113,15 +120,19 @@ class IterativeSolver:
         return x
 
     def refined(self, departures: Array, report: Report | None) -> Self:
-        problem, site, price = self.problem, self.site.as_now(), Price(self.problem)
+        problem, resources, price = self.problem, self.resources.as_now(), Price(self.problem)
         with serial_blas():
             if self.sampling is not None and self.sampling.suits(departures):
                 return self
             sampler = Sampler.of(problem, self.weights())
             sampling = self.sampling.copy() if self.sampling else Sampling(problem, sampler.bands)
             done = Tracker({"refining": 1.0}, report).start("refining")
-            with _jobs(problem, sampler, site, price.threads_for(site, is_built=True)) as (jobs, _):
-                moments, quality = sampling.run(jobs, done, departures, price.most_probes(site))
+            with _jobs(
+                problem, sampler, resources, price.threads_for(resources, is_built=True)
+            ) as (jobs, _):
+                moments, quality = sampling.run(
+                    jobs, done, departures, price.most_probes(resources)
+                )
         return replace(self, moments=moments, quality=quality, sampling=sampling)
 
     def _quadratic_forms(self, x: Array) -> Array:
@@ -129,7 +140,7 @@ class IterativeSolver:
 
         def of_one(column: Array) -> Array:
             vectors, index = np.array([column]), self.problem.index
-            by_ell = forms.by_multipole(vectors, ALONE, index.bands.ell.stop, threads)
+            by_ell = forms.by_multipole(vectors, ALONE, index.bands.lmax + 1, threads)
             return forms.by_amplitude(index, by_ell, vectors, ALONE)
 
         return np.vstack(list(in_order(of_one, x.T)))
@@ -141,9 +152,9 @@ class IterativeSolver:
         with serial_blas():
             sampler, threads = (
                 Sampler.of(problem, self.weights()),
-                price.threads_for(self.site, is_built=True),
+                price.threads_for(self.resources, is_built=True),
             )
-            with _jobs(problem, sampler, self.site, threads) as (jobs, _):
+            with _jobs(problem, sampler, self.resources, threads) as (jobs, _):
                 moments, _ = Sampling(problem, sampler.bands).run(jobs, lambda share: None)
             # The errors of F and G cancel only if both come from the same probes, as the covariance does.
             covariance = Filters(self.problem, self.moments).as_q_covariance(
@@ -154,7 +165,7 @@ class IterativeSolver:
     def with_moments(self, moments: Moments) -> Self:
         return replace(self, moments=moments)
 
-    def rebinned(self, bands: Bands) -> Self:
+    def rebinned(self, bands: Bins) -> Self:
         moments = Rebinning(self.moments, bands).moments(self.moments)
         return replace(self, problem=self.problem.with_bands(bands), moments=moments, sampling=None)
 
@@ -174,16 +185,16 @@ def _refuse_dense_noise(problem: Problem) -> None:
 
 @contextmanager
 def _jobs(
-    problem: Problem, sampler: Sampler, site: Site, threads: int
+    problem: Problem, sampler: Sampler, resources: Resources, threads: int
 ) -> Iterator[tuple[Jobs, Checkpoints | None]]:
     """Yield what runs the jobs of a sampler at a site, and any checkpoints that it keeps."""
-    if site.client is not None:
-        yield ClusterJobs(sampler, site.client), None
-    elif site.workdir is None:
+    if resources.client is not None:
+        yield ClusterJobs(sampler, resources.client), None
+    elif resources.workdir is None:
         yield ThreadJobs(sampler, threads), None
     else:
         checkpoints = Checkpoints(
-            sampler, site.workdir / f"{fingerprint(problem)}-seed{problem.seed}"
+            sampler, resources.workdir / f"{fingerprint(problem)}-seed{problem.seed}"
         )
         with checkpoints.held():
             yield ThreadJobs(checkpoints, threads), checkpoints

@@ -13,12 +13,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..._core.types import Array
+from ..._model.bins import band_matrix
 from ..._qml.blocks import Block, BlockDiagonal
 from ..._qml.moments import Coupling, Moments
 from ..._qml.problem import Problem
-from .forms import ALONE
 from .probes import BandProbes
-from .sampler import Arrays
+from .sampler import ALONE, Arrays
 from .schedule import populations
 
 
@@ -72,10 +72,10 @@ class Tally:
         self.stopped: list[Array] = []
         covered = np.zeros(problem.fiducial.shape)
         # Buffers and guards measure differences from the fiducial, so there it passes through no window.
-        where = index.spectra, slice(problem.wanted_bands.ell.start, problem.wanted_bands.ell.stop)
+        where = index.spectra, slice(problem.wanted_bands.lmin, problem.wanted_bands.lmax + 1)
         covered[where] = problem.fiducial[where]
-        # The bands end below the fit of the tails, so the bumps have no part in this.
-        self._covered = covered[:, : index.bands.ell.stop]
+        # The bands end below the fit of the tails, so the Gaussians have no part in this.
+        self._covered = covered[:, : index.bands.lmax + 1]
 
     def add_probe(self, stratum: int, probe: Arrays) -> None:
         """Count one more probe."""
@@ -135,7 +135,7 @@ class Tally:
         """Return the moments, and the amplitudes that the bands' plain windows give to the fiducial."""
         problem, index, sky = self.problem, self.problem.index, self.problem.sky
         sources = np.arange(len(problem.fiducial))
-        coupling = np.empty((len(index), len(sources), sky.last_harmonic + 1 + sky.nbump))
+        coupling = np.empty((len(index), len(sources), sky.last_harmonic + 1 + sky.ngaussian))
         self._scale_rows()
         for stratum in self.strata:
             coupling[stratum.rows] = stratum.coloured(
@@ -146,8 +146,8 @@ class Tally:
         windows, change = self._plain_windows(coupling), index.bandpowers((fisher.T - fisher) / 2)
         for place, spectrum in enumerate(index.spectra):
             coupling[:, spectrum, : windows.shape[2]] += change[:, place] @ windows[place]
-        if sky.tails is not None:
-            sky.tails.remove_overlap(coupling, sources)
+        if sky.small_scales is not None:
+            sky.small_scales.remove_overlap(coupling, sources)
         moments = Moments(
             index,
             symmetric(fisher),
@@ -155,7 +155,7 @@ class Tally:
             self.statistics[: len(index)],
             None,
             problem.fiducial,
-            None if sky.tails is None else sky.tails.windows,
+            None if sky.small_scales is None else sky.small_scales.windows,
         )
         if problem.weighting is not None:
             moments = replace(moments, q_covariance=symmetric(self.rows("sandwich")))
@@ -165,7 +165,7 @@ class Tally:
     def _plain_windows(self, coupling: Array) -> Array:
         """Return each bandpower's window (pair, band, ell) within its own band, scaled to its shape."""
         index = self.problem.index
-        shapes = index.bands.matrix(index.bands.ell.stop)
+        shapes = band_matrix(index.bands, index.bands.lmax + 1)
         rows = index.bandpowers(np.arange(len(index)))
         own = np.abs(coupling[rows, index.spectra[:, None], : shapes.shape[1]]) * (shapes > 0)
         sums = np.sum(own * shapes, axis=2, keepdims=True)

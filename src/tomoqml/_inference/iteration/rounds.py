@@ -1,0 +1,319 @@
+"""The rounds of an iteration: build, estimate, update."""
+
+import copy
+import logging
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._core.errors import collected_warnings, warn
+from ..._core.types import Array, Maps, Pair, Spectra
+from ..._estimator.building import build
+from ..._estimator.estimator import Estimator, estimator_of, rough_estimate
+from ..._estimator.nuisances import first_kept, freed_fields
+from ..._estimator.options import Options
+from ..._estimator.survey import Survey
+from ..._geometry.healpix import pixel_area
+from ..._model.bins import Bins
+from ..._model.data import Data
+from ..._model.field import Field
+from ..._model.spectra import all_pairs
+from ..._qml.amplitudes import as_matrices
+from ..._qml.covariance import Covariance
+from ..._results.measurement import Measurement
+from ..._results.result import Result, measurement_of, with_notes
+from ..._runtime.threads import serial_blas
+from ..._solvers.protocol import Built
+from ..fit import fit
+from ..likelihood import GaussianLikelihood
+from ..parameters import Model, Parameters, check_model
+from .journal import Journal, Round
+from .planning import (
+    at_levels,
+    plan_iteration,
+    round_settings,
+    with_guessed_noise,
+    with_power_law_weights,
+)
+from .smooth_search import LEAST_LEVEL
+from .smoothing import Guess, Smoother, SubpixelBand, subpixel_bands, with_aliasing_doubt
+
+log = logging.getLogger("tomoqml")
+
+# Noise that is not given is first taken to be this share of the map's variance.
+_FIRST_NOISE = 0.1
+# A step is halved if it would undo more than this share of the one before.
+_OVERSHOOT = 0.3
+# No step is lengthened as if it had repeated more than this share of the one before.
+_STEADIEST = 0.55
+
+
+class Step(NamedTuple):
+    """A step records one round of an iteration."""
+
+    #: The fiducial that the round used.
+    fiducial: Spectra
+    #: The fit to its result, if there is a model.
+    parameters: Parameters | None
+    #: The most that the update moved a parameter, or without a model a fiducial bandpower, in sigmas.
+    change: float
+    #: Its d^T M d per degree of freedom.
+    reduced_chi2: float
+
+
+class Rounds:
+    """Runs the rounds of one iteration. Only one estimator at a time has memory and a checkpoint."""
+
+    def __init__(
+        self, fields: Sequence[Field], maps: Maps, options: Options, tolerance: float, most: int
+    ) -> None:
+        self._fields, self._maps, self._options = fields, maps, options
+        self._tolerance, self._most = tolerance, most
+        self._last: tuple[Built, Estimator] | None = None
+        #: By name, the first guess of N_ell for the fields that came with no noise.
+        self._white: dict[str, float] = {}
+        self._subpixel_bands: list[SubpixelBand] = []
+        self.history: list[Step] = []
+
+    @property
+    def estimator(self) -> Estimator:
+        """This is the one that was built last."""
+        assert self._last is not None
+        return self._last[1]
+
+    @property
+    def has_converged(self) -> bool:
+        """This says whether the last round's change was within the tolerance."""
+        return bool(self.history and self.history[-1].change <= self._tolerance)
+
+    def _finished(self) -> bool:
+        return len(self.history) >= self._most or self.has_converged
+
+    def _allow_for_scatter(self, options: Options) -> None:
+        """Raise the tolerance to the accuracy of any random traces, which change from round to round."""
+        if options.is_iterative:
+            self._tolerance = max(self._tolerance, options.accuracy)
+
+    def _first_levels(self) -> dict[str, float]:
+        free = freed_fields(self._options.free_noise, self._fields)
+        return {self._fields[place].name: 1.0 for place in free}
+
+    def _build(self, guess: Guess, bins: Bins, options: Options) -> None:
+        if self._last is not None:
+            self._last[0].discard()
+        self._last = None
+        setup, built = build(at_levels(self._fields, guess.levels), guess.spectra, bins, options)
+        self._last = built, estimator_of(setup, built)
+
+    def _estimate(self, levels: Mapping[str, float], is_final: bool) -> Result:
+        estimate = Estimator.estimate if is_final else rough_estimate
+        result = estimate(self.estimator, self._maps)
+        factors = {name: level * self._white.get(name, 1) for name, level in levels.items()}
+        return with_notes(result, noise_factors=factors) if factors else result
+
+    def _record(self, step: Step) -> None:
+        self.history.append(step)
+        log.info(f"round {len(self.history)}: the fiducial moves by {step.change:.2g} sigma")
+
+    def _blank_survey(self, below: int) -> Survey:
+        """Return the survey of the fields with no spectra yet."""
+        return Survey(self._fields, {}, self._options.lmax, "the start", below)
+
+    def _guess_noise(self, below: int) -> None:
+        """Give the fields that have no noise some white noise, whose level is free."""
+        if any(field.noise is None for field in self._fields):
+            survey = self._blank_survey(below)
+            self._white = {
+                field.name: float(_FIRST_NOISE * variance * pixel_area(field.nside))
+                for field, variance in zip(
+                    self._fields, map_variances(survey, self._maps), strict=True
+                )
+                if field.noise is None
+            }
+            for name in self._white:
+                log.info(f"field {name!r} has no noise, so a level of white noise is fitted")
+        self._fields, self._options = with_guessed_noise(self._fields, self._options, self._white)
+
+    def without_model(self, bins: Bins, start: Spectra | None) -> Result:
+        """Update the fiducial to the smoothed estimate, and then estimate in the user's `bins`."""
+        # A job that cannot run is refused now, and not once its fields have become linked.
+        plan_iteration(self._fields, bins, self._options)
+        below = first_kept(self._options, bins, self._fields)
+        self._guess_noise(below)
+        fields, maps, options = self._fields, self._maps, self._options
+        survey = self._blank_survey(below)
+        spectra = _copied(start or {}) or flat_start(survey, maps)
+        round_bins, round_options = round_settings(fields, spectra, bins, options)
+        self._allow_for_scatter(round_options)
+        journal = Journal.of(fields, spectra, maps, round_bins, round_options)
+        self._subpixel_bands = subpixel_bands(survey, maps)
+        guess, earlier = Guess(spectra, self._first_levels()), None
+        while True:
+            found = journal.read(len(self.history))
+            if found is None:
+                found = self._round(guess, earlier, round_bins, round_options)
+                journal.write(len(self.history), found)
+            self._record(Step(guess.spectra, None, found.change, found.reduced_chi2))
+            # The start may be anything, so the step from it is no measure for the next.
+            guess, earlier = found.update, guess if len(self.history) > 1 else None
+            if self._finished():
+                break
+        guess = guess._replace(
+            spectra=with_own_autos(guess.spectra, survey.components, found.own_autos)
+        )
+        last = with_power_law_weights(options, guess.spectra, bins)
+        self._build(guess, bins, last)
+        measurement = measurement_of(self._estimate(guess.levels, is_final=True))
+        _check_shapes(measurement)
+        return Result(
+            with_aliasing_doubt(measurement, [band.field for band in self._subpixel_bands])
+        )
+
+    def _round(self, guess: Guess, earlier: Guess | None, bins: Bins, options: Options) -> Round:
+        with collected_warnings():  # an early fiducial is expected to be far from the maps
+            self._build(guess, bins, options)
+            result = self._estimate(guess.levels, is_final=False)
+            with serial_blas():
+                smoother = Smoother(measurement_of(result), guess.levels, self._subpixel_bands)
+                update = smoother.fit()
+                step = smoother.shifts(update)
+                back = 0 * step if earlier is None else smoother.shifts(earlier)
+                own_autos = smoother.own_autos()
+        change = float(np.abs(step).max())
+        repeated = -(step @ back) / (back @ back) if back.any() else 0.0
+        if repeated < -_OVERSHOOT:
+            update = _halfway(guess, update)
+        elif repeated > 0 and change > self._tolerance and len(self.history) % 2 == 0:
+            # Steps that shrink by a steady ratio are summed at once. That takes two plain ones.
+            ratio = min(repeated, _STEADIEST)
+            update = smoother.fit(beyond=ratio / (1 - ratio))
+        return Round(update, own_autos, change, _reduced_chi2(result))
+
+    def with_model(
+        self,
+        bins: Bins,
+        model: Model,
+        values: Mapping[str, float],
+        likelihood: Callable[[Result], GaussianLikelihood],
+        fitting: dict[str, Any],
+    ) -> Result:
+        """Update the fiducial to the model's `fit`, which gets the keywords in `fitting`."""
+        check_model(model, values)
+        levels = self._first_levels()
+        while True:
+            guess = Guess(_copied(model(**values)), dict(levels))
+            with collected_warnings() as remarks:
+                self._build(guess, bins, self._options)
+            with collected_warnings():
+                result = self._estimate(guess.levels, is_final=False)
+            self._allow_for_scatter(self._options)
+            found = fit(likelihood(result), model, values, **fitting)
+            changes = [abs(found.values[k] - v) / found.errors[k] for k, v in values.items()]
+            for name, old in dict(levels).items():
+                level, error = result.noise_level(name)
+                levels[name] = _next_level(old, np.asarray(level).item(), error)
+                changes.append(abs(levels[name] - old) / error)
+            self._record(Step(guess.spectra, found, float(max(changes)), _reduced_chi2(result)))
+            if self._finished():
+                for remark in remarks:
+                    warn(remark)
+                return self._estimate(guess.levels, is_final=True)
+            values = found.values
+            del result
+
+
+def _check_shapes(measurement: Measurement) -> None:
+    """Warn where a spectrum changes so much within a band that its bandpower is far from its mean."""
+    edges, moments = measurement.bins.edges, measurement.moments
+    spectra = moments.fiducial[moments.index.spectra, : edges[-1]]
+    means, found = (
+        np.add.reduceat(spectra, edges[:-1], axis=1) / np.diff(edges),
+        measurement.fiducial_bandpowers,
+    )
+    is_auto = np.equal(*moments.index.pairs.T)[:, None]
+    for place, band in np.argwhere(is_auto & (means > 2 * found + 3 * measurement.errors))[:1]:
+        warn(
+            f"{measurement.pairs[place]} changes so much within the band from ell {edges[band]} that the "
+            "bandpower shows little of its largest multipoles: use narrower bands there, and compare "
+            "theories through predict"
+        )
+
+
+def _next_level(old: float, found: float, error: float) -> float:
+    """Return a level for the model. One that is consistent with zero is given the size of its error."""
+    return max(found, min(error, 1.0), old / 10, LEAST_LEVEL)
+
+
+def _halfway(first: Guess, second: Guess) -> Guess:
+    return Guess(
+        {pair: np.add(first.spectra[pair], cl) / 2 for pair, cl in second.spectra.items()},
+        {name: (first.levels[name] + level) / 2 for name, level in second.levels.items()},
+    )
+
+
+def _copied(spectra: Spectra) -> Spectra:
+    """Copy spectra, so that a model cannot change them by its next call."""
+    return copy.deepcopy(dict(spectra)) if isinstance(spectra, Mapping) else spectra
+
+
+def _reduced_chi2(result: Result) -> float:
+    return float(np.mean(result.chi2)) / result.dof
+
+
+def map_variances(survey: Survey, maps: Maps) -> Array:
+    """Return the mean square of each field's values, without what is deprojected."""
+    data = survey.deprojection().remove(Data(survey.fields, maps).vectors())
+    return np.array([np.mean(data[values] ** 2) for values in survey.sky.values])
+
+
+def flat_start(survey: Survey, maps: Maps) -> dict[Pair, Array]:
+    """Return independent fields with flat ell (ell + 1) C_ell that explains each map's variance."""
+    sky, ell = survey.sky, np.arange(survey.sky.lmax + 1.0)
+    shape = 1 / np.maximum(ell * (ell + 1), 1)
+    unit = np.eye(sky.ncomp)[..., None] * shape * survey.used
+    noise, total = survey.noise(), map_variances(survey, maps)
+    signal = survey.covariance(unit, Covariance(0 * noise.cl, 0 * noise.local)).variances(sky)
+    amplitude = np.maximum(total - noise.variances(sky), 0.05 * total) / signal
+    return {
+        (name, name): amplitude[field] * shape
+        for name, field in zip(survey.components, sky.field_of_component, strict=True)
+    }
+
+
+# The last fiducial of an iteration with no model, at multipoles that have fewer modes than components.
+#
+# The smooth fit gives those multipoles one matrix of correlations. A strong quadrupole that several fields
+# share then lends its power to the next multipoles, and their errors can be three times those of each field
+# alone. So each auto-spectrum is set to its own fit there. Only the diagonal of the inverse matrix changes,
+# so the small differences between strongly correlated fields keep their size. The rounds do without this, as
+# it slows their convergence.
+
+
+# The variances are approached to this relative error, in at most so many sweeps.
+_CLOSE, _MOST_SWEEPS = 1e-3, 200
+
+
+def with_own_autos(fiducial: Spectra, components: Sequence[str], autos: Array) -> Spectra:
+    """Return a fiducial of all pairs, with the given `autos` (component, ell) as far as those go."""
+    pairs, count = all_pairs(components), autos.shape[1]
+    spectra = np.array([fiducial[pair] for pair in pairs])
+    matrices = _with_variances(as_matrices(spectra[:, :count].T, len(components)), autos.T)
+    spectra[:, :count] = matrices[:, *np.triu_indices(len(components))].T
+    return dict(zip(pairs, spectra, strict=True))
+
+
+def _with_variances(covariances: Array, variances: Array) -> Array:
+    """Return the nearest covariances that have some variances, by iterative proportional fitting.
+
+    One variable at a time gets its variance, and the others keep their distribution at any value of it.
+    """
+    out = covariances.copy()
+    for _ in range(_MOST_SWEEPS):
+        for place in range(out.shape[1]):
+            old = out[:, place, place]
+            slopes, more = out[:, place] / old[:, None], variances[:, place] - old
+            out += more[:, None, None] * slopes[:, :, None] * slopes[:, None]
+        if np.allclose(np.einsum("laa->la", out), variances, rtol=_CLOSE, atol=0):
+            break
+    return out

@@ -1,1 +1,0 @@
-"""Writing files safely, and the HDF5 container of saved results and estimators."""
