@@ -44,7 +44,7 @@ def survey(nside):
 def main(nside=16):
     fields, model = survey(nside), make_model(3 * nside - 1)
     bins = tq.Bins.linear(2, 2 * nside + 1, 2)
-    maps = tq.simulate(fields, model(**TRUTH), None, 4)
+    maps = tq.simulate(fields, model(**TRUTH), rng=4)
 
     start = {"f_nl": 0.0, "b1": 1.3, "b2": 2.5}
     found = tq.iterate(fields, maps, bins, model=model, start=start)

@@ -50,7 +50,7 @@ def survey(nside):
 def main(nside=16):
     fields, model = survey(nside), make_model(3 * nside - 1)
     bins = tq.Bins.linear(2, 2 * nside - 1, 3)
-    maps = tq.simulate(fields, model(**TRUTH), None, 5)
+    maps = tq.simulate(fields, model(**TRUTH), rng=5)
 
     fits = {}
     for weights in ("optimal", "uniform"):

@@ -35,7 +35,7 @@ def main(nside=16, figure=None):
     ]
     truth = toy_spectra(8 * nside)
     qml = tq.Estimator(fields, truth, tq.Bins.linear(2, 2 * nside - 1, 5))
-    result = qml.estimate(tq.simulate(fields, truth, None, 3))
+    result = qml.estimate(tq.simulate(fields, truth, rng=3))
 
     chi2 = -2 * tq.GaussianLikelihood(result)(truth)
     count = len(result.pairs) * len(result.ell)

@@ -17,7 +17,16 @@ import tomoqml as tq
 from tomoqml._job.schema import JobKeys
 from tomoqml.cobaya import QMLLikelihood
 
-PRIVATE_CONSTRUCTORS = (tq.Counts, tq.Degraded, tq.FilteredMaps, tq.Result, tq.Plan, tq.Parameters, tq.Iteration, tq.Noise)
+PRIVATE_CONSTRUCTORS = (
+    tq.Counts,
+    tq.Degraded,
+    tq.FilteredMaps,
+    tq.Result,
+    tq.Plan,
+    tq.Parameters,
+    tq.Iteration,
+    tq.Noise,
+)
 PUBLIC_OPERATORS = ("__add__", "__radd__", "__call__", "__contains__", "__getitem__", "__len__")
 
 
@@ -39,6 +48,7 @@ def members(kind):
     """The signature of each public method of a class, and None for each attribute."""
     names = {*dir(kind), *getattr(kind, "__dataclass_fields__", ())}
     names -= {*dir(ValueError), *dir(tuple)} - set(PUBLIC_OPERATORS)
+    names -= set(dir(dict)) if issubclass(kind, dict) else set()
     return {
         name: signature(member) if inspect.isroutine(member := getattr(kind, name, None)) else None
         for name in sorted(names)

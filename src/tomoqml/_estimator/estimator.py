@@ -282,7 +282,7 @@ class Estimator:
             E and B of a spin-2 field are scalar maps. Its method `plot()` returns a Matplotlib figure.
 
         Examples:
-            >>> filtered = qml.wiener_filter(tq.simulate(fields, fiducial, None, rng=1))
+            >>> filtered = qml.wiener_filter(tq.simulate(fields, fiducial, rng=1))
             >>> filtered["g"].shape
             (768,)
             >>> filtered.plot().savefig("filtered.png")

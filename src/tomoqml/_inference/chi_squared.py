@@ -92,7 +92,7 @@ def chi_squared(
         >>> fields = [tq.Field("p", np.arange(768) < 500, spin=2, noise=tq.WhiteNoise(1e-3))]
         >>> fiducial = {("p.E", "p.E"): 1 / (1 + np.arange(24.0)) ** 2}
         >>> qml = tq.Estimator(fields, fiducial, tq.Bins.linear(2, 17, 4))
-        >>> result = qml.estimate(tq.simulate(fields, fiducial, None, rng=1))
+        >>> result = qml.estimate(tq.simulate(fields, fiducial, rng=1))
         >>> null = tq.chi_squared(result, 0, pairs=[("p.E", "p.B"), ("p.B", "p.B")])
         >>> null.dof, null.probability > 0.01
         (8, True)

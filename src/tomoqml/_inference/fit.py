@@ -58,7 +58,7 @@ def fit(
         >>> def model(amplitude):
         ...     return {("g", "g"): amplitude / (1 + np.arange(24.0)) ** 2}
         >>> fields = [tq.Field("g", np.arange(768) < 500, noise=tq.WhiteNoise(1e-4))]
-        >>> maps = tq.simulate(fields, model(1.0), None, rng=1)
+        >>> maps = tq.simulate(fields, model(1.0), rng=1)
         >>> result = tq.Estimator(fields, model(1.0), tq.Bins.linear(2, 17, 4)).estimate(maps)
         >>> found = tq.fit(tq.WishartLikelihood(result), model, {"amplitude": 1.5})
         >>> list(found.values), round(found.errors["amplitude"], 1)

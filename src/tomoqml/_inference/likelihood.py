@@ -31,7 +31,7 @@ class GaussianLikelihood:
         >>> def model(amplitude):
         ...     return {("g", "g"): amplitude / (1 + np.arange(24.0)) ** 2}
         >>> fields = [tq.Field("g", np.arange(768) < 500, noise=tq.WhiteNoise(1e-4))]
-        >>> maps = tq.simulate(fields, model(1.0), None, rng=1)
+        >>> maps = tq.simulate(fields, model(1.0), rng=1)
         >>> result = tq.Estimator(fields, model(1.0), tq.Bins.linear(2, 17, 4)).estimate(maps)
         >>> likelihood = tq.GaussianLikelihood(result, lmin=6)
         >>> likelihood
@@ -96,7 +96,7 @@ class WishartLikelihood(GaussianLikelihood):
         >>> def model(amplitude):
         ...     return {("g", "g"): amplitude / (1 + np.arange(24.0)) ** 2}
         >>> fields = [tq.Field("g", np.arange(768) < 500, noise=tq.WhiteNoise(1e-4))]
-        >>> maps = tq.simulate(fields, model(1.0), None, rng=1)
+        >>> maps = tq.simulate(fields, model(1.0), rng=1)
         >>> result = tq.Estimator(fields, model(1.0), tq.Bins.linear(2, 17, 4)).estimate(maps)
         >>> wishart, gaussian = tq.WishartLikelihood(result), tq.GaussianLikelihood(result)
         >>> wishart(model(2.0)) > gaussian(model(2.0))  # more power also means more scatter

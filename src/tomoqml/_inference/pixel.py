@@ -50,7 +50,7 @@ class PixelLikelihood:
         >>> def model(amplitude):
         ...     return {("g", "g"): amplitude / (1 + np.arange(24.0)) ** 2}
         >>> fields = [tq.Field("g", np.arange(768) < 500, noise=tq.WhiteNoise(1e-4))]
-        >>> maps = tq.simulate(fields, model(1.0), None, rng=1)
+        >>> maps = tq.simulate(fields, model(1.0), rng=1)
         >>> likelihood = tq.PixelLikelihood(fields, maps)
     """
 

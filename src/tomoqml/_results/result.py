@@ -49,7 +49,7 @@ class Result:
         >>> fields = [tq.Field(name, mask, noise=tq.WhiteNoise(1e-4), unit="K") for name in "ab"]
         >>> fiducial = {("a", "a"): cl, ("a", "b"): cl / 2, ("b", "b"): cl}
         >>> qml = tq.Estimator(fields, fiducial, tq.Bins.linear(2, 17, 4, shape=cl))
-        >>> result = qml.estimate(tq.simulate(fields, fiducial, None, rng=1))
+        >>> result = qml.estimate(tq.simulate(fields, fiducial, rng=1))
         >>> result.pairs
         (('a', 'a'), ('a', 'b'), ('b', 'b'))
         >>> result.ell.tolist(), result["a", "b"].shape
@@ -139,7 +139,7 @@ class Result:
 
         Examples:
             >>> free = tq.Estimator(fields, fiducial, result.bins, free_noise=["a"])
-            >>> level, error = free.estimate(tq.simulate(fields, fiducial, None, 1)).noise_level("a")
+            >>> level, error = free.estimate(tq.simulate(fields, fiducial, rng=1)).noise_level("a")
             >>> abs(level - 1) < 3 * error
             True
         """
@@ -163,7 +163,7 @@ class Result:
         Examples:
             >>> dust = np.sin(np.arange(768.0))
             >>> dusty = [tq.Field("a", mask, noise=tq.WhiteNoise(1e-4), templates=[dust]), fields[1]]
-            >>> maps = tq.simulate(dusty, fiducial, None, rng=1)
+            >>> maps = tq.simulate(dusty, fiducial, rng=1)
             >>> maps["a"] += 3 * dust
             >>> cleaned = tq.Estimator(dusty, fiducial, result.bins).estimate(maps)
             >>> cleaned.template_amplitudes("a")[0].round(1).tolist()

@@ -49,7 +49,7 @@ class Iteration:
         >>> def model(amplitude):
         ...     return {("g", "g"): amplitude / (1 + np.arange(24.0)) ** 2}
         >>> fields = [tq.Field("g", np.arange(768) < 500, noise=tq.WhiteNoise(1e-4))]
-        >>> maps = tq.simulate(fields, model(1.0), None, rng=1)
+        >>> maps = tq.simulate(fields, model(1.0), rng=1)
         >>> found = tq.iterate(fields, maps, tq.Bins.linear(2, 17, 4))  # with no model
         >>> found.result["g", "g"].shape, found.parameters, found.history[-1].change <= 0.2
         ((4,), None, True)
@@ -113,7 +113,7 @@ def iterate(
         >>> def model(amplitude):
         ...     return {("g", "g"): amplitude / (1 + np.arange(24.0)) ** 2}
         >>> fields = [tq.Field("g", np.arange(768) < 500, noise=tq.WhiteNoise(1e-4))]
-        >>> maps = tq.simulate(fields, model(1.0), None, rng=1)
+        >>> maps = tq.simulate(fields, model(1.0), rng=1)
         >>> bins = tq.Bins.linear(2, 17, 4)
         >>> found = tq.iterate(fields, maps, bins, model=model, start={"amplitude": 5.0})
         >>> found.converged, abs(found.parameters.values["amplitude"] - 1) < 0.3
