@@ -1,7 +1,5 @@
 """The covariance that a spectrum gives to the values at any few points."""
 
-from functools import partial
-
 import numpy as np
 
 from .._core.types import Array
@@ -76,9 +74,12 @@ def _at_one_order(alm: Array, theta: Array, spin: int) -> Array:
     """Return the sums over ell at m = `spin`, with axes (component, theta), for `alm` (component, ell)."""
     from ducc0.sht import alm2leg
 
-    transform = partial(alm2leg, alm=alm, lmax=alm.shape[1] - 1, theta=theta, spin=spin)
-    try:
-        sums = transform(mval=np.array([spin], np.uintp), mstart=np.zeros(1, np.uintp))
-    except RuntimeError:  # Version 0.39 and those before it take only signed numbers.
-        sums = transform(mval=np.array([spin], np.int64), mstart=np.zeros(1, np.int64))
+    sums = alm2leg(
+        alm=alm,
+        lmax=alm.shape[1] - 1,
+        theta=theta,
+        spin=spin,
+        mval=np.array([spin], np.uintp),
+        mstart=np.zeros(1, np.uintp),
+    )
     return np.asarray(sums[..., 0])
