@@ -26,6 +26,8 @@ def released(request):
 
 def accepts_the_same_calls(old, new):
     """Positional parameters keep their places, keywords their defaults, and new ones are optional."""
+    # A parameter that was required may gain a default.
+    new = [each.split("=")[0] if each.split("=")[0] in old else each for each in new]
     positional = [each for each in old if each.startswith("positional")]
     added = set(new) - set(old)
     return (

@@ -3,15 +3,14 @@
 from typing import Any
 
 import numpy as np
-from pydantic import Field
 
-from .._core.types import Array, Spectra
+from .._core.types import Array, Pair, Spectra
 from .._geometry.averaging.means import Means
 from .._geometry.frames import Rotation
 from .._geometry.healpix import nside_of
 from .._geometry.matching import Matching
 from .._io import hdf5
-from .._model.field import field_on, footprint_of, matching_of
+from .._model.field import Field, field_on, footprint_of, matching_of
 from .._model.footprint import Footprint
 from .._model.noise import KINDS, Noise, NoiseSum, noise_as_arrays, parts_of
 from .._model.simulated_noise import SimulatedNoise, noise_of_stack, stack_of
