@@ -6,6 +6,7 @@ inputs and nothing is scattered, so Dask can compute again whatever a lost worke
 
 import time
 import uuid
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
@@ -20,7 +21,7 @@ from .._core.errors import InputError, optional
 from .._core.types import Array
 from .._core.version import __version__
 from .machine import format_size, return_freed_memory
-from .tasks import Key, Runner, Strip, Summand, Task, substitute
+from .tasks import Arrays, Keep, Key, Runner, Strip, Summand, Task, substitute
 from .threads import serial_blas
 from .workspace import release_workspaces, workspace
 
@@ -184,6 +185,8 @@ class ClusterRunner:
         self._futures: dict[Key, Any] = {}
         self._submitted: WeakSet[Any] = WeakSet()
         self._notes: dict[Key, Array] = {}
+        #: The function of the last `map`, and the future that holds it on the workers.
+        self._mapped: tuple[Any, Any] = None, None
         self._job, self._serial = uuid.uuid4().hex, count()
 
     def _refresh_homes(self) -> None:
@@ -289,6 +292,34 @@ class ClusterRunner:
         while pending:
             yield from self._gather(pending.popleft())
 
+    def map(
+        self, function: Callable[[Any], Arrays], jobs: Sequence[Any], keep: Keep, threads: int
+    ) -> None:
+        client, on_workers = self._client, self._send_once(function)
+        waiting, running = deque(jobs), deque[tuple[Any, Any]]()
+        while waiting or running:
+            # Enough jobs are submitted to keep every thread busy, and to let an adaptive cluster grow.
+            ahead = 4 * sum(count for count, _ in workers_of(client).values())
+            while waiting and len(running) < ahead:
+                job = waiting.popleft()
+                with lost_cluster(client):
+                    future = client.submit(_call_job, on_workers, Sealed(job), pure=False)
+                self._submitted.add(future)
+                running.append((job, future))
+            job, future = running.popleft()
+            keep(job, self._gather([future])[0])
+
+    def _send_once(self, function: Callable[[Any], Arrays]) -> Any:
+        """Return a future that holds `function` on the workers."""
+        if self._mapped[0] is not function:
+            # As a task and not scattered, it is made again if every worker that held it is lost.
+            with lost_cluster(self._client), warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sending large graph")
+                future = self._client.submit(_unsealed, Sealed(function), pure=False)
+            self._submitted.add(future)
+            self._mapped = function, future
+        return self._mapped[1]
+
     def _gather(self, futures: list[Any]) -> list[Any]:
         self._wait(futures)
         with lost_cluster(self._client):
@@ -338,6 +369,15 @@ def _call(sealed: Sealed, *inputs: Array) -> Any:
         out = arrays[task.key].copy() if task.shape is None else np.empty(task.shape, task.dtype)
         task.function(out, *arguments)
         return out
+
+
+def _unsealed(sealed: Sealed) -> Any:
+    return sealed.value
+
+
+def _call_job(function: Callable[[Any], Arrays], job: Sealed) -> Arrays:
+    with serial_blas():
+        return function(job.value)
 
 
 def _fill_strips(sealed: Sealed, *sources: Array) -> Array:

@@ -6,21 +6,29 @@ the last one's files removed. So a job can be killed at any point. A checkpoint 
 checksums is computed again.
 """
 
-import shutil
 import tempfile
 import time
+import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
+from hashlib import sha256
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from .._core.errors import InputError
 from .._core.types import Array
 from . import interrupts
-from .checkpoint import ArrayFile, DamagedFileError, flush, locked, read_manifest, write_manifest
-from .independent import unusable_workdir
-from .tasks import Key, LocalRunner, Runner, Summand, Task
+from .checkpoint import (
+    CheckpointFile,
+    CheckpointFolder,
+    flush,
+    read_arrays,
+    read_manifest,
+    write_arrays,
+    write_manifest,
+)
+from .tasks import Arrays, Keep, Key, LocalRunner, Runner, Summand, Task
 from .threads import for_each
 
 #: Between stages, checkpoints are this many seconds apart, or more if they are slow to write.
@@ -32,20 +40,18 @@ class DiskRunner(LocalRunner):
 
     def __init__(self, folder: Path, resident: bool, base: Runner | None = None) -> None:
         super().__init__(base)
-        self.folder, self._resident = folder, resident
-        self._files: dict[Key, ArrayFile] = {}
+        self.folder, self._resident = CheckpointFolder(folder), resident
+        self._files: dict[Key, CheckpointFile] = {}
         self._in_manifest: set[Path] = set()
         self._step = self._saved_step = 0
         self._due = time.monotonic() + INTERVAL
-        self._building = self._made_checkpoint = False
+        self._building = False
 
     @contextmanager
     def building(self) -> Iterator[None]:
         """Hold the folder against other jobs, and take up its checkpoint."""
-        with ExitStack() as stack:
-            with self._disk_errors():
-                self.folder.mkdir(parents=True, exist_ok=True)
-                stack.enter_context(locked(self.folder))
+        with self.folder.held():
+            with self.folder.explaining_errors():
                 self._resume()
             self._building = True
             try:
@@ -61,38 +67,25 @@ class DiskRunner(LocalRunner):
             with super().scratch() as runner:
                 yield runner
             return
-        with self._disk_errors():
-            folder = tempfile.TemporaryDirectory(dir=self.folder, ignore_cleanup_errors=True)
+        with self.folder.explaining_errors():
+            folder = tempfile.TemporaryDirectory(dir=self.folder.path, ignore_cleanup_errors=True)
         with folder:
             yield DiskRunner(Path(folder.name), resident=False, base=self)
 
     def discard(self) -> None:
         """Remove the checkpoint, unless it was finished before and so may serve another estimator."""
-        if self._made_checkpoint:
-            shutil.rmtree(self.folder, ignore_errors=True)
+        self.folder.discard()
 
     def _resume(self) -> None:
-        self._saved_step, self._files = read_manifest(self.folder)
+        self._saved_step, self._files = read_manifest(self.folder.path)
         self._in_manifest = {file.path for file in self._files.values()}
         if self._resident:
             self.arrays = {key: file.read(mapped=False) for key, file in self._files.items()}
         self._remove_strays()
 
     def _remove_strays(self) -> None:
-        for path in set(self.folder.glob("*.npy")) - self._in_manifest:
+        for path in set(self.folder.path.glob("array-*.npy")) - self._in_manifest:
             path.unlink(missing_ok=True)
-
-    @contextmanager
-    def _disk_errors(self) -> Iterator[None]:
-        try:
-            yield
-        except (DamagedFileError, FileNotFoundError) as error:
-            raise InputError(
-                f"a file in {self.folder} was changed or removed while it was in use: run the job "
-                "again, in a workdir of its own"
-            ) from error
-        except OSError as error:
-            raise unusable_workdir(self.folder.parent, error) from error
 
     def _is_behind(self) -> bool:
         """Count a step, and say whether the checkpoint already holds it."""
@@ -136,10 +129,24 @@ class DiskRunner(LocalRunner):
             super().note(key, function)
             self._forget([key])
 
+    def map(
+        self, function: Callable[[Any], Arrays], jobs: Sequence[Any], keep: Keep, threads: int
+    ) -> None:
+        def read_or_compute(job: Any) -> Arrays:
+            path = self.folder.path / f"job-{sha256(repr(job).encode()).hexdigest()[:24]}.npy"
+            if (result := read_arrays(path)) is None:
+                result = function(job)
+                with self.folder.explaining_errors():
+                    write_arrays(path, result)
+                self.folder.was_written = True
+            return result
+
+        super().map(read_or_compute, jobs, keep, threads)
+
     def fetch(self, key: Key) -> Array:
         if key in self.arrays or key not in self._files:
             return super().fetch(key)
-        with self._disk_errors():
+        with self.folder.explaining_errors():
             return self._files[key].read(mapped=True)
 
     def drop(self, keys: Iterable[Key]) -> None:
@@ -156,8 +163,8 @@ class DiskRunner(LocalRunner):
                 file.path.unlink(missing_ok=True)
 
     def _write(self, key: Key, array: Array) -> None:
-        with self._disk_errors():
-            file = ArrayFile.write(self.folder, array)
+        with self.folder.explaining_errors():
+            file = CheckpointFile.write(self.folder.path / f"array-{uuid.uuid4().hex}.npy", array)
         self._forget([key])
         self._files[key] = file
 
@@ -168,13 +175,13 @@ class DiskRunner(LocalRunner):
         for key in self.arrays.keys() - self._files.keys():
             self._write(key, self.arrays[key])
         paths, earlier = {file.path for file in self._files.values()}, self._in_manifest
-        with self._disk_errors():
+        with self.folder.explaining_errors():
             for path in paths - earlier:
                 flush(path)
             with interrupts.held():  # or the files of the new manifest would count as strays
-                write_manifest(self.folder, self._step, self._files)
+                write_manifest(self.folder.path, self._step, self._files)
                 self._in_manifest, self._saved_step = paths, self._step
-            self._made_checkpoint = True
+            self.folder.was_written = True
             self._remove_strays()
         now = time.monotonic()
         self._due = now + INTERVAL * max(1.0, (now - start) / 3)

@@ -15,7 +15,9 @@ import numpy as np
 
 from .._core.errors import InputError
 from .._core.types import FilePath
+from .checkpoint import CheckpointFolder
 from .cluster import ClusterRunner, engage, workers_of
+from .disk import DiskRunner
 from .machine import format_size, memory_in_use, memory_limit, parse_size
 from .tasks import LocalRunner, Runner
 from .threads import for_each, thread_count
@@ -82,6 +84,7 @@ class Resources:
             )
         #: The peak of the process while the job is described to a solver; see `admit_setup`.
         self.setup_peak = 0
+        self._checkpoint: CheckpointFolder | None = None
         self.free_disk = 0
         if self.workdir is not None:
             self.free_disk = shutil.disk_usage(_nearest_existing(self.workdir)).free
@@ -145,13 +148,23 @@ class Resources:
                 self._engaged = None
                 raise
         elif self.workdir is not None:
-            from .disk import DiskRunner  # its locks exist on Unix only
-
             disk = DiskRunner(self.workdir / name(), resident)
+            # Only the first runner in a folder can tell whether an earlier job had finished it.
+            if self._checkpoint is None or self._checkpoint.path != disk.folder.path:
+                self._checkpoint = disk.folder
             with disk.building():
                 yield disk
         else:
             yield LocalRunner()
+
+    def discard_checkpoint(self) -> None:
+        """Remove the folder of the last `runner`, whose arrays will not be used again.
+
+        A checkpoint that an earlier job had finished stays, as it may serve another estimator.
+        """
+        if self._checkpoint is not None:
+            self._checkpoint.discard()
+            self._checkpoint = None
 
 
 def _usable(workdir: FilePath) -> Path:

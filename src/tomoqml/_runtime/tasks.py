@@ -1,6 +1,8 @@
 """Work as tasks on named arrays, and what a runner of those tasks must offer."""
 
 import math
+import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
@@ -10,8 +12,14 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from .._core.types import Array
+from .machine import keep_freed_memory
 from .threads import for_each, in_order, thread_count
 from .workspace import Buffer, aligned, release_workspaces, workspace
+
+#: The result of a job of `Runner.map`: arrays by name.
+Arrays = dict[str, Array]
+#: Takes in a job and its result.
+Keep = Callable[[Any, Arrays], None]
 
 
 class Key(NamedTuple):
@@ -83,6 +91,16 @@ class Runner(Protocol):
 
     def stream(self, tasks: Iterable[Task]) -> Iterator[Any]:
         """Yield what each task returns, in order, and store nothing."""
+
+    def map(
+        self, function: Callable[[Any], Arrays], jobs: Sequence[Any], keep: Keep, threads: int
+    ) -> None:
+        """Call `keep(job, function(job))` for each of many independent jobs.
+
+        `keep` is called in this thread and in the order of the jobs. The function may be large, as
+        it travels once to each worker of a cluster. In this process, `threads` jobs run at a time.
+        A checkpoint knows a job by its `repr`, so one runner serves only one function.
+        """
 
     def fetch(self, key: Key) -> Array:
         """Return a stored array, for reading."""
@@ -167,6 +185,26 @@ class LocalRunner:
 
     def stream(self, tasks: Iterable[Task]) -> Iterator[Any]:
         return in_order(self.call, tasks)
+
+    def map(
+        self, function: Callable[[Any], Arrays], jobs: Sequence[Any], keep: Keep, threads: int
+    ) -> None:
+        keep_freed_memory()
+        waiting, results = deque(enumerate(jobs)), dict[int, Arrays]()
+        caller = threading.current_thread()
+
+        def hand_over() -> None:
+            while waiting and waiting[0][0] in results:
+                number, job = waiting.popleft()
+                keep(job, results.pop(number))
+
+        def work(number: int) -> None:
+            results[number] = function(jobs[number])
+            if threading.current_thread() is caller:
+                hand_over()
+
+        for_each(work, range(len(jobs)), threads)
+        hand_over()
 
     def fetch(self, key: Key) -> Array:
         if key in self.arrays or self._base is None:

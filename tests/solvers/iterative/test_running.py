@@ -15,7 +15,7 @@ from tomoqml._geometry.rings import Rings
 from tomoqml._job.cli import main
 from tomoqml._job.clusters import local_cluster
 from tomoqml._model.field import changed
-from tomoqml._runtime import independent, resources
+from tomoqml._runtime import resources, tasks
 from tomoqml._solvers.iterative import costs
 from tomoqml._solvers.iterative.conjugate_gradients import IterativeWeights
 from tomoqml._solvers.iterative.sampler import Sampler
@@ -74,7 +74,7 @@ def test_an_interrupted_job_resumes_with_its_finished_probes(qml, tmp_path, monk
     assert_same(build(workdir=tmp_path), qml)
     assert len(set(map(repr, calls))) == len(calls)
 
-    files, before = sorted(tmp_path.glob("*/*.npz")), len(calls)
+    files, before = sorted(tmp_path.glob("*/*.npy")), len(calls)
     files[0].write_bytes(files[0].read_bytes()[:-30])
     content = bytearray(files[1].read_bytes())
     content[len(content) // 2] ^= 1
@@ -113,7 +113,7 @@ def test_the_plan_covers_the_arrays_of_a_build(monkeypatch):
     arguments = *arguments[:2], tq.Bins([40, 96])
     keywords |= {"accuracy": 1.0, "deproject_below": 2}
     # That block is never touched. The compiler holds no arrays, and a first build loads it off the count.
-    monkeypatch.setattr(independent, "keep_freed_memory", lambda: None)
+    monkeypatch.setattr(tasks, "keep_freed_memory", lambda: None)
     monkeypatch.setattr(costs, "_COMPILER_BYTES", 0)
     tq.Estimator(*arguments, **keywords)
     plan = tq.plan(*arguments, **keywords)

@@ -8,7 +8,7 @@ rounds go on from where the build ended, until the accuracy holds for those maps
 """
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -19,8 +19,8 @@ from ..._qml.failures import TooFarError, UnresolvedError
 from ..._qml.moments import Moments
 from ..._qml.problem import Problem
 from ..._qml.statistics import SLACK, Quality, Scatter
-from ..._runtime.independent import Jobs
 from ..._runtime.sweep import NotPositiveDefiniteError
+from ..._runtime.tasks import Keep
 from . import schedule
 from .probes import BandProbes
 from .sampler import Arrays, Probe, Simulation
@@ -37,6 +37,9 @@ _AMPLIFIED = 2.0
 _LEAST_TOLERANCE = 1e-7
 # That tolerance suits estimates within this many sigmas of the fiducial.
 _NEAR = 5.0
+
+#: Computes some samples, and hands over each result in their order; see `Runner.map`.
+RunJobs = Callable[[Sequence[Simulation | Probe], Keep], None]
 
 
 class Sampling:
@@ -69,7 +72,7 @@ class Sampling:
 
     def run(
         self,
-        jobs: Jobs,
+        run_jobs: RunJobs,
         done: Callable[[float], None],
         departures: Array | None = None,
         most_probes: float = np.inf,
@@ -77,7 +80,7 @@ class Sampling:
         """Return the moments, whose G includes the scatter, and how large that is.
 
         Args:
-            jobs: Runs the samples.
+            run_jobs: Runs the samples.
             done: Is called with the share of the work that is finished.
             departures: Axes (realisation, amplitude): how far the estimates for which the accuracy must
                 hold lie from the fiducial. By default they follow it.
@@ -88,7 +91,7 @@ class Sampling:
         wanted = np.append(schedule.first_counts(problem), [LEAST_SIMULATIONS, 0])
         wanted = np.maximum(wanted, self._counts)
         while True:
-            self._take(jobs, done, wanted, usual)
+            self._take(run_jobs, done, wanted, usual)
             moments, binned = tally.moments()
             try:
                 filters = Filters(problem, moments)
@@ -137,7 +140,9 @@ class Sampling:
             [*probes, full + 2 * OVERHEAD, np.mean(self._steps[1] or full / 4) + OVERHEAD]
         )
 
-    def _take(self, runner: Jobs, done: Callable[[float], None], wanted: Array, usual: int) -> None:
+    def _take(
+        self, run_jobs: RunJobs, done: Callable[[float], None], wanted: Array, usual: int
+    ) -> None:
         """Do one round towards some `wanted` counts. At least the `usual` simulations are yet to be expected."""
         counts, tolerance = self._counts, schedule.simulation_tolerance(self._problem)
         stops = np.where(counts > 0, np.minimum(wanted, _GROWTH * counts), wanted)
@@ -170,7 +175,7 @@ class Sampling:
             self._share += per_step * costs[kind]
             done(self._share)
 
-        runner.run(jobs, keep)
+        run_jobs(jobs, keep)
 
     def _after_singular(self) -> Array:
         """Return the counts that may make F positive definite, unless enough has been tried."""

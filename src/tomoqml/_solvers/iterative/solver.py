@@ -17,7 +17,6 @@ from ..._qml.moments import Moments, QMoments
 from ..._qml.problem import Problem, fingerprint
 from ..._qml.rebinning import Rebinning
 from ..._qml.statistics import Quality, Statistics, statistics_of
-from ..._runtime.independent import Checkpoints, ClusterJobs, Jobs, ThreadJobs
 from ..._runtime.progress import Report, Tracker
 from ..._runtime.resources import Resources
 from ..._runtime.threads import in_order, serial_blas, thread_count
@@ -26,7 +25,7 @@ from ..protocol import Stored
 from .conjugate_gradients import IterativeWeights
 from .costs import Price
 from .sampler import ALONE, Forms, Sampler
-from .sampling import Sampling
+from .sampling import RunJobs, Sampling
 from .scatter import Filters
 from .schedule import map_tolerance
 from .tally import symmetric
@@ -48,7 +47,6 @@ class IterativeSolver:
     #: These return the weights and the forms. After a restore, they are made when first needed.
     weights: Callable[[], IterativeWeights]
     forms: Callable[[], Forms]
-    checkpoints: Checkpoints | None = None
     #: The samples behind the moments, unless it was restored or rebinned.
     sampling: Sampling | None = None
 
@@ -80,20 +78,11 @@ class IterativeSolver:
                 problem.sky.small_scales.prepare(tracker.start("pixels"))
             weights = IterativeWeights.of(problem, tracker.start("weights"))
             sampler = Sampler.of(problem, weights)
-            with _jobs(problem, sampler, resources, threads) as (jobs, checkpoints):
+            with _running(problem, sampler, resources, threads) as run_jobs:
                 sampling = Sampling(problem, sampler.bands)
-                moments, quality = sampling.run(jobs, tracker.start("probes"))
+                moments, quality = sampling.run(run_jobs, tracker.start("probes"))
         forms = sampler.forms
-        return cls(
-            problem,
-            moments,
-            quality,
-            resources,
-            lambda: weights,
-            lambda: forms,
-            checkpoints,
-            sampling,
-        )
+        return cls(problem, moments, quality, resources, lambda: weights, lambda: forms, sampling)
 
     @classmethod
     def restore(cls, problem: Problem, moments: Moments, quality: Quality, stored: Stored) -> Self:
@@ -127,11 +116,11 @@ class IterativeSolver:
             sampler = Sampler.of(problem, self.weights())
             sampling = self.sampling.copy() if self.sampling else Sampling(problem, sampler.bands)
             done = Tracker({"refining": 1.0}, report).start("refining")
-            with _jobs(
+            with _running(
                 problem, sampler, resources, price.threads_for(resources, is_built=True)
-            ) as (jobs, _):
+            ) as run_jobs:
                 moments, quality = sampling.run(
-                    jobs, done, departures, price.most_probes(resources)
+                    run_jobs, done, departures, price.most_probes(resources)
                 )
         return replace(self, moments=moments, quality=quality, sampling=sampling)
 
@@ -154,8 +143,8 @@ class IterativeSolver:
                 Sampler.of(problem, self.weights()),
                 price.threads_for(self.resources, is_built=True),
             )
-            with _jobs(problem, sampler, self.resources, threads) as (jobs, _):
-                moments, _ = Sampling(problem, sampler.bands).run(jobs, lambda share: None)
+            with _running(problem, sampler, self.resources, threads) as run_jobs:
+                moments, _ = Sampling(problem, sampler.bands).run(run_jobs, lambda share: None)
             # The errors of F and G cancel only if both come from the same probes, as the covariance does.
             covariance = Filters(self.problem, self.moments).as_q_covariance(
                 Filters(problem, moments).covariance
@@ -174,8 +163,7 @@ class IterativeSolver:
         return {}
 
     def discard(self) -> None:
-        if self.checkpoints is not None:
-            self.checkpoints.discard()
+        self.resources.discard_checkpoint()
 
 
 def _refuse_dense_noise(problem: Problem) -> None:
@@ -184,17 +172,11 @@ def _refuse_dense_noise(problem: Problem) -> None:
 
 
 @contextmanager
-def _jobs(
+def _running(
     problem: Problem, sampler: Sampler, resources: Resources, threads: int
-) -> Iterator[tuple[Jobs, Checkpoints | None]]:
-    """Yield what runs the jobs of a sampler at a site, and any checkpoints that it keeps."""
-    if resources.client is not None:
-        yield ClusterJobs(sampler, resources.client), None
-    elif resources.workdir is None:
-        yield ThreadJobs(sampler, threads), None
-    else:
-        checkpoints = Checkpoints(
-            sampler, resources.workdir / f"{fingerprint(problem)}-seed{problem.seed}"
-        )
-        with checkpoints.held():
-            yield ThreadJobs(checkpoints, threads), checkpoints
+) -> Iterator[RunJobs]:
+    """Yield a function that runs the jobs of a sampler: on threads, with checkpoints or on a cluster."""
+    with resources.runner(
+        lambda: f"{fingerprint(problem)}-seed{problem.seed}", resident=True
+    ) as runner:
+        yield partial(runner.map, sampler, threads=threads)
