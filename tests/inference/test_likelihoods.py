@@ -128,6 +128,25 @@ def test_a_linear_fit_is_generalised_least_squares():
     assert chain.errors == pytest.approx(found.errors, rel=0.15)
 
 
+def test_a_subclass_that_changes_ln_l_is_not_fitted_by_least_squares():
+    fields, truth = two_fields(8, 0.4)
+    result = tq.Estimator(fields, truth, tq.Bins.linear(2, 17, 4)).estimate(
+        tq.simulate(fields, truth, rng=1)
+    )
+
+    class Twice(tq.GaussianLikelihood):
+        def __call__(self, spectra):
+            return 2 * super().__call__(spectra)
+
+    def scaled(amplitude):
+        return {pair: amplitude * cl for pair, cl in truth.items()}
+
+    once, twice = (
+        tq.fit(kind(result), scaled, {"amplitude": 1.0}) for kind in (tq.GaussianLikelihood, Twice)
+    )
+    assert 2 * twice.covariance == pytest.approx(once.covariance, rel=1e-6)
+
+
 def test_a_low_ell_fit_finds_the_maximum_and_its_curvature():
     likelihood = tq.WishartLikelihood(small_result())
     found = tq.fit(likelihood, model, {"amplitude": 2.0})

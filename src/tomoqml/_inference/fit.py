@@ -11,7 +11,7 @@ import scipy
 from .._core.checks import frozen, one_of, random_generator
 from .._core.errors import InputError, optional, suggest, warn
 from .._core.types import Array
-from .likelihood import GaussianLikelihood, selection_of
+from .likelihood import BandpowerLikelihood, is_least_squares, selection_of
 from .parameters import (
     Model,
     Parameters,
@@ -30,7 +30,7 @@ Bounds = Mapping[str, tuple[float | None, float | None]]
 
 
 def fit(
-    likelihood: GaussianLikelihood,
+    likelihood: BandpowerLikelihood,
     model: Model,
     start: Mapping[str, float],
     *,
@@ -64,7 +64,7 @@ def fit(
         >>> list(found.values), round(found.errors["amplitude"], 1)
         (['amplitude'], 0.1)
     """
-    if not isinstance(likelihood, GaussianLikelihood):
+    if not isinstance(likelihood, BandpowerLikelihood):
         raise InputError("fit takes a GaussianLikelihood or a WishartLikelihood")
     one_of(method, "method", ("optimiser", "emcee"))
     selection = selection_of(likelihood)
@@ -87,7 +87,7 @@ def fit(
         slopes = slopes_of(residuals, vector, limits)
         return covariance_from(slopes @ slopes.T, names)
 
-    if type(likelihood) is GaussianLikelihood:
+    if is_least_squares(likelihood):
         found = scipy.optimize.least_squares(
             residuals,
             first,

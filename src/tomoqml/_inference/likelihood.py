@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from typing import ClassVar
 
 import numpy as np
 
@@ -14,7 +16,52 @@ from .selection import Selection
 from .wishart import CutSkyWishart
 
 
-class GaussianLikelihood:
+class BandpowerLikelihood(ABC):
+    """What the likelihoods of a result's bandpowers share. Each kind gives its own ln L, in `_form`."""
+
+    _is_least_squares: ClassVar[bool]
+
+    def __init_subclass__(cls, least_squares: bool = False) -> None:
+        """Note whether ln L falls with chi-squared alone. That is not inherited, as a subclass may change ln L."""
+        cls._is_least_squares = least_squares
+
+    def __init__(
+        self,
+        result: Result,
+        *,
+        lmin: int | None = None,
+        lmax: int | None = None,
+        pairs: Sequence[Pair] | None = None,
+    ) -> None:
+        if not isinstance(result, Result):
+            raise InputError("a likelihood takes a Result, from estimate or load")
+        self._selection = Selection(measurement_of(result), lmin, lmax, pairs)
+        self._evaluate = self._form(self._selection)
+
+    @staticmethod
+    @abstractmethod
+    def _form(selection: Selection) -> Callable[[Spectra], Array]:
+        """Return the function that gives ln L of a theory, for each realisation."""
+
+    def __call__(self, spectra: Spectra) -> float | Array:
+        """Evaluate a theory. The windows are applied here.
+
+        Args:
+            spectra: C_ell by pair, like a fiducial.
+
+        Returns:
+            ln L with no normalisation, which in the Gaussian case is -chi^2 / 2. It is a number, or
+            has shape (realisation,).
+        """
+        value = self._evaluate(spectra)
+        return value if value.ndim else float(value)
+
+    def __repr__(self) -> str:
+        pairs, bands = self._selection.pairs, self._selection.bands
+        return f"<{type(self).__name__}: {len(pairs)} pairs in {len(bands)} bands>"
+
+
+class GaussianLikelihood(BandpowerLikelihood, least_squares=True):
     """The Gaussian likelihood of the bandpowers, with the result's covariance. Call it with spectra.
 
     Below ell of about 20 an auto-spectrum is skewed: use `WishartLikelihood` there. For a result
@@ -36,49 +83,16 @@ class GaussianLikelihood:
         >>> likelihood = tq.GaussianLikelihood(result, lmin=6)
         >>> likelihood
         <GaussianLikelihood: 1 pairs in 3 bands>
+        >>> likelihood(model(1.0)) > likelihood(model(2.0))
+        True
     """
-
-    def __init__(
-        self,
-        result: Result,
-        *,
-        lmin: int | None = None,
-        lmax: int | None = None,
-        pairs: Sequence[Pair] | None = None,
-    ) -> None:
-        if not isinstance(result, Result):
-            raise InputError("a likelihood takes a Result, from estimate or load")
-        self._selection = Selection(measurement_of(result), lmin, lmax, pairs)
-        self._evaluate = self._form(self._selection)
 
     @staticmethod
     def _form(selection: Selection) -> Callable[[Spectra], Array]:
-        """Return the function that gives ln L. It is all that differs between kinds of likelihood."""
         return selection.gaussian
 
-    def __call__(self, spectra: Spectra) -> float | Array:
-        """Evaluate a theory. The windows are applied here.
 
-        Args:
-            spectra: C_ell by pair, like a fiducial.
-
-        Returns:
-            ln L with no normalisation, which in the Gaussian case is -chi^2 / 2. It is a number, or
-            has shape (realisation,).
-
-        Examples:
-            >>> likelihood(model(1.0)) > likelihood(model(2.0))
-            True
-        """
-        value = self._evaluate(spectra)
-        return value if value.ndim else float(value)
-
-    def __repr__(self) -> str:
-        pairs, bands = self._selection.pairs, self._selection.bands
-        return f"<{type(self).__name__}: {len(pairs)} pairs in {len(bands)} bands>"
-
-
-class WishartLikelihood(GaussianLikelihood):
+class WishartLikelihood(BandpowerLikelihood):
     """The likelihood for low multipoles: the Wishart on the full sky, and its cut-sky extension.
 
     It is called like `GaussianLikelihood`, and equals it at the fiducial. It takes any `pairs`, such as
@@ -117,6 +131,11 @@ def _is_complete(pairs: Array) -> bool:
     return bool(np.array_equal(used @ used, used))
 
 
-def selection_of(likelihood: GaussianLikelihood) -> Selection:
+def selection_of(likelihood: BandpowerLikelihood) -> Selection:
     """Return the bandpowers that a likelihood uses."""
     return likelihood._selection
+
+
+def is_least_squares(likelihood: BandpowerLikelihood) -> bool:
+    """Say whether a likelihood is largest where the sum of the squares of its whitened residuals is least."""
+    return likelihood._is_least_squares

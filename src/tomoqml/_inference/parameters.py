@@ -1,4 +1,13 @@
-"""A model's parameters: their values by name, and the derivatives that fits and forecasts share."""
+"""A model's parameters: `Parameters`, the Fisher `forecast`, and the checks and derivatives that `fit` shares.
+
+The forecast needs no maps (equation 17 of the paper). With G the covariance of the statistics q, and R their
+coupling to the spectra,
+
+    F_ij = (d<q> / d theta_i)^T G^-1 (d<q> / d theta_j),        d<q> / d theta = R dC_ell / d theta.
+
+This equals the paper's form in bandpowers wherever their Fisher matrix can be inverted, and holds where it cannot.
+Free noise levels and the power above the bands are further parameters, and are marginalised.
+"""
 
 from __future__ import annotations
 
@@ -67,80 +76,6 @@ def _restored(values: dict[str, float], covariance: Array, samples: Array | None
     return Parameters(MappingProxyType(values), frozen(covariance), samples)
 
 
-def check_model(model: Model, values: Mapping[str, float]) -> None:
-    """Refuse a model that cannot be called with these parameters as its keywords."""
-    as_vector(values)
-    if not callable(model):
-        raise InputError("the model must be a function of the parameters that returns spectra")
-    try:
-        inspect.signature(model).bind(**values)
-    except TypeError as error:
-        raise InputError(
-            f"the model cannot take the parameters {listing(values)} ({error}): name them as its "
-            "arguments are named"
-        ) from None
-    except ValueError:
-        pass  # a compiled function may not show its arguments
-
-
-def as_vector(values: Mapping[str, float]) -> Array:
-    """Return parameters that are given by name as one checked vector."""
-    if not isinstance(values, Mapping) or not values:
-        raise InputError('give the parameters by name, as in {"amplitude": 1.0}')
-    vector = float_array(list(values.values()), "the parameters")
-    if vector.ndim != 1 or not np.isfinite(vector).all():
-        raise InputError(f"every parameter must be one finite number, not {dict(values)}")
-    return vector
-
-
-def by_name(names: Sequence[str], vector: Array) -> Mapping[str, float]:
-    """Return a vector of parameters as a read-only mapping."""
-    return MappingProxyType(dict(zip(names, vector.tolist(), strict=True)))
-
-
-def covariance_from(fisher: Array, names: Sequence[str]) -> Array:
-    """Invert a Fisher matrix of parameters, or name the combination that it leaves free."""
-    scale = np.sqrt(np.where(fisher.diagonal() > 0, fisher.diagonal(), 1))
-    values, vectors = np.linalg.eigh(fisher / np.outer(scale, scale))
-    if not values[0] > 1e-11:
-        free = [name for name, part in zip(names, vectors[:, 0], strict=True) if abs(part) > 0.1]
-        raise InputError(
-            f"these spectra leave a combination of {listing(free)} free: fix one of them"
-        )
-    return frozen((vectors / values) @ vectors.T / np.outer(scale, scale))
-
-
-def slopes_of(function: Callable[[Array], Array], at: Array, limits: Array | None = None) -> Array:
-    """Return derivatives along the first axis, by differences within `limits` (2, parameter).
-
-    A parameter at zero, or within rounding of it, has no scale of its own. So each step is fitted
-    to the change that it makes, and one that makes none is tried again at the scale of one.
-    """
-    out, centre = [], function(at)
-    for i, unit in enumerate(np.eye(at.size)):
-        step = 1e-4 * (abs(at[i]) or 1)
-        for _ in range(8):
-            ends = np.clip(
-                [at[i] - step, at[i] + step],
-                *((-np.inf, np.inf) if limits is None else limits[:, i]),
-            )
-            low, high = (function(at + (end - at[i]) * unit) for end in ends)
-            size = np.abs(high - low).max() / (max(np.abs(centre).max(), np.abs(high).max()) or 1)
-            if 1e-8 < size < 1e-2 or (size == 0 and step >= 1e-4):
-                break
-            step = 1e-4 if size == 0 else step * (1e-4 / size if size < 1 else 1e-4)
-        out.append((high - low) / (ends[1] - ends[0]))
-    return np.array(out)
-
-
-# The Fisher forecast of a model's parameters, with no maps (equation 17 of the paper).
-#
-#     F_ij = (d<q> / d theta_i)^T G^-1 (d<q> / d theta_j),        d<q> / d theta = R dC_ell / d theta.
-#
-# This equals the paper's form in bandpowers wherever F can be inverted, and holds where it cannot.
-# Free noise levels and the power above the bands are further parameters, and are marginalised.
-
-
 def forecast(
     fields: Sequence[Field],
     model: Model,
@@ -190,6 +125,7 @@ def forecast(
     inverse = BlockDiagonal(_inverse_correlation(block, sigma) for block in q_covariance.blocks)
     fisher = slopes @ inverse.times(slopes).T
     if extras := np.arange(moments.index.nbandpower, len(moments.index)).tolist():
+        # Marginalising over the free amplitudes takes a Schur complement.
         nuisances = moments.fisher.between(np.array(extras), np.arange(len(sigma))) / sigma
         nuisances /= np.linalg.norm(nuisances, axis=1, keepdims=True)
         weighted = inverse.times(nuisances)
@@ -199,9 +135,76 @@ def forecast(
 
 
 def _inverse_correlation(block: Block, sigma: Array) -> Block:
-    """Invert a block of the correlation of q, on the combinations that vary at all."""
+    """Return the pseudo-inverse of one block of the correlation matrix of q."""
     scale = sigma[block.indices]
     values, vectors = np.linalg.eigh(block.matrix / np.outer(scale, scale))
     # Rounding shows as negative eigenvalues, and nothing of that size can be trusted.
     kept = values > max(1e-13 * values[-1], -10 * values[0])
     return Block(block.indices, (vectors[:, kept] / values[kept]) @ vectors[:, kept].T)
+
+
+def check_model(model: Model, values: Mapping[str, float]) -> None:
+    """Refuse a model that cannot be called with these parameters as its keywords."""
+    as_vector(values)
+    if not callable(model):
+        raise InputError("the model must be a function of the parameters that returns spectra")
+    try:
+        inspect.signature(model).bind(**values)
+    except TypeError as error:
+        raise InputError(
+            f"the model cannot take the parameters {listing(values)} ({error}): name them as its "
+            "arguments are named"
+        ) from None
+    except ValueError:
+        pass  # a compiled function may not show its arguments
+
+
+def as_vector(values: Mapping[str, float]) -> Array:
+    """Return parameters that are given by name as one checked vector."""
+    if not isinstance(values, Mapping) or not values:
+        raise InputError('give the parameters by name, as in {"amplitude": 1.0}')
+    vector = float_array(list(values.values()), "the parameters")
+    if vector.ndim != 1 or not np.isfinite(vector).all():
+        raise InputError(f"every parameter must be one finite number, not {dict(values)}")
+    return vector
+
+
+def by_name(names: Sequence[str], vector: Array) -> Mapping[str, float]:
+    """Return a vector of parameters as a read-only mapping."""
+    return MappingProxyType(dict(zip(names, vector.tolist(), strict=True)))
+
+
+def covariance_from(fisher: Array, names: Sequence[str]) -> Array:
+    """Invert a Fisher matrix of parameters, or name the combination that it leaves free."""
+    scale = np.sqrt(np.where(fisher.diagonal() > 0, fisher.diagonal(), 1))
+    values, vectors = np.linalg.eigh(fisher / np.outer(scale, scale))
+    if not values[0] > 1e-11:
+        free = [name for name, part in zip(names, vectors[:, 0], strict=True) if abs(part) > 0.1]
+        raise InputError(
+            f"these spectra leave a combination of {listing(free)} free: fix one of them"
+        )
+    return frozen((vectors / values) @ vectors.T / np.outer(scale, scale))
+
+
+def slopes_of(function: Callable[[Array], Array], at: Array, limits: Array | None = None) -> Array:
+    """Return the derivatives (parameter, output) of a function, by central differences.
+
+    The steps stay within `limits`, which has axes (lower or upper, parameter). A parameter at zero, or
+    within rounding of it, has no scale of its own. So each step is rescaled until it changes the output
+    by about 1e-4 of its size, and one that changes nothing is tried again at the scale of one.
+    """
+    out, centre = [], function(at)
+    for i, unit in enumerate(np.eye(at.size)):
+        step = 1e-4 * (abs(at[i]) or 1)
+        for _ in range(8):
+            ends = np.clip(
+                [at[i] - step, at[i] + step],
+                *((-np.inf, np.inf) if limits is None else limits[:, i]),
+            )
+            low, high = (function(at + (end - at[i]) * unit) for end in ends)
+            size = np.abs(high - low).max() / (max(np.abs(centre).max(), np.abs(high).max()) or 1)
+            if 1e-8 < size < 1e-2 or (size == 0 and step >= 1e-4):
+                break
+            step = 1e-4 if size == 0 else step * (1e-4 / size if size < 1 else 1e-4)
+        out.append((high - low) / (ends[1] - ends[0]))
+    return np.array(out)
