@@ -11,8 +11,7 @@ from tomoqml._estimator.options import Options
 from tomoqml._estimator.survey import Survey
 from tomoqml._geometry.averaging.means import Means
 from tomoqml._geometry.averaging.subpixel_power import subpixel_power_of
-from tomoqml._inference.iteration.planning import with_power_law_weights
-from tomoqml._inference.iteration.rounds import with_own_autos
+from tomoqml._inference.iteration.last_estimate import with_own_autos, with_power_law_weights
 from tomoqml._inference.iteration.smooth_search import Point, Powers, RoughWindows, Search
 from tomoqml._inference.iteration.smoothing import subpixel_bands
 from tomoqml._model.field import changed
@@ -120,10 +119,10 @@ def test_the_last_weights_do_not_follow_the_fiducial_within_a_band():
     np.testing.assert_allclose(
         with_power_law_weights(Options(), smooth, bins).weights["a", "a"], smooth["a", "a"]
     )
-    stiff = with_power_law_weights(Options(), ragged, bins).weights["a", "a"]
-    slopes = np.diff(np.log(stiff[6:12])) / np.diff(np.log(np.arange(6, 12) + 0.5))
+    power_law = with_power_law_weights(Options(), ragged, bins).weights["a", "a"]
+    slopes = np.diff(np.log(power_law[6:12])) / np.diff(np.log(np.arange(6, 12) + 0.5))
     assert slopes == pytest.approx(slopes[0])
-    np.testing.assert_array_equal(stiff[12:], ragged["a", "a"][12:])
+    np.testing.assert_array_equal(power_law[12:], ragged["a", "a"][12:])
 
 
 def test_the_gradient_of_the_smooth_fit_is_that_of_its_cost():
@@ -138,7 +137,7 @@ def test_the_gradient_of_the_smooth_fit_is_that_of_its_cost():
         np.ones(2, bool),
     )
     found = Powers(np.tile([[2, 0.5], [0.5, 1]], (4, 1, 1)), np.array([3.0, 5.0]))
-    fixed = Powers(0.1 * found.bands, 0.1 * found.numbers)
+    fixed = Powers(0.1 * found.bands, 0.1 * found.scalars)
     logs = rng.normal(size=(2, 4, 2, 2)) / 4
     point, step = (
         Point(x + x.swapaxes(1, 2), rng.normal(size=2) / 4, rng.normal(size=1)) for x in logs
@@ -157,8 +156,8 @@ def test_the_subpixel_power_of_healpy_maps_is_what_its_window_says():
     survey = Survey(fields, {}, None, "the start", 1)
     for maps in islice(no_theory.fine_maps(sky, fields, np.random.default_rng(1)), 20):
         (band,) = subpixel_bands(survey, maps)
-        skies.append(band.detail.power)
-    # The iteration allows for a doubt of 10% in this power.
+        skies.append(band.subpixel_power.power)
+    # The iteration allows for an error of 10% in this power.
     assert np.mean(skies) == pytest.approx(
         band.window @ sky.spectra["g", "g"] + band.noise, rel=0.1
     )
@@ -176,7 +175,7 @@ def test_a_strong_quadrupole_converges_and_a_band_that_hides_it_is_reported():
 
 
 @pytest.mark.parametrize("spin", [0, 2])
-def test_the_window_of_the_detail_holds_at_the_largest_scales(spin):
+def test_the_window_of_the_subpixel_power_holds_at_the_largest_scales(spin):
     # The sum over all modes of one multipole is the expectation, with no sampling error.
     ell, fine = 3, 32
     quarters = Means.within(np.random.default_rng(0).random(12 * fine**2) > 0.06, 16)
@@ -186,10 +185,10 @@ def test_the_window_of_the_detail_holds_at_the_largest_scales(spin):
         alm[hp.Alm.getidx(ell, ell, m)] = unit
         maps = hp.alm2map_spin([alm, 0 * alm], fine, 2, ell) if spin else [hp.alm2map(alm, fine)]
         values = quarters.mean(partial(np.take, np.array(maps), axis=-1), spin)
-        detail = subpixel_power_of(quarters, values, np.zeros(quarters.pixels.size), spin)
-        total += detail.power
-    # The iteration allows for a doubt of 10% in this power.
-    assert total == pytest.approx(detail.window(ell)[ell], rel=0.1)
+        contrast = subpixel_power_of(quarters, values, np.zeros(quarters.pixels.size), spin)
+        total += contrast.power
+    # The iteration allows for an error of 10% in this power.
+    assert total == pytest.approx(contrast.window(ell)[ell], rel=0.1)
 
 
 @pytest.mark.filterwarnings("ignore:.*changes so much within the band")
@@ -217,6 +216,21 @@ def test_own_autos_change_only_the_diagonal_of_the_inverse():
     np.testing.assert_allclose(np.einsum("laa->al", matrices[:2]), autos, rtol=1e-3)
     np.testing.assert_array_equal(matrices[2:], [matrix, matrix])
     assert np.triu(np.linalg.inv(matrices) - np.linalg.inv(matrix), 1) == pytest.approx(0, abs=1e-8)
+
+
+def test_own_autos_that_the_sweeps_do_not_reach_are_reported(caplog):
+    def fitted(correlation, second_auto):
+        fiducial = {("a", "a"): [1.0], ("a", "b"): [correlation], ("b", "b"): [1.0]}
+        return with_own_autos(fiducial, "ab", np.array([[1], [second_auto]]))
+
+    with caplog.at_level("INFO", "tomoqml"):
+        fitted(0.9, 2)
+        assert not caplog.text
+        fitted(0.999, 1.02)
+        assert "after 200 sweeps" in caplog.text
+    with pytest.warns(tq.AnalysisWarning, match="auto-spectra of 'a' below ell 1 still differ"):
+        found = fitted(0.999, 2)
+    assert found["a", "b"] ** 2 < found["a", "a"] * found["b", "b"]
 
 
 def test_a_shared_quadrupole_does_not_lend_its_power_to_the_next_multipoles(monkeypatch):

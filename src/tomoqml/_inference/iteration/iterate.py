@@ -23,7 +23,7 @@ from ..._model.data import Data, fields_of_rotated
 from ..._model.field import Field, check_fields
 from ..._results.result import Result, with_notes
 from ..fit import Bounds
-from ..likelihood import GaussianLikelihood, WishartLikelihood
+from ..likelihood import BandpowerLikelihood, WishartLikelihood
 from ..parameters import Model, Parameters
 from .planning import options_without_model
 from .rounds import Rounds, Step
@@ -74,7 +74,7 @@ def iterate(
     *,
     model: Model | None = None,
     start: Mapping[Any, Any] | None = None,
-    likelihood: Callable[[Result], GaussianLikelihood] = WishartLikelihood,
+    likelihood: Callable[[Result], BandpowerLikelihood] = WishartLikelihood,
     bounds: Bounds | None = None,
     method: str = "optimiser",
     rng: np.random.Generator | int | None = None,
@@ -140,12 +140,13 @@ def iterate(
 def iterate_without_model(
     fields: Sequence[Field], maps: Maps, bins: Bins, keywords: Mapping[str, Any]
 ) -> tuple[Iteration, Estimator]:
-    """Iterate with the default limits, and keep the last estimator."""
+    """Iterate with the default tolerance and number of rounds, and return the last estimator too."""
     rounds = Rounds(fields, maps, options_without_model(keywords), _TOLERANCE, _MAX_ROUNDS)
     return _concluded(rounds, rounds.without_model(bins, None)), rounds.estimator
 
 
 def _concluded(rounds: Rounds, result: Result) -> Iteration:
+    """Warn if the rounds did not converge, and note their history in the result."""
     history, converged = rounds.history, rounds.has_converged
     if not converged:
         warn(

@@ -1,9 +1,12 @@
-"""The bands and the price of the rounds of an iteration that has no model."""
+"""The options, bands and cost of an iteration with no model.
+
+The rounds must measure a whole fiducial, whatever the user asked for. So they estimate all pairs, in bands
+of their own that reach every multipole which the maps resolve, and fit the noise of fields that have none.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -16,83 +19,73 @@ from ..._estimator.request import Setup
 from ..._estimator.survey import Survey
 from ..._model.bins import Bins
 from ..._model.field import Field, changed
-from ..._model.noise import WhiteNoise, scaled_noise
+from ..._model.noise import WhiteNoise
 from ..._model.spectra import all_pairs
 from ..._runtime.resources import Resources
 from ..._solvers.plan import Plan
-from .smooth_search import log_ell
+from .last_estimate import with_power_law_weights
+
+#: An iteration is priced with this many rounds, which is the median on simulated skies.
+USUAL_ROUNDS = 3
+# The width of a band of the rounds, as a fraction of its first multipole.
+_RELATIVE_WIDTH = 0.3
+# The maps themselves give a fiducial only to one sigma. So in the rounds, the `accuracy` of the iterative
+# solver is this many times that of the result, up to a limit.
+_ACCURACY_FACTOR, _WORST_ACCURACY = 3.0, 0.5
+
+
+def options_without_model(keywords: Mapping[str, Any]) -> Options:
+    """Return the user's options, with the power above the bands free by default, as no theory gives it."""
+    return Options.from_keywords({"free_above": keywords.get("basis") is None, **keywords})
 
 
 def with_guessed_noise(
     fields: Sequence[Field], options: Options, white: Mapping[str, float]
 ) -> tuple[list[Field], Options]:
-    """Give some fields with no noise a first guess of `white` noise by name, and make its level free."""
+    """Give the fields that `white` names white noise of that N_ell, and make its level free."""
     fields = [changed(f, noise=WhiteNoise(white[f.name])) if f.name in white else f for f in fields]
     asked = {fields[place].name for place in freed_fields(options.free_noise, fields)}
     names = [field.name for field in fields if field.name in asked or field.name in white]
     return fields, replace(options, free_noise=names)
 
 
-def at_levels(fields: Sequence[Field], levels: Mapping[str, float]) -> list[Field]:
-    """Return the fields, with the noise of some multiplied by their levels."""
-    return [
-        field
-        if field.noise is None or levels.get(field.name, 1) == 1
-        else changed(field, noise=scaled_noise(field.noise, levels[field.name]))
-        for field in fields
+def round_settings(
+    fields: Sequence[Field], fiducial: Spectra, bins: Bins, options: Options
+) -> tuple[Bins, Options]:
+    """Return the bands and options that measure a whole fiducial: all pairs, at all resolved ell."""
+    setup = Setup(fields, fiducial, bins, options)
+    survey, accuracy = setup.survey, setup.options.accuracy
+    first = max(survey.below, *(field.spin for field in fields))
+    resolved = [
+        min(limit, 3 * field.nside - 1)
+        for field, (limit, _) in zip(fields, survey.limits, strict=True)
     ]
-
-
-# Weights that do not follow the maps within a band, for the last estimate of an iteration with no model.
-#
-# A fiducial that was fitted to the maps is high wherever they happen to be, and optimal weights would count
-# those multipoles less. That lowers a wide band by about 0.2 sigma, and by more with many linked fields. So the
-# weights take only each band's mean from the fiducial. Within the bands, a component follows the bands' shape
-# times one power law. The error bars remain those of the fiducial itself.
-
-
-def with_power_law_weights(options: Options, fiducial: Spectra, bins: Bins) -> Options:
-    """Replace optimal weights, given a fiducial that has every pair and positive auto-spectra."""
-    if (
-        not isinstance(options.weights, str)
-        or options.weights != "optimal"
-        or len(bins) > bins.lmax - bins.lmin
-    ):
-        return options
-    spectra = {pair: np.array(cl, float) for pair, cl in fiducial.items()}
-    ell = np.arange(bins.lmin, bins.lmax + 1)
-    modes, shape, roots = 2 * ell + 1, np.abs(bins.shape[ell]), {}
-    shape = np.maximum(shape, 1e-6 * shape.max())
-    for name in (a for a, b in spectra if a == b):
-        ratio = np.maximum(spectra[name, name][ell], np.finfo(float).tiny) / shape
-        slope = np.polyfit(log_ell(ell), np.log(ratio), 1, w=np.sqrt(modes))[0]
-        roots[name] = np.sqrt(shape * np.exp(slope * log_ell(ell)))
-    for (a, b), cl in spectra.items():
-        curve = roots[a] * roots[b]
-        for lo, hi in pairwise(bins.edges):
-            band = slice(lo - bins.lmin, hi - bins.lmin)
-            cl[lo:hi] = curve[band] * np.average(cl[lo:hi] / curve[band], weights=modes[band])
-    return replace(options, weights=spectra)
-
-
-# A band of the rounds is about this share of its multipole wide.
-_RELATIVE_WIDTH = 0.3
-# The maps themselves give a fiducial only to one sigma. So random traces may be this many times less accurate
-# in the rounds than in the result, up to a limit.
-_ROUGHER, _ROUGHEST = 3.0, 0.5
-#: An iteration is priced with this many rounds, which is the median on simulated skies.
-USUAL_ROUNDS = 3
-
-
-def options_without_model(keywords: Mapping[str, Any]) -> Options:
-    """Return the options of an iteration that has no theory, and so cannot know the power above the bands."""
-    return Options.from_keywords({"free_above": keywords.get("basis") is None, **keywords})
+    # Under a strong beam, bands would see nothing at all.
+    flat = np.ones(survey.sky.lmax + 1)
+    seen = np.abs([response.apply_beam(flat, axis=0) for response in survey.sky.responses])
+    visible = np.flatnonzero((seen > 1e-3 * seen.max(axis=1, keepdims=True)).all(axis=0))
+    last = min(*resolved, max(bins.lmax, visible[-1]))
+    edges, width = [first], resolved_width(fields)
+    while edges[-1] <= last:
+        edges.append(edges[-1] + max(width, round(_RELATIVE_WIDTH * edges[-1])))
+    # A last band of under half its width joins the one before.
+    is_short = len(edges) > 2 and 2 * (last + 1) < edges[-1] + edges[-2]
+    edges[-2 if is_short else -1 :] = [last + 1]
+    pairs = all_pairs(survey.components)
+    return Bins.from_edges(edges), replace(
+        options,
+        pairs=pairs,
+        deproject_below=survey.below,
+        basis=None,
+        free_above=False,
+        accuracy=max(accuracy, min(_ACCURACY_FACTOR * accuracy, _WORST_ACCURACY)),
+    )
 
 
 def plan_iteration(
     fields: Sequence[Field], bins: Bins, options: Options, is_only_planned: bool = False
 ) -> Plan:
-    """Return what an iteration with no model takes, if it has the usual number of rounds.
+    """Return the time and memory of an iteration with no model, if it has the usual number of rounds.
 
     After the first round, all fields are linked and have power at every multipole. Spectra of that
     form are priced, with the bands of the rounds and with those of the result.
@@ -119,35 +112,3 @@ def _plan_iteration(
     }
     seconds = USUAL_ROUNDS * each_round.seconds + last.seconds
     return replace(last if last.storage == "disk" else each_round, seconds=seconds, **largest)
-
-
-def round_settings(
-    fields: Sequence[Field], fiducial: Spectra, bins: Bins, options: Options
-) -> tuple[Bins, Options]:
-    """Return the bands and options that measure a whole fiducial: all pairs, at all resolved ell."""
-    setup = Setup(fields, fiducial, bins, options)
-    survey, accuracy = setup.survey, setup.options.accuracy
-    first = max(survey.below, *(field.spin for field in fields))
-    resolved = [
-        min(limit, 3 * field.nside - 1)
-        for field, (limit, _) in zip(fields, survey.limits, strict=True)
-    ]
-    # Under a strong beam, bands would see nothing at all.
-    flat = np.ones(survey.sky.lmax + 1)
-    seen = np.abs([response.apply_beam(flat, axis=0) for response in survey.sky.responses])
-    visible = np.flatnonzero((seen > 1e-3 * seen.max(axis=1, keepdims=True)).all(axis=0))
-    last = min(*resolved, max(bins.lmax, visible[-1]))
-    edges, width = [first], resolved_width(fields)
-    while edges[-1] <= last:
-        edges.append(edges[-1] + max(width, round(_RELATIVE_WIDTH * edges[-1])))
-    is_short = len(edges) > 2 and 2 * (last + 1) < edges[-1] + edges[-2]
-    edges[-2 if is_short else -1 :] = [last + 1]
-    pairs = all_pairs(survey.components)
-    return Bins.from_edges(edges), replace(
-        options,
-        pairs=pairs,
-        deproject_below=survey.below,
-        basis=None,
-        free_above=False,
-        accuracy=max(accuracy, min(_ROUGHER * accuracy, _ROUGHEST)),
-    )

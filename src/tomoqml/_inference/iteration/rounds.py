@@ -1,4 +1,8 @@
-"""The rounds of an iteration: build, estimate, update."""
+"""The rounds of an iteration: build an estimator, estimate, and update the fiducial and the noise levels.
+
+With a model, the update is its best fit. With none it is a smooth fit, and the first fiducial and any missing
+noise are guessed from the variance of the maps.
+"""
 
 import copy
 import logging
@@ -17,27 +21,25 @@ from ..._estimator.survey import Survey
 from ..._geometry.healpix import pixel_area
 from ..._model.bins import Bins
 from ..._model.data import Data
-from ..._model.field import Field
-from ..._model.spectra import all_pairs
-from ..._qml.amplitudes import as_matrices
+from ..._model.field import Field, changed
+from ..._model.noise import scaled_noise
 from ..._qml.covariance import Covariance
-from ..._results.measurement import Measurement
 from ..._results.result import Result, measurement_of, with_notes
 from ..._runtime.threads import serial_blas
 from ..._solvers.protocol import Built
 from ..fit import fit
-from ..likelihood import GaussianLikelihood
+from ..likelihood import BandpowerLikelihood
 from ..parameters import Model, Parameters, check_model
 from .journal import Journal, Round
-from .planning import (
-    at_levels,
-    plan_iteration,
-    round_settings,
-    with_guessed_noise,
+from .last_estimate import (
+    warn_of_steep_bands,
+    with_aliasing_error,
+    with_own_autos,
     with_power_law_weights,
 )
+from .planning import plan_iteration, round_settings, with_guessed_noise
 from .smooth_search import LEAST_LEVEL
-from .smoothing import Guess, Smoother, SubpixelBand, subpixel_bands, with_aliasing_doubt
+from .smoothing import Guess, Smoother, SubpixelBand, subpixel_bands
 
 log = logging.getLogger("tomoqml")
 
@@ -45,12 +47,12 @@ log = logging.getLogger("tomoqml")
 _FIRST_NOISE = 0.1
 # A step is halved if it would undo more than this share of the one before.
 _OVERSHOOT = 0.3
-# No step is lengthened as if it had repeated more than this share of the one before.
-_STEADIEST = 0.55
+# Steps that shrink by a ratio r sum to 1 / (1 - r) times the first. No larger r than this is trusted.
+_MAX_RATIO = 0.55
 
 
 class Step(NamedTuple):
-    """A step records one round of an iteration."""
+    """The record of one round of an iteration."""
 
     #: The fiducial that the round used.
     fiducial: Spectra
@@ -66,10 +68,15 @@ class Rounds:
     """Runs the rounds of one iteration. Only one estimator at a time has memory and a checkpoint."""
 
     def __init__(
-        self, fields: Sequence[Field], maps: Maps, options: Options, tolerance: float, most: int
+        self,
+        fields: Sequence[Field],
+        maps: Maps,
+        options: Options,
+        tolerance: float,
+        max_rounds: int,
     ) -> None:
         self._fields, self._maps, self._options = fields, maps, options
-        self._tolerance, self._most = tolerance, most
+        self._tolerance, self._max_rounds = tolerance, max_rounds
         self._last: tuple[Built, Estimator] | None = None
         #: By name, the first guess of N_ell for the fields that came with no noise.
         self._white: dict[str, float] = {}
@@ -78,17 +85,17 @@ class Rounds:
 
     @property
     def estimator(self) -> Estimator:
-        """This is the one that was built last."""
+        """The estimator that was built last."""
         assert self._last is not None
         return self._last[1]
 
     @property
     def has_converged(self) -> bool:
-        """This says whether the last round's change was within the tolerance."""
+        """Whether the last round's change was within the tolerance."""
         return bool(self.history and self.history[-1].change <= self._tolerance)
 
     def _finished(self) -> bool:
-        return len(self.history) >= self._most or self.has_converged
+        return len(self.history) >= self._max_rounds or self.has_converged
 
     def _allow_for_scatter(self, options: Options) -> None:
         """Raise the tolerance to the accuracy of any random traces, which change from round to round."""
@@ -96,6 +103,7 @@ class Rounds:
             self._tolerance = max(self._tolerance, options.accuracy)
 
     def _first_levels(self) -> dict[str, float]:
+        """Return a factor of one on the noise of each field whose level is free."""
         free = freed_fields(self._options.free_noise, self._fields)
         return {self._fields[place].name: 1.0 for place in free}
 
@@ -103,10 +111,11 @@ class Rounds:
         if self._last is not None:
             self._last[0].discard()
         self._last = None
-        setup, built = build(at_levels(self._fields, guess.levels), guess.spectra, bins, options)
+        setup, built = build(_at_levels(self._fields, guess.levels), guess.spectra, bins, options)
         self._last = built, estimator_of(setup, built)
 
     def _estimate(self, levels: Mapping[str, float], is_final: bool) -> Result:
+        """Estimate with the last estimator, and note by what factors its noise has been scaled."""
         estimate = Estimator.estimate if is_final else rough_estimate
         result = estimate(self.estimator, self._maps)
         factors = {name: level * self._white.get(name, 1) for name, level in levels.items()}
@@ -127,7 +136,7 @@ class Rounds:
             self._white = {
                 field.name: float(_FIRST_NOISE * variance * pixel_area(field.nside))
                 for field, variance in zip(
-                    self._fields, map_variances(survey, self._maps), strict=True
+                    self._fields, _map_variances(survey, self._maps), strict=True
                 )
                 if field.noise is None
             }
@@ -143,7 +152,7 @@ class Rounds:
         self._guess_noise(below)
         fields, maps, options = self._fields, self._maps, self._options
         survey = self._blank_survey(below)
-        spectra = _copied(start or {}) or flat_start(survey, maps)
+        spectra = _copied(start or {}) or _flat_start(survey, maps)
         round_bins, round_options = round_settings(fields, spectra, bins, options)
         self._allow_for_scatter(round_options)
         journal = Journal.of(fields, spectra, maps, round_bins, round_options)
@@ -165,12 +174,12 @@ class Rounds:
         last = with_power_law_weights(options, guess.spectra, bins)
         self._build(guess, bins, last)
         measurement = measurement_of(self._estimate(guess.levels, is_final=True))
-        _check_shapes(measurement)
-        return Result(
-            with_aliasing_doubt(measurement, [band.field for band in self._subpixel_bands])
-        )
+        warn_of_steep_bands(measurement)
+        measured = [band.field for band in self._subpixel_bands]
+        return Result(with_aliasing_error(measurement, measured))
 
     def _round(self, guess: Guess, earlier: Guess | None, bins: Bins, options: Options) -> Round:
+        """Run one round with no model. `earlier` is the guess of the round before, if that is known."""
         with collected_warnings():  # an early fiducial is expected to be far from the maps
             self._build(guess, bins, options)
             result = self._estimate(guess.levels, is_final=False)
@@ -181,12 +190,14 @@ class Rounds:
                 back = 0 * step if earlier is None else smoother.shifts(earlier)
                 own_autos = smoother.own_autos()
         change = float(np.abs(step).max())
+        # The projection of this step on the last one, in units of that. `back` is minus the last step.
         repeated = -(step @ back) / (back @ back) if back.any() else 0.0
         if repeated < -_OVERSHOOT:
             update = _halfway(guess, update)
         elif repeated > 0 and change > self._tolerance and len(self.history) % 2 == 0:
-            # Steps that shrink by a steady ratio are summed at once. That takes two plain ones.
-            ratio = min(repeated, _STEADIEST)
+            # Sum the geometric series of steps (Aitken extrapolation). Its ratio needs two plain steps
+            # in a row, so this is done in every other round at most.
+            ratio = min(repeated, _MAX_RATIO)
             update = smoother.fit(beyond=ratio / (1 - ratio))
         return Round(update, own_autos, change, _reduced_chi2(result))
 
@@ -195,7 +206,7 @@ class Rounds:
         bins: Bins,
         model: Model,
         values: Mapping[str, float],
-        likelihood: Callable[[Result], GaussianLikelihood],
+        likelihood: Callable[[Result], BandpowerLikelihood],
         fitting: dict[str, Any],
     ) -> Result:
         """Update the fiducial to the model's `fit`, which gets the keywords in `fitting`."""
@@ -203,7 +214,7 @@ class Rounds:
         levels = self._first_levels()
         while True:
             guess = Guess(_copied(model(**values)), dict(levels))
-            with collected_warnings() as remarks:
+            with collected_warnings() as messages:
                 self._build(guess, bins, self._options)
             with collected_warnings():
                 result = self._estimate(guess.levels, is_final=False)
@@ -216,32 +227,25 @@ class Rounds:
                 changes.append(abs(levels[name] - old) / error)
             self._record(Step(guess.spectra, found, float(max(changes)), _reduced_chi2(result)))
             if self._finished():
-                for remark in remarks:
-                    warn(remark)
+                for message in messages:
+                    warn(message)
                 return self._estimate(guess.levels, is_final=True)
             values = found.values
             del result
 
 
-def _check_shapes(measurement: Measurement) -> None:
-    """Warn where a spectrum changes so much within a band that its bandpower is far from its mean."""
-    edges, moments = measurement.bins.edges, measurement.moments
-    spectra = moments.fiducial[moments.index.spectra, : edges[-1]]
-    means, found = (
-        np.add.reduceat(spectra, edges[:-1], axis=1) / np.diff(edges),
-        measurement.fiducial_bandpowers,
-    )
-    is_auto = np.equal(*moments.index.pairs.T)[:, None]
-    for place, band in np.argwhere(is_auto & (means > 2 * found + 3 * measurement.errors))[:1]:
-        warn(
-            f"{measurement.pairs[place]} changes so much within the band from ell {edges[band]} that the "
-            "bandpower shows little of its largest multipoles: use narrower bands there, and compare "
-            "theories through predict"
-        )
+def _at_levels(fields: Sequence[Field], levels: Mapping[str, float]) -> list[Field]:
+    """Return the fields, with the noise of some multiplied by their levels."""
+    return [
+        field
+        if field.noise is None or levels.get(field.name, 1) == 1
+        else changed(field, noise=scaled_noise(field.noise, levels[field.name]))
+        for field in fields
+    ]
 
 
 def _next_level(old: float, found: float, error: float) -> float:
-    """Return a level for the model. One that is consistent with zero is given the size of its error."""
+    """Return the next factor on a free noise. One that is consistent with zero gets the size of its error."""
     return max(found, min(error, 1.0), old / 10, LEAST_LEVEL)
 
 
@@ -261,59 +265,21 @@ def _reduced_chi2(result: Result) -> float:
     return float(np.mean(result.chi2)) / result.dof
 
 
-def map_variances(survey: Survey, maps: Maps) -> Array:
+def _map_variances(survey: Survey, maps: Maps) -> Array:
     """Return the mean square of each field's values, without what is deprojected."""
     data = survey.deprojection().remove(Data(survey.fields, maps).vectors())
     return np.array([np.mean(data[values] ** 2) for values in survey.sky.values])
 
 
-def flat_start(survey: Survey, maps: Maps) -> dict[Pair, Array]:
-    """Return independent fields with flat ell (ell + 1) C_ell that explains each map's variance."""
+def _flat_start(survey: Survey, maps: Maps) -> dict[Pair, Array]:
+    """Return auto-spectra with flat ell (ell + 1) C_ell, which with the noise give each map's variance."""
     sky, ell = survey.sky, np.arange(survey.sky.lmax + 1.0)
     shape = 1 / np.maximum(ell * (ell + 1), 1)
     unit = np.eye(sky.ncomp)[..., None] * shape * survey.used
-    noise, total = survey.noise(), map_variances(survey, maps)
+    noise, total = survey.noise(), _map_variances(survey, maps)
     signal = survey.covariance(unit, Covariance(0 * noise.cl, 0 * noise.local)).variances(sky)
     amplitude = np.maximum(total - noise.variances(sky), 0.05 * total) / signal
     return {
         (name, name): amplitude[field] * shape
         for name, field in zip(survey.components, sky.field_of_component, strict=True)
     }
-
-
-# The last fiducial of an iteration with no model, at multipoles that have fewer modes than components.
-#
-# The smooth fit gives those multipoles one matrix of correlations. A strong quadrupole that several fields
-# share then lends its power to the next multipoles, and their errors can be three times those of each field
-# alone. So each auto-spectrum is set to its own fit there. Only the diagonal of the inverse matrix changes,
-# so the small differences between strongly correlated fields keep their size. The rounds do without this, as
-# it slows their convergence.
-
-
-# The variances are approached to this relative error, in at most so many sweeps.
-_CLOSE, _MOST_SWEEPS = 1e-3, 200
-
-
-def with_own_autos(fiducial: Spectra, components: Sequence[str], autos: Array) -> Spectra:
-    """Return a fiducial of all pairs, with the given `autos` (component, ell) as far as those go."""
-    pairs, count = all_pairs(components), autos.shape[1]
-    spectra = np.array([fiducial[pair] for pair in pairs])
-    matrices = _with_variances(as_matrices(spectra[:, :count].T, len(components)), autos.T)
-    spectra[:, :count] = matrices[:, *np.triu_indices(len(components))].T
-    return dict(zip(pairs, spectra, strict=True))
-
-
-def _with_variances(covariances: Array, variances: Array) -> Array:
-    """Return the nearest covariances that have some variances, by iterative proportional fitting.
-
-    One variable at a time gets its variance, and the others keep their distribution at any value of it.
-    """
-    out = covariances.copy()
-    for _ in range(_MOST_SWEEPS):
-        for place in range(out.shape[1]):
-            old = out[:, place, place]
-            slopes, more = out[:, place] / old[:, None], variances[:, place] - old
-            out += more[:, None, None] * slopes[:, :, None] * slopes[:, None]
-        if np.allclose(np.einsum("laa->la", out), variances, rtol=_CLOSE, atol=0):
-            break
-    return out
