@@ -125,6 +125,16 @@ def test_a_lost_sector_of_a_checkpoint_is_computed_again(resident, tmp_path, for
         assert distance(again, right) == 0
 
 
+@pytest.mark.parametrize("size", [0, 4, 200])
+def test_a_round_of_an_iteration_that_was_cut_short_is_done_again(size, tmp_path):
+    right = tq.iterate(FIELDS, MAPS, BINS, workdir=tmp_path).result
+    (first,) = tmp_path.glob("rounds-*/round-0.npy")
+    whole = first.read_bytes()
+    first.write_bytes(whole[:size])
+    assert distance(tq.iterate(FIELDS, MAPS, BINS, workdir=tmp_path).result, right) == 0
+    assert first.read_bytes() == whole
+
+
 def test_tiles_that_change_under_an_estimator_are_refused(tmp_path, force_layout):
     force_layout(resident=False)
     qml = tq.Estimator(FIELDS, FIDUCIAL, BINS, workdir=tmp_path)
@@ -134,19 +144,30 @@ def test_tiles_that_change_under_an_estimator_are_refused(tmp_path, force_layout
         qml.estimate(MAPS)
 
 
-def test_without_file_locks_a_job_runs_and_still_keeps_others_out(tmp_path, monkeypatch):
-    def no_locks(*_):
-        raise OSError(errno.ENOLCK, "No locks available")
+def refuse_locks(monkeypatch, number):
+    def flock(*_):
+        raise OSError(number, os.strerror(number))
 
+    monkeypatch.setattr(fcntl, "flock", flock)
+
+
+@pytest.mark.filterwarnings("ignore:flock not supported")
+def test_without_file_locks_a_job_runs_and_still_keeps_others_out(tmp_path, monkeypatch):
     def start_another(stage, _):
         if stage == "Fisher":
             tq.Estimator(FIELDS, FIDUCIAL, BINS, workdir=tmp_path)
 
-    monkeypatch.setattr(fcntl, "flock", no_locks)
+    refuse_locks(monkeypatch, errno.ENOSYS)  # as Lustre does, if it is mounted without them
     with pytest.raises(tq.InputError, match="already running"):
         tq.Estimator(FIELDS, FIDUCIAL, BINS, workdir=tmp_path, progress=start_another)
     found = tq.Estimator(FIELDS, FIDUCIAL, BINS, workdir=tmp_path).estimate(MAPS)
     assert distance(found, tq.Estimator(FIELDS, FIDUCIAL, BINS).estimate(MAPS)) == 0
+
+
+def test_a_file_system_whose_locks_fail_is_a_clear_error(tmp_path, monkeypatch):
+    refuse_locks(monkeypatch, errno.ENOLCK)  # as NFS does, if it has no lock service
+    with pytest.raises(tq.InputError, match=r"cannot lock files .* choose a workdir on another"):
+        tq.Estimator(FIELDS, FIDUCIAL, BINS, workdir=tmp_path)
 
 
 def test_a_file_that_another_program_has_locked_is_loaded_and_replaced(tmp_path):

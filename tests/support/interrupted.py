@@ -91,7 +91,9 @@ class Running:
         )
 
     def outcome(self):
-        files = sorted(path for path in self.workdir.glob("*/*") if path.stat().st_size)
+        files = sorted(
+            path for path in self.workdir.glob("*/*") if path.is_file() and path.stat().st_size
+        )
         if files and self.trial % 2:
             zero_a_sector(files[RNG.integers(len(files))], RNG)
         same = distance(build(workdir=self.workdir).estimate(MAPS), self.answer) == 0

@@ -4,26 +4,28 @@ Every array that a job resumes from is in a `CheckpointFile`, which ends in a ch
 cut short by a kill, or damaged later, fails that checksum, and its arrays are computed again.
 """
 
+import errno
 import io
 import json
-import os
 import shutil
-import socket
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Self
 
+import filelock
 import numpy as np
-import psutil
 from numpy.typing import ArrayLike
 
 from .._core.errors import InputError
 from .._core.types import Array
+from . import interrupts
+from .atomic import atomic_write
 from .tasks import Arrays, Key
 
-MANIFEST = "manifest.json"
+#: This file names the stored arrays of a `DiskRunner` at one moment.
+_MANIFEST = "manifest.json"
 _CHECKSUM_BYTES = 4
 
 
@@ -71,13 +73,13 @@ class CheckpointFile:
         if stamp == self._trusted_stamp:
             return
         size = stamp[0] - _CHECKSUM_BYTES
+        if size <= 0:
+            raise DamagedFileError(self.path)
         with self.path.open("rb") as file:
             for start in range(0, size, 2**20):
                 checksum = zlib.crc32(file.read(min(2**20, size - start)), checksum)
             if self.checksum is None:
                 self.checksum = int.from_bytes(file.read())
-        if size <= 0:
-            raise DamagedFileError(self.path)
         if checksum != self.checksum:
             raise DamagedFileError(self.path)
         self._trusted_stamp = stamp
@@ -85,20 +87,6 @@ class CheckpointFile:
     def _stamp(self) -> tuple[int, int]:
         status = self.path.stat()
         return status.st_size, status.st_mtime_ns
-
-
-def write_arrays(path: Path, arrays: Mapping[str, ArrayLike]) -> None:
-    """Write named arrays as a `CheckpointFile`, whose first array holds the names."""
-    CheckpointFile.write(path, list(arrays), *arrays.values())
-
-
-def read_arrays(path: Path) -> Arrays | None:
-    """Return what `write_arrays` wrote, or None if the file is missing or damaged."""
-    with suppress(OSError, DamagedFileError):
-        CheckpointFile(path).verify()
-        with path.open("rb") as file:
-            return {name: np.load(file) for name in np.load(file).tolist()}
-    return None
 
 
 class CheckpointFolder:
@@ -112,10 +100,24 @@ class CheckpointFolder:
     @contextmanager
     def held(self) -> Iterator[None]:
         """Make the folder, and keep other runs of the same job out of it."""
+        lock = filelock.FileLock(self.path / "lock", blocking=False)
         with ExitStack() as stack:
-            with self.explaining_errors():
+            with self.explaining_errors(), interrupts.held():
                 self.path.mkdir(parents=True, exist_ok=True)
-                stack.enter_context(locked(self.path))
+                try:
+                    stack.enter_context(lock)
+                except filelock.Timeout:
+                    raise InputError(
+                        f"the same job is already running in {self.path}: wait for it to end, or give "
+                        f"this one another workdir. If it is not running, delete {lock.lock_file}"
+                    ) from None
+                except OSError as error:
+                    if error.errno not in (errno.ENOLCK, errno.ENOTSUP):
+                        raise
+                    raise InputError(
+                        f"the file system of the workdir {self.path.parent} cannot lock files "
+                        f"({error.strerror}): choose a workdir on another, such as a local disk"
+                    ) from error
             yield
 
     @contextmanager
@@ -139,80 +141,46 @@ class CheckpointFolder:
         if self.was_written:
             shutil.rmtree(self.path, ignore_errors=True)
 
+    def write_arrays(self, name: str, arrays: Mapping[str, ArrayLike]) -> Path:
+        """Keep some named arrays in one file, whose first array holds their names. Return its path."""
+        with self.explaining_errors():
+            self.path.mkdir(parents=True, exist_ok=True)
+            file = CheckpointFile.write(self.path / f"{name}.npy", list(arrays), *arrays.values())
+        self.was_written = True
+        return file.path
 
-def write_manifest(folder: Path, step: int, files: Mapping[Key, CheckpointFile]) -> None:
-    """Make some files, which are safely on disk, the checkpoint after `step` steps."""
-    entries = [(key, file.path.name, file.checksum) for key, file in files.items()]
-    content = {"step": step, "files": entries, "checksum": _checksum(step, entries)}
-    draft = folder / "manifest.draft"
-    draft.write_text(json.dumps(content))
-    flush(draft)
-    draft.replace(folder / MANIFEST)
+    def read_arrays(self, name: str) -> Arrays | None:
+        """Return what `write_arrays` kept, or None if its file is missing or damaged."""
+        path = self.path / f"{name}.npy"
+        with suppress(OSError, DamagedFileError):
+            CheckpointFile(path).verify()
+            with path.open("rb") as file:
+                return {each: np.load(file) for each in np.load(file).tolist()}
+        return None
+
+    def write_manifest(self, step: int, files: Mapping[Key, CheckpointFile]) -> None:
+        """Make some files, which are safely on disk, the checkpoint after `step` steps."""
+        entries = [(key, file.path.name, file.checksum) for key, file in files.items()]
+        content = {"step": step, "files": entries, "checksum": _manifest_checksum(step, entries)}
+        with atomic_write(self.path / _MANIFEST) as draft:
+            draft.write_text(json.dumps(content))
+        self.was_written = True
+
+    def read_manifest(self) -> tuple[int, dict[Key, CheckpointFile]]:
+        """Return the step and the files of the checkpoint. If any of it is damaged, there is none."""
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            content = json.loads((self.path / _MANIFEST).read_text())
+            step, entries = content["step"], content["files"]
+            if content["checksum"] == _manifest_checksum(step, entries):
+                files = {
+                    Key(*key): CheckpointFile(self.path / name, checksum)
+                    for key, name, checksum in entries
+                }
+                for file in files.values():
+                    file.verify()
+                return step, files
+        return 0, {}
 
 
-def read_manifest(folder: Path) -> tuple[int, dict[Key, CheckpointFile]]:
-    """Return the step and the files of a folder's checkpoint. If any of it is damaged, there is none."""
-    with suppress(OSError, ValueError, KeyError, TypeError):
-        content = json.loads((folder / MANIFEST).read_text())
-        if content["checksum"] == _checksum(content["step"], content["files"]):
-            files = {
-                Key(*key): CheckpointFile(folder / name, crc) for key, name, crc in content["files"]
-            }
-            for file in files.values():
-                file.verify()
-            return content["step"], files
-    return 0, {}
-
-
-def _checksum(step: int, entries: object) -> int:
+def _manifest_checksum(step: int, entries: object) -> int:
     return zlib.crc32(json.dumps([step, entries]).encode())
-
-
-def flush(path: Path) -> None:
-    """Wait until a file is on the disk. Where that cannot be done, the checksums stand in."""
-    with suppress(OSError), path.open("rb") as file:
-        os.fsync(file.fileno())
-
-
-@contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """Hold a folder against other jobs.
-
-    Some cluster file systems have no locks. There the lock file names its owner, which keeps out
-    jobs of the same machine for as long as that process lives.
-    """
-    import fcntl  # it exists on Unix only
-
-    with (folder / "lock").open("a+", errors="replace") as lock:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            taken = False
-        except BlockingIOError:
-            taken = True
-        except OSError:
-            lock.seek(0)
-            taken = _is_alive(lock.read())
-        if taken:
-            raise InputError(
-                f"the same job is already running in {folder}: wait for it to end, "
-                "or give this one another workdir"
-            )
-        try:
-            lock.truncate(0)
-            print(_identity(os.getpid()), file=lock, flush=True)
-            yield
-        finally:
-            with suppress(OSError):
-                lock.truncate(0)
-
-
-def _identity(pid: int) -> str:
-    """Name a process by number, machine and start, as numbers are used again."""
-    return f"{pid} {socket.gethostname()} {psutil.Process(pid).create_time():.0f}"
-
-
-def _is_alive(owner: str) -> bool:
-    try:
-        return owner.strip() == _identity(int(owner.split()[0]))
-    except (IndexError, ValueError, psutil.Error):
-        return False

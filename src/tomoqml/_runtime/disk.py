@@ -1,9 +1,12 @@
-"""Tasks on threads, with checkpoints in a folder, and with the arrays only there if memory is short.
+"""The runner of a job with a workdir: threads, with checkpoints on disk.
 
-Every array is written to a new file, and a checkpoint is a manifest that names the files of one
-moment and counts the steps before it. It replaces the last manifest atomically, and only then are
-the last one's files removed. So a job can be killed at any point. A checkpoint that fails its
-checksums is computed again.
+The work is counted in steps: each call of `run` or `note`, and each summand of a `fold`. A checkpoint is a
+manifest that gives the number of finished steps, and names the files of the arrays at that moment. A job
+that resumes skips that many steps.
+
+A changed array always goes to a new file. The manifest is replaced atomically, and only then are the files
+of the last one removed, so a job can be killed at any point. The jobs of `map` need no manifest, as each
+has a file of its own that never changes.
 """
 
 import tempfile
@@ -19,15 +22,8 @@ import numpy as np
 
 from .._core.types import Array
 from . import interrupts
-from .checkpoint import (
-    CheckpointFile,
-    CheckpointFolder,
-    flush,
-    read_arrays,
-    read_manifest,
-    write_arrays,
-    write_manifest,
-)
+from .atomic import flush
+from .checkpoint import CheckpointFile, CheckpointFolder
 from .tasks import Arrays, Keep, Key, LocalRunner, Runner, Summand, Task
 from .threads import for_each
 
@@ -36,11 +32,16 @@ INTERVAL = 60.0
 
 
 class DiskRunner(LocalRunner):
-    """This `Runner` has its files in `folder`. Within `building`, it resumes and writes checkpoints."""
+    """A `Runner` with its files in `folder`. Within `building`, it resumes and writes checkpoints.
+
+    If the arrays are `resident`, they stay in memory and are written only for checkpoints. If not, each is
+    written as soon as it is made, and is mapped from its file when it is needed.
+    """
 
     def __init__(self, folder: Path, resident: bool, base: Runner | None = None) -> None:
         super().__init__(base)
         self.folder, self._resident = CheckpointFolder(folder), resident
+        #: The file of each array that has not changed since it was written.
         self._files: dict[Key, CheckpointFile] = {}
         self._in_manifest: set[Path] = set()
         self._step = self._saved_step = 0
@@ -59,7 +60,7 @@ class DiskRunner(LocalRunner):
             finally:
                 self._building = False
                 with suppress(OSError):
-                    self._remove_strays()
+                    self._remove_unlisted_files()
 
     @contextmanager
     def scratch(self) -> Iterator[Runner]:
@@ -77,34 +78,35 @@ class DiskRunner(LocalRunner):
         self.folder.discard()
 
     def _resume(self) -> None:
-        self._saved_step, self._files = read_manifest(self.folder.path)
+        self._saved_step, self._files = self.folder.read_manifest()
         self._in_manifest = {file.path for file in self._files.values()}
         if self._resident:
             self.arrays = {key: file.read(mapped=False) for key, file in self._files.items()}
-        self._remove_strays()
+        self._remove_unlisted_files()
 
-    def _remove_strays(self) -> None:
+    def _remove_unlisted_files(self) -> None:
+        """Remove the files of arrays that the manifest does not name."""
         for path in set(self.folder.path.glob("array-*.npy")) - self._in_manifest:
             path.unlink(missing_ok=True)
 
-    def _is_behind(self) -> bool:
+    def _skips_step(self) -> bool:
         """Count a step, and say whether the checkpoint already holds it."""
         self._step += 1
         return self._step <= self._saved_step
 
-    def _after_step(self) -> None:
+    def _checkpoint_if_due(self) -> None:
         if time.monotonic() >= self._due:
             self.checkpoint()
 
     def run(self, tasks: Sequence[Task]) -> None:
-        if self._is_behind():
+        if self._skips_step():
             return
         if self._resident:
             super().run(tasks)
-            self._forget(task.key for task in tasks)
+            self._release_files(task.key for task in tasks)
         else:
             for_each(self._run_on_disk, tasks)
-        self._after_step()
+        self._checkpoint_if_due()
 
     def _run_on_disk(self, task: Task) -> None:
         out = (
@@ -116,29 +118,27 @@ class DiskRunner(LocalRunner):
         self._write(task.key, out)
 
     def add_summand(self, key: Key, summand: Summand, buffer: Array) -> None:
-        if self._is_behind():
+        if self._skips_step():
             return
         if key not in self.arrays:
             self.arrays[key] = np.array(self.fetch(key))
         super().add_summand(key, summand, buffer)
-        self._forget([key])
-        self._after_step()
+        self._release_files([key])
+        self._checkpoint_if_due()
 
     def note(self, key: Key, function: Callable[[], Array]) -> None:
-        if not self._is_behind():
+        if not self._skips_step():
             super().note(key, function)
-            self._forget([key])
+            self._release_files([key])
 
     def map(
         self, function: Callable[[Any], Arrays], jobs: Sequence[Any], keep: Keep, threads: int
     ) -> None:
         def read_or_compute(job: Any) -> Arrays:
-            path = self.folder.path / f"job-{sha256(repr(job).encode()).hexdigest()[:24]}.npy"
-            if (result := read_arrays(path)) is None:
+            name = f"job-{sha256(repr(job).encode()).hexdigest()[:24]}"
+            if (result := self.folder.read_arrays(name)) is None:
                 result = function(job)
-                with self.folder.explaining_errors():
-                    write_arrays(path, result)
-                self.folder.was_written = True
+                self.folder.write_arrays(name, result)
             return result
 
         super().map(read_or_compute, jobs, keep, threads)
@@ -153,9 +153,9 @@ class DiskRunner(LocalRunner):
         if self._step >= self._saved_step:
             keys = list(keys)
             super().drop(keys)
-            self._forget(keys)
+            self._release_files(keys)
 
-    def _forget(self, keys: Iterable[Key]) -> None:
+    def _release_files(self, keys: Iterable[Key]) -> None:
         """Let go of the files of some keys. Those of the last checkpoint stay until the next."""
         for key in keys:
             file = self._files.pop(key, None)
@@ -165,7 +165,7 @@ class DiskRunner(LocalRunner):
     def _write(self, key: Key, array: Array) -> None:
         with self.folder.explaining_errors():
             file = CheckpointFile.write(self.folder.path / f"array-{uuid.uuid4().hex}.npy", array)
-        self._forget([key])
+        self._release_files([key])
         self._files[key] = file
 
     def checkpoint(self) -> None:
@@ -178,10 +178,9 @@ class DiskRunner(LocalRunner):
         with self.folder.explaining_errors():
             for path in paths - earlier:
                 flush(path)
-            with interrupts.held():  # or the files of the new manifest would count as strays
-                write_manifest(self.folder.path, self._step, self._files)
+            with interrupts.held():  # or the files of the new manifest could be removed as unlisted
+                self.folder.write_manifest(self._step, self._files)
                 self._in_manifest, self._saved_step = paths, self._step
-            self.folder.was_written = True
-            self._remove_strays()
+            self._remove_unlisted_files()
         now = time.monotonic()
         self._due = now + INTERVAL * max(1.0, (now - start) / 3)

@@ -5,27 +5,28 @@ small, and lets a killed iteration go on from the round that it was in.
 """
 
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._core.types import Array, Maps, Spectra
 from ..._core.version import __version__
 from ..._estimator.options import Options
 from ..._estimator.request import Setup
-from ..._io.writing import replacing
 from ..._model.bins import Bins
 from ..._model.data import Data
 from ..._model.field import Field
 from ..._model.noise import Weights
 from ..._qml.problem import fingerprint
+from ..._runtime.atomic import flush
+from ..._runtime.checkpoint import CheckpointFolder
 from .smoothing import Guess
 
 
 class Round(NamedTuple):
-    """Holds what one round found."""
+    """What one round found."""
 
     update: Guess
     #: Each component's own fit at the lowest multipoles, for when this round is the last.
@@ -35,12 +36,17 @@ class Round(NamedTuple):
 
 
 class Journal:
-    """Keeps the finished rounds in a folder. With no folder, nothing is kept."""
+    """Keeps the finished rounds in a folder. With no folder, nothing is kept.
+
+    The files hold no names: spectra refer to their places among the `components`, and noise levels are in
+    the order of the `noisy` fields.
+    """
 
     def __init__(
         self, folder: Path | None, components: Sequence[str] = (), noisy: Sequence[str] = ()
     ) -> None:
-        self._folder, self._components, self._noisy = folder, components, noisy
+        self._folder = None if folder is None else CheckpointFolder(folder)
+        self._components, self._noisy = components, noisy
 
     @classmethod
     def of(
@@ -72,28 +78,28 @@ class Journal:
         return cls(folder, survey.components, noisy)
 
     def read(self, number: int) -> Round | None:
-        """Return a round, if it was written and is whole: the file's format has checksums."""
-        if self._folder is not None:
-            with (
-                suppress(Exception),  # damage shows in many ways, and the round is then done again
-                np.load(self._folder / f"{number}.npz") as file,
-            ):
-                pairs = [(self._components[a], self._components[b]) for a, b in file["pairs"]]
-                spectra = dict(zip(pairs, file["spectra"], strict=True))
-                levels = dict(zip(self._noisy, file["levels"].tolist(), strict=True))
-                return Round(Guess(spectra, levels), file["own_autos"], *file["figures"].tolist())
-        return None
+        """Return a round, or None if it was not kept or its file is damaged."""
+        if self._folder is None or (kept := self._folder.read_arrays(f"round-{number}")) is None:
+            return None
+        pairs = [(self._components[a], self._components[b]) for a, b in kept["pairs"]]
+        spectra = dict(zip(pairs, kept["spectra"], strict=True))
+        levels = dict(zip(self._noisy, kept["levels"].tolist(), strict=True))
+        change, reduced_chi2 = float(kept["change"]), float(kept["reduced_chi2"])
+        return Round(Guess(spectra, levels), kept["own_autos"], change, reduced_chi2)
 
     def write(self, number: int, found: Round) -> None:
         """Keep a round."""
-        if self._folder is not None:
-            spectra, levels = found.update
-            arrays: dict[str, Any] = {
-                "pairs": [[self._components.index(name) for name in pair] for pair in spectra],
-                "spectra": list(spectra.values()),
-                "levels": [levels[name] for name in self._noisy],
-                "own_autos": found.own_autos,
-                "figures": [found.change, found.reduced_chi2],
-            }
-            with replacing(self._folder / f"{number}.npz") as draft:
-                np.savez(draft, **arrays)
+        if self._folder is None:
+            return
+        spectra, levels = found.update
+        arrays: dict[str, ArrayLike] = {
+            "pairs": [[self._components.index(name) for name in pair] for pair in spectra],
+            "spectra": np.array(list(spectra.values())),
+            "levels": [levels[name] for name in self._noisy],
+            "own_autos": found.own_autos,
+            "change": found.change,
+            "reduced_chi2": found.reduced_chi2,
+        }
+        with self._folder.explaining_errors():
+            # The round's own checkpoint is removed next, so this must be on the disk first.
+            flush(self._folder.write_arrays(f"round-{number}", arrays))
