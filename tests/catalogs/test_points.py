@@ -106,7 +106,7 @@ def test_angles_with_a_unit_and_objects_with_no_weight():
 
 def test_a_field_keeps_its_response_when_it_is_made_again_or_saved(tmp_path):
     field, means = tq.catalog_field("s", LON, LAT, SHAPES, 2, spin=2)
-    again = tq.Field("s", field.mask, spin=2, noise=field.noise, beam=field.beam, unit="1")
+    again = field.replace(unit="1")
     arguments = {("s.E", "s.E"): 1e-3 * smooth_spectrum(4)}, tq.Bins.linear(2, 5, 2)
     qml = tq.Estimator([field], *arguments)
     qml.save(tmp_path / "qml.h5")

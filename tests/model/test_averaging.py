@@ -3,11 +3,9 @@
 import healpy as hp
 import numpy as np
 import pytest
-from helpers import assert_follows, cap, distance, red
+from helpers import assert_follows, cap, red
 
 import tomoqml as tq
-from tomoqml._estimator.survey import Survey
-from tomoqml._model.field import changed
 from tomoqml._model.noise import noise_as_arrays
 
 NSIDE, NPIX = 16, 3072
@@ -69,11 +67,10 @@ def test_shot_noise_has_no_pixel_window(weighted):
         )
         fields.append(field)
         maps.append(delta)
-    field = changed(
-        fields[0],
+    field = fields[0].replace(
         noise=tq.PixelNoise(np.mean([noise_as_arrays(f.noise)[0][1] for f in fields], axis=0)),
     )
-    np.testing.assert_array_equal(field.beam, tq.pixel_window(16, 128))
+    np.testing.assert_array_equal(field.beam, tq.pixel_window(32, 256))
     result = tq.Estimator(
         [field], {("g", "g"): 0 * red(47)}, tq.Bins.linear(2, 47, 1 + weighted)
     ).estimate({"g": maps})
@@ -114,31 +111,3 @@ def test_templates_get_the_weights_of_the_counts(nside):
         "g", counts, None, 4, completeness=completeness, squares=counts, templates=[template]
     )
     assert np.corrcoef(delta, field.templates[0])[0, 1] == pytest.approx(1, abs=1e-12)
-
-
-def test_a_field_that_is_rebuilt_from_an_overdensity_stays_averaged():
-    """Rebuilding a field from its attributes is how programs give it cross-noise or a unit."""
-    mask = SEEN & (np.random.default_rng(0).random(NPIX) > 0.2)
-    field, delta = tq.overdensity(
-        "g", np.random.default_rng(1).poisson(9, NPIX), mask, 4, templates=[X * Y]
-    )
-    parts = {"noise": field.noise, "beam": field.beam, "templates": field.templates}
-    results = [
-        tq.Estimator([each], {("g", "g"): 1e-4 * red(47)}, tq.Bins.linear(2, 9, 4)).estimate(
-            {"g": delta}
-        )
-        for each in (field, tq.Field("g", field.mask, unit="1", **parts))
-    ]
-    assert distance(*results) < 1e-12
-    by_number, by_map = (
-        Survey(
-            [tq.Field("g", field.mask, **parts | {"noise": field.noise + tq.PixelNoise(extra)})],
-            {},
-            9,
-            "",
-        )
-        for extra in (0.5, np.full(192, 0.5))
-    )
-    np.testing.assert_array_equal(*(each.noise().local.diagonal() for each in (by_number, by_map)))
-    with pytest.warns(tq.AnalysisWarning, match="cover only in part"):
-        tq.Field("g", field.mask, noise=field.noise, beam=0.9 * field.beam)

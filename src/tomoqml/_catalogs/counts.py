@@ -20,7 +20,7 @@ from .._model.analysis_pixels import require_divisor
 from .._model.degrade import reader, whole_sky
 from .._model.field import Field, checked_name, field_on, footprint_of
 from .._model.footprint import Census, Footprint
-from .._model.noise import shot_noise
+from .._model.noise import PixelNoise
 from .._model.pooling import local_ratio
 from .._model.rotation import matchings_behind, stated_matching
 from .randoms import Randoms, kept_randoms, shaped_by
@@ -219,7 +219,7 @@ def overdensity(
         rotated: As for `Field`, at the nside of the counts. By default it is found from them.
 
     Returns:
-        The field, with its shot noise and its pixel window; and the map of
+        The field, with its shot noise, and the window of its subpixels as its beam; and the map of
         n / mean - 1, of shape (12 nside^2,), with NaN outside the field's mask.
 
     Examples:
@@ -267,8 +267,8 @@ def overdensity(
         )
         for each in templates
     ]
+    footprint.made_from = "objects"
     if footprint.means is not None:
-        footprint.window = window_of_counts(means.fine)
         footprint.made = delta.copy(), subpixel_power_of_counts(counted, selection, means)
     cross_noise = {
         other.name: noise_of_shared_counts(
@@ -276,12 +276,11 @@ def overdensity(
         )
         for other, both in (shared or {}).items()
     }
-    beam = window_of_counts(means.nside)
     matching = stated_matching(rotated, given, name)
     if rotated is None:
         found = matchings_behind(
             number, lambda: selection.observed, f"the counts of field {name!r}"
         )
         matching = next(iter(found), None)
-    noise = shot_noise(variance, footprint)
+    noise, beam = PixelNoise(variance), window_of_counts(means.fine)
     return field_on(footprint, noise, beam, maps, cross_noise, matching=matching), delta

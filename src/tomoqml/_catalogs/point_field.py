@@ -16,7 +16,7 @@ from .._geometry.window import window_of_counts
 from .._model.degrade import whole_sky
 from .._model.field import Field, checked_name, field_on
 from .._model.footprint import Census, Footprint
-from .._model.noise import shot_noise
+from .._model.noise import PixelNoise
 from .scatter import Cells, finest_with_scatter, noise_sums
 from .sums import TELLING_COUNT, Objects, ValueSums, checked_objects, look_like_radians
 
@@ -57,8 +57,8 @@ def catalog_field(
         rotate_to: The frame of the map, such as `"galactic"`. Q and U are turned with the axes.
 
     Returns:
-        The field, with its noise and its pixel window; and the map, of shape (12 nside^2,) or
-        (2, 12 nside^2), with NaN in the pixels that hold no object.
+        The field, with its noise, and the window of its subpixels as its beam; and the map, of shape
+        (12 nside^2,) or (2, 12 nside^2), with NaN in the pixels that hold no object.
 
     Examples:
         >>> import numpy as np, tomoqml as tq
@@ -180,11 +180,11 @@ def field_of_points(
     footprint.census = Census(
         large.weights, large.squares if squares is None else squares, variance
     )
+    footprint.made_from = "objects"
     if footprint.means is not None:
-        footprint.window = window_of_counts(cells.nside, spin)
         footprint.made = values.copy(), _subpixel_power(cells, noise, nside, response)
-    own_noise = shot_noise(whole_sky(means, variance), footprint)
-    return field_on(footprint, own_noise, window_of_counts(nside, spin)), values
+    own_noise = PixelNoise(whole_sky(means, variance))
+    return field_on(footprint, own_noise, window_of_counts(cells.nside, spin)), values
 
 
 def _variance(cells: Cells, noise: Array, large: Cells) -> Array:

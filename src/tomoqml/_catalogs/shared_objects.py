@@ -19,7 +19,7 @@ from .._core.types import Array
 from .._geometry import healpix
 from .._geometry.matching import prime_factors
 from .._model.degrade import resampled
-from .._model.field import Field, changed, footprint_of
+from .._model.field import Field, footprint_of
 from .._model.footprint import Census, Footprint
 from .._model.noise import Noise, PixelNoise
 from .._model.pooling import local_ratio
@@ -189,5 +189,5 @@ def with_shared_randoms(fields: Sequence[Field]) -> tuple[Field, ...]:
             continue
         if (covariance := _of_randoms(a, b)).any():
             noise = {**out[j].cross_noise, a.name: PixelNoise(covariance)}
-            out[j] = changed(out[j], cross_noise=noise)
+            out[j] = out[j].replace(cross_noise=noise)
     return tuple(out)

@@ -1,9 +1,13 @@
 """Fields, noise and spectra in a saved estimator: a JSON description that refers to numbered arrays."""
 
+import json
+from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from .._core.errors import InputError
 from .._core.types import Array, Pair, Spectra
 from .._geometry.averaging.means import Means
 from .._geometry.frames import Rotation
@@ -51,6 +55,8 @@ class StoredArrays:
         parts = []
         for name, number, *rest in entries:
             values: Any = self.get(number)
+            if name == "pixel" and not values.ndim and number in self._variances_of_means:
+                values = np.full(self._variances_of_means[number], values)
             parts.append(
                 noise_of_stack(values, self.get_noise(rest[0]), rest[1])
                 if rest
@@ -58,33 +64,51 @@ class StoredArrays:
             )
         return NoiseSum(tuple(parts)) if parts else None
 
+    @cached_property
+    def _variances_of_means(self) -> dict[int, int]:
+        """The arrays of pixel noise in which a number stands for a map of means, with that map's length.
+
+        These are only in files that hold a "window" with the means of a field of objects. There, a
+        number describes the means of such a field, also beside another or one that is not averaged.
+        """
+        described = json.loads(self._group.parent["description"][()])
+        lengths = {
+            field["name"]: len(self._group[str(field["mask"])])
+            for field in described["fields"]
+            if "means" not in field or "window" in field["means"]
+        }
+        averaged = {field["name"] for field in described["fields"] if "means" in field}
+        return {
+            number: lengths[a]
+            for a, b, entries in _stated_noise(described)
+            if a in lengths and lengths[a] == lengths.get(b) and averaged & {a, b}
+            for number in _array_numbers(entries)
+        }
+
     def _put_footprint(self, footprint: Footprint) -> dict[str, Any]:
+        if not footprint.is_healpix:
+            raise InputError(f"field {footprint.name!r} cannot be saved, as it is no HEALPix map")
         entry = {
             "name": footprint.name,
             "spin": footprint.spin,
             "mask": self.put(footprint.mask),
             "sky": [footprint.observed_sky, footprint.used_sky],
+            "made_from": footprint.made_from,
         }
         if (means := footprint.means) is None:
             return entry
-        arrays = {
-            "starts": means.starts,
-            "subpixels": means.subpixels,
-            "weights": means.weights,
-            "window": footprint.window,
-        }
+        arrays = {"starts": means.starts, "subpixels": means.subpixels, "weights": means.weights}
         stored = {name: self.put(array) for name, array in arrays.items() if array is not None}
         return entry | {"fine": means.fine, "means": stored}
 
     def _get_footprint(self, entry: dict[str, Any]) -> Footprint:
         mask, means = self.get(entry["mask"]), None
-        arrays = {name: self.get(number) for name, number in entry.get("means", {}).items()}
-        window = arrays.pop("window", None)
-        if arrays:
+        if stored := entry.get("means"):
+            arrays = {name: self.get(number) for name, number in stored.items() if name != "window"}
             nside = nside_of(mask.size, "the mask")
             means = Means(nside, entry["fine"], np.flatnonzero(mask), **arrays, stray=0.0)
         footprint = Footprint(entry["name"], mask, entry["spin"], means, *entry.get("sky", ()))
-        footprint.window = window
+        footprint.made_from = "objects" if stored and "window" in stored else entry.get("made_from")
         return footprint
 
     def put_field(self, field: Field) -> dict[str, Any]:
@@ -99,12 +123,32 @@ class StoredArrays:
 
     def get_field(self, entry: dict[str, Any]) -> Field:
         moved = entry.get("rotated")
+        # Where a file holds the window of a field's subpixels, that is the beam of the model.
+        beam = entry.get("means", {}).get("window", entry["beam"])
         return field_on(
             self._get_footprint(entry),
             unit=entry["unit"],
             matching=moved and Matching(Rotation(*moved[0]), moved[1]),
-            beam=None if entry["beam"] is None else self.get(entry["beam"]),
+            beam=None if beam is None else self.get(beam),
             templates=self.get(entry["templates"]),
             noise=self.get_noise(entry["noise"]),
             cross_noise={name: self.get_noise(n) for name, n in entry["cross_noise"].items()},
         )
+
+
+def _stated_noise(described: dict[str, Any]) -> Iterator[tuple[str, str, list[Any]]]:
+    """Yield each noise of a saved estimator's fields and weights, after the two fields that it links."""
+    for field in described["fields"]:
+        for other, entries in {field["name"]: field["noise"], **field["cross_noise"]}.items():
+            yield field["name"], other, entries
+    if not isinstance(weights := described["weights"], str):
+        for key, entries in weights["noise"]:
+            a, b = (key, key) if isinstance(key, str) else key
+            yield a, b, entries
+
+
+def _array_numbers(entries: list[Any]) -> Iterator[int]:
+    """Yield the numbers of the arrays of a stored noise, with those of the model of a simulated one."""
+    for _, number, *rest in entries:
+        yield number
+        yield from _array_numbers(rest[0] if rest else [])

@@ -9,7 +9,7 @@ import numpy as np
 from .._catalogs.shared_objects import noise_of_shared_counts, noise_of_shared_values
 from .._core.errors import InputError, suggest, warn
 from .._core.types import Array
-from .._model.field import Field, changed, footprint_of
+from .._model.field import Field, footprint_of
 from .._model.noise import Noise
 from .catalogs import JobCatalogs
 from .entries import Entry, has_values, holds_counts
@@ -33,8 +33,8 @@ def with_cross_noise(
     fields = {name: each.field for name, each in observed.items()}
 
     def add(first: str, second: str, noise: Noise) -> None:
-        fields[first] = changed(
-            fields[first], cross_noise={**fields[first].cross_noise, second: noise}
+        fields[first] = fields[first].replace(
+            cross_noise={**fields[first].cross_noise, second: noise}
         )
 
     for keys in stated:

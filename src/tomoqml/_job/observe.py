@@ -324,8 +324,8 @@ class Observer:
     def _of_points(self, entry: Entry) -> _Reduced:
         field, values = self._catalogs.points(entry)
         footprint, read = footprint_of(field), ReadMaps(values, None, None)
-        # A job states the window of the subpixels as a part of the beam.
-        footprint.window = None
+        # In a job, a number for pixel_noise describes the subpixels.
+        footprint.made_from = None
         side = _side(entry, read)._replace(nside=footprint.fine)
         templates, noise = self._companions(entry, read, side, footprint.fine)
         subpixel_power = None if noise or footprint.made is None else footprint.made[1]

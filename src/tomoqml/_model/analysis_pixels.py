@@ -1,19 +1,13 @@
-"""From a field's mask and noise to the pixels of its analysis, and their weights."""
-
-from collections.abc import Iterable
+"""The pixels of a field's analysis: the limits on their nside, and the weights of their subpixels."""
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .._core.checks import whole_number
-from .._core.errors import InputError, warn
+from .._core.errors import InputError
 from .._core.types import Array
 from .._geometry.averaging.means import Means
 from .._geometry.healpix import nside_of
-from .._geometry.window import window_of_counts
-from .degrade import MIN_COVERAGE
-from .footprint import Footprint
-from .noise import Noise, covariance_at, noise_as_arrays, origin_of
+from .noise import Noise, covariance_at
 
 MAX_NSIDE = 1024
 MAX_FINE_NSIDE = 8192
@@ -62,33 +56,3 @@ def weighted_by_noise(means: Means, noise: Noise | None, spin: int) -> Means:
             return np.asarray(1 / np.einsum("pii->p", covariance))
 
     return means.weighted(inverse) if noise and means.fine > means.nside else means
-
-
-def of_same_objects(
-    name: str,
-    mask: Array,
-    spin: int,
-    noise: Noise | None,
-    shared: Iterable[Noise],
-    beam: ArrayLike | None,
-) -> Footprint | None:
-    """Return the means of an `overdensity` or a `catalog_field`, if a field is made from its mask, noise and beam.
-
-    That is how users add cross-noise, templates or a unit to one, and its pixels are no more whole for it.
-    """
-    origin = origin_of(noise)
-    if origin is None or origin.mask.shape != mask.shape or origin.spin != spin or not mask.any():
-        return None
-    nominal = window_of_counts(origin.nside, spin)
-    has_its_beam = beam is not None and np.array_equal(beam, nominal)
-    # A spectrum that is given at the nside of the means must not be averaged again.
-    kinds = {kind for each in (noise, *shared) for kind, _ in noise_as_arrays(each)}
-    if has_its_beam and origin.mask[mask].all() and "spectrum" not in kinds:
-        return origin.within(name, mask)
-    if partial := np.count_nonzero(origin.as_means().coverage[mask[origin.mask]] < MIN_COVERAGE):
-        warn(
-            f"field {name!r} takes as whole {partial} pixels that its objects cover only in part, "
-            "which biases its spectra: keep the beam that it came with and add no "
-            f"SpectrumNoise, or give overdensity min_coverage={MIN_COVERAGE}"
-        )
-    return None

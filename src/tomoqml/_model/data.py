@@ -8,7 +8,7 @@ from .._core.checks import real_array
 from .._core.errors import InputError, suggest
 from .._core.types import Array, Maps
 from .._geometry.matching import Matching
-from .field import Field, changed, footprint_of, matching_of
+from .field import Field, footprint_of, matching_of, with_matching
 from .rotation import matchings_behind
 
 
@@ -63,6 +63,8 @@ def fields_of_rotated(
 
 def _as_rotated(field: Field, maps: object, matters: Callable[[str, Matching], bool]) -> Field:
     footprint, stated = footprint_of(field), matching_of(field)
+    if not footprint.is_healpix:
+        return field
     what = f"the maps of field {field.name!r}"
     found = matchings_behind(
         real_array(maps, what),
@@ -81,4 +83,4 @@ def _as_rotated(field: Field, maps: object, matters: Callable[[str, Matching], b
             f"field {field.name!r} and its maps are rotated in different ways, "
             f"{' and '.join(ways)}: rotate all of its maps alike, at the nside of its mask"
         )
-    return changed(field, matching=found[0])
+    return with_matching(field, found[0])

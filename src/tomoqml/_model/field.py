@@ -1,10 +1,11 @@
-"""How one field was observed."""
+"""How one field was observed: `Field`, and what the rest of the package may ask of one."""
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
-from typing import Any
+from typing import Any, TypedDict, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,20 +13,37 @@ from numpy.typing import ArrayLike
 from .._core.checks import binary_mask, float_array, frozen, real_array
 from .._core.errors import InputError, suggest
 from .._core.types import Array
+from .._geometry.healpix import nside_of
 from .._geometry.matching import Matching
-from .analysis_pixels import means_within, of_same_objects, weighted_by_noise
+from .analysis_pixels import means_within, weighted_by_noise
 from .footprint import Footprint
-from .noise import Noise, check_noise, terms_of
+from .noise import Noise, averaged_to, check_noise, describes_only_means, marked, terms_of
 from .rotation import stated_matching
 
 MAX_FIELDS = 256
 
 
+class FieldKeywords(TypedDict, total=False):
+    """The arguments of `Field`, any of which `Field.replace` takes."""
+
+    name: str
+    mask: ArrayLike
+    spin: int
+    noise: Noise | None
+    beam: ArrayLike | None
+    templates: Sequence[ArrayLike] | Array | None
+    cross_noise: Mapping[str, Noise] | None
+    unit: str | None
+    nside: int | None
+    rotated: tuple[str, str] | None
+
+
 class Field:
     """How one field was observed: its mask, noise, beam and templates.
 
-    A field holds no data map, so one serves for any number of maps. It cannot be changed. With
-    npix = 12 nside^2, its maps have shape (npix,) for spin 0, and (2, npix) for spin 2.
+    A field holds no data map, so one serves for any number of maps. It cannot be changed, but
+    `replace` makes another like it. With npix = 12 nside^2, its maps have shape (npix,) for spin 0, and
+    (2, npix) for spin 2.
 
     With `nside`, everything describes the map as it is, and the estimator works on its means in larger
     pixels. Each is taken over the observed part of its pixel, with weights that follow the inverse of
@@ -76,14 +94,138 @@ class Field:
             raise InputError(f"the spin of field {name!r} must be 0 or 2, not {spin!r}")
         observed = binary_mask(mask, f"the mask of field {name!r}")
         noise, shared = _checked_noise(name, noise, cross_noise)
-        footprint = None
-        if nside is None:
-            footprint = of_same_objects(name, observed, int(spin), noise, shared.values(), beam)
-        if footprint is None:
-            means = weighted_by_noise(means_within(name, observed, nside), noise, spin)
-            footprint = Footprint.of_means(name, means, int(spin))
+        _refuse_rebuilding(name, mask, observed.size, [noise, *shared.values()], beam)
+        means = weighted_by_noise(means_within(name, observed, nside), noise, spin)
+        footprint = Footprint.of_means(name, means, int(spin))
+        footprint.made_from = "mask"
         matching = stated_matching(rotated, footprint.fine, name)
         self._describe(footprint, noise, beam, templates, cross_noise, unit, matching)
+
+    def replace(self, **changes: Unpack[FieldKeywords]) -> Field:
+        """Return the same field with other keywords. It keeps all else that it was made with.
+
+        An averaged field keeps its subpixels and their weights, even under a new `noise`, so maps that
+        are averaged already still belong to it. Its estimates are unbiased for any weights.
+
+        Args:
+            **changes: Any arguments of `Field`, each in place of the old value. `beam` and `noise`
+                describe the fine map, as they do there. A `mask` at the field's `nside` cuts pixels
+                out of `field.mask`. Only a field that `Field` made takes a `mask` at the fine nside,
+                another `nside` or `rotated`; the first two make new means, weighted by the noise as
+                those of a new field are. The `spin` cannot change.
+
+        Returns:
+            The new field.
+
+        Raises:
+            InputError: If a change needs what the field no longer holds, such as its objects, or
+                the fine maps of its templates.
+
+        Examples:
+            >>> import numpy as np, tomoqml as tq
+            >>> counts = np.random.default_rng(1).poisson(20, 12 * 32**2)
+            >>> field, delta = tq.overdensity("g", counts, None, nside=8)
+            >>> north = field.replace(name="north", mask=field.mask & (np.arange(768) < 384))
+            >>> north.name, int(north.mask.sum()), north.nside
+            ('north', 384, 8)
+            >>> len(field.replace(templates=[*field.templates, np.arange(768)]).templates)
+            1
+        """
+        for key in changes:
+            if key not in (known := FieldKeywords.__annotations__):
+                raise TypeError(f"Field.replace has no keyword {key!r}: {suggest(key, known)}")
+        if changes.get("spin", self.spin) != self.spin:
+            raise InputError(
+                f"field {self.name!r} has spin {self.spin}, on which its maps, noise and templates "
+                f"depend: for spin {changes['spin']!r}, make a new Field"
+            )
+        footprint, matching, new_mask = self._footprint, self._matching, None
+        if (name := checked_name(changes.get("name", self.name))) != self.name:
+            footprint = footprint.renamed(name)
+        if "rotated" in changes:
+            matching = self._matching_for(changes["rotated"])
+        if "mask" in changes:
+            mask = binary_mask(changes["mask"], f"the mask of field {name!r}")
+            if self._is_cut(mask):
+                footprint = footprint.cut(mask)
+            else:
+                new_mask = mask
+        parts: dict[str, Any] = {
+            key: changes.get(key, getattr(self, key))
+            for key in ("noise", "beam", "templates", "cross_noise", "unit")
+        }
+        nside = changes.get("nside", self.nside)
+        nside = footprint.fine if nside is None else nside
+        if new_mask is None and nside == self.nside:
+            return field_on(footprint, **parts, matching=matching)
+
+        self._require_fine_inputs(changes, has_new_mask=new_mask is not None)
+        mask = footprint.as_means().fine_mask() if new_mask is None else new_mask
+        if not len(self._templates) and "templates" not in changes:
+            del parts["templates"]
+        rotated = matching and matching.rotation
+        return Field(name, mask, spin=self.spin, nside=nside, rotated=rotated, **parts)
+
+    def _is_cut(self, mask: Array) -> bool:
+        """Return whether a new mask only leaves out pixels. Any other must be one of the fine map."""
+        footprint = self._footprint
+        if not mask.any():
+            raise InputError(
+                f"the mask of field {self.name!r} is empty: it must be true where observed"
+            )
+        is_coarse = mask.size == footprint.mask.size
+        if is_coarse and footprint.mask[mask].all():
+            return True
+        if mask.size == footprint.fine_npix and footprint.made_from == "mask":
+            return False
+        if is_coarse:
+            raise InputError(
+                f"the new mask of field {self.name!r} has {np.sum(mask & ~footprint.mask)} pixels "
+                "that the field does not observe: to cut it, give field.mask & mask"
+            )
+        if mask.size == footprint.fine_npix:
+            raise self._made_elsewhere("a mask of its subpixels")
+        sizes = " or ".join(map(str, sorted({footprint.mask.size, footprint.fine_npix})))
+        raise InputError(
+            f"the new mask of field {self.name!r} has {mask.size} pixels, but its maps have "
+            f"{sizes}: give a mask like them"
+        )
+
+    def _matching_for(self, rotated: tuple[str, str] | None) -> Matching | None:
+        """Return the matching of pixels for a new value of `rotated`."""
+        old, new = self._matching, stated_matching(rotated, self._footprint.fine, self.name)
+        if (old and old.rotation) == (new and new.rotation):
+            return old
+        if self._footprint.made_from != "mask":
+            raise self._made_elsewhere("another rotation")
+        return new
+
+    def _require_fine_inputs(self, changes: FieldKeywords, has_new_mask: bool) -> None:
+        """Refuse to make new means, unless all that the field keeps describes its fine map."""
+        footprint = self._footprint
+        if footprint.made_from != "mask":
+            raise self._made_elsewhere("another nside")
+        is_lost = {
+            "templates": len(self._templates) and (footprint.means or has_new_mask),
+            "noise": describes_only_means(self._noise, footprint),
+            "cross_noise": any(
+                describes_only_means(each, footprint) for each in self._cross_noise.values()
+            ),
+        }
+        if missing := [key for key in is_lost if is_lost[key] and key not in changes]:
+            raise InputError(
+                f"field {self.name!r} holds its {' and '.join(missing)} only for its present pixels "
+                f"at nside {self.nside}, which this mask or nside would change: give replace the "
+                f"{' and '.join(missing)} too, at nside {footprint.fine}"
+            )
+
+    def _made_elsewhere(self, change: str) -> InputError:
+        source = "objects" if self._footprint.made_from == "objects" else "files"
+        return InputError(
+            f"field {self.name!r} and its map were made from {source} that it no longer holds, so "
+            f"it cannot take {change}: make both again, or only cut it with a mask at nside "
+            f"{self.nside}"
+        )
 
     def _describe(
         self,
@@ -102,6 +244,7 @@ class Field:
         self._unit = _text(unit, f"the unit of field {name!r}") if unit else None
         self._noise, self._cross_noise = _checked_noise(name, noise, cross_noise)
         if self._noise is not None:
+            self._noise = marked(self._noise, footprint.nside if footprint.means else None)
             terms_of(self._noise, footprint, footprint)  # this checks it against the mask
 
     def _checked_beam(self, beam: ArrayLike) -> Array:
@@ -125,6 +268,14 @@ class Field:
             return np.zeros((0, self._footprint.size))
         return self._footprint.values_of(array, what)
 
+    def _marked(self, array: Array) -> Array:
+        """Return a mask or a beam, so that `Field` knows it again if this field is averaged."""
+        if self._footprint.means is None:
+            return array
+        out = array.view(_OfAveragedField)
+        out.source = self.name, self.nside
+        return out
+
     @property
     def name(self) -> str:
         """The field's name."""
@@ -133,7 +284,7 @@ class Field:
     @property
     def mask(self) -> Array:
         """A boolean map of shape (npix,), true in each pixel at `nside` that has an observed part."""
-        return self._footprint.mask
+        return self._marked(self._footprint.mask)
 
     @property
     def nside(self) -> int:
@@ -164,10 +315,10 @@ class Field:
     def beam(self) -> Array | None:
         """The amplitude B_ell from ell 0, or None for no beam.
 
-        For a field from `overdensity` or `catalog_field`, it is the window that its pixels would have
-        if all were whole.
+        It is that of the map before any averaging. For a field from `overdensity` or `catalog_field`,
+        that is the window of its subpixels.
         """
-        return self._beam
+        return None if self._beam is None else self._marked(self._beam)
 
     @property
     def templates(self) -> Array:
@@ -195,6 +346,49 @@ class Field:
         return f"<Field {self._name!r}: {', '.join(parts)}>"
 
 
+class _OfAveragedField(np.ndarray):
+    """The mask or the beam of an averaged field, or an array that was computed from one."""
+
+    #: The name of that field, and the nside of its means.
+    source: tuple[str, int] | None
+
+    def __array_finalize__(self, original: object) -> None:
+        self.source = getattr(original, "source", None)
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return super().__array_wrap__(array, context) if array.ndim else array[()]
+
+    def __repr__(self) -> str:
+        return repr(np.asarray(self))
+
+
+def _refuse_rebuilding(
+    name: str, mask: ArrayLike, npix: int, noises: Sequence[Noise | None], beam: ArrayLike | None
+) -> None:
+    """Refuse a field that takes the means of an averaged one for whole pixels.
+
+    It gives itself away by that field's noise or beam on a mask at the nside of the means, or else by
+    that field's name and mask with no beam. Another field may well use the mask alone.
+    """
+    nside = nside_of(npix, f"the mask of field {name!r}")
+    of_mask, of_beam = (
+        each.source if isinstance(each, _OfAveragedField) else None for each in (mask, beam)
+    )
+    if nside in map(averaged_to, noises):
+        part = "noise"
+    elif of_beam and of_beam[1] == nside:
+        part = "beam"
+    elif of_mask == (name, nside) and beam is None:
+        part = "mask"
+    else:
+        return
+    raise InputError(
+        f"field {name!r} is built from the {part} of a field that is averaged to nside {nside}, and "
+        "would lose that field's subpixels, which biases the spectra: use replace, as in "
+        "field.replace(templates=...), which also takes a name, a mask, noise and cross_noise"
+    )
+
+
 def _checked_noise(
     name: str, noise: Noise | None, cross_noise: Mapping[str, Noise] | None
 ) -> tuple[Noise | None, dict[str, Noise]]:
@@ -216,7 +410,7 @@ def field_on(
     unit: str | None = None,
     matching: Matching | None = None,
 ) -> Field:
-    """Return a field whose footprint is already made, with weights of its own."""
+    """Return a field on a footprint that is already made, with any subpixels and weights it has."""
     field = Field.__new__(Field)
     field._describe(footprint, noise, beam, templates, cross_noise, unit, matching)
     return field
@@ -234,7 +428,7 @@ def matching_of(field: Field) -> Matching | None:
 
 def beam_of(field: Field) -> Array | None:
     """Return the beam of the map that a field describes, which for an averaged field is the fine map."""
-    return field.beam if field._footprint.window is None else field._footprint.window
+    return field._beam
 
 
 def template_values(field: Field) -> Array:
@@ -242,12 +436,16 @@ def template_values(field: Field) -> Array:
     return field._templates
 
 
+def with_matching(field: Field, matching: Matching) -> Field:
+    """Return the same field, for maps that were rotated by a `matching` of pixels."""
+    out = copy.copy(field)
+    out._matching = matching
+    return out
+
+
 def changed(field: Field, **changes: Any) -> Field:
-    """Return a copy of a field in which some keyword arguments are replaced."""
-    names = ("noise", "beam", "templates", "cross_noise", "unit")
-    kept: dict[str, Any] = {key: getattr(field, key) for key in names}
-    kept["matching"] = field._matching
-    return field_on(field._footprint, **(kept | changes))
+    """Return `field.replace(**changes)`."""
+    return field.replace(**changes)
 
 
 def component_names(name: str, spin: int) -> tuple[str, ...]:

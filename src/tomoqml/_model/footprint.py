@@ -5,8 +5,9 @@ in RING order, and for spin 2 all of Q followed by all of U. For an averaged fie
 the means of a finer map.
 """
 
+import copy
 import math
-from typing import NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -20,21 +21,21 @@ from .._geometry.pixelization import Healpix, Pixelization
 
 
 class KeptRandoms(NamedTuple):
-    """Holds the sums of w and w^2 over a field's randoms, in a unit of their own. Axes are (which, RING pixel)."""
+    """The sums of w and of w^2 over a field's randoms, in any unit, with axes (w or w^2, RING pixel)."""
 
     in_pixels: Array
     in_subpixels: Array
 
 
 class Census(NamedTuple):
-    """A census says how many objects make each observed pixel, for the noise that two fields share."""
+    """The objects in each observed pixel. Two censuses give the noise that their fields share."""
 
-    #: The sums of their weights, and of the squares of those. For counts, these are as expected.
+    #: The sums of w and of w^2 over the objects. For counts, these are the expected sums.
     weights: Array
     squares: Array
-    #: The variance that they give to the pixel.
+    #: The noise variance that the objects give to the pixel.
     variance: Array
-    #: For counts, the sums of the weights as they were found.
+    #: For counts, the sums of w that were observed.
     found: Array | None = None
     randoms: KeptRandoms | None = None
 
@@ -44,10 +45,10 @@ class Census(NamedTuple):
 
 
 class Footprint:
-    """Holds the observed pixels of the field called `name`, given its checked boolean `mask`.
+    """The observed pixels of the field called `name`, given its checked boolean `mask`.
 
     Args:
-        means: How the pixels are averaged from a finer map, if they are.
+        means: How the pixels are averaged from a finer HEALPix map, if they are.
         observed_sky: The fraction of the sky that was observed, if some of that was left out.
         used_sky: The fraction that is used, if that is less than the pixels cover.
         pixelization: What the mask's pixels are; by default HEALPix.
@@ -63,26 +64,28 @@ class Footprint:
         used_sky: float | None = None,
         pixelization: Pixelization | None = None,
     ) -> None:
+        what = f"the mask of field {name!r}"
         self.name, self.mask, self.spin, self.means = name, frozen(mask), spin, means
-        self.pixelization = pixelization or Healpix(
-            nside_of(mask.size, f"the mask of field {name!r}")
-        )
+        self.pixelization = pixelization or Healpix(nside_of(mask.size, what))
+        if mask.shape != (self.pixelization.npix,):
+            raise InputError(
+                f"{what} has shape {mask.shape}, but its maps have {self.pixelization.npix} pixels"
+            )
         self.nside = self.pixelization.resolution
-        #: The nside of the maps that the field describes.
+        #: The nside of the maps that the field describes, before any averaging, and their length.
         self.fine = self.nside if means is None else means.fine
+        self.fine_npix = mask.size if means is None else 12 * means.fine**2
         #: One map for spin 0, and two for spin 2. The field has as many components.
         self.ncomp = 2 if spin else 1
         #: The number of observed values.
         self.size = int(mask.sum()) * self.ncomp
-        covered = int(mask.sum()) if means is None else means.subpixels.size
-        self.used_sky = covered / (12 * self.fine**2) if used_sky is None else used_sky
+        self.used_sky = self._covered_sky() if used_sky is None else used_sky
         self.observed_sky = self.used_sky if observed_sky is None else observed_sky
-        #: For averaged objects, the window of the subpixels. It stands in the model for the field's
-        #: `beam`, which is the window that whole pixels at `nside` would have.
-        self.window: Array | None = None
-        #: Where a job's files start late, the first multipole that they describe. The rest is deprojected.
+        #: Whether `Field` made it from a mask, or `overdensity` or `catalog_field` from objects.
+        self.made_from: Literal["mask", "objects"] | None = None
+        #: The first multipole that all of a job's files describe. Lower ones are deprojected.
         self.first_known = 2
-        #: Where the user gets only means: those that were made, and the detail of their fine map.
+        #: Where the user gets only a map of means: that map, and the subpixel power behind it.
         self.made: tuple[Array, SubpixelPower | None] | None = None
         #: For counts and for values at points, the objects behind its pixels.
         self.census: Census | None = None
@@ -102,16 +105,36 @@ class Footprint:
         averaging = means if means.fine > means.nside else None
         return cls(name, mask, spin, averaging, observed_sky, used_sky)
 
-    def within(self, name: str, mask: Array) -> "Footprint":
-        """Return these means for another field, in those of their pixels that a `mask` keeps."""
-        means = self.as_means()
-        out = Footprint.of_means(name, means.only(mask[means.pixels]), self.spin)
-        out.window, out.made = self.window, self.made
-        out.census = self.census and self.census.at(mask[means.pixels])
+    @property
+    def is_healpix(self) -> bool:
+        """Whether its pixels are those of HEALPix, which alone can be averaged and rotated."""
+        return isinstance(self.pixelization, Healpix)
+
+    def _covered_sky(self) -> float:
+        """Return the fraction of the sky in its pixels, or for an averaged field in its subpixels."""
+        if not self.is_healpix:
+            return float(self.pixelization.areas(np.flatnonzero(self.mask)).sum() / (4 * np.pi))
+        count = self.size // self.ncomp if self.means is None else self.means.subpixels.size
+        return count / self.fine_npix
+
+    def renamed(self, name: str) -> Self:
+        """Return the same footprint for a field of another name."""
+        out = copy.copy(self)
+        out.name = name
+        return out
+
+    def cut(self, mask: Array) -> Self:
+        """Return the part within a boolean `mask`, which is true only where its own is."""
+        out, is_kept = copy.copy(self), mask[self.mask]
+        out.mask, out.size = frozen(mask), int(mask.sum()) * self.ncomp
+        out.means = self.means and self.means.only(is_kept)
+        out.census = self.census and self.census.at(is_kept)
+        share = out._covered_sky() / self._covered_sky()
+        out.used_sky, out.observed_sky = share * self.used_sky, share * self.observed_sky
         return out
 
     def subpixel_power_behind(self, maps: Array) -> SubpixelPower | None:
-        """Return the detail of the fine map of some means, if they are the ones that were `made`."""
+        """Return the subpixel power that was measured with a map of means, if `maps` is that map."""
         if self.made is None:
             return None
         made, given = (self.values_of(each, "the map") for each in (self.made[0], maps))
@@ -119,6 +142,8 @@ class Footprint:
 
     def as_means(self) -> Means:
         """Return its means. A pixel that is not averaged is its own one subpixel."""
+        if not self.is_healpix:
+            raise InputError(f"field {self.name!r} cannot be averaged, as it is no HEALPix map")
         return self.means or Means.within(self.mask, self.nside)
 
     def values_of(self, maps: Array, what: str) -> Array:
@@ -155,14 +180,18 @@ class Footprint:
     def count_maps(self, maps: Array, what: str) -> int | None:
         """Return the number of maps in a stack, or None for one map with no leading axis."""
         fine, means = (
-            (2, 12 * nside**2) if self.spin else (12 * nside**2,)
-            for nside in (self.fine, self.nside)
+            (2, npix) if self.spin else (npix,) for npix in (self.fine_npix, self.mask.size)
         )
         if maps.shape in (fine, means):
             return None
         if maps.shape[1:] in (fine, means) and len(maps):
             return len(maps)
         kind = "(Q, U) " if self.spin else ""
+        if not self.is_healpix:
+            raise InputError(
+                f"{what}: the shape is {maps.shape}, but {kind}maps on the pixels of the mask have "
+                f"shape {fine}, after an optional leading axis"
+            )
         advice = (
             "degrade finer maps first, or give the field their mask and an nside to average them to"
             if self.means is None

@@ -33,20 +33,29 @@ def _refuse(count: int | np.integer, complaint: str) -> None:
 def describes_means(variance: Array, footprint: Footprint) -> bool:
     """Return whether a variance is that of a field's observed values, and not of a finer map.
 
-    A number belongs to the map that the user holds. For an `overdensity`, that is the map of means.
+    A number describes the field's map before any averaging.
     """
     if variance.ndim:
         return bool(variance.shape[-1:] == footprint.mask.shape)
-    return footprint.means is None or footprint.window is not None
+    return footprint.means is None
 
 
 def pixel_noise(variance: Array, a: Footprint, b: Footprint, where: str) -> sparse.csr_array:
     """Return the covariance of two fields' values, given that of the pixels of the coarser map."""
-    of_values = a.nside == b.nside and all(describes_means(variance, each) for each in (a, b))
-    coarser, finer = sorted((a.fine, b.fine))
-    npix = 12 * coarser**2
-    is_nested = finer == coarser or (finer % coarser == 0 and variance.shape[-1:] == (npix,))
-    if a.spin != b.spin or not (of_values or is_nested):
+    averaged = [each for each in (a, b) if each.means is not None]
+    is_of_objects = averaged and all(each.made_from == "objects" for each in averaged)
+    if is_of_objects and not variance.ndim and a.nside == b.nside:
+        raise InputError(
+            f"{where} is a number, which could describe the pixels at nside {a.nside} or their "
+            f"subpixels at nside {averaged[0].fine}: give a map at the nside that you mean, as in "
+            f"np.full({a.mask.size}, variance), or give WhiteNoise"
+        )
+    of_values = a.pixelization == b.pixelization and all(
+        describes_means(variance, each) for each in (a, b)
+    )
+    npix = min(a.fine_npix, b.fine_npix)
+    fits_subpixels = _are_nested(a, b) and (a.fine == b.fine or variance.shape[-1:] == (npix,))
+    if a.spin != b.spin or not (of_values or fits_subpixels):
         raise _unlike_fields(where)
     leading = [(), (3,)] if a.spin else [()]
     if variance.ndim and not (
@@ -62,14 +71,23 @@ def pixel_noise(variance: Array, a: Footprint, b: Footprint, where: str) -> spar
 
 
 def white_noise(level: Array, a: Footprint, b: Footprint, where: str) -> sparse.csr_array:
-    """Return the covariance of two fields' values for a flat spectrum. Averaged maps may differ in nside."""
-    coarser, finer = sorted((a.fine, b.fine))
-    variance = np.asarray(level / healpix.pixel_area(coarser))
-    if a.means is None and b.means is None:
-        return pixel_noise(variance, a, b, where)
-    if a.spin != b.spin or finer % coarser:
+    """Return the covariance of two fields' values, where a pixel has the variance `level` / area.
+
+    Averaged maps may differ in nside.
+    """
+    is_averaged = a.means is not None or b.means is not None
+    are_alike = _are_nested(a, b) if is_averaged else a.pixelization == b.pixelization
+    if a.spin != b.spin or not are_alike:
         raise _unlike_fields(where)
+    if not is_averaged:
+        return _within_pixels(level, a, b, where, per_area=True)
+    variance = np.asarray(level / healpix.pixel_area(min(a.fine, b.fine)))
     return _between_means(variance, a, b, where)
+
+
+def _are_nested(a: Footprint, b: Footprint) -> bool:
+    """Return whether each pixel of one field's fine map lies within one of the other's."""
+    return a.is_healpix and b.is_healpix and max(a.fine, b.fine) % min(a.fine, b.fine) == 0
 
 
 def _unlike_fields(where: str) -> InputError:
@@ -107,10 +125,15 @@ class _Faults:
         _refuse(self._counts[2], f"{where}, read as (QQ, UU, QU), has QU^2 above QQ UU")
 
 
-def _within_pixels(variance: Array, a: Footprint, b: Footprint, where: str) -> sparse.csr_array:
+def _within_pixels(
+    variance: Array, a: Footprint, b: Footprint, where: str, per_area: bool = False
+) -> sparse.csr_array:
+    """Return the covariance of two fields on the same pixels. `per_area` divides by their areas."""
     shared, faults = np.flatnonzero(a.mask & b.mask), _Faults(variance, a is b)
     values = faults.read(shared)
     faults.report(where)
+    if per_area:
+        values /= a.pixelization.areas(shared)
     blocks = {(i, i): values[0] for i in range(a.ncomp)}
     if len(values) == 3:
         blocks = {(0, 0): values[0], (1, 1): values[1], (0, 1): values[2], (1, 0): values[2]}

@@ -51,6 +51,9 @@ class Noise(ABC):
         WhiteNoise(0.0001) + SpectrumNoise(<array of shape (24,)>)
     """
 
+    #: If it was taken from an averaged field, the nside of that field's means.
+    _averaged_to: int | None = None
+
     @abstractmethod
     def _terms(self, a: Footprint, b: Footprint) -> list[Terms]:
         """Return this noise as the covariance of field `a` with field `b`."""
@@ -68,17 +71,18 @@ class Noise(ABC):
     def __add__(self, other: Noise) -> Noise:
         if not isinstance(other, Noise):
             return NotImplemented
-        return NoiseSum((*self._parts(), *other._parts()))
+        total = NoiseSum((*self._parts(), *other._parts()))
+        return marked(total, self._averaged_to or other._averaged_to)
 
     def __radd__(self, other: int) -> Noise:
         return self if other == 0 else NotImplemented
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class NoiseSum(Noise):
     """The noise of several independent kinds together is the sum of their covariances."""
 
-    parts: tuple[Noise, ...]
+    def __init__(self, parts: tuple[Noise, ...]) -> None:
+        self.parts = parts
 
     def _parts(self) -> tuple[Noise, ...]:
         return self.parts
@@ -146,7 +150,7 @@ class PixelNoise(_Kind):
         variance: A number or a RING map of shape (npix,), in the maps' unit squared. For spin 2
             that holds for Q and for U; or give shape (3, npix), for the covariances QQ, UU and QU.
             For an averaged field it describes the fine map, unless it is a map at the nside of the
-            means. For a field from `overdensity` or `catalog_field`, a number describes the means too.
+            means. An averaged field from `overdensity` or `catalog_field` takes only a map.
 
     Examples:
         >>> import numpy as np, tomoqml as tq
@@ -157,7 +161,6 @@ class PixelNoise(_Kind):
 
     def __init__(self, variance: ArrayLike) -> None:
         self._values = frozen(_compact_copy(variance, "the variance of PixelNoise"))
-        self._origin: Footprint | None = None
 
     @classmethod
     def from_inverse(
@@ -300,7 +303,7 @@ def _fine_sizes(field: Footprint) -> tuple[int, ...]:
     """Return the numbers of values of an averaged field's fine map: on the whole sky, and observed."""
     if field.means is None:
         return ()
-    return field.ncomp * 12 * field.fine**2, field.ncomp * field.means.subpixels.size
+    return field.ncomp * field.fine_npix, field.ncomp * field.means.subpixels.size
 
 
 #: The kinds of noise, by the names under which saved estimators hold them.
@@ -327,18 +330,28 @@ def terms_of(noise: Noise, a: Footprint, b: Footprint) -> list[Terms]:
     return noise._terms(a, b)
 
 
-def shot_noise(variance: Array, footprint: Footprint) -> PixelNoise:
-    """Return the noise of the objects in a footprint. It remembers any means that it belongs to."""
-    noise = PixelNoise(variance)
-    noise._origin = footprint if footprint.means else None
-    return noise
+def marked(noise: Noise, nside: int | None) -> Noise:
+    """Return the same noise, marked as that of a field that is averaged to `nside`, or of none."""
+    if noise._averaged_to == nside:
+        return noise
+    # `copy` would drop what a SimulatedNoise has fitted.
+    out = object.__new__(type(noise))
+    out.__dict__ |= noise.__dict__ | {"_averaged_to": nside}
+    return out
 
 
-def origin_of(noise: Noise | None) -> Footprint | None:
-    """Return the averaged objects whose `shot_noise` is a part of `noise`, if there are any."""
-    return next(
-        (each._origin for each in parts_of(noise) if isinstance(each, PixelNoise) and each._origin),
-        None,
+def averaged_to(noise: Noise | None) -> int | None:
+    """Return the nside of the averaged field from which any part of a noise was taken."""
+    return None if noise is None else noise._averaged_to
+
+
+def describes_only_means(noise: Noise | None, footprint: Footprint) -> bool:
+    """Return whether any part of a noise is given for the means of an averaged field."""
+    npix, sizes = footprint.mask.size, _fine_sizes(footprint)
+    return footprint.means is not None and any(
+        len(values) not in sizes if kind == "dense" else values.shape[-1:] == (npix,)
+        for kind, values in noise_as_arrays(noise)
+        if kind != "spectrum"
     )
 
 
@@ -371,7 +384,7 @@ def parts_of(noise: Noise | None) -> tuple[Noise, ...]:
 
 def scaled_noise(noise: Noise, factor: float) -> Noise:
     """Return the noise whose covariance is `factor` times that of another."""
-    return noise._scaled(factor)
+    return marked(noise._scaled(factor), noise._averaged_to)
 
 
 def dense_terms_numbers(noise: Noise | None, rows: int, columns: int) -> int:

@@ -178,6 +178,11 @@ def _fitted(
     """Return the realisations that count, and the model."""
     if model and any(kind not in ("white", "pixel") for kind, _ in noise_as_arrays(model)):
         return values, model
+    if not footprint.is_healpix:
+        raise InputError(
+            f"a model of {what} can be fitted only on HEALPix pixels: give one that includes a "
+            "SpectrumNoise or a DenseNoise, which is used as it is"
+        )
     shape = model or WhiteNoise(1.0)
     terms = terms_of(shape, footprint, footprint)
     variance = np.sum([each.local.diagonal() for each in terms if each.local is not None], axis=0)
