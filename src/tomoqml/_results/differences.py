@@ -85,19 +85,19 @@ def difference_of(measurement: Measurement, first: Any, second: Any) -> Measurem
         None,
         _signs(terms, measurement.spectrum, len(old.fiducial)) @ old.fiducial,
     )
-    # With unlike masks or beams, the windows leave a trace of the signal that the fields share.
-    trace = combined(old.predict(old.fiducial)) - moments.predict(moments.fiducial)
+    # With unlike masks or beams, the windows leave a residue of the signal that the fields share.
+    residue = combined(old.predict(old.fiducial)) - moments.predict(moments.fiducial)
     mocks = measurement.mocks
     return Measurement(
         (field,),
         tuple((field.components[i], field.components[j]) for i, j in numbers),
         measurement.bins,
         moments,
-        combined(measurement.amplitudes) - trace,
+        combined(measurement.amplitudes) - residue,
         measurement.chi2,
         measurement.dof,
         measurement.provenance | {"difference": [a.name, b.name], "free_above": False},
-        mocks=mocks and replace(mocks.through(lambda each: combined(each) - trace), spectra=None),
+        mocks=mocks and replace(mocks.through(lambda each: combined(each) - residue), spectra=None),
     )
 
 
@@ -118,6 +118,7 @@ def _window(measurement: Measurement, terms: Terms, source: Terms) -> Array:
 
 
 def _inverse_covariance(measurement: Measurement, combination: Array, name: str) -> Array:
+    """Return the inverse covariance of a `combination` of the spectra, unless rounding has swamped it."""
     used, moments = np.flatnonzero(combination.any(axis=0)), measurement.moments
     rows, matrix = (
         moments.index.of_pairs(used),

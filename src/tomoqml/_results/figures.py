@@ -1,8 +1,8 @@
-"""Figures of a measurement."""
+"""Figures of a measurement (spectra, residuals, correlations and windows), and of maps of the sky."""
 
 import io
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -12,10 +12,18 @@ from matplotlib.ticker import MaxNLocator
 
 from .._core.names import printable
 from .._core.types import Array, Pair, Spectra
+from .._geometry import healpix
 from .measurement import Measurement
 
-DATA, THEORY = "#1f4e79", "#d1662a"
-PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+_DATA_COLOUR, _THEORY_COLOUR = "#1f4e79", "#d1662a"
+# Names are the user's, and must not be read as TeX.
+_PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+# Up to this many pairs get a large panel each.
+_MOST_PANELS = 21
+# A triangle of spectra is legible for up to so many components.
+_MOST_IN_TRIANGLE = 12
+# A map is this many pixels wide, and a figure shows at most so many.
+_MAP_WIDTH, _MOST_MAPS = 600, 48
 
 
 class NotebookFigure(Figure):
@@ -27,19 +35,14 @@ class NotebookFigure(Figure):
         return image.getvalue()
 
 
-def short_name(name: str) -> str:
+def _short_name(name: str) -> str:
     """Return a name that fits in a title. SVG cannot hold control characters, so those are spelt out."""
     return printable(name if len(name) <= 24 else f"{name[:11]}…{name[-11:]}")
 
 
-def title_of(pair: Pair) -> str:
+def _title_of(pair: Pair) -> str:
     """Return the title of a spectrum."""
-    return " × ".join(map(short_name, pair))
-
-
-_MOST_PANELS = 21
-# A triangle of spectra is legible for up to so many components.
-_MOST_IN_TRIANGLE = 12
+    return " × ".join(map(_short_name, pair))
 
 
 def figure(
@@ -63,19 +66,29 @@ def figure(
         return _overview(measurement, places, (values - expected) / errors, label)
     if kind == "triangle" or is_many:
         return _triangle(measurement, places, (values, errors, expected), (data, label))
-    name, factor = _scaling(measurement)
-    curves = [factor * each for each in (values, errors, expected)]
+    return _panels(measurement, places, (values, errors, expected), (data, label))
+
+
+def _panels(
+    measurement: Measurement,
+    places: list[int],
+    bandpowers: Sequence[Array],
+    labels: tuple[str, str],
+) -> Figure:
+    """Draw each pair above its residuals. The `bandpowers` are the values, their errors, and what is expected."""
+    (values, errors, expected), (name, factor) = bandpowers, _scaling(measurement)
+    curves = [factor * each for each in bandpowers]
     out, cells = _grid(len(places), 3.0)
     for place, cell in zip(places, cells, strict=False):
         top, bottom = cell.subgridspec(2, 1, height_ratios=(3, 1), hspace=0).subplots(sharex=True)
-        _spectrum(top, measurement, place, curves, (data, label))
-        top.set_title(title_of(measurement.pairs[place]), fontsize=10, **PLAIN)
+        _spectrum(top, measurement, place, curves, labels)
+        top.set_title(_title_of(measurement.pairs[place]), fontsize=10, **_PLAIN)
         unit = measurement.unit(*measurement.pairs[place])
-        top.set_ylabel(f"{name}  [{printable(unit)}]" if unit else name, **PLAIN)
+        top.set_ylabel(f"{name}  [{printable(unit)}]" if unit else name, **_PLAIN)
         pulls = (values[place] - expected[place]) / errors[place]
         bottom.axhspan(-1, 1, color="0.9")
-        bottom.axhline(0, color=THEORY, lw=0.8)
-        bottom.plot(measurement.bins.ell, pulls, ".", color=DATA, ms=4)
+        bottom.axhline(0, color=_THEORY_COLOUR, lw=0.8)
+        bottom.plot(measurement.bins.ell, pulls, ".", color=_DATA_COLOUR, ms=4)
         reach = max(3.5, 1.2 * np.abs(pulls).max())
         bottom.set(xlabel=r"$\ell$", ylabel=r"$\Delta/\sigma$", ylim=(-reach, reach))
         bottom.xaxis.set_major_locator(MaxNLocator(6, integer=True))
@@ -86,6 +99,7 @@ def figure(
 
 
 def _grid(count: int, height: float) -> tuple[Figure, list[Any]]:
+    """Return a figure, and the places in it of `count` panels."""
     columns = count if count <= 3 else math.ceil(math.sqrt(count))
     rows, zoom = math.ceil(count / columns), 1.6 if count == 1 else 1
     out = NotebookFigure(
@@ -121,8 +135,8 @@ def _spectrum(
     """Draw one pair of the `curves`: the values, their errors, and what is expected."""
     ell, (values, errors, expected) = measurement.bins.ell, (each[place] for each in curves)
     axes.axhline(0, color="0.8", lw=0.6)
-    axes.plot(ell, expected, "-" if ell.size > 1 else "_", color=THEORY, label=labels[1])
-    axes.errorbar(ell, values, errors, fmt="o", ms=3, lw=0.9, color=DATA, label=labels[0])
+    axes.plot(ell, expected, "-" if ell.size > 1 else "_", color=_THEORY_COLOUR, label=labels[1])
+    axes.errorbar(ell, values, errors, fmt="o", ms=3, lw=0.9, color=_DATA_COLOUR, label=labels[0])
     axes.ticklabel_format(axis="y", scilimits=(-2, 4))
 
 
@@ -149,8 +163,8 @@ def _triangle(
         axes = out.add_subplot(cells[rows.index(b), columns.index(a)])
         _spectrum(axes, measurement, place, scaled, labels)
         unit = measurement.unit(a, b) if len(units) > 1 else None
-        title = title_of((a, b)) + (f" [{short_name(unit)}]" if unit else "")
-        axes.set_title(title, fontsize=8 if len(title) < 22 else 5.5, loc="right", pad=3, **PLAIN)
+        title = _title_of((a, b)) + (f" [{_short_name(unit)}]" if unit else "")
+        axes.set_title(title, fontsize=8 if len(title) < 22 else 5.5, loc="right", pad=3, **_PLAIN)
         axes.tick_params(labelsize=7, direction="in", labelbottom=rows.index(b) == lowest[a])
         axes.yaxis.get_offset_text().set_fontsize(7)
         axes.xaxis.set_major_locator(MaxNLocator(4, integer=True))
@@ -159,16 +173,17 @@ def _triangle(
     out.supylabel(
         f"{name}  [{printable(unit)}]" if len(units) == 1 and (unit := units.pop()) else name,
         x=0.12 / width,
-        **PLAIN,
+        **_PLAIN,
     )
     out.legend(*axes.get_legend_handles_labels(), loc="upper right", ncols=2, frameon=False)
     return out
 
 
 def _label(axis: Any, names: Sequence[str], positions: Array, most: int = 40, **style: Any) -> None:
+    """Put names along an axis, thinned to at most so many."""
     step = math.ceil(len(names) / most)
     axis.set_ticks(
-        positions[::step], [*map(printable, names[::step])], fontsize=8, **PLAIN, **style
+        positions[::step], [*map(printable, names[::step])], fontsize=8, **_PLAIN, **style
     )
 
 
@@ -194,11 +209,15 @@ def _overview(measurement: Measurement, places: list[int], pulls: Array, label: 
     )
     out.colorbar(mesh, label=r"$\Delta/\sigma$", extend="both")
     axes["b"].set_ylabel(r"$\ell$")
-    _label(axes["b"].xaxis, [title_of(pair) for pair in pairs], np.arange(len(pairs)), rotation=90)
+    _label(axes["b"].xaxis, [_title_of(pair) for pair in pairs], np.arange(len(pairs)), rotation=90)
 
     x = np.linspace(-4.5, 4.5, 200)
-    axes["c"].hist(pulls.ravel(), "auto" if pulls.size < 500 else 50, density=True, color=DATA)
-    axes["c"].plot(x, np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi), color=THEORY, label="unit Gaussian")
+    axes["c"].hist(
+        pulls.ravel(), "auto" if pulls.size < 500 else 50, density=True, color=_DATA_COLOUR
+    )
+    axes["c"].plot(
+        x, np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi), color=_THEORY_COLOUR, label="unit Gaussian"
+    )
     axes["c"].set(
         xlabel=rf"$\Delta/\sigma$: mean {pulls.mean():.2f}, rms {np.sqrt(np.mean(pulls**2)):.2f}"
     )
@@ -207,6 +226,7 @@ def _overview(measurement: Measurement, places: list[int], pulls: Array, label: 
 
 
 def _correlation(measurement: Measurement, places: list[int]) -> Figure:
+    """Draw the correlation matrix of the bandpowers."""
     nband = len(measurement.bins)
     # More bandpowers than the image has pixels would only blur: show the leading pairs.
     shown = np.array(places[: max(1, 900 // nband)])
@@ -227,11 +247,11 @@ def _correlation(measurement: Measurement, places: list[int]) -> Figure:
             [f"{ell:g}" for ell in measurement.bins.ell],
         )
         axes.set(xlabel=r"$\ell$", ylabel=r"$\ell$")
-        axes.set_title(title_of(measurement.pairs[shown[0]]), **PLAIN)
+        axes.set_title(_title_of(measurement.pairs[shown[0]]), **_PLAIN)
     else:
         centres, names = (
             np.arange(len(shown)) + 0.5,
-            [title_of(measurement.pairs[place]) for place in shown],
+            [_title_of(measurement.pairs[place]) for place in shown],
         )
         some = (
             f"the first {len(shown)} of {len(places)} pairs; " if len(shown) < len(places) else ""
@@ -248,6 +268,7 @@ def _correlation(measurement: Measurement, places: list[int]) -> Figure:
 
 
 def _windows(measurement: Measurement, places: list[int]) -> Figure:
+    """Draw the bandpower windows of each pair, or of a sample of them if there are many."""
     shown = places
     if len(places) > _MOST_PANELS:
         shown = [places[i] for i in np.linspace(0, len(places) - 1, 12).astype(int)]
@@ -265,7 +286,47 @@ def _windows(measurement: Measurement, places: list[int]) -> Figure:
             ylabel=r"$W_{b\ell}$",
             ylim=(min(in_bands.min(), -0.1 * in_bands.max()) * 1.1, in_bands.max() * 1.15),
         )
-        axes.set_title(title_of(pair), fontsize=10, **PLAIN)
+        axes.set_title(_title_of(pair), fontsize=10, **_PLAIN)
     if len(shown) < len(places):
         out.suptitle(f"{len(shown)} of {len(places)} pairs")
     return out
+
+
+def sky_figure(
+    maps: Mapping[str, Array], masks: Mapping[str, Array], units: Mapping[str, str | None]
+) -> Figure:
+    """Draw each map in the Mollweide projection, with a colour scale of its own."""
+    names = list(maps)[:_MOST_MAPS]
+    columns = math.ceil(math.sqrt(len(names)))
+    rows, zoom = math.ceil(len(names) / columns), 1.6 if len(names) == 1 else 1
+    out = NotebookFigure(
+        figsize=(4.8 * columns * zoom, 2.4 * rows * zoom), dpi=110, layout="constrained"
+    )
+    is_sky, longitude, latitude = _mollweide()
+    for place, name in enumerate(names, 1):
+        values, axes = maps[name], out.add_subplot(rows, columns, place)
+        at = healpix.pixels_at(healpix.nside_of(values.size, "the map"), longitude, latitude)
+        image, opacity = np.zeros((2, *is_sky.shape))
+        image[is_sky], opacity[is_sky] = values[at], np.where(masks[name][at], 1, 0.35)
+        reach = np.abs(values[masks[name]]).max() or 1
+        shown = axes.imshow(
+            image, alpha=opacity, cmap="RdBu_r", vmin=-reach, vmax=reach, origin="lower"
+        )
+        axes.contour(is_sky, [0.5], colors="0.6", linewidths=0.5)
+        axes.set_title(_short_name(name), fontsize=10, **_PLAIN)
+        axes.set_axis_off()
+        out.colorbar(shown, shrink=0.8).set_label(printable(units[name] or ""), **_PLAIN)
+    if len(names) < len(maps):
+        out.suptitle(f"the first {len(names)} of {len(maps)} maps")
+    return out
+
+
+def _mollweide() -> tuple[Array, Array, Array]:
+    """Return which pixels of the image are on the sky, and their longitudes and latitudes in degrees."""
+    x, y = np.meshgrid(
+        np.linspace(-1.01, 1.01, _MAP_WIDTH), np.linspace(-1.01, 1.01, _MAP_WIDTH // 2)
+    )
+    is_sky = x**2 + y**2 < 1
+    angle = np.arcsin(y[is_sky])
+    latitude = np.degrees(np.arcsin((2 * angle + np.sin(2 * angle)) / np.pi))
+    return is_sky, -180 * x[is_sky] / np.cos(angle) % 360, latitude

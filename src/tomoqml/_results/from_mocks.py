@@ -1,4 +1,9 @@
-"""Giving a measurement the covariance, and perhaps the mean, of the measurements of some mocks."""
+"""Giving a measurement the covariance of some mocks, and perhaps their mean.
+
+If the mocks' true spectra are given, the estimates are corrected by the bias that the mocks show:
+
+    estimate - (mean of the mocks - prediction for their spectra).
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -27,9 +32,8 @@ def with_mocks(
         np.vstack([np.zeros((0, len(measurement.moments.index))), *stack]), spectra is not None
     )
     mocks.require_enough_for(1)
-    if not measurement.moments.index.bandpowers(
-        mocks.errors > 1e-9 * measurement.moments.errors
-    ).all():
+    varies = mocks.errors > 1e-9 * measurement.moments.errors
+    if not measurement.moments.index.bandpowers(varies).all():
         raise InputError("the mocks are all the same: give independent realisations")
     if spectra is None:
         return replace(measurement, mocks=mocks)
@@ -50,6 +54,7 @@ def _order(measurement: Measurement, other: Measurement) -> Array:
 
 
 def _share_estimator(measurement: Measurement, other: Measurement) -> bool:
+    """Say whether two measurements have the same bands, Fisher matrix and mean of q, as one estimator's do."""
     ours, theirs = measurement.moments, other.moments
     if not (
         (measurement.pairs, set(ours.index.extras)) == (other.pairs, set(theirs.index.extras))
@@ -57,11 +62,10 @@ def _share_estimator(measurement: Measurement, other: Measurement) -> bool:
     ):
         return False
     order, sigmas, share = _order(measurement, other), 1e-3, 1e-4
-    if "monte_carlo" in measurement.provenance and measurement.provenance[
-        "seed"
-    ] == other.provenance.get("seed"):
+    provenance = measurement.provenance
+    if "monte_carlo" in provenance and provenance["seed"] == other.provenance.get("seed"):
         # The estimator may have refined its random traces between the two.
-        sigmas, share = 5 * measurement.provenance["accuracy"], measurement.provenance["accuracy"]
+        sigmas, share = 5 * provenance["accuracy"], provenance["accuracy"]
     shifts = ours.solve(theirs.q_mean[order] - ours.q_mean) / ours.errors
     return bool(
         np.abs(shifts).max() <= sigmas

@@ -15,7 +15,7 @@ _SPARE = 3
 
 @dataclass(frozen=True, eq=False)
 class Mocks:
-    """Holds what the estimator made of some mocks."""
+    """The estimates from some mocks."""
 
     #: Axes (mock, amplitude).
     amplitudes: Array
@@ -36,13 +36,14 @@ class Mocks:
 
     @cached_property
     def _deviations(self) -> Array:
+        """D, with axes (mock, amplitude), for which D^T D is the sample covariance, plus that of any mean used."""
         count = len(self)
         weight = (1 + self.gives_mean / count) / (count - 1)
         return np.asarray(np.sqrt(weight) * (self.amplitudes - self.amplitudes.mean(axis=0)))
 
     @cached_property
     def errors(self) -> Array:
-        """These are the standard deviations of the estimates."""
+        """The standard deviations of the estimates."""
         return np.asarray(np.linalg.norm(self._deviations, axis=0))
 
     def between(self, rows: Array, columns: Array) -> Array:
@@ -50,7 +51,7 @@ class Mocks:
         return np.asarray(self._deviations[:, rows].T @ self._deviations[:, columns])
 
     def require_enough_for(self, size: int) -> None:
-        """Refuse to invert the covariance of more bandpowers than the mocks can bear."""
+        """Refuse to invert the covariance of more bandpowers than the mocks can determine."""
         if len(self) < size + _SPARE:
             raise InputError(
                 f"{len(self)} mocks cannot give the covariance of {size} bandpowers: make at least "

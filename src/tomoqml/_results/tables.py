@@ -1,4 +1,4 @@
-"""Results as a CSV table."""
+"""Results as text: remarks for the terminal, a CSV table, and an HTML table for notebooks."""
 
 import csv
 import html
@@ -14,7 +14,10 @@ from .._io.writing import replacing
 from .measurement import Measurement
 
 # Each kind of remark is made for at most so many fields, and so many templates of each.
-_MOST = 8
+_MOST_REMARKS = 8
+_COLUMNS = ("a", "b", "ell_min", "ell_max", "ell", "cl", "error", "fiducial", "unit")
+# These follow if a noise level is free. They are filled in for the spectra within that field.
+_LEVEL_COLUMNS = ("noise_level", "noise_level_error")
 
 
 def remarks(measurement: Measurement, with_templates: bool = True) -> Iterator[str]:
@@ -31,24 +34,19 @@ def remarks(measurement: Measurement, with_templates: bool = True) -> Iterator[s
             f"{max(scatter['bandpowers']):.2g} sigma in a bandpower, and {max(scatter['errors']):.2%} in an error bar"
         )
     levels = measurement.noise_levels
-    for name, (level, error) in islice(levels.items(), _MOST):
+    for name, (level, error) in islice(levels.items(), _MOST_REMARKS):
         yield f"noise level of {name}: {_with_error(level, error)}"
     templates = measurement.templates if with_templates else {}
-    for name, (amplitudes, errors) in islice(templates.items(), _MOST):
+    for name, (amplitudes, errors) in islice(templates.items(), _MOST_REMARKS):
         each = list(map(_with_error, np.moveaxis(amplitudes, -1, 0), errors))
-        more = f", and {len(each) - _MOST} more" if len(each) > _MOST else ""
-        yield f"templates of {name}: {', '.join(each[:_MOST])}{more}"
-    if max(len(levels), len(templates)) > _MOST:
+        more = f", and {len(each) - _MOST_REMARKS} more" if len(each) > _MOST_REMARKS else ""
+        yield f"templates of {name}: {', '.join(each[:_MOST_REMARKS])}{more}"
+    if max(len(levels), len(templates)) > _MOST_REMARKS:
         yield "the result holds those of the other fields"
 
 
 def _with_error(values: Array, error: float) -> str:
     return f"{np.ravel(values)[0]:.4g} +- {error:.2g}" if np.isfinite(error) else "not distinct"
-
-
-_COLUMNS = ("a", "b", "ell_min", "ell_max", "ell", "cl", "error", "fiducial", "unit")
-# These follow if a noise level is free. They are filled in for the spectra within that field.
-_LEVEL_COLUMNS = ("noise_level", "noise_level_error")
 
 
 def _as_text(text: str) -> str:
