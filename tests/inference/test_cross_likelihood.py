@@ -9,7 +9,7 @@ from scipy import integrate
 import tomoqml as tq
 from tomoqml._inference.partial_wishart import meixner
 from tomoqml._results.result import measurement_of
-from validation import cross_likelihood as surveys
+from validation import cross_likelihood
 
 SKIES = 2000
 
@@ -17,50 +17,58 @@ SKIES = 2000
 def assert_is_a_likelihood(result, model, truth, steps, **cuts):
     """The sampling errors are 0.022 in the bias and about 0.02 in the spread. A spread of 1.09 covers 64%."""
     likelihood = tq.WishartLikelihood(result, **cuts)
-    bias, spread, covariance = surveys.bias_and_spread(likelihood, model, truth, steps)
+    bias, spread, covariance = cross_likelihood.bias_and_spread(likelihood, model, truth, steps)
     np.testing.assert_allclose(bias, 0, atol=0.15)
     np.testing.assert_allclose(spread, 1, atol=0.09)
     return covariance
 
 
 @pytest.mark.parametrize("factor", [1, 3, 1 / 3])
-@pytest.mark.parametrize("survey", [surveys.one_pair(), surveys.ksz(4, 2)], ids=["one", "eight"])
+@pytest.mark.parametrize(
+    "survey", [cross_likelihood.one_pair(), cross_likelihood.ksz(4, 2)], ids=["one", "eight"]
+)
 def test_f_nl_under_a_null_fiducial(survey, factor):
-    qml = survey.estimator(surveys.null(survey.model(0, 1), factor))
+    qml = survey.estimator(cross_likelihood.null(survey.model(0, 1), factor))
     for truth in ((0, 1), (20, 1)):
         assert_is_a_likelihood(survey.skies(qml, truth, SKIES), survey.model, truth, (0.1, 0.01))
 
 
 def test_the_scatter_of_fifty_pairs_does_not_bias_a_large_f_nl():
-    survey = surveys.ksz()
-    result = survey.skies(survey.estimator(surveys.null(survey.model(0, 1))), (40, 1), 1000)
+    survey = cross_likelihood.ksz()
+    result = survey.skies(
+        survey.estimator(cross_likelihood.null(survey.model(0, 1))), (40, 1), 1000
+    )
     assert_is_a_likelihood(result, survey.model, (40, 1), (0.1, 0.01))
 
 
 @pytest.mark.parametrize("noise", [2e-3, 2e-5])
 def test_tau_from_two_splits_under_a_null_fiducial(noise):
-    survey = surveys.splits(noise)
-    result = survey.skies(survey.estimator(surveys.null(survey.model(0, 0))), (0, 0), SKIES)
+    survey = cross_likelihood.splits(noise)
+    result = survey.skies(
+        survey.estimator(cross_likelihood.null(survey.model(0, 0))), (0, 0), SKIES
+    )
     assert_is_a_likelihood(result, survey.model, (0, 0), (0.01, 0.01))
 
 
 def test_one_auto_spectrum_with_a_cross_spectrum_from_a_complete_result():
-    survey = replace(surveys.one_pair(), cross_only=False)
-    result = survey.skies(survey.estimator(surveys.null(survey.model(0, 1))), (10, 1), SKIES)
+    survey = replace(cross_likelihood.one_pair(), cross_only=False)
+    result = survey.skies(
+        survey.estimator(cross_likelihood.null(survey.model(0, 1))), (10, 1), SKIES
+    )
     pairs = [("g", "v"), ("g", "g")]
     assert_is_a_likelihood(result, survey.model, (10, 1), (0.1, 0.01), pairs=pairs)
 
 
 def test_galaxy_power_that_the_theory_lacks_is_not_taken_for_f_nl():
-    survey = surveys.ksz(4, 2)
+    survey = cross_likelihood.ksz(4, 2)
 
     def with_systematics(*truth):
-        excess = {(g, g): 1 + (surveys.ELL < 8) for g in survey.cross_only[0]}
+        excess = {(g, g): 1 + (cross_likelihood.ELL < 8) for g in survey.cross_only[0]}
         return {pair: cl * excess.get(pair, 1) for pair, cl in survey.model(*truth).items()}
 
-    qml = survey.estimator(surveys.null(survey.model(0, 1)))
+    qml = survey.estimator(cross_likelihood.null(survey.model(0, 1)))
     result = replace(survey, model=with_systematics).skies(qml, (0, 1), SKIES)
-    bias, *_ = surveys.bias_and_spread(
+    bias, *_ = cross_likelihood.bias_and_spread(
         tq.WishartLikelihood(result), survey.model, (0, 1), (0.1, 0.01)
     )
     np.testing.assert_allclose(bias, 0, atol=0.15)
@@ -68,8 +76,8 @@ def test_galaxy_power_that_the_theory_lacks_is_not_taken_for_f_nl():
 
 @pytest.mark.parametrize("are_spectra_given", [True, False])
 def test_mocks_bring_noise_that_the_fields_lack(are_spectra_given, tmp_path):
-    stated, real = surveys.splits(1e-3), surveys.splits(2e-3)
-    qml = stated.estimator(surveys.null(stated.model(0, 0)))
+    stated, real = cross_likelihood.splits(1e-3), cross_likelihood.splits(2e-3)
+    qml = stated.estimator(cross_likelihood.null(stated.model(0, 0)))
     mocks = real.skies(qml, (0, 0), SKIES, seed=3)
     result = real.skies(qml, (0, 0), SKIES)
     result.with_mocks(mocks, real.model(0, 0) if are_spectra_given else None).save(
@@ -79,16 +87,16 @@ def test_mocks_bring_noise_that_the_fields_lack(are_spectra_given, tmp_path):
 
 
 def test_null_mocks_with_their_spectra_serve_a_truth_far_from_them(tmp_path):
-    survey = surveys.ksz(4, 2)
-    spectra = surveys.null(survey.model(0, 1))
-    qml = survey.estimator(surveys.null(spectra, 3))
+    survey = cross_likelihood.ksz(4, 2)
+    spectra = cross_likelihood.null(survey.model(0, 1))
+    qml = survey.estimator(cross_likelihood.null(spectra, 3))
     mocks = replace(survey, model=lambda: spectra).skies(qml, (), SKIES, seed=3)
     survey.skies(qml, (20, 1), SKIES).with_mocks(mocks, spectra).save(tmp_path / "r.h5")
     assert_is_a_likelihood(tq.load(tmp_path / "r.h5"), survey.model, (20, 1), (0.1, 0.01))
 
 
 def test_a_file_of_version_4_has_the_noise_of_each_component_alone(tmp_path):
-    survey = surveys.one_pair()
+    survey = cross_likelihood.one_pair()
     result = survey.skies(survey.estimator(survey.model(0, 1)), (0, 1), 3)
     measurement, theory = measurement_of(result), survey.model(5, 1.2)
 
@@ -103,16 +111,16 @@ def test_a_file_of_version_4_has_the_noise_of_each_component_alone(tmp_path):
 
 
 def test_the_noise_power_holds_noise_that_fields_share():
-    survey = surveys.ksz(1, 2)
-    result = survey.skies(survey.estimator(surveys.null(survey.model(0, 1))), (0, 1), 1)
+    survey = cross_likelihood.ksz(1, 2)
+    result = survey.skies(survey.estimator(cross_likelihood.null(survey.model(0, 1))), (0, 1), 1)
     noise = measurement_of(result).noise_power[..., 2:].mean(axis=-1)
     expected = [[1e-5, 0, 0], [0, 2e-5, 6e-6], [0, 6e-6, 2e-5]]
     np.testing.assert_allclose(noise, expected, rtol=0.1)
 
 
 def test_ln_l_is_continuous_where_the_signal_vanishes():
-    survey = surveys.ksz(4, 2)
-    result = survey.skies(survey.estimator(surveys.null(survey.model(0, 1))), (0, 0), 10)
+    survey = cross_likelihood.ksz(4, 2)
+    result = survey.skies(survey.estimator(cross_likelihood.null(survey.model(0, 1))), (0, 0), 10)
     likelihood = tq.WishartLikelihood(result)
     below, middle, above = (likelihood(survey.model(5, b_v)) for b_v in (-1e-6, 0, 1e-6))
     np.testing.assert_allclose([below, above], [middle, middle], atol=1e-4)

@@ -63,7 +63,7 @@ def test_foregrounds_that_are_a_little_off():
     assert_honest(pulls(tq.WishartLikelihood(result), model, 0.003, 1e-5))
 
 
-def bump(amplitude):
+def boosted(amplitude):
     return {("t", "t"): EE * np.where(ELL <= 10, amplitude, 1)}
 
 
@@ -96,8 +96,8 @@ def test_a_patch_where_much_leaks_in_from_below_the_bands(fiducial, truth, free_
 
 def test_no_possible_theory_is_ruled_out():
     fields = scalar(0.33)
-    qml = tq.Estimator(fields, bump(1), tq.Bins.linear(2, 16))
-    likelihood = tq.WishartLikelihood(qml.estimate(tq.simulate(fields, bump(1), None, 1)))
+    qml = tq.Estimator(fields, boosted(1), tq.Bins.linear(2, 16))
+    likelihood = tq.WishartLikelihood(qml.estimate(tq.simulate(fields, boosted(1), None, 1)))
     assert np.isfinite([likelihood({("t", "t"): 1e3 * (ell == ELL)}) for ell in range(24)]).all()
 
 
@@ -105,26 +105,26 @@ def test_no_possible_theory_is_ruled_out():
 @pytest.mark.parametrize("flaw", ["noise", "gain"])
 def test_mocks_give_the_scatter_at_their_own_theory_and_the_likelihood_scales_it(flaw, truth):
     """The maps have 3,000 times the stated noise, or each has its own gain. The mocks are not at the fiducial."""
-    qml, rng = tq.Estimator(scalar(), bump(0.7), tq.Bins.linear(2, 16)), np.random.default_rng(1)
+    qml, rng = tq.Estimator(scalar(), boosted(0.7), tq.Bins.linear(2, 16)), np.random.default_rng(1)
 
     def observed(amplitude):
         noisy = scalar(noise=3e-3 if flaw == "noise" else 1e-6)
         gains = 1 + 0.1 * (flaw == "gain") * rng.standard_normal((SKIES, 1))
-        return qml.estimate({"t": gains * tq.simulate(noisy, bump(amplitude), SKIES, rng)["t"]})
+        return qml.estimate({"t": gains * tq.simulate(noisy, boosted(amplitude), SKIES, rng)["t"]})
 
-    result = observed(truth).with_mocks(observed(1), bump(1))
-    assert_honest(pulls(tq.WishartLikelihood(result), bump, truth, 1e-3))
+    result = observed(truth).with_mocks(observed(1), boosted(1))
+    assert_honest(pulls(tq.WishartLikelihood(result), boosted, truth, 1e-3))
 
 
 def test_the_theory_of_the_mocks_survives_files_and_rebinning(tmp_path):
-    qml, wide = tq.Estimator(scalar(), bump(1), tq.Bins.linear(2, 13)), tq.Bins.linear(2, 13, 3)
-    data, mocks = (qml.estimate(tq.simulate(scalar(), bump(1.2), n, 1)) for n in (None, 50))
-    data.with_mocks(mocks, bump(1.2)).save(tmp_path / "r.h5")
+    qml, wide = tq.Estimator(scalar(), boosted(1), tq.Bins.linear(2, 13)), tq.Bins.linear(2, 13, 3)
+    data, mocks = (qml.estimate(tq.simulate(scalar(), boosted(1.2), n, 1)) for n in (None, 50))
+    data.with_mocks(mocks, boosted(1.2)).save(tmp_path / "r.h5")
     loaded = tq.load(tmp_path / "r.h5").rebin(wide)
     ours = tq.WishartLikelihood(loaded)
-    direct = tq.WishartLikelihood(data.rebin(wide).with_mocks(mocks.rebin(wide), bump(1.2)))
-    assert ours(bump(2)) == pytest.approx(direct(bump(2)))
-    assert ours(bump(1.2)) == pytest.approx(tq.GaussianLikelihood(loaded)(bump(1.2)))
+    direct = tq.WishartLikelihood(data.rebin(wide).with_mocks(mocks.rebin(wide), boosted(1.2)))
+    assert ours(boosted(2)) == pytest.approx(direct(boosted(2)))
+    assert ours(boosted(1.2)) == pytest.approx(tq.GaussianLikelihood(loaded)(boosted(1.2)))
 
 
 def probabilities(autos, cross, cross_only):

@@ -65,7 +65,7 @@ def from_ccl(
         raise InputError('give pyccl tracers by component, as in {"g": galaxies, "s.E": shear}')
     for name in (name for name in tracers if name.endswith(".B")):
         raise InputError(f"CCL has no B modes: leave {name!r} out, which makes it zero")
-    with asking_ccl():
+    with using_ccl():
         kernels = [_kernels(ccl, cosmology, name, each) for name, each in tracers.items()]
         sources = sources_of(cosmology, list(tracers.values()), kernels)
     if limber:
@@ -108,7 +108,7 @@ def checked_lmax(lmax: int) -> int:
 
 
 @contextmanager
-def asking_ccl() -> Iterator[Any]:
+def using_ccl() -> Iterator[Any]:
     """Yield pyccl. What it refuses becomes an `InputError`."""
     ccl = optional("pyccl", "ccl")
     try:

@@ -1,10 +1,18 @@
-"""Angular spectra of sources, exact or in Limber's approximation.
+"""Angular spectra of pyccl's tracers, exact or in Limber's approximation.
 
-    C_ab(ell) = (2 / pi) int dk k^2 Delta_a(k) Delta_b(k),
+    C_ab(ell) = (2 / pi) int dk k^2 Delta_a(k) Delta_b(k).
 
-where Delta is a tracer's response, as in `ccl_sources`. All tracers share the nodes of that integral, so
-each matrix is a sum of outer products, and a valid covariance. Integrals over distance break at the knots
-of the kernels, so no edge or thin shell can fall between their nodes.
+A tracer's response Delta to a mode k is a sum over its sources, such as its density and its magnification, of
+
+    f(ell) int dchi W(chi) T(k, chi) sqrt(P(k, chi)) J(k chi).
+
+W is a radial kernel, T a transfer function such as a bias, and P the matter's nonlinear power. J is the
+spherical Bessel function j_ell or one of its derivatives. The root makes the power between two times the
+geometric mean of the powers at each. Distances are in Mpc.
+
+All tracers share the nodes of the integral over k, so each matrix of spectra is a sum of outer products, and a
+valid covariance. Integrals over distance break at the knots of the kernels, so no edge or thin shell can fall
+between their nodes.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -17,26 +25,28 @@ from .._core.errors import InputError, warn
 from .._core.types import Array
 from .._model.tracers import without_overshoot
 
-# pyccl's tracers as sources: the functions of distance and wavenumber that their spectra integrate.
-#
-# The harmonics of a tracer respond to a mode k by a sum over its sources of
-#
-#     f(ell) int dchi W(chi) T(k, chi) sqrt(P(k, chi)) J(k chi).
-#
-# W is a radial kernel, T a transfer function such as a bias, and P the matter's nonlinear power. J is the
-# spherical Bessel function j_ell or one of its derivatives. The root makes the power between two times the
-# geometric mean of the powers at each. Distances are in Mpc.
-
-
 #: Distances, and the values of W there.
 Kernel = tuple[Array, Array]
 
 #: The logarithms of the wavenumbers at which P is tabulated. As in CCL, it is zero above the last.
 LOG_K = np.linspace(np.log(1e-6), np.log(1e3), 700)
 # P is tabulated at this many scale factors.
-_TIMES = 48
-# T sqrt(P) is written as a sum of products, down to this share of the largest.
+_SCALE_FACTORS = 48
+# T sqrt(P) is separated into a sum of products by an SVD, down to this share of the largest singular value.
 _SMALLEST_PRODUCT = 1e-4
+# Spectra are found at this many multipoles for each factor of e, which resolves the baryon wiggles of
+# a thin shell.
+_NODES_PER_E_FOLD = 20
+# Kernels fade out within this distance of the observer, in Mpc, and the integrals start well inside it.
+_NEAR = 5e-4
+_NEAREST = _NEAR / 25
+# The period of the Fourier series in ln(chi) and ln(k). It exceeds the range of any kernel by a factor
+# of a thousand, which keeps its copies apart.
+_PERIOD = 28.0
+# The least and the most terms of a series, and the share of a spectrum that it may miss.
+_SHORTEST, _LONGEST, _MISSED = 1280, 2**17, 5e-4
+# This share of the terms counts in full, and the others are tapered to zero.
+_UNTAPERED = 0.75
 
 
 class Source:
@@ -69,8 +79,10 @@ class Source:
         # A few distances give the u_r, and then a few wavenumbers give the v_r at every distance.
         few, every = slice(None, None, 10), self.samples
         at_few = amplitude(few, every)
-        lit = every[at_few.any(axis=0) | ~at_few.any()]  # a bias may be zero in places
-        table = amplitude(slice(None), lit[np.searchsorted(lit, np.linspace(lit[0], lit[-1], 33))])
+        nonzero = every[at_few.any(axis=0) | ~at_few.any()]  # a bias may be zero in places
+        table = amplitude(
+            slice(None), nonzero[np.searchsorted(nonzero, np.linspace(nonzero[0], nonzero[-1], 33))]
+        )
         sizes = np.linalg.norm(table, axis=1, keepdims=True)
         sizes[sizes == 0] = 1
         u, strengths, _ = np.linalg.svd(table / sizes, full_matrices=False)
@@ -96,6 +108,10 @@ class Source:
         return np.asarray(np.einsum("...r,...r->...", self.spectral(log_k), self._v(chi)))
 
 
+#: The sources of each tracer.
+Tracers = Sequence[Sequence[Source]]
+
+
 def kernels_of(tracer: Any) -> list[Kernel]:
     """Return the kernel of each part of a `pyccl.Tracer`."""
     values, distances = tracer.get_kernel()
@@ -111,17 +127,17 @@ def sources_of(
 ) -> list[list[Source]]:
     """Return the sources of each `pyccl.Tracer`, given the `kernels` of its parts."""
     farthest = max(chi[-1] for parts in kernels for chi, _ in parts)
-    times = np.linspace(cosmology.scale_factor_of_chi(farthest), 1, _TIMES)
+    times = np.linspace(cosmology.scale_factor_of_chi(farthest), 1, _SCALE_FACTORS)
     power = cosmology.nonlin_matter_power(np.exp(LOG_K), times)
     if not np.isfinite(power).all():
         raise InputError("CCL gives a power spectrum that is not finite: check the cosmology")
-    # Over the scale factor, the root is level at early times.
-    level = scipy.interpolate.CubicSpline(times, np.sqrt(power).T / times, axis=1)
+    # sqrt(P) / a is constant at early times, so that is what is interpolated.
+    flattened = scipy.interpolate.CubicSpline(times, np.sqrt(power).T / times, axis=1)
 
     def source(tracer: Any, part: int, chi: Array, kernel: Array) -> Source:
         def amplitude(rows: slice, distances: Array) -> Array:
             a = cosmology.scale_factor_of_chi(distances)
-            root = scipy.interpolate.PPoly(level.c[..., rows], times)(a).T * a
+            root = scipy.interpolate.PPoly(flattened.c[..., rows], times)(a).T * a
             return np.asarray(tracer.get_transfer(LOG_K[rows], a)[part] * root)
 
         order = tracer.get_bessel_derivative()[part]
@@ -131,23 +147,6 @@ def sources_of(
         [source(tracer, part, *table) for part, table in enumerate(parts)]
         for tracer, parts in zip(tracers, kernels, strict=True)
     ]
-
-
-Tracers = Sequence[Sequence[Source]]
-
-# Spectra are found at this many multipoles for each factor of e, which resolves the baryon wiggles of
-# a thin shell.
-_NODES_PER_E_FOLD = 20
-# Kernels fade out within this distance of the observer, in Mpc, and the integrals start well inside it.
-_NEAR = 5e-4
-_NEAREST = _NEAR / 25
-# The period of the Fourier series in ln(chi) and ln(k). It exceeds the range of any kernel by a factor
-# of a thousand, which keeps its copies apart.
-_PERIOD = 28.0
-# The least and the most terms of a series, and the share of a spectrum that it may miss.
-_SHORTEST, _LONGEST, _MISSED = 1280, 2**17, 5e-4
-# This share of the terms counts in full, and the others fade out.
-_WHOLE = 0.75
 
 
 def limber_spectra(tracers: Tracers, lmax: int) -> Array:
@@ -218,7 +217,7 @@ def series_length(tracers: Tracers, lmax: int) -> int:
     for source in sources:
         # Derivatives favour fine ripples. Beside a density, that is a small part of the spectrum.
         derivatives = 0 if source.ends in densities else max(source.order, 0)
-        for shares in _shares(source, derivatives, [1, lmax]):
+        for shares in _power_by_term(source, derivatives, [1, lmax]):
             beyond = np.cumsum(shares[::-1])[::-1]
             missed = np.maximum(missed, beyond / (beyond[0] or 1))
     if (share := missed[_LONGEST // 2]) > 10 * _MISSED:
@@ -226,11 +225,11 @@ def series_length(tracers: Tracers, lmax: int) -> int:
             f"a shell is too thin to resolve, so its spectrum may be low by {share:.0%} or more: "
             "widen its n(z) to a thousandth of its redshift"
         )
-    needed = int(np.count_nonzero(missed > _MISSED) / _WHOLE)
+    needed = int(np.count_nonzero(missed > _MISSED) / _UNTAPERED)
     return int(scipy.fft.next_fast_len(max(needed, _SHORTEST), real=True))
 
 
-def _shares(source: Source, derivatives: int, ells: Sequence[int]) -> Iterator[Array]:
+def _power_by_term(source: Source, derivatives: int, ells: Sequence[int]) -> Iterator[Array]:
     """Yield roughly what each term adds to the spectrum at each multipole, up to a factor.
 
     A ripple of frequency eta in ln(chi) sees the power at k = sqrt(ell^2 + eta^2) / chi.
@@ -245,8 +244,8 @@ def _shares(source: Source, derivatives: int, ells: Sequence[int]) -> Iterator[A
         values = masses * np.interp(chi, few, source.amplitude(np.log(ell / few), few)) / chi**1.5
         power = source.amplitude(LOG_K, chi[np.abs(values).argmax()]) ** 2
         log_k = np.log(np.hypot(ell, eta) / np.average(chi, weights=np.abs(masses)))
-        slant = (np.hypot(np.sqrt(ell), eta) / np.hypot(ell, eta)) ** derivatives
-        series = np.abs(scipy.fft.rfft(values, 2 * _LONGEST)) * slant
+        derivative_factor = (np.hypot(np.sqrt(ell), eta) / np.hypot(ell, eta)) ** derivatives
+        series = np.abs(scipy.fft.rfft(values, 2 * _LONGEST)) * derivative_factor
         yield series**2 * np.interp(log_k, LOG_K, power)
 
 
@@ -270,7 +269,7 @@ def _fourier_series(source: Source, terms: int) -> Array:
     for row, series in zip(values.astype(complex, order="C"), out, strict=True):
         nu2u(points=row, coord=phases, forward=False, epsilon=1e-10, out=series)
     # A series that stopped abruptly would ring at every distance, also where P is far larger.
-    rest = np.linspace(1, 0, terms) / (1 - _WHOLE)
+    rest = np.linspace(1, 0, terms) / (1 - _UNTAPERED)
     return np.asarray(out[:, terms:] * np.sin(np.pi / 2 * np.minimum(rest, 1)) ** 2)
 
 
@@ -291,12 +290,12 @@ def _bessel_integrals(ell: float, s: Array, orders: set[int]) -> Iterator[tuple[
 def _at_every_multipole(matrix: Callable[[float], Array], lmax: int) -> Array:
     """Interpolate a covariance between a few multipoles, for axes (tracer, tracer, ell from 0)."""
     nodes = np.unique(np.geomspace(1, lmax, int(_NODES_PER_E_FOLD * np.log(lmax)) + 2).round())
-    # The power of ell levels the spectra, which fall steeply.
-    level = np.array([matrix(node) * node for node in nodes])
-    ell, out = np.arange(1, lmax + 1), np.zeros((lmax + 1, *level.shape[1:]))
-    spline = scipy.interpolate.CubicSpline(np.log(nodes), level)
+    # The spectra fall steeply, so ell C_ell is interpolated.
+    flattened = np.array([matrix(node) * node for node in nodes])
+    ell, out = np.arange(1, lmax + 1), np.zeros((lmax + 1, *flattened.shape[1:]))
+    spline = scipy.interpolate.CubicSpline(np.log(nodes), flattened)
     out[1:] = spline(np.log(ell)) / ell[:, None, None]
-    out[nodes.astype(int)] = level / nodes[:, None, None]  # a zero there stays exact
+    out[nodes.astype(int)] = flattened / nodes[:, None, None]  # a zero there stays exact
 
     # Where tracers are nearly alike, the spline can leave a slightly negative eigenvalue.
     sizes = np.sqrt(np.abs(np.einsum("laa->la", out)))

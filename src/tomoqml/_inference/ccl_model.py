@@ -1,4 +1,8 @@
-"""A cosmology and its tracers, as a fiducial and as a model to fit."""
+"""A cosmology and its tracers, as a fiducial and as a model to fit.
+
+Each field is a sum of terms (density, magnification, ...) whose factors are linear in its parameters. The spectra
+of the terms depend on the cosmology alone, so they are cached, and a field's are a quadratic form in them.
+"""
 
 from __future__ import annotations
 
@@ -14,11 +18,11 @@ from .._core.types import Array, Pair
 from .._model.field import checked_name
 from .._model.tracers import checked_nz, finely_sampled
 from .._results.result import Result
-from .ccl import asking_ccl, by_pair, checked_lmax
+from .ccl import by_pair, checked_lmax, using_ccl
 from .ccl_integrals import exact_spectra, kernels_of, limber_spectra, series_length, sources_of
 
 #: By quantity, the keys that a tracer may have beside that.
-TRACER_KEYS = {
+_TRACER_KEYS = {
     "galaxy_density": ("nz", "bias", "magnification", "rsd"),
     "cluster_density": ("nz", "bias", "magnification", "rsd"),
     "galaxy_shear": ("nz", "alignment"),
@@ -27,10 +31,14 @@ TRACER_KEYS = {
 #: The keys whose values are parameters.
 NUMBERS = ("bias", "magnification", "alignment")
 _CMB_REDSHIFT = 1100
+# The keywords of pyccl.Cosmology that may be varied though the fiducial leaves them at their defaults.
+_WITH_DEFAULTS = ("Omega_k", "w0", "wa", "m_nu", "Neff")
+# The spectra of this many cosmologies are kept, so that varying a bias costs nothing.
+_CACHE_SIZE = 16
 
 
 class Term(NamedTuple):
-    """A term is one effect in one field, such as its magnification."""
+    """One effect in one field, such as its magnification."""
 
     #: Takes pyccl and a cosmology, and returns the `pyccl.Tracer` of this effect alone.
     tracer: Callable[[Any, Any], Any]
@@ -40,14 +48,14 @@ class Term(NamedTuple):
     key: str | None = None
 
 
-def checked_tracer(name: str, tracer: Any) -> dict[str, Any]:
+def _checked_tracer(name: str, tracer: Any) -> dict[str, Any]:
     """Return the description of a field's tracer in plain numbers and lists."""
     quantity = tracer.get("quantity") if isinstance(tracer, Mapping) else None
-    if not isinstance(quantity, str) or quantity not in TRACER_KEYS:
+    if not isinstance(quantity, str) or quantity not in _TRACER_KEYS:
         raise InputError(
-            f"for CCL, field {name!r} needs a quantity, which is one of {listing(TRACER_KEYS)}"
+            f"for CCL, field {name!r} needs a quantity, which is one of {listing(_TRACER_KEYS)}"
         )
-    allowed, out = TRACER_KEYS[quantity], {"quantity": quantity}
+    allowed, out = _TRACER_KEYS[quantity], {"quantity": quantity}
     for key in (key for key in tracer if key not in ("quantity", *allowed)):
         hint = suggest(key, allowed) if allowed else "leave it out"
         raise InputError(f"field {name!r} is a {quantity}, which takes no {key!r}: {hint}")
@@ -62,7 +70,7 @@ def checked_tracer(name: str, tracer: Any) -> dict[str, Any]:
     return out | values | ({"rsd": True} if tracer.get("rsd") else {})
 
 
-def terms_of_tracer(tracer: Mapping[str, Any]) -> list[Term]:
+def _terms_of(tracer: Mapping[str, Any]) -> list[Term]:
     """Return the terms of a checked tracer."""
     if tracer["quantity"] == "cmb_convergence":
         keywords = {"z_source": _CMB_REDSHIFT, "n_samples": 512}
@@ -86,12 +94,6 @@ def terms_of_tracer(tracer: Mapping[str, Any]) -> list[Term]:
         *[magnification] * ("magnification" in tracer),
         *[Term(counts(has_rsd=True))] * ("rsd" in tracer),
     ]
-
-
-# The keywords of pyccl.Cosmology that may be varied though the fiducial leaves them at their defaults.
-_WITH_DEFAULTS = ("Omega_k", "w0", "wa", "m_nu", "Neff")
-# The spectra of this many cosmologies are kept, so that varying a bias costs nothing.
-_KEPT = 16
 
 
 class CCLModel:
@@ -140,12 +142,12 @@ class CCLModel:
             )
         self._cosmology = copy.deepcopy(dict(cosmology))
         self._tracers = {
-            checked_name(name): checked_tracer(name, each) for name, each in tracers.items()
+            checked_name(name): _checked_tracer(name, each) for name, each in tracers.items()
         }
         self._lmax, self._limber = checked_lmax(lmax), bool(limber)
-        self._known: dict[tuple[tuple[str, float], ...], Array] = {}
-        self._length: int | None = None
-        with asking_ccl() as ccl:
+        self._cache: dict[tuple[tuple[str, float], ...], Array] = {}
+        self._series_length: int | None = None
+        with using_ccl() as ccl:
             ccl.Cosmology(**self._cosmology)
 
     @classmethod
@@ -177,9 +179,9 @@ class CCLModel:
             for key, value in self._cosmology.items()
             if isinstance(value, Real) and not isinstance(value, bool)
         }
-        return numbers | self._of_fields()
+        return numbers | self._field_parameters()
 
-    def _of_fields(self) -> dict[str, float]:
+    def _field_parameters(self) -> dict[str, float]:
         return {
             f"{key}_{name}": tracer[key]
             for name, tracer in self._tracers.items()
@@ -201,7 +203,8 @@ class CCLModel:
             >>> round(float(model(bias_g=3.0)["g", "g"][10] / model()["g", "g"][10]), 6)
             4.0
         """
-        known, fiducial, of_fields = parameter_names(self), self.parameters, self._of_fields()
+        known, fiducial = parameter_names(self), self.parameters
+        of_fields = self._field_parameters()
         for name, value in parameters.items():
             if name not in known:
                 raise InputError(f"the model has no parameter {name!r}: {suggest(name, known)}")
@@ -219,34 +222,36 @@ class CCLModel:
                 for (name, tracer), row in zip(
                     self._tracers.items(), np.eye(len(self._tracers)), strict=True
                 )
-                for term in terms_of_tracer(tracer)
+                for term in _terms_of(tracer)
             ]
         )
-        cl = np.einsum("sa,stl,tb->abl", factors, self._of_terms(changes), factors, optimize=True)
+        cl = np.einsum(
+            "sa,stl,tb->abl", factors, self._spectra_of_terms(changes), factors, optimize=True
+        )
         is_shear = {
             name: each["quantity"] == "galaxy_shear" for name, each in self._tracers.items()
         }
         return by_pair(cl, [name + ".E" * is_shear[name] for name in self._tracers])
 
-    def _of_terms(self, changes: Mapping[str, float]) -> Array:
+    def _spectra_of_terms(self, changes: Mapping[str, float]) -> Array:
         """Return the spectra with axes (term, term, ell), for some `changes` of the cosmology."""
         key = tuple(sorted(changes.items()))
-        if key in self._known:
-            return self._known[key]
-        if changes and self._length is None and not self._limber:
+        if key in self._cache:
+            return self._cache[key]
+        if changes and self._series_length is None and not self._limber:
             # The fiducial's length of series serves all, so that derivatives are smooth.
-            self._of_terms({})
-        terms = [term for tracer in self._tracers.values() for term in terms_of_tracer(tracer)]
-        with asking_ccl() as ccl:
+            self._spectra_of_terms({})
+        terms = [term for tracer in self._tracers.values() for term in _terms_of(tracer)]
+        with using_ccl() as ccl:
             cosmology = ccl.Cosmology(**(self._cosmology | dict(changes)))
             tracers = [term.tracer(ccl, cosmology) for term in terms]
             sources = sources_of(cosmology, tracers, [kernels_of(each) for each in tracers])
         if self._limber:
             cl = limber_spectra(sources, self._lmax)
         else:
-            self._length = self._length or series_length(sources, self._lmax)
-            cl = exact_spectra(sources, self._lmax, self._length)
-        self._known = dict(list(self._known.items())[1 - _KEPT :]) | {key: cl}
+            self._series_length = self._series_length or series_length(sources, self._lmax)
+            cl = exact_spectra(sources, self._lmax, self._series_length)
+        self._cache = dict(list(self._cache.items())[1 - _CACHE_SIZE :]) | {key: cl}
         return cl
 
     def __repr__(self) -> str:
@@ -259,7 +264,7 @@ def parameter_names(model: CCLModel) -> list[str]:
 
 
 def arguments_of(model: CCLModel) -> dict[str, Any]:
-    """Return what makes a model again."""
+    """Return the arguments of `CCLModel` that make the same model."""
     return {
         "cosmology": model._cosmology,
         "tracers": model._tracers,

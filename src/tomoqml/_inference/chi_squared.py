@@ -5,9 +5,11 @@ The excess follows from the fourth moments of a Wishart matrix. The probability 
 with the same mean and variance, which becomes the chi-squared one where modes are many. With a covariance
 from mocks it is Hotelling's, which is an F distribution too.
 
-The covariance holds for the fiducial. Under another theory it is B times that, and the first three cumulants of
-the sum go as tr B, tr B^2 and tr B^3. It then counts as a constant plus squares of equal size that have the same
-cumulants (Pearson 1959).
+The covariance holds for the fiducial. Under another theory it is a matrix B times that, and the first three
+cumulants of chi^2 go as t_n = tr B^n. Its distribution is then taken to be the shifted and scaled chi-squared
+distribution with the same three (Pearson 1959):
+
+    chi^2 = t_1 + (t_3 / t_2) (chi^2_h - h),        h = t_2^3 / t_3^2.
 """
 
 from __future__ import annotations
@@ -23,8 +25,8 @@ from .._core.errors import InputError
 from .._core.types import Array, Pair, Spectra
 from .._qml.amplitudes import pair_index
 from .._results.result import Result, measurement_of
-from .selection import Selection
-from .uncorrelated_bands import UncorrelatedBands
+from .data_vector import DataVector
+from .knox import KnoxBands
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,70 +101,71 @@ def chi_squared(
     """
     if not isinstance(result, Result):
         raise InputError("chi_squared takes a Result, from estimate or load")
-    selection = Selection(measurement_of(result), lmin, lmax, pairs)
+    vector = DataVector(measurement_of(result), lmin, lmax, pairs)
     if isinstance(theory, numbers.Number) and theory != 0:
         raise InputError(f"the theory must be spectra, or 0 for a null test, not {theory!r}")
     spectra = result.fiducial
     if isinstance(theory, numbers.Number):
-        for a, b in np.sort(selection.pairs, axis=1):
+        for a, b in np.sort(vector.pairs, axis=1):
             spectra[result.components[a], result.components[b]] *= 0
     elif theory is not None:
         spectra = theory  # type: ignore[assignment]
-    laid_out = selection.measurement.laid_out(spectra)
-    moments = selection.measurement.moments
-    expected = selection.cut(moments.index.bandpowers(moments.predict(laid_out)))
-    residuals = selection.whitened(selection.data - expected)
+    laid_out = vector.measurement.laid_out(spectra)
+    moments = vector.measurement.moments
+    expected = vector.select(moments.index.bandpowers(moments.predict(laid_out)))
+    residuals = vector.whitened(vector.data - expected)
     value, count = np.sum(residuals**2, axis=-1), residuals.shape[-1]
-    traces = _traces(selection, laid_out)
+    traces = _traces(vector, laid_out)
     first, second, third = traces.sum(axis=1)
-    size, equal = third / second, second**3 / third**2
-    reduced = np.maximum(1 + (value - first) / (size * equal), 0)
-    if (mocks := selection.measurement.mocks) is not None:
+    scale, effective_dof = third / second, second**3 / third**2
+    reduced = np.maximum(1 + (value - first) / (scale * effective_dof), 0)
+    # fdtrc is the survival function of the F distribution, whose denominator has `freedom` degrees of freedom.
+    if (mocks := vector.measurement.mocks) is not None:
         freedom = float(len(mocks) - count)
-        chance = fdtrc(equal, freedom, reduced * freedom / (len(mocks) - 1))
+        chance = fdtrc(effective_dof, freedom, reduced * freedom / (len(mocks) - 1))
     else:
-        excess = _excess_variances(selection) @ traces[1] / len(selection.pairs) / size**2
-        freedom = 4 + 2 * equal * (equal + 2) / excess
-        chance = fdtrc(equal, freedom, reduced * freedom / (freedom - 2))
+        excess = _excess_variances(vector) @ traces[1] / len(vector.pairs) / scale**2
+        freedom = 4 + 2 * effective_dof * (effective_dof + 2) / excess
+        chance = fdtrc(effective_dof, freedom, reduced * freedom / (freedom - 2))
     return ChiSquared(
         value if value.ndim else float(value), count, chance if value.ndim else float(chance)
     )
 
 
-def _traces(selection: Selection, theory: Array) -> Array:
+def _traces(vector: DataVector, theory: Array) -> Array:
     """Return tr B, tr B^2 and tr B^3 in each band, for a `theory` with axes (all pairs, ell)."""
-    measurement, order = selection.measurement, np.arange(len(selection.pairs))
+    measurement, order = vector.measurement, np.arange(len(vector.pairs))
     mocks, ncomp = measurement.mocks, len(measurement.components)
     known = measurement.moments.fiducial if mocks is None else mocks.spectra
-    unchanged = np.full((3, len(selection.bands)), float(len(order)))
+    unchanged = np.full((3, len(vector.bands)), float(len(order)))
     if known is None:  # mocks of unknown spectra are taken to be the theory's
         return unchanged
     # A theory of cross-spectra may leave out the auto-spectra.
-    is_open = np.equal(*np.triu_indices(ncomp)) & ~theory.any(axis=1)
-    is_open[pair_index(selection.pairs, ncomp)] = False
-    theory = np.where(is_open[:, None], known, theory)
+    is_missing = np.equal(*np.triu_indices(ncomp)) & ~theory.any(axis=1)
+    is_missing[pair_index(vector.pairs, ncomp)] = False
+    theory = np.where(is_missing[:, None], known, theory)
     if np.array_equal(theory, known):
         return unchanged
     try:
-        bands = UncorrelatedBands(selection, order, order)
+        bands = KnoxBands(vector, order, order)
     except InputError:  # release 0.1 did not keep the noise of cross-spectra
         return unchanged
     ratio = np.linalg.solve(
-        *(bands.scatter(bands.total(bands.signal(each))) for each in (known, theory))
+        *(bands.covariance(bands.total(bands.signal(each))) for each in (known, theory))
     )
     return np.array([np.linalg.matrix_power(ratio, n).trace(axis1=1, axis2=2) for n in (1, 2, 3)])
 
 
-def _excess_variances(selection: Selection) -> Array:
+def _excess_variances(vector: DataVector) -> Array:
     """Return what few modes add to the variance of each band's chi-squared.
 
     It is exact on the full sky for all spectra of any components, and for any spectra of independent ones.
     """
-    measurement = selection.measurement
+    measurement = vector.measurement
     is_used = np.zeros((len(measurement.components),) * 2)
-    is_used[*selection.pairs.T] = is_used[*selection.pairs.T[::-1]] = 1
+    is_used[*vector.pairs.T] = is_used[*vector.pairs.T[::-1]] = 1
     partners = is_used.sum(axis=1) + is_used.diagonal()
     of_one_mode = 2 * partners @ partners + is_used.sum() + 3 * is_used.trace()
     shares = np.array([field.sky_fraction for field in measurement.field_of.values()])
-    modes = shares[partners > 0].min() * np.diff(measurement.bins.edges**2)[selection.bands]
+    modes = shares[partners > 0].min() * np.diff(measurement.bins.edges**2)[vector.bands]
     return np.asarray(of_one_mode / modes)

@@ -11,7 +11,7 @@ import scipy
 from .._core.checks import frozen, one_of, random_generator
 from .._core.errors import InputError, optional, suggest, warn
 from .._core.types import Array
-from .likelihood import BandpowerLikelihood, is_least_squares, selection_of
+from .likelihood import BandpowerLikelihood, data_vector_of, is_least_squares
 from .parameters import (
     Model,
     Parameters,
@@ -24,7 +24,6 @@ from .parameters import (
 
 # Stands for minus ln L where a model is impossible: optimisers cannot work with infinity.
 _WALL = 1e12
-
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
 
@@ -67,8 +66,8 @@ def fit(
     if not isinstance(likelihood, BandpowerLikelihood):
         raise InputError("fit takes a GaussianLikelihood or a WishartLikelihood")
     one_of(method, "method", ("optimiser", "emcee"))
-    selection = selection_of(likelihood)
-    selection.measurement.single("a fit")
+    data = data_vector_of(likelihood)
+    data.measurement.single("a fit")
     check_model(model, start)
     first, names, generator = as_vector(start), list(start), random_generator(rng)
     limits = _limits(bounds, names)
@@ -76,7 +75,7 @@ def fit(
         raise InputError(f"the start {dict(start)} must lie within bounds that increase")
 
     def residuals(vector: Array) -> Array:
-        return selection.residuals(model(**by_name(names, vector))).ravel()
+        return data.residuals(model(**by_name(names, vector))).ravel()
 
     def log_probability(vector: Array) -> float:
         if np.any((vector < limits[0]) | (vector > limits[1])):
@@ -84,6 +83,7 @@ def fit(
         return float(np.asarray(likelihood(model(**by_name(names, vector)))).item())
 
     def gaussian_covariance(vector: Array) -> Array:
+        """Return the inverse of the Gaussian likelihood's Fisher matrix at some parameters."""
         slopes = slopes_of(residuals, vector, limits)
         return covariance_from(slopes @ slopes.T, names)
 
@@ -98,11 +98,11 @@ def fit(
             max_nfev=1000 * first.size,
         )
         best, success = found.x, found.success
-        covariance = frozen(gaussian_covariance(best) * selection.widening(2 * found.cost))
+        covariance = frozen(gaussian_covariance(best) * data.inflation(2 * found.cost))
     else:
         best = first
         for _ in range(2):  # the second search has axes of the right size
-            rough = frozen(gaussian_covariance(best) * selection.mean_widening)
+            rough = frozen(gaussian_covariance(best) * data.mean_inflation)
             best, covariance, success = _maximum(log_probability, best, rough)
     if not success:
         warn("the fit did not converge: try another start, or bounds")
@@ -140,7 +140,10 @@ def _limits(bounds: Bounds | None, names: Sequence[str]) -> Array:
 def _maximum(
     log_probability: Callable[[Array], float], start: Array, covariance: Array
 ) -> tuple[Array, Array, bool]:
-    """Find the maximum and its curvature, searching along the axes of a rough `covariance`."""
+    """Return the maximum, the inverse of the curvature there, and whether the search converged.
+
+    The search is in variables that a rough `covariance` whitens, so that its steps are in sigmas.
+    """
     if not np.isfinite(log_probability(start)):
         raise InputError("the model is no covariance at the start: choose other first parameters")
     axes, eye = np.linalg.cholesky(covariance), np.eye(start.size)
@@ -161,6 +164,7 @@ def _maximum(
             "maxfev": 2000 * start.size,
         }
         found = scipy.optimize.minimize(cost, found.x, method="Nelder-Mead", options=options)
+    # The Hessian, by central differences with steps of 1/50 sigma.
     x, steps = found.x, eye / 50
     corners = np.zeros((start.size, start.size, 4))
     for i, j in zip(*np.triu_indices(start.size), strict=True):

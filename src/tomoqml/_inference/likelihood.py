@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -11,13 +12,13 @@ import numpy as np
 from .._core.errors import InputError
 from .._core.types import Array, Pair, Spectra
 from .._results.result import Result, measurement_of
+from .data_vector import DataVector
 from .partial_wishart import PartialWishart
-from .selection import Selection
 from .wishart import CutSkyWishart
 
 
 class BandpowerLikelihood(ABC):
-    """What the likelihoods of a result's bandpowers share. Each kind gives its own ln L, in `_form`."""
+    """What the likelihoods of a result's bandpowers share. Each kind gives its own ln L, in `_log_likelihood_of`."""
 
     _is_least_squares: ClassVar[bool]
 
@@ -35,12 +36,12 @@ class BandpowerLikelihood(ABC):
     ) -> None:
         if not isinstance(result, Result):
             raise InputError("a likelihood takes a Result, from estimate or load")
-        self._selection = Selection(measurement_of(result), lmin, lmax, pairs)
-        self._evaluate = self._form(self._selection)
+        self._vector = DataVector(measurement_of(result), lmin, lmax, pairs)
+        self._evaluate = self._log_likelihood_of(self._vector)
 
     @staticmethod
     @abstractmethod
-    def _form(selection: Selection) -> Callable[[Spectra], Array]:
+    def _log_likelihood_of(vector: DataVector) -> Callable[[Spectra], Array]:
         """Return the function that gives ln L of a theory, for each realisation."""
 
     def __call__(self, spectra: Spectra) -> float | Array:
@@ -57,7 +58,7 @@ class BandpowerLikelihood(ABC):
         return value if value.ndim else float(value)
 
     def __repr__(self) -> str:
-        pairs, bands = self._selection.pairs, self._selection.bands
+        pairs, bands = self._vector.pairs, self._vector.bands
         return f"<{type(self).__name__}: {len(pairs)} pairs in {len(bands)} bands>"
 
 
@@ -88,8 +89,8 @@ class GaussianLikelihood(BandpowerLikelihood, least_squares=True):
     """
 
     @staticmethod
-    def _form(selection: Selection) -> Callable[[Spectra], Array]:
-        return selection.gaussian
+    def _log_likelihood_of(vector: DataVector) -> Callable[[Spectra], Array]:
+        return partial(_gaussian, vector)
 
 
 class WishartLikelihood(BandpowerLikelihood):
@@ -118,10 +119,12 @@ class WishartLikelihood(BandpowerLikelihood):
     """
 
     @staticmethod
-    def _form(selection: Selection) -> Callable[[Spectra], Array]:
-        return (
-            CutSkyWishart(selection) if _is_complete(selection.pairs) else PartialWishart(selection)
-        )
+    def _log_likelihood_of(vector: DataVector) -> Callable[[Spectra], Array]:
+        return CutSkyWishart(vector) if _is_complete(vector.pairs) else PartialWishart(vector)
+
+
+def _gaussian(vector: DataVector, spectra: Spectra) -> Array:
+    return vector.gaussian_log_likelihood(vector.expected(spectra))
 
 
 def _is_complete(pairs: Array) -> bool:
@@ -131,9 +134,9 @@ def _is_complete(pairs: Array) -> bool:
     return bool(np.array_equal(used @ used, used))
 
 
-def selection_of(likelihood: BandpowerLikelihood) -> Selection:
+def data_vector_of(likelihood: BandpowerLikelihood) -> DataVector:
     """Return the bandpowers that a likelihood uses."""
-    return likelihood._selection
+    return likelihood._vector
 
 
 def is_least_squares(likelihood: BandpowerLikelihood) -> bool:

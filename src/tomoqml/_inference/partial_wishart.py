@@ -1,17 +1,20 @@
 """The likelihood for low multipoles, where the pairs are not all the spectra among their components.
 
 Cross-spectra alone are the usual case. Their scatter depends on the auto-spectra, which their mean does not fix,
-so no ln L that is linear in the estimates can both be unbiased and have the right width. This one is a density.
+so no ln L that is linear in the estimates can both be unbiased and have the right width. This one is an
+approximate probability density of the estimates.
 
-The bands are made uncorrelated, and the pairs are sorted into groups of one kind, such as EE or TE. Each group
-is taken less its regression on those before it. In each band it then has two parts:
+The bands are decorrelated (`KnoxBands`), and the pairs are sorted into groups of one kind, such as EE or TE. The
+density is a product over the groups, each conditional on those before it. In each band, a group's whitened
+residuals r are split along the direction e of the theory's whitened signal:
 
-- The amplitude of the theory's signal, one number. It has the variance, skewness and kurtosis that the Wishart
-  gives it under the theory. For cross-spectra of splits with little noise that is the Wishart itself.
-- The rest, in which the theory expects nothing. It is Gaussian, with a variance that is fitted to it. With the
-  theory's variance, the scatter of many cross-spectra would measure the auto-spectra, and bring back the noise
-  and the systematics that they were chosen to avoid. For the same reason the fiducial's auto-spectra, not the
-  theory's, set how that variance is shared among the pairs.
+- The amplitude of the signal, x = e . r, is one number (`Amplitude`). It gets the variance, skewness and kurtosis
+  that the Wishart distribution gives it under the theory. For cross-spectra of splits with little noise, that is
+  the Wishart likelihood itself.
+- The remainder r - x e, in which the theory expects nothing, is Gaussian, with a variance that is fitted to it
+  (`_log_density_of_remainder`). With the theory's variance, the scatter of many cross-spectra would measure the
+  auto-spectra, and bring back the noise and the systematics that they were chosen to avoid. For the same reason
+  the fiducial's auto-spectra, not the theory's, set how that variance is shared among the pairs.
 """
 
 from collections.abc import Sequence
@@ -21,51 +24,57 @@ import numpy as np
 from scipy import special
 
 from .._core.types import Array, Spectra
+from .data_vector import DataVector
+from .knox import KnoxBands
 from .matrix_functions import function_of
-from .selection import Selection
-from .uncorrelated_bands import UncorrelatedBands
-
-# The density of one weighted sum of a band's spectra, given other such sums.
-#
-# With nu modes, whose covariance is made the identity, a sum x = sqrt(nu) tr(W (estimate - 1)) has the cumulants
-#
-#     <x^2> = 2 tr(W^2),    <x1 x2 x3> = 8 tr(W1 W2 W3) / sqrt(nu),    <x^4> - 3 <x^2>^2 = 48 tr(W^4) / nu.
-#
-# Here the sums have unit variance and are uncorrelated. They still depend on each other: TE scatters more on a sky
-# whose TT is high, and EE is high if TE is far from its mean. For a 2 x 2 Wishart these two effects are all there is.
-
 
 # On the full sky a power has an edge at zero, but a mask can take an estimate past it. The edge of the density is
 # blurred by this share of the theory's power plus the fiducial's.
 _BLUR = 0.03
-# The same for a variance that follows an earlier power.
+# The same for a variance that follows an earlier power: it is kept positive over about this width.
 _SOFT_EDGE = 0.2
+# The remainder's variance is fitted to at least this many numbers, from neighbouring bands, and stays within
+# these factors of the theory's.
+_LEAST_FITTED, _FITTED_RANGE = 5, (0.1, 10)
+# A signal of fewer standard deviations than about this has no clear direction, and gives way to a default one.
+_WEAK_SIGNAL = 3
 
 
 class Amplitude(NamedTuple):
-    """This is one sum in each band. Its arrays have axes (band, ...)."""
+    """A weighted sum of the spectra in each band, with its distribution. Arrays have axes (band, ...).
+
+    For nu modes whose covariance is made the identity, x = sqrt(nu) tr(W (estimate - 1)) has the cumulants
+
+        <x^2> = 2 tr(W^2),    <x1 x2 x3> = 8 tr(W1 W2 W3) / sqrt(nu),    <x^4> - 3 <x^2>^2 = 48 tr(W^4) / nu.
+
+    The amplitudes of different groups have unit variance and are uncorrelated. They still depend on each other:
+    TE scatters more on a sky whose TT is high, and EE is high if TE is far from its mean. For a 2 x 2 Wishart
+    matrix these two effects are all there is.
+    """
 
     #: W, with axes (band, component, component).
     weights: Array
+    #: nu, with axes (band, 1).
     modes: Array
-    #: With an axis of realisations. They have mean 0, and variance 1 once divided by `sigma`.
+    #: x, with axes (band, realisation). Its mean is 0, and its standard deviation `sigma`.
     values: Array
     sigma: Array
     skewness: Array
+    #: The excess over a Gaussian's.
     kurtosis: Array
     #: What inexact regressions add to the blur of the edge.
     blur: Array | float = 0.0
 
     @classmethod
     def of(cls, weights: Array, modes: Array, values: Array) -> "Amplitude":
-        """Return a sum with its own moments. `modes` has axes (band, 1)."""
+        """Return an amplitude of unit variance, with the skewness and kurtosis that its weights give."""
         square = weights @ weights
         skewness = 8 * _trace(square, weights) / np.sqrt(modes)
         kurtosis = 48 * _trace(square, square) / modes
         return cls(weights, modes, values, np.ones(modes.shape), skewness, kurtosis)
 
     def with_unit_variance_at(self, mean: Array) -> "Amplitude":
-        """Return the sum if its variance is 1 not here, but at another `mean` of its Meixner family.
+        """Return the amplitude if its variance is 1 not here, but at another `mean` of its Meixner family.
 
         That is sigma^2 + skewness sigma mean + mean^2 / k = 1, solved so that sigma stays positive.
         """
@@ -74,17 +83,13 @@ class Amplitude(NamedTuple):
         return self._replace(sigma=_positive(sigma))
 
     def given(self, others: Sequence["Amplitude"]) -> "Amplitude":
-        """Return the sum less what `others` predict of it, with the variance that they leave."""
-        values, variance, kurtosis = (
-            self.values / self.sigma,
-            np.ones(self.sigma.shape),
-            self.kurtosis,
-        )
-        blur = self.blur
+        """Return the amplitude conditional on `others`: less what they predict, with the variance that they leave."""
+        values, variance = self.values / self.sigma, np.ones(self.sigma.shape)
+        kurtosis, blur = self.kurtosis, self.blur
         for other in others:
             x, both = other.values / other.sigma, self.weights @ other.weights
             scale = 8 / np.sqrt(np.maximum(self.modes, other.modes))
-            # Regress this sum on the other's square, and this one's square on the other.
+            # Regress this amplitude on the other's square, and this one's square on the other.
             covariance = scale * _trace(both, other.weights)
             slope = covariance / (2 + other.kurtosis - other.skewness**2)
             values = values - slope * (x**2 - 1 - other.skewness * x)
@@ -124,29 +129,26 @@ def meixner(x: Array, skewness: Array, k: Array) -> Array:
 
 
 def _trace(first: Array, second: Array) -> Array:
+    """Return the trace of the product of two matrices in each band, with axes (band, 1)."""
     return np.asarray(np.einsum("bac,bca->b", first, second)[:, None])
 
 
 def _positive(x: Array) -> Array:
+    """Return a smooth form of max(x, 0) that keeps the value 1."""
     return np.asarray((x + np.hypot(x, _SOFT_EDGE)) / (1 + np.hypot(1, _SOFT_EDGE)))
 
 
-# A variance is fitted to at least so many numbers, from neighbouring bands, and within these factors of the theory's.
-_LEAST_FITTED, _FITTED_RANGE = 5, (0.1, 10)
-# A signal of fewer standard deviations than about this shares its part with one of fixed shape.
-_WEAK_SIGNAL = 3
-
-
 class _Group(NamedTuple):
-    """These are pairs of one kind."""
+    """The pairs of one kind, such as all EE cross-spectra."""
 
     places: slice
-    #: The fiducial's signal, or one that all maps share. None for EB and TB, which have little or none.
-    usual_signal: Array | None
+    #: The signal to use where the theory's is weak: the fiducial's, or else one that all maps share. It is None
+    #: for EB and TB, which have little or no signal, and are all remainder.
+    default_signal: Array | None
 
 
 class _Theory(NamedTuple):
-    """This is what a theory makes of the uncorrelated bands. All has axes (band, row, column)."""
+    """A theory's signal, covariances and residuals in the decorrelated bands. All have axes (band, row, column)."""
 
     signal: Array
     #: The Cholesky factor of T, and the inverse of that of V(T).
@@ -155,7 +157,7 @@ class _Theory(NamedTuple):
     #: The Cholesky factor of the covariance, which mocks may change, and its inverse.
     root: Array
     whitening: Array
-    #: The Cholesky factor of the covariance whose size is fitted.
+    #: The Cholesky factor of the remainder's covariance, up to the size that is fitted.
     root_fitted: Array
     #: The whitened data less prediction, with a column for each realisation.
     residuals: Array
@@ -164,11 +166,11 @@ class _Theory(NamedTuple):
 
 
 class _MockBands:
-    """Takes out what correlation between bands the mocks still show, and holds their covariance in each."""
+    """A second linear map, which removes the correlation between bands that mocks still show."""
 
-    def __init__(self, selection: Selection, bands: UncorrelatedBands) -> None:
-        shape = selection.data.shape[-2:]
-        rows = bands.values(selection.covariance().reshape(*shape, *shape))
+    def __init__(self, vector: DataVector, bands: KnoxBands) -> None:
+        shape = vector.data.shape[-2:]
+        rows = bands.values(vector.covariance().reshape(*shape, *shape))
         covariance = bands.values(rows.transpose(2, 3, 0, 1))
         root = np.linalg.cholesky(np.einsum("bpbq->bpq", covariance))
         inverse = np.linalg.inv(root)
@@ -176,16 +178,19 @@ class _MockBands:
         whitening = function_of(correlation.reshape(np.prod(shape), -1), lambda v: v**-0.5)
         whitening = whitening.reshape(covariance.shape)
         self._map = np.einsum("bpr,brcs,csq->bpcq", root, whitening, inverse, optimize=True)
-        #: Few mocks widen the errors by this factor twice: the data scatter more than their inverse
+        #: Few mocks raise a fit's variances by this factor twice: the data scatter more than their inverse
         #: covariance says, and the weights are not the best.
-        self.widening = np.sqrt(selection.mean_widening)
-        self.root = root * np.sqrt(self.widening)
-        self.mean = self.values(bands.values(selection.reference))
-        #: It takes Gaussian scatter to the mocks', if their spectra are known.
+        self.inflation = np.sqrt(vector.mean_inflation)
+        #: The Cholesky factor of the mocks' covariance in each band.
+        self.root = root * np.sqrt(self.inflation)
+        self.mean = self.values(bands.values(vector.reference))
+        #: The matrix that takes the Cholesky factor of Knox's covariance to that one, if the mocks' spectra are known.
         self.excess = None
-        mocks = selection.measurement.mocks
+        mocks = vector.measurement.mocks
         if mocks is not None and mocks.spectra is not None and bands.has_autos(mocks.spectra):
-            gaussian = np.linalg.cholesky(bands.scatter(bands.total(bands.signal(mocks.spectra))))
+            gaussian = np.linalg.cholesky(
+                bands.covariance(bands.total(bands.signal(mocks.spectra)))
+            )
             self.excess = self.root @ np.linalg.inv(gaussian)
 
     def values(self, values: Array) -> Array:
@@ -193,25 +198,27 @@ class _MockBands:
 
 
 class PartialWishart:
-    """Gives ln L of any chosen bandpowers when it is called with theory spectra."""
+    """The likelihood of any data vector. Call it with a theory for ln L, which is the Gaussian one at the fiducial."""
 
-    def __init__(self, selection: Selection) -> None:
-        self._selection, fiducial = selection, selection.measurement.moments.fiducial
-        labels, is_odd = _kinds(selection)
+    def __init__(self, vector: DataVector) -> None:
+        self._vector, fiducial = vector, vector.measurement.moments.fiducial
+        labels, is_parity_odd = _kinds(vector)
         order = np.argsort(labels, kind="stable")
-        self._bands = bands = UncorrelatedBands(selection, order, labels[order])
-        self._mocks = None if selection.measurement.mocks is None else _MockBands(selection, bands)
-        self._data = self._values(selection.data.reshape(-1, *selection.data.shape[-2:]))
-        root = self._mocks.root if self._mocks else np.linalg.cholesky(bands.fiducial_scatter)
-        self._fixed_whitening = np.linalg.inv(root)
+        self._bands = bands = KnoxBands(vector, order, labels[order])
+        self._mocks = None if vector.measurement.mocks is None else _MockBands(vector, bands)
+        self._data = self._values(vector.data.reshape(-1, *vector.data.shape[-2:]))
+        root = self._mocks.root if self._mocks else np.linalg.cholesky(bands.fiducial_covariance)
+        self._whitening = np.linalg.inv(root)
 
         signal, ends = self._entries(bands.signal(fiducial)), np.cumsum(np.bincount(labels))
         self._groups = []
         for places in map(slice, [0, *ends], ends):
-            usual = _or_else(signal[:, places], bands.common_signal[:, places])[..., None]
-            self._groups.append(_Group(places, None if is_odd[order[places.start]] else usual))
-        self._has_rest = any(g.places.stop - g.places.start > 1 for g in self._groups)
-        self._offset = selection.gaussian_at(selection.fiducial) - self._log_density(fiducial)
+            default = _or_else(signal[:, places], bands.common_signal[:, places])[..., None]
+            self._groups.append(
+                _Group(places, None if is_parity_odd[order[places.start]] else default)
+            )
+        self._has_remainder = any(g.places.stop - g.places.start > 1 for g in self._groups)
+        self._offset = vector.gaussian_log_likelihood(vector.fiducial) - self._log_density(fiducial)
 
     def __call__(self, spectra: Spectra) -> Array:
         return np.asarray(self._offset + self._log_density(self._bands.laid_out(spectra)))
@@ -225,22 +232,22 @@ class PartialWishart:
         return self._mocks.values(entries) if self._mocks else entries
 
     def _theory(self, laid_out: Array) -> _Theory:
-        bands, mocks, moments = self._bands, self._mocks, self._selection.measurement.moments
+        bands, mocks, moments = self._bands, self._mocks, self._vector.measurement.moments
         signal = bands.signal(laid_out)
         total = bands.total(signal)
         root_total = np.linalg.cholesky(total)
-        root = root_fitted = np.linalg.cholesky(bands.scatter(total))
+        root = root_fitted = np.linalg.cholesky(bands.covariance(total))
         whitening = gaussian_whitening = np.linalg.inv(root)
         predicted = moments.index.bandpowers(moments.predict(laid_out))
-        expected, to_mocks = self._values(self._selection.cut(predicted)), None
+        expected, to_mocks = self._values(self._vector.select(predicted)), None
         if mocks:
             root = mocks.root if mocks.excess is None else mocks.excess @ root
             root_fitted, whitening = mocks.root, np.linalg.inv(root)
             if mocks.excess is None:
                 to_mocks = whitening @ (mocks.mean - expected)[..., None]
-        elif self._has_rest:
+        elif self._has_remainder:
             shape = bands.total(bands.with_fiducial_autos(signal))
-            root_fitted = np.linalg.cholesky(bands.scatter(shape))
+            root_fitted = np.linalg.cholesky(bands.covariance(shape))
         residuals = whitening @ np.moveaxis(self._data - expected, 0, -1)
         entries = self._entries(signal)[..., None]
         return _Theory(
@@ -255,32 +262,39 @@ class PartialWishart:
         )
 
     def _log_density(self, laid_out: Array) -> Array:
-        shape = self._selection.data.shape[:-2]
+        """Return ln p of the data up to a constant, for a theory with axes (all pairs, ell)."""
+        shape = self._vector.data.shape[:-2]
         try:
             theory = self._theory(laid_out)
         except np.linalg.LinAlgError:
             return np.full(shape, -np.inf)
         out, earlier = np.zeros(len(self._data)), list[Amplitude]()
-        for places, usual in self._groups:
-            if usual is None:
-                to_fitted = self._fixed(places) @ theory.root[:, places, places]
-                out += _of_rest(to_fitted, theory.residuals[:, places], to_fitted.shape[1])
+        for places, default in self._groups:
+            if default is None:
+                to_fitted = self._reference_whitening(places) @ theory.root[:, places, places]
+                out += _log_density_of_remainder(
+                    to_fitted, theory.residuals[:, places], to_fitted.shape[1]
+                )
                 continue
             signal = theory.signal[:, places]
-            value, amplitude = self._of_group(theory, places, _or_else(signal, usual), earlier)
+            value, amplitude = self._log_density_of_group(
+                theory, places, _or_else(signal, default), earlier
+            )
             if signal.shape[1] > 1:
-                # A signal that vanishes has no shape, so a weak one gives way to the usual.
+                # A signal that vanishes has no direction. To keep ln L continuous, mix in that of the default.
                 square = np.sum((theory.whitening[:, places, places] @ signal) ** 2)
                 share = _WEAK_SIGNAL**2 / (square + _WEAK_SIGNAL**2)
-                value += share * (self._of_group(theory, places, usual, earlier)[0] - value)
+                value += share * (
+                    self._log_density_of_group(theory, places, default, earlier)[0] - value
+                )
             out += value
             earlier.append(amplitude)
-        return out.reshape(shape) / (self._mocks.widening if self._mocks else 1)
+        return out.reshape(shape) / (self._mocks.inflation if self._mocks else 1)
 
-    def _of_group(
+    def _log_density_of_group(
         self, theory: _Theory, places: slice, signal: Array, earlier: list[Amplitude]
     ) -> tuple[Array, Amplitude]:
-        """Return the ln L of a group that is split into the amplitude of some `signal` and the rest."""
+        """Return ln p of a group given the `earlier` amplitudes, and its own amplitude of some `signal`."""
         residuals, count = theory.residuals[:, places], signal.shape[1]
         direction = theory.whitening[:, places, places] @ signal
         direction /= np.linalg.norm(direction, axis=1, keepdims=True)
@@ -297,7 +311,7 @@ class PartialWishart:
 
         # Both parts are densities in fixed units, in which the amplitude has this variance.
         root = theory.root[:, places, places]
-        variance = np.sum((self._fixed(places) @ root @ direction) ** 2, axis=1)
+        variance = np.sum((self._reference_whitening(places) @ root @ direction) ** 2, axis=1)
         out = amplitude.log_density(variance) - np.log(variance).sum() / 2
         if count > 1:
             fitted = theory.root_fitted[:, places, places]
@@ -306,18 +320,18 @@ class PartialWishart:
             square = along.mT @ along
             to_fitted -= along / square @ (along.mT @ to_fitted)
             # The fitted covariance gives only a shape: its determinant in those units is taken out.
-            diagonal = np.einsum("bpp,bpp->bp", self._fixed(places), fitted)
+            diagonal = np.einsum("bpp,bpp->bp", self._reference_whitening(places), fitted)
             log_size = np.log(diagonal).sum(axis=1) + np.log(square[:, 0] / variance)[:, 0] / 2
             size = np.exp(log_size / (count - 1))[:, None, None]
-            out += _of_rest(size * to_fitted, residuals, count - 1)
+            out += _log_density_of_remainder(size * to_fitted, residuals, count - 1)
         return out, amplitude
 
-    def _fixed(self, places: slice) -> Array:
-        """Return what whitens a group under the fiducial, or in the mocks."""
-        return self._fixed_whitening[:, places, places]
+    def _reference_whitening(self, places: slice) -> Array:
+        """Return the matrix that whitens a group under the fiducial, or in the mocks: the same for every theory."""
+        return self._whitening[:, places, places]
 
 
-def _of_rest(to_fitted: Array, residuals: Array, count: int) -> Array:
+def _log_density_of_remainder(to_fitted: Array, residuals: Array, count: int) -> Array:
     """Return the Gaussian ln L of `to_fitted` times the `residuals`, which leaves `count` numbers in each band.
 
     One variance is fitted to each run of bands. With n - 2 in place of the n numbers of a run, the curvature
@@ -340,14 +354,14 @@ def _or_else(signal: Array, other: Array) -> Array:
     return np.where(np.any(np.abs(signal) > 1e-100, axis=1, keepdims=True), signal, other)
 
 
-def _kinds(selection: Selection) -> tuple[Array, Array]:
+def _kinds(vector: DataVector) -> tuple[Array, Array]:
     """Number the kinds of the chosen pairs, and say which are TB or EB.
 
     Each auto-spectrum is a kind of its own, and comes before the cross-spectra TT, TE, EE, TB, EB and BB.
     """
-    fields = selection.measurement.fields
+    fields = vector.measurement.fields
     t_e_or_b = np.concatenate([[1, 2] if field.spin else [0] for field in fields])
-    low, high = np.sort(t_e_or_b[selection.pairs], axis=1).T
-    first, second = selection.pairs.T
+    low, high = np.sort(t_e_or_b[vector.pairs], axis=1).T
+    first, second = vector.pairs.T
     keys = np.where(first == second, first - len(t_e_or_b), 3 * high + low)
     return np.unique(keys, return_inverse=True)[1], (low < 2) & (high == 2)

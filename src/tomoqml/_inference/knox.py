@@ -1,11 +1,12 @@
-"""Any chosen bandpowers, mapped to bands that are uncorrelated, and their scatter under any theory.
+"""The covariance of any chosen bandpowers as a function of the theory, by Knox's formula in decorrelated bands.
 
-One mode with the matrix T of signal plus noise gives spectra of covariance
+One Gaussian mode whose matrix of signal plus noise is T gives spectra of covariance
 
     V(T)[ab, cd] = T[a, c] T[b, d] + T[a, d] T[b, c].
 
-One fixed linear map takes the bandpowers to values that have, under the fiducial, the covariance V in each band
-and none between bands. Under another theory, T changes as the spectra do within that band's window.
+On a cut sky the bands are correlated, and the formula does not hold for them. So one fixed linear map takes the
+bandpowers to values that have, under the fiducial, exactly the covariance V in each band and none between bands.
+Under another theory, T changes as the spectra do within that band's window, and V with it.
 """
 
 import numpy as np
@@ -13,26 +14,33 @@ import numpy as np
 from .._core.errors import InputError, listing
 from .._core.types import Array, Spectra
 from .._qml.amplitudes import pair_index
+from .data_vector import DataVector
 from .matrix_functions import function_of
-from .selection import Selection
 
 # A band that the mask leaves with next to nothing is taken to have this many modes.
 _LEAST_MODES = 0.5
-# Correlations go so far from the fiducial's to the theory's. All the way, they could be nearly singular, and so
-# magnify any error in the auto-spectra. They fade where the theory has less than a faint share of the fiducial's power.
-_LEAN, _FAINT = 0.7, 0.04
+# In `with_fiducial_autos`, correlations go this fraction of the way from the fiducial's to the theory's. All the
+# way, they could be nearly singular, and so magnify any error in the auto-spectra.
+_THEORY_SHARE = 0.7
+# The theory's correlations fade where it has less than this fraction of the fiducial's power.
+_FAINT = 0.04
 
 
-class UncorrelatedBands:
-    """Holds that map for the chosen pairs, taken in some `order`.
+class KnoxBands:
+    """The decorrelated bands of a data vector. A theory's covariance is `covariance(total(signal(theory)))`.
 
-    Its values have axes (..., band, pair), and its matrices T (band, component, component), in units
-    that make the fiducial's diagonal one. Pairs with one of the `labels` are of one kind, such as EE.
+    Values have axes (..., band, pair). Matrices T have axes (band, component, component), in units that make
+    the fiducial's diagonal one.
+
+    Args:
+        vector: The chosen bandpowers.
+        order: The order in which their pairs are taken.
+        labels: For each pair in that order, a number that pairs of one kind share, such as all EE.
     """
 
-    def __init__(self, selection: Selection, order: Array, labels: Array) -> None:
-        self._selection, self._order, measurement = selection, order, selection.measurement
-        self._components, places = np.unique(selection.pairs[order], return_inverse=True)
+    def __init__(self, vector: DataVector, order: Array, labels: Array) -> None:
+        self._vector, self._order, measurement = vector, order, vector.measurement
+        self._components, places = np.unique(vector.pairs[order], return_inverse=True)
         self._first, self._second = places.reshape(-1, 2).T
         every = np.stack(np.meshgrid(self._components, self._components), axis=-1)
         self._spectra = pair_index(every, len(measurement.components))
@@ -40,7 +48,7 @@ class UncorrelatedBands:
         noise = self._noise_power()
 
         ell, edges = np.arange(noise.shape[-1]), measurement.bins.edges[:, None]
-        modes = (((ell >= edges[:-1]) & (ell < edges[1:])) * (2 * ell + 1))[selection.bands]
+        modes = (((ell >= edges[:-1]) & (ell < edges[1:])) * (2 * ell + 1))[vector.bands]
         total = (fiducial[self._spectra, : len(ell)] + noise) @ modes.T / modes.sum(axis=1)
         total, sigma = _correlation(np.moveaxis(total, -1, 0))
         if not np.linalg.eigvalsh(total).min() > 0:
@@ -49,16 +57,17 @@ class UncorrelatedBands:
                 "their noise, or use GaussianLikelihood"
             )
         #: V under the fiducial.
-        self.fiducial_scatter = self.scatter(total)
+        self.fiducial_covariance = self.covariance(total)
         units = sigma[:, self._first] * sigma[:, self._second]
         self._map = self._decorrelation(units)
         self._root_windows = np.sqrt(self._windows(units, labels)) / sigma[..., None]
         self._noise = self._in_windows(noise)
-        # Values whose scatter is that of one mode have a mean of sqrt(modes) T.
+        # Values with the covariance of one mode have a mean of sqrt(nu) T, which gives the number of modes nu.
         self._signal = self.signal(fiducial)
         seen, gain = _correlation(self._signal + self._noise)
-        #: Axes (band, pair).
+        #: nu, with axes (band, pair).
         self.modes = np.maximum((gain[:, self._first] * gain[:, self._second]) ** 2, _LEAST_MODES)
+        # A S A^T takes the signal plus noise S in the windows to T, exactly so for the fiducial.
         self._frame = function_of(total, np.sqrt) @ function_of(seen, lambda v: v**-0.5)
         self._frame /= gain[:, None]
         #: The values of a signal that all maps share.
@@ -66,7 +75,7 @@ class UncorrelatedBands:
 
     def _noise_power(self) -> Array:
         """Return N_ell with axes (component, component, ell)."""
-        measurement = self._selection.measurement
+        measurement = self._vector.measurement
         if measurement.noise_power is not None:
             return np.asarray(measurement.noise_power[np.ix_(self._components, self._components)])
         moments = measurement.moments
@@ -84,10 +93,10 @@ class UncorrelatedBands:
         return np.pad(by_ell, ((0, 0), (0, 0), (measurement.bins.lmin, 0)))
 
     def _decorrelation(self, units: Array) -> Array:
-        """Return the map, with axes (band, pair, pair, band)."""
-        root = function_of(self.fiducial_scatter, np.sqrt)
+        """Return the map, with axes (band, pair, pair, band), for which the fiducial covariance becomes V."""
+        root = function_of(self.fiducial_covariance, np.sqrt)
         inverse, (nband, npair) = np.linalg.inv(root) / units[:, None], units.shape
-        plain = self._selection.gaussian_covariance(self._order).reshape(npair, nband, npair, nband)
+        plain = self._vector.analytic_covariance(self._order).reshape(npair, nband, npair, nband)
         covariance = np.einsum("bpr,rbsc,cqs->pbqc", inverse, plain, inverse, optimize=True)
         whitening = function_of(covariance.reshape(npair * nband, -1), lambda v: v**-0.5)
         whitening = whitening.reshape(covariance.shape)
@@ -95,10 +104,10 @@ class UncorrelatedBands:
 
     def _windows(self, units: Array, labels: Array) -> Array:
         """Return windows (band, component, ell): the mean of those of each component's pairs."""
-        selection, names = self._selection, self._selection.measurement.components
+        vector, names = self._vector, self._vector.measurement.components
         plain = [
-            selection.measurement.window((names[a], names[b]))[selection.bands]
-            for a, b in selection.pairs[self._order]
+            vector.measurement.window((names[a], names[b]))[vector.bands]
+            for a, b in vector.pairs[self._order]
         ]
         components = np.arange(len(self._components))[:, None]
         members = (self._first == components) | (self._second == components)
@@ -108,6 +117,7 @@ class UncorrelatedBands:
         return np.asarray(np.maximum(np.tensordot(rows, plain, 2), 0))
 
     def _in_windows(self, spectra: Array) -> Array:
+        """Sum spectra (component, component, ell) over the geometric mean of each two components' windows."""
         roots = self._root_windows[..., : spectra.shape[-1]]
         return np.asarray(np.einsum("bal,acl,bcl->bac", roots, spectra, roots))
 
@@ -117,7 +127,7 @@ class UncorrelatedBands:
 
     def laid_out(self, spectra: Spectra) -> Array:
         """Check a user's theory, and lay it out with axes (all pairs, ell)."""
-        measurement = self._selection.measurement
+        measurement = self._vector.measurement
         laid_out = measurement.laid_out(spectra)
         autos = [(measurement.components[a],) * 2 for a in self._components]
         if absent := [pair for pair in autos if pair not in spectra]:
@@ -145,20 +155,23 @@ class UncorrelatedBands:
         own, wanted = (np.abs(np.einsum("baa->ba", each)) for each in (signal, self._signal))
         ratio = np.divide(own, wanted, out=np.full(own.shape, np.inf), where=wanted > 0)
         gain = np.hypot(ratio**2, _FAINT**2) ** -0.25
-        out = _LEAN * signal * gain[:, None] * gain[..., None] + (1 - _LEAN) * self._signal
+        out = (
+            _THEORY_SHARE * signal * gain[:, None] * gain[..., None]
+            + (1 - _THEORY_SHARE) * self._signal
+        )
         np.einsum("baa->ba", out)[:] = wanted
         return function_of(out, lambda v: np.maximum(v, 0))
 
     def total(self, signal: Array) -> Array:
-        """Return T for such a signal."""
+        """Return T, given the `signal` in each window."""
         return np.asarray(self._frame @ (signal + self._noise) @ self._frame.mT)
 
     def entries(self, matrices: Array) -> Array:
         """Pick the chosen pairs, with axes (band, pair)."""
         return matrices[:, self._first, self._second]
 
-    def scatter(self, total: Array) -> Array:
-        """Return V, with axes (band, pair, pair)."""
+    def covariance(self, total: Array) -> Array:
+        """Return V(T), with axes (band, pair, pair)."""
         a, b = total[:, self._first], total[:, self._second]
         c, d = self._first, self._second
         return np.asarray(a.take(c, 2) * b.take(d, 2) + a.take(d, 2) * b.take(c, 2))

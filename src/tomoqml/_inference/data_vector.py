@@ -1,9 +1,9 @@
-"""The bandpowers that a likelihood uses, and their Gaussian likelihood (equation 16 of the paper).
+"""The data vector: the bandpowers that a likelihood uses, and their Gaussian ln L (equation 16 of the paper).
 
-    ln L = -(estimate - prediction)^T Sigma^-1 (estimate - prediction) / 2.
+    ln L = -chi^2 / 2,        chi^2 = (estimate - prediction)^T Sigma^-1 (estimate - prediction).
 
-With Sigma = L L^T, whitening a vector is multiplying it by L^-1, and ln L is minus half the sum of
-the squares of the whitened residuals. Leaving out rows of Sigma marginalises over their bandpowers.
+With Sigma = L L^T, to whiten a vector is to multiply it by L^-1, and chi^2 is the sum of the squares of the
+whitened residuals. Leaving out rows of Sigma marginalises over their bandpowers.
 
 If Sigma is the sample covariance of n mocks, for k bandpowers, the likelihood is a t distribution
 (Sellentin and Heavens 2016):
@@ -25,8 +25,8 @@ from .._model.spectra import chosen_pairs
 from .._results.measurement import Measurement
 
 
-class Selection:
-    """Holds some pairs and bands of a measurement. Its arrays have axes (..., pair, band)."""
+class DataVector:
+    """The chosen pairs and bands of a measurement. Bandpowers have axes (..., pair, band)."""
 
     def __init__(
         self,
@@ -47,18 +47,20 @@ class Selection:
         #: The components of the chosen pairs, with axes (pair, 2).
         self.pairs = chosen_pairs(measurement.pairs if pairs is None else pairs, names)
         self._places = np.array([measurement.place((names[a], names[b])) for a, b in self.pairs])
-        self.data = self.cut(measurement.estimates)
-        # Blocks of the covariance are independent, and are whitened one by one.
+        #: The estimates.
+        self.data = self.select(measurement.estimates)
         index, covariance = measurement.moments.index, measurement.moments.covariance
-        self._amplitudes = self.cut(index.bandpowers(np.arange(len(index))))
+        #: The place of each chosen bandpower among the amplitudes of the measurement.
+        self._amplitudes = self.select(index.bandpowers(np.arange(len(index))))
+        # Blocks of the covariance are independent, and are whitened one by one. That of mocks has one block.
         block_of_pair = covariance.block_of[self._amplitudes[:, 0]]
         if measurement.mocks is not None:
             measurement.mocks.require_enough_for(self._amplitudes.size)
             block_of_pair = 0 * block_of_pair
         blocks = (np.flatnonzero(block_of_pair == block) for block in np.unique(block_of_pair))
-        self._factors = [(members, self._root(members)) for members in blocks]
+        self._factors = [(members, self._cholesky(members)) for members in blocks]
 
-    def _root(self, members: Array) -> Array:
+    def _cholesky(self, members: Array) -> Array:
         try:
             return np.linalg.cholesky(self.covariance(members))
         except np.linalg.LinAlgError:
@@ -67,7 +69,7 @@ class Selection:
                 "no mock twice"
             ) from None
 
-    def cut(self, bandpowers: Array) -> Array:
+    def select(self, bandpowers: Array) -> Array:
         """Pick the chosen pairs and bands from all those of the measurement."""
         return bandpowers[..., self._places, :][..., self.bands]
 
@@ -76,25 +78,25 @@ class Selection:
         rows = self._amplitudes[places].ravel()
         return (self.measurement.mocks or self.measurement.moments.covariance).between(rows, rows)
 
-    def gaussian_covariance(self, places: Array | slice = slice(None)) -> Array:
-        """Return the same for Gaussian fields under the fiducial, even if there are mocks."""
+    def analytic_covariance(self, places: Array | slice = slice(None)) -> Array:
+        """Return that covariance for Gaussian fields under the fiducial, even if there are mocks."""
         rows = self._amplitudes[places].ravel()
         return self.measurement.moments.covariance.between(rows, rows)
 
     @property
     def fiducial(self) -> Array:
-        """These are the chosen bandpowers that the fiducial predicts."""
-        return self.cut(self.measurement.fiducial_bandpowers)
+        """The chosen bandpowers that the fiducial predicts."""
+        return self.select(self.measurement.fiducial_bandpowers)
 
     @property
     def mean_of_mocks(self) -> Array:
-        """These are the chosen bandpowers of the mocks, on average."""
+        """The chosen bandpowers of the mocks, on average."""
         assert self.measurement.mocks is not None
         return np.asarray(self.measurement.mocks.amplitudes.mean(axis=0)[self._amplitudes])
 
     @property
     def reference(self) -> Array:
-        """These are the bandpowers of the theory for which `covariance` holds: the fiducial, or the mocks'."""
+        """The bandpowers of the theory for which `covariance` holds: the fiducial, or the mocks'."""
         mocks = self.measurement.mocks
         if mocks is not None and not mocks.gives_mean:
             return self.mean_of_mocks
@@ -104,7 +106,7 @@ class Selection:
 
     def expected(self, spectra: Spectra) -> Array:
         """Return the chosen bandpowers that a theory predicts."""
-        return self.cut(self.measurement.predict(spectra))
+        return self.select(self.measurement.predict(spectra))
 
     def whitened(self, values: Array) -> Array:
         """Take chosen bandpowers to axes (..., datum), in which their covariance is the identity."""
@@ -123,12 +125,8 @@ class Selection:
         """Return the data less a theory's prediction, whitened."""
         return self.whitened(self.data - self.expected(spectra))
 
-    def gaussian(self, spectra: Spectra) -> Array:
-        """Return the Gaussian ln L of a theory, for each realisation."""
-        return self.gaussian_at(self.expected(spectra))
-
-    def gaussian_at(self, expected: Array) -> Array:
-        """Return the same for the bandpowers that a theory predicts."""
+    def gaussian_log_likelihood(self, expected: Array) -> Array:
+        """Return the Gaussian ln L of the `expected` bandpowers, or with mocks that of the t distribution."""
         chi2 = np.sum(self.whitened(self.data - expected) ** 2, axis=-1)
         if (mocks := self.measurement.mocks) is None:
             return np.asarray(-chi2 / 2)
@@ -136,17 +134,21 @@ class Selection:
 
     @property
     def _spare_mocks(self) -> int:
+        """n - k, the number of mocks beyond that of the bandpowers."""
         return len(self.measurement.mocks or ()) - self._amplitudes.size
 
-    def widening(self, best_chi2: float) -> float:
-        """Return the factor by which the scatter of a covariance from mocks raises a fit's variances."""
+    def inflation(self, best_chi2: float) -> float:
+        """Return the factor by which the noise in a covariance from mocks raises a fit's variances.
+
+        It is (n - 1 + chi^2) / (n - k - 2) at the best fit, and 1 with no mocks.
+        """
         mocks = self.measurement.mocks
         return 1.0 if mocks is None else (len(mocks) - 1 + best_chi2) / (self._spare_mocks - 2)
 
     @property
-    def mean_widening(self) -> float:
-        """This is that factor on average over the data, for a likelihood that must stay linear in them."""
+    def mean_inflation(self) -> float:
+        """The `inflation` at the mean chi^2, for a likelihood that must stay linear in the data."""
         mocks, size = self.measurement.mocks, self._amplitudes.size
         if mocks is None:
             return 1.0
-        return self.widening((len(mocks) - 1) * (size - 1) / (self._spare_mocks - 1))
+        return self.inflation((len(mocks) - 1) * (size - 1) / (self._spare_mocks - 1))
