@@ -1,5 +1,6 @@
 """Catalogues in the formats of surveys, with bins, cuts and values."""
 
+import fcntl
 import gzip
 import logging
 
@@ -129,6 +130,12 @@ def test_a_table_is_chosen_by_name(tmp_path):
 
 def test_a_file_that_the_user_holds_open_is_read(tmp_path):
     with h5py.File(write(tmp_path / "objects", "hdf5 columns")):
+        assert tq.read_catalog(tmp_path / "objects", 2).counts.sum() == 1500
+
+
+def test_a_file_is_read_where_hdf5_gets_no_lock(tmp_path):
+    with write(tmp_path / "objects", "hdf5 columns").open("rb") as stream:
+        fcntl.flock(stream, fcntl.LOCK_EX)
         assert tq.read_catalog(tmp_path / "objects", 2).counts.sum() == 1500
 
 

@@ -206,7 +206,16 @@ def test_images(kind, dtype, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("scale", "zero", "blank"), [(1, 0, 0), (0.5, 2.5, 0), (0.5, 3, -7), (1, 2**15, -7)]
+    ("scale", "zero", "blank"),
+    [
+        (1, 0, 0),
+        (0.5, 2.5, 0),
+        (0.5, 3, -7),
+        (1, 2**15, -7),
+        (1, 2**15, -7.0),
+        (1, 0, 0.0),
+        (1, 0, -7.0),
+    ],
 )
 def test_scaled_images_with_blanks(scale, zero, blank, tmp_path):
     stored = np.arange(-100, 92, dtype="i2")

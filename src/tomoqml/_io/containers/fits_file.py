@@ -19,8 +19,6 @@ from .units import stated_unit
 
 # Left to astropy, these would reshape the cells, or refuse columns with no name or with the same one.
 _NOT_FOR_ASTROPY = re.compile(r"T(TYPE|DIM|DISP|UNIT)\d+|THEAP")
-# The BITPIX of images of whole numbers.
-_WHOLE = (8, 16, 32, 64)
 # astropy's own marks for missing unsigned integers.
 _ASTROPY_NULLS = (999_999, 999_999 % 2**16)
 
@@ -85,12 +83,10 @@ def _cards(header: Any) -> dict[str, Any]:
 @quietly()
 def _image(hdu: Any, header: Header, rows: slice) -> Array:
     values, blank = hdu.data[rows], header.number("BLANK")
-    # astropy leaves blanks unmarked among unsigned integers, and in some versions if BLANK is zero.
-    if blank is not None and (
-        values.dtype.kind == "u" or (blank == 0 and header.number("BITPIX") in _WHOLE)
-    ):
-        zero = header.number("BZERO") or 0
-        values = np.ma.masked_where(values == (int(zero) + int(blank) if blank else zero), values)
+    # astropy turns blanks into NaN, but ignores a BLANK that is written as a float.
+    if blank is not None and values.dtype.kind in "iu":
+        offset = int(header.number("BZERO") or 0)
+        values = np.ma.masked_where(values == offset + int(blank), values)
     return header.masked(values)
 
 

@@ -30,9 +30,11 @@ def _opened(file: Path, unpacked_stream: Any) -> Any:
     """Open a file by its path if it is not packed, as only that lets HDF5 follow links to other files."""
     if not h5py.is_hdf5(file):
         return h5py.File(unpacked_stream)
+    # Neither call serves alone. HDF5 refuses locking=False for a file that this process has open
+    # already, and its default fails on the file systems of clusters that have no locks.
     try:
         return h5py.File(file)
-    except OSError:  # not every file system has locks
+    except OSError:
         return h5py.File(file, locking=False)
 
 
