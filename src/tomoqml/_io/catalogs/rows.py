@@ -20,7 +20,15 @@ from ..containers.arrow_file import arrow_blocks
 from ..containers.astropy_tables import archive_parts
 from ..containers.files import existing, format_of, opened_text, read_text, reading
 from ..containers.opening import open_parts
-from ..containers.parts import Column, Part, is_same_name, places_of, table_with, with_masks
+from ..containers.parts import (
+    Column,
+    Part,
+    is_same_name,
+    places_of,
+    require_one_header,
+    table_with,
+    with_masks,
+)
 from ..containers.text_cells import are_notes, numbers_of
 from ..containers.text_tables import TextTable
 
@@ -202,11 +210,7 @@ def _text_blocks(file: Path, request: Request) -> Iterator[tuple[Part, float]]:
                 f"{f' (it has {listing(known)})' if known else ''}: name the positions with lon and "
                 'lat, or all of its columns, as in columns = ["ra", "dec", "z"]'
             )
-        if table.layout.rivals:
-            raise InputError(
-                f"{file} has several lines that could be its header, {listing(table.layout.rivals)}: "
-                "remove all but one, or give columns"
-            )
+        require_one_header(file, table.layout.rivals, "remove all but one, or give columns")
         for line in table.layout.later:
             warn(f"{line!r} in {file} is read as a remark, and not as its header: give columns")
         places = places_of(file, known, request.names)

@@ -191,6 +191,11 @@ class Header:
         """This says whether the file says that it has HEALPix's layout of T, Q and U."""
         return bool(self._stated(["POLAR"], Header._truth))
 
+    @property
+    def is_fits(self) -> bool:
+        """This says whether the header is that of a FITS file."""
+        return bool(self.word("BITPIX"))
+
     def require_healpix(self) -> None:
         """Refuse a header that describes other pixels than those of one HEALPix map."""
         kind = self._stated(["PIXTYPE"], Header.word, inherit=1) or "HEALPIX"

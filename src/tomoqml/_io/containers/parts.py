@@ -13,7 +13,7 @@ from .header import Header
 from .text_cells import heading
 
 Reader = Callable[[slice], Array]
-#: What pyarrow calls an index of pandas that has no name. In text, that is a first column with none.
+#: What pyarrow calls an index of pandas that has no name.
 PANDAS_INDEX = "__index_level_0__"
 
 
@@ -145,3 +145,22 @@ def places_of(file: FilePath, known: Sequence[str], names: Sequence[str]) -> lis
 def is_same_name(first: str, second: str) -> bool:
     """Return whether two names differ only in capitals, or in a unit such as that of `ra [deg]`."""
     return heading(first).name.lower() == heading(second).name.lower()
+
+
+def is_pandas_index(name: str, *, or_unnamed: bool) -> bool:
+    """Return whether a column is the index that pandas saves with a table.
+
+    In Parquet and Feather it has a name of its own. In CSV it has none, so the caller says whether
+    a column with no name counts.
+    """
+    return name == PANDAS_INDEX or (or_unnamed and not name)
+
+
+def require_one_header(
+    file: FilePath, rival_headers: Sequence[str], fix: str = "remove all but one"
+) -> None:
+    """Refuse a table in text if several of its lines could be the header."""
+    if rival_headers:
+        raise InputError(
+            f"{file} has several lines that could be its header, {listing(rival_headers)}: {fix}"
+        )

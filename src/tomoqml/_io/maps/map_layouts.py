@@ -16,7 +16,7 @@ from ..._geometry.ring_grid import synthesis
 from ..._runtime.machine import require_memory
 from ..._runtime.threads import thread_count
 from ..containers.header import Header
-from ..containers.parts import PANDAS_INDEX, Column, Part, array_column, floats
+from ..containers.parts import Column, Part, array_column, floats, is_pandas_index
 from .sparse_maps import SparseMap
 from .stokes import Stokes, stokes_of
 
@@ -95,7 +95,7 @@ _INDEX = re.compile(
     r"(_?(?P<ordering>RING|NEST)(ED)?|_?(?P<nside>\d+))*"
 )
 # Names of columns that say which row or where it is, and so are no file's default map.
-_ROW_NUMBER = re.compile(rf"{PANDAS_INDEX}|Unnamed: 0|index|idx|id|row|cell", re.IGNORECASE)
+_ROW_NUMBER = re.compile(r"Unnamed: 0|index|idx|id|row|cell", re.IGNORECASE)
 _POSITIONS = [{"ra", "dec"}, {"lon", "lat"}, {"glon", "glat"}, {"theta", "phi"}]
 # HEALPix writes this many pixels of a map to each row of a table.
 _ROW = 1024
@@ -167,7 +167,8 @@ def maps_in(part: Part, nside: int | None) -> list[StoredMap]:
 
 def _is_address(part: Part, column: Column) -> bool:
     """Return whether a column only says where each row is. A spectral index, or a potential phi, does not."""
-    if column.read and (_ROW_NUMBER.fullmatch(column.name) or (part.is_text and not column.name)):
+    is_index = is_pandas_index(column.name, or_unnamed=part.is_text)
+    if column.read and (is_index or _ROW_NUMBER.fullmatch(column.name)):
         return column.read(slice(1)).dtype.kind in "iu"
     names = {each.name.lower() for each in part.columns}
     return any(column.name.lower() in pair and pair <= names for pair in _POSITIONS)
@@ -215,9 +216,12 @@ def _with_shuffled_pixels(part: Part) -> Part:
 def _index_column(part: Part) -> Column | None:
     numeric = [column for column in part.columns if column.read is not None and part.is_table]
     named = [column for column in numeric if _INDEX.fullmatch(column.name.upper())]
-    # pandas saves its index with no name, or under this one.
-    unnamed = [each for each in numeric if each.name == PANDAS_INDEX]
-    named = named or unnamed or [each for each in numeric[:1] if part.is_text and not each.name]
+    indexes = [
+        each
+        for each in numeric
+        if is_pandas_index(each.name, or_unnamed=part.is_text and each is numeric[0])
+    ]
+    named = named or indexes[-1:]
     header = part.header
     if len(numeric) > 1 and not named and header.word("INDXSCHM") != "IMPLICIT":
         stated = header.word("INDXSCHM") == "EXPLICIT" or header.whole_number("GRAIN")

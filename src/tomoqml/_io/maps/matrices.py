@@ -169,7 +169,7 @@ def _choose(
         raise InputError(f"{path} holds no matrix: check the file")
     if which is None and len(found) == 1:
         return found[0]
-    if which is None and all(part.header.word("BITPIX") for part, _ in found):
+    if which is None and all(part.header.is_fits for part, _ in found):
         warn(
             f"{path} holds {len(found)} matrices, and the first is read: save the covariance alone"
         )

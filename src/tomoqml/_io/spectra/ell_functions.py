@@ -10,16 +10,17 @@ import numpy as np
 from ..._core.checks import one_of
 from ..._core.errors import InputError, listing, warn
 from ..._core.types import Array, FilePath
-from ..containers.parts import PANDAS_INDEX
+from ..containers.parts import is_pandas_index, require_one_header
 from ..containers.text_cells import Heading
 from .sheets import (
     Sheet,
     dl_to_cl,
-    from_ell_zero,
+    even_step,
     has_camb_header,
     is_ell,
     mention_of_dl,
     read_sheets,
+    rises_like_ell,
     split_kind,
     stated_kind,
 )
@@ -121,18 +122,17 @@ def find_function(path: FilePath, functions: list[EllFunction], column: object) 
 
 
 def _functions(path: FilePath, sheet: Sheet, given: str | None) -> list[EllFunction]:
-    sheet.require_one_header("remove all but one")
+    require_one_header(path, sheet.part.rival_headers)
     values, remarks = sheet.values, sheet.part.remarks
     headings = sheet.headings or [Heading("")] * values.shape[1]
-    place = _place_of_ell(headings, values)
-    ell = (
-        sheet.part.header.first_ell + np.arange(len(values)) if place is None else values[:, place]
-    )
-    table, first = from_ell_zero(path, ell, values)
-    is_named, indexes = any(is_ell(each.name) for each in headings), _indexes(headings)
+    names = [each.name for each in headings]
+    indexes = [i for i, name in enumerate(names) if is_pandas_index(name, or_unnamed=any(names))]
+    ell_column = _ell_column(names, values, indexes)
+    table, first = sheet.from_ell_zero(ell_column)
+    is_named = any(map(is_ell, names))
     out: list[EllFunction] = []
     for index, (name, unit) in enumerate(headings):
-        if index == place or index in indexes:
+        if index == ell_column or index in indexes:
             continue
         function, start = table[:, index].copy(), first
         stated, objection = split_kind(name)[0] or stated_kind(remarks), None
@@ -144,7 +144,7 @@ def _functions(path: FilePath, sheet: Sheet, given: str | None) -> list[EllFunct
                 f"{path} has the remark {remark!r}, and does not say whether its columns have the "
                 'factor ell (ell + 1) / 2 pi: give kind = "Dl" if they do, or "Cl"'
             )
-        if not out and index < len(headings) - 1 and not is_named and _step(values[:, index]):
+        if not out and index < len(headings) - 1 and not is_named and even_step(values[:, index]):
             objection = (
                 f"a column of {path} rises evenly, as an angle or a second ell would: keep only a "
                 'column named "ell" and the functions of it'
@@ -156,44 +156,32 @@ def _functions(path: FilePath, sheet: Sheet, given: str | None) -> list[EllFunct
         function[:start] = function[start]
         name = name or str(len(out))
         out.append(
-            EllFunction(name, sheet.part.name, function, first, unit, objection, sheet.is_fits)
+            EllFunction(
+                name, sheet.part.name, function, first, unit, objection, sheet.part.header.is_fits
+            )
         )
     return out
 
 
-def _place_of_ell(headings: list[Heading], values: Array) -> int | None:
-    """Return the column that is named ell, or else one that counts like it."""
-    for place, (name, _) in enumerate(headings):
-        if is_ell(name):
-            return place
-    for place, (name, _) in enumerate(headings):
-        if _BAND_COLUMN.fullmatch(name):
-            return place
-    indexes = _indexes(headings)
-    first = next((place for place in range(len(headings)) if place not in indexes), 0)
-    if len(headings) - len(indexes) > 1 and _counts(values[:, first]):
-        return first
-    by_one = [i for i in range(first + 1, len(headings)) if _step(values[:, i]) == 1]
-    return next((place for place in by_one + indexes if _counts(values[:, place])), None)
+def _ell_column(names: list[str], values: Array, pandas_indexes: list[int]) -> int | None:
+    """Return the column that is named as ell, or else one that could be ell, or None.
+
+    Band centres count too, so that they are refused and not returned as the function.
+    """
+    for is_its_name in (is_ell, _BAND_COLUMN.fullmatch):
+        for place, name in enumerate(names):
+            if is_its_name(name):
+                return place
+    own = [place for place in range(len(names)) if place not in pandas_indexes]
+    # Ell is usually first. In a later column it must rise in steps of one.
+    candidates = own[:1] if len(own) > 1 else []
+    candidates += [place for place in own[1:] if even_step(values[:, place]) == 1]
+    return next((i for i in candidates + pandas_indexes if _could_be_ell(values[:, i])), None)
 
 
-def _step(column: Array) -> float:
-    """Return the step of a column that rises evenly over many rows, and else zero."""
-    steps = np.diff(np.nan_to_num(column).clip(-1e30, 1e30))
-    return float(steps[0]) if steps.size > 8 and np.ptp(steps) < 1e-6 * steps[0] else 0.0
-
-
-def _indexes(headings: list[Heading]) -> list[int]:
-    """Return the places of the columns that hold an index of pandas."""
-    names = [each.name for each in headings]
-    return [i for i, name in enumerate(names) if any(names) and name in ("", PANDAS_INDEX)]
-
-
-def _counts(column: Array) -> bool:
-    """Return whether a column counts like ell."""
-    if column.size < 2 or not np.isfinite(column).all():
+def _could_be_ell(column: Array) -> bool:
+    """Return whether a column rises like ell, or holds whole numbers of which most are distinct."""
+    if not np.isfinite(column).all():
         return False
-    # Band centres count too, so that they are refused and not returned as the function.
-    steps = np.diff(np.clip(column, -1e30, 1e30))
-    is_counting = np.all(column % 1 == 0) and 2 * np.unique(column).size > column.size + 1
-    return bool(is_counting or np.all(steps > 0.99))
+    is_distinct = 2 * np.unique(column).size > column.size + 1
+    return rises_like_ell(column) or bool(is_distinct and np.all(column % 1 == 0))

@@ -9,7 +9,7 @@ import numpy as np
 from ..._core.errors import InputError, listing
 from ..._core.types import Array
 from ..containers.opening import open_parts
-from ..containers.parts import PANDAS_INDEX, Part, places_of, table_with
+from ..containers.parts import Part, is_pandas_index, places_of, require_one_header, table_with
 
 # The names of a column of redshifts, by where in a bin they lie. The first that a table has is taken.
 _Z = r"(z|redshifts?)?(bin)?"
@@ -116,14 +116,14 @@ def _columns(
         is_across = array.shape[1] > max(len(array), 4 * parts[0].is_text)
         return {str(place): row for place, row in enumerate(array if is_across else array.T)}
     chosen = table_with(path, parts, wanted, table)
-    if chosen.rival_headers:
-        raise InputError(f"{path} has several lines that could be its header: remove all but one")
+    require_one_header(path, chosen.rival_headers)
     # The edges and the counts of an .npz are two parts, as they differ in length.
-    alike = (
-        [chosen] if chosen.header.word("BITPIX") else [x for x in parts if x.name == chosen.name]
-    )
+    alike = [chosen] if chosen.header.is_fits else [x for x in parts if x.name == chosen.name]
     listed = [
-        each for part in alike for each in part.columns if each.name not in ("", PANDAS_INDEX)
+        each
+        for part in alike
+        for each in part.columns
+        if not is_pandas_index(each.name, or_unnamed=True)
     ]
     places_of(path, names := [each.name for each in listed], names)  # which refuses twins
     return {x.name: x.values().ravel() if x.read else np.empty(0) for x in listed}

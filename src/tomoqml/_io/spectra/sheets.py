@@ -12,9 +12,14 @@ from ..._core.errors import InputError, listing, warn
 from ..._core.types import Array, FilePath
 from ..._geometry.wigner import MAX_ELL
 from ..containers.opening import open_parts
-from ..containers.parts import PANDAS_INDEX, Part
+from ..containers.parts import Part, is_pandas_index
 from ..containers.text_cells import Heading
 from ..maps.map_layouts import holds_maps
+
+# The start of a name such as Cl_TT or D_ell^EE.
+_PREFIX = re.compile(r"([CD])(?:_?(?:ell|l)[_^ ]?|[_^])", re.I)
+# D_ell, or ell + 1 other than in the exponent of a Gaussian beam.
+_MENTION = re.compile(r"(?<![A-Za-z])D[_{(\\]*(l|ell|ℓ|L)(?![a-z])|^(?!.*exp\b).*[lℓL] *\+ *1")
 
 
 @dataclass(frozen=True)
@@ -27,18 +32,34 @@ class Sheet:
     #: Empty if the columns have no names.
     headings: list[Heading]
 
-    @property
-    def is_fits(self) -> bool:
-        """This says whether it is of a FITS file, where rows may count the multipole."""
-        return bool(self.part.header.word("BITPIX"))
+    def from_ell_zero(self, ell_column: int | None) -> tuple[Array, int]:
+        """Return the values with axes (ell from 0, column), and the first multipole of the file.
 
-    def require_one_header(self, fix: str) -> None:
-        """Refuse a table that leaves its header open, and say what would `fix` that."""
-        if lines := self.part.rival_headers:
+        Rows below that are zero. With no `ell_column`, the rows count the multipole.
+        """
+        path, values = self.part.header.path, self.values
+        rows = np.arange(len(values))
+        ell = self.part.header.first_ell + rows if ell_column is None else values[:, ell_column]
+        fraction = np.where(np.isfinite(ell), ell, 0.5) % 1
+        if (wrong := ~((ell >= 0) & (ell <= 1e6) & (fraction < 1e-9))).any():
             raise InputError(
-                f"{self.part.header.path} has several lines that could be its header, "
-                f"{listing(lines)}: {fix}"
+                f"the multipoles of {path} must be whole numbers, but one is {ell[wrong][0]:g}: "
+                "check which column is ell, and give every multipole rather than bands"
             )
+        index = ell.astype(int)
+        if index.min() > MAX_ELL:
+            raise InputError(f"{path} starts at ell {index.min()}: check which column is ell")
+        for before, after in pairwise(np.sort(index)):
+            if after == before:
+                raise InputError(f"{path} lists ell {after} twice: keep one row")
+            if after > before + 1 and before >= MAX_ELL:  # CAMB's files thin out past ell 10,000
+                values, index = values[index <= before], index[index <= before]
+                break
+            if after > before + 1:
+                raise InputError(f"{path} skips from ell {before} to {after}: give every multipole")
+        out = np.zeros((index.max() + 1, *values.shape[1:]))
+        out[index] = values
+        return out, int(index.min())
 
 
 def read_sheets(path: FilePath, kind: str, width: int | None = None) -> list[Sheet]:
@@ -58,7 +79,8 @@ def read_sheets(path: FilePath, kind: str, width: int | None = None) -> list[She
 def _sheet(part: Part, width: int | None) -> Sheet | None:
     columns = [each for each in part.columns if each.read is not None and all(each.shape)]
     if has_ell([each.name for each in columns]):
-        columns = [each for each in columns if each.name != PANDAS_INDEX]
+        # A column with no name stays, as the user's `columns` count it.
+        columns = [each for each in columns if not is_pandas_index(each.name, or_unnamed=False)]
     if not columns or sum(length > 1 for length in columns[0].shape) > 2:
         return None
     longest = max(math.prod(each.shape) for each in columns)
@@ -94,34 +116,19 @@ def has_ell(names: list[str]) -> bool:
     return sum(map(is_ell, names)) == 1
 
 
-def from_ell_zero(path: FilePath, ell: Array, values: Array) -> tuple[Array, int]:
-    """Place rows at their multipoles, with zeros below the first. Also returns that multipole."""
-    wrong = ~((ell >= 0) & (ell <= 1e6) & (np.abs(np.where(np.isfinite(ell), ell, 0.5) % 1) < 1e-9))
-    if wrong.any():
-        raise InputError(
-            f"the multipoles of {path} must be whole numbers, but one is {ell[wrong][0]:g}: "
-            "check which column is ell, and give every multipole rather than bands"
-        )
-    index = ell.astype(int)
-    if index.min() > MAX_ELL:
-        raise InputError(f"{path} starts at ell {index.min()}: check which column is ell")
-    ordered = np.sort(index)
-    for before, after in pairwise(ordered):
-        if after == before:
-            raise InputError(f"{path} lists ell {after} twice: keep one row")
-        if after > before + 1 and before >= MAX_ELL:  # CAMB's files thin out past ell 10,000
-            values, index = values[index <= before], index[index <= before]
-            break
-        if after > before + 1:
-            raise InputError(f"{path} skips from ell {before} to {after}: give every multipole")
-    out = np.zeros((index.max() + 1, *values.shape[1:]))
-    out[index] = values
-    return out, int(ordered[0])
+def rises_like_ell(column: Array) -> bool:
+    """Return whether a column rises by one or more in every row, as multipoles and band centres do."""
+    return column.size > 1 and bool(np.all(_steps(column) > 0.99))
 
 
-_PREFIX = re.compile(r"([CD])(?:_?(?:ell|l)[_^ ]?|[_^])", re.I)
-# D_ell, or ell + 1 other than in the exponent of a Gaussian beam.
-_MENTION = re.compile(r"(?<![A-Za-z])D[_{(\\]*(l|ell|ℓ|L)(?![a-z])|^(?!.*exp\b).*[lℓL] *\+ *1")
+def even_step(column: Array) -> float:
+    """Return the step of a column that rises evenly over ten rows or more, and else zero."""
+    steps = _steps(column)
+    return float(steps[0]) if steps.size > 8 and np.ptp(steps) < 1e-6 * steps[0] else 0.0
+
+
+def _steps(column: Array) -> Array:
+    return np.diff(np.nan_to_num(column).clip(-1e30, 1e30))
 
 
 def stated_kind(remarks: Sequence[str]) -> str | None:

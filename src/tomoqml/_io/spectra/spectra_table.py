@@ -9,15 +9,16 @@ import numpy as np
 from ..._core.checks import one_of
 from ..._core.errors import InputError, listing, warn
 from ..._core.types import Array, FilePath
+from ..containers.parts import require_one_header
 from ..containers.text_cells import Heading, heading
 from .sheets import (
     Sheet,
-    from_ell_zero,
     has_camb_header,
     has_ell,
     is_ell,
     mention_of_dl,
     read_sheets,
+    rises_like_ell,
     split_kind,
     stated_kind,
 )
@@ -88,10 +89,7 @@ def read_spectra_table(
     sheet = _sheet_of_spectra(path, sheets, given)
     headings = _own_headings(path, sheet) if given is None else _renamed(path, sheet, given)
     ell_place = next((i for i, each in enumerate(headings) if is_ell(each.name)), None)
-    ell = sheet.part.header.first_ell + np.arange(len(sheet.values))
-    values, first = from_ell_zero(
-        path, ell if ell_place is None else sheet.values[:, ell_place], sheet.values
-    )
+    values, first = sheet.from_ell_zero(ell_place)
     others = [i for i in range(len(headings)) if i != ell_place]
     places = [i for i in others if headings[i].name]
     labels = {i: _label(headings[i].name, sheet) for i in places}
@@ -147,35 +145,33 @@ def _sheet_of_spectra(path: FilePath, sheets: list[Sheet], given: list[str] | No
 
 def _own_headings(path: FilePath, sheet: Sheet) -> list[Heading]:
     """Return the file's names. HEALPix's FITS files have no column of ell, as their rows count it."""
-    if sheet.values.shape[1] == 1 and not sheet.is_fits:
+    if sheet.values.shape[1] == 1 and not sheet.part.header.is_fits:
         raise InputError(f"{path} has only one column of numbers: it needs ell and a spectrum")
-    sheet.require_one_header(_NAME_THEM)
+    require_one_header(path, sheet.part.rival_headers, _NAME_THEM)
     headings, is_counted = sheet.headings, has_ell([each.name for each in sheet.headings])
-    if not headings or not (is_counted or sheet.is_fits):
+    if not headings or not (is_counted or sheet.part.header.is_fits):
         raise InputError(
             f"{path} has no header that names ell and its other {sheet.values.shape[1] - 1} "
             f"columns: {_NAME_THEM}"
         )
-    if not is_counted and not _has_healpix_names(sheet) and _counts(sheet.values).any():
+    if (
+        not is_counted
+        and not _has_healpix_names(sheet)
+        and any(map(rises_like_ell, sheet.values.T))
+    ):
         raise InputError(f"no column of {path} is named ell, but one counts like it: {_NAME_THEM}")
     return headings
-
-
-def _counts(values: Array) -> Array:
-    """Return which columns rise by about one or more in every row, as multipoles and band centres do."""
-    steps = np.diff(np.nan_to_num(values).clip(-1e30, 1e30), axis=0)
-    return np.asarray((steps > 0.99).all(axis=0) & (len(values) > 1))
 
 
 def _renamed(path: FilePath, sheet: Sheet, given: list[str]) -> list[Heading]:
     """Return the user's names, with the unit and the Cl or Dl that the file states for each column."""
     width, ells = sheet.values.shape[1], sum(map(is_ell, given))
-    if len(given) != width or not (ells == 1 or (sheet.is_fits and not ells)):
+    if len(given) != width or not (ells == 1 or (sheet.part.header.is_fits and not ells)):
         raise InputError(
             f'{path} has {width} columns: name each one (or "" to skip it), and one of them "ell"; '
             f"you gave {given}"
         )
-    is_named = sheet.is_fits or has_ell([each.name for each in sheet.headings])
+    is_named = sheet.part.header.is_fits or has_ell([each.name for each in sheet.headings])
     if not sheet.headings or not is_named or sheet.part.rival_headers:
         return [heading(name) for name in given]
     labels = [_label(each.name, sheet) for each in sheet.headings]
@@ -216,7 +212,9 @@ def _kinds(path: FilePath, sheet: Sheet, named: list[str | None], given: str | N
     if kind is None and not stated and has_camb_header(remarks):
         kind = "Dl"
     # HEALPix defines its files to hold C_ell.
-    is_healpix = sheet.is_fits and _has_healpix_names(sheet) and not mention_of_dl(remarks)
+    is_healpix = (
+        sheet.part.header.is_fits and _has_healpix_names(sheet) and not mention_of_dl(remarks)
+    )
     if kind is None and not stated and is_healpix:
         kind = "Cl"
     if kind is None:
