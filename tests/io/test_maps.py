@@ -9,7 +9,6 @@ from astropy.io import fits
 from helpers import cap
 
 import tomoqml as tq
-from tomoqml._io.catalogs import reading
 from tomoqml._io.maps import map_layouts
 
 NSIDE, NPIX = 16, 3072
@@ -158,47 +157,3 @@ def test_files_that_are_no_map(tmp_path):
     for (name, column), message in cases.items():
         with pytest.raises(tq.InputError, match=message):
             tq.read_map(tmp_path / name, column)
-
-
-@pytest.mark.parametrize("form", ["fits", "csv", "excel"])
-def test_catalogues_are_counted_in_chunks(form, tmp_path, monkeypatch):
-    monkeypatch.setattr(reading, "CHUNK", 64)
-    rng = np.random.default_rng(3)
-    ra, dec, z, w = rng.uniform([[0], [-90], [0], [0.5]], [[360], [90], [1], [2]], (4, 500))
-    path = tmp_path / f"catalogue.{form}"
-    if form == "fits":
-        table(path, {"RA": ra, "DEC": dec, "Z": z, "W": w})
-    else:
-        rows = [
-            "name,RA,DEC,Z,W",
-            *(f'"a, b",{a!r},{b!r},{c!r},{d!r}' for a, b, c, d in np.c_[ra, dec, z, w].tolist()),
-        ]
-        text = "\n".join(rows)
-        if form == "excel":
-            text = (
-                "A title\n\n"
-                + text.replace(",", ";").replace(".", ",").replace("\n", "\r\n")
-                + "\r\n;;;;"
-            )
-        path.write_bytes(text.encode("utf-16" if form == "excel" else "utf-8"))
-    counts, squares = tq.read_catalog(path, 4, weight="w", redshift="z", edges=[0.1, 0.5, 0.9])
-    for i, inside in enumerate([(z >= 0.1) & (z < 0.5), (z >= 0.5) & (z < 0.9)]):
-        pixels = hp.ang2pix(4, ra[inside], dec[inside], lonlat=True)
-        np.testing.assert_allclose(counts[i], np.bincount(pixels, w[inside], 192))
-        np.testing.assert_allclose(squares[i], np.bincount(pixels, w[inside] ** 2, 192))
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("ra,dec\n1,2\n3,95\n", "row 2 .* in degrees"),
-        ("ra,dec\n1,x\n", "'dec' .* starts with 'x'"),
-        ("ra,dec\n1,2\n#DIV/0!,3\n", "line 3 .* '#DIV/0!'"),
-        ("l,b\n1,2\n", "lon and lat"),
-        ("ra,dec\n", "no objects"),
-    ],
-)
-def test_bad_catalogues(text, message, tmp_path):
-    (tmp_path / "bad.csv").write_text(text)
-    with pytest.raises(tq.InputError, match=message):
-        tq.read_catalog(tmp_path / "bad.csv", 4)

@@ -120,3 +120,12 @@ def test_two_shells_and_bins_that_make_no_density(tmp_path):
     np.savetxt(path, [[0.2, 0.5, 1], [0.3, 0.8, 1]], header="z_min z_max n")
     with pytest.raises(tq.InputError, match="overlap"):
         read(path)
+
+
+def test_a_table_with_no_names_or_no_bin_is_refused(tmp_path):
+    Table({"__index_level_0__": MID}).write(tmp_path / "index.fits")
+    with pytest.raises(tq.InputError, match="no names for its columns"):
+        read(tmp_path / "index.fits")
+    (tmp_path / "edge.txt").write_text("z_min n\n0.1 nan\n")
+    with pytest.raises(tq.InputError, match="no bin"):
+        read(tmp_path / "edge.txt")

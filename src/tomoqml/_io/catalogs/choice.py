@@ -23,13 +23,13 @@ _COMPARISONS = {
     ">": operator.gt,
 }
 _CUT = re.compile(rf"\s*([^<>=!]+?)\s*({'|'.join(_COMPARISONS)})\s*(.+?)\s*")
-_WHOLE = r"0x[\da-fA-F]+|0b[01]+|\d+"
-_FLAGS = re.compile(rf"\(?\s*(.+?)\s*&\s*({_WHOLE})\s*\)?")
+_INTEGER = r"0x[\da-fA-F]+|0b[01]+|\d+"
+_FLAGS = re.compile(rf"\(?\s*(.+?)\s*&\s*({_INTEGER})\s*\)?")
 _MOST_BINS = 10_000
 
 
 class Cut(NamedTuple):
-    """A cut compares a column with a number, or with a word."""
+    """A comparison of a column with a number, or with a word."""
 
     column: str
     comparison: str
@@ -39,8 +39,8 @@ class Cut(NamedTuple):
     bits: int | None = None
 
 
-class Chosen(NamedTuple):
-    """Holds the bin of each row of a chunk, or -1, and why the others have none."""
+class Binned(NamedTuple):
+    """The bin of each row of a chunk, or -1 for none, and why rows have none."""
 
     bins: Array
     #: How many rows fail a cut.
@@ -56,11 +56,11 @@ def parse_cut(text: object) -> Cut:
         if (word := re.fullmatch(r"""(['"])([^'"]*)\1""", value)) and comparison in ("==", "!="):
             return Cut(column, comparison, word[2])
         flags = _FLAGS.fullmatch(column)
-        column, bits = (flags[1], _whole(flags[2])) if flags else (column, None)
+        column, bits = (flags[1], _integer(flags[2])) if flags else (column, None)
         if value.lower() in ("true", "false"):
             return Cut(column, comparison, int(value.lower() == "true"), bits)
-        if re.fullmatch(rf"[-+]?({_WHOLE})", value):
-            return Cut(column, comparison, _whole(value), bits)
+        if re.fullmatch(rf"[-+]?({_INTEGER})", value):
+            return Cut(column, comparison, _integer(value), bits)
         if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", value):
             return Cut(column, comparison, float(value), bits)
     raise InputError(
@@ -68,28 +68,6 @@ def parse_cut(text: object) -> Cut:
         f"{' '.join(_COMPARISONS)}, and a number or quoted text, as in "
         """["mag > 17", "mag < 24.5", "flags & 6 == 0", "kind == 'LRG'"]"""
     )
-
-
-def _whole(text: str) -> int:
-    return int(text, 0 if re.search("0[xb]", text) else 10)
-
-
-def _flags(column: str, bits: int, stored: Array, is_known: Array) -> Array:
-    """Return some `bits` of a column. pandas saves whole numbers as floats if some are missing."""
-    whole = np.where(is_known, stored, 0)
-    is_float = whole.dtype.kind == "f"
-    if bits >= 2**64 or (is_float and (np.any(np.abs(whole) > 2**53) or np.any(whole % 1))):
-        raise InputError(f"the column {column!r} does not hold such bit flags: check its cut")
-    return np.asarray((whole.astype(np.int64) if is_float else whole).astype(np.uint64) & bits)
-
-
-def _comparable(column: Array) -> tuple[Array, Array]:
-    """Return a column in its own type and in native order, and where it has a value."""
-    stored = np.ma.getdata(column)
-    native = np.int8 if stored.dtype == bool else stored.dtype.newbyteorder("=")
-    values = np.ascontiguousarray(stored, native)
-    is_blank = np.isnan(floats(column)) if may_hold_blanks(values) else np.ma.getmaskarray(column)
-    return values, ~is_blank
 
 
 class ObjectChoice:
@@ -127,45 +105,48 @@ class ObjectChoice:
         for column, value in dict.fromkeys(compared):
             if isinstance(value, str):
                 self.words.setdefault(column, []).append(value)
-        by_size = {column for column, value in compared if not isinstance(value, str)} | {redshift}
-        for name in by_size & set(self.words):
+        numeric = {column for column, value in compared if not isinstance(value, str)} | {redshift}
+        for name in numeric & set(self.words):
             raise InputError(f"{name!r} is compared both with text and with numbers: choose one")
 
     def describe(self, place: int) -> str:
-        """Say what an object of one bin must have, to finish a sentence."""
+        """Return what sets one bin apart, to follow "has no objects" in a message."""
         if self._edges is not None:
             return f" from {self.column} {self._edges[place]:g} to {self._edges[place + 1]:g}"
         return f" whose {self.column} is {self._labels[place]!r}" if self._labels else ""
 
-    def _number(self, column: str, value: float | str) -> float:
+    def _as_number(self, column: str, value: float | str) -> float:
+        """Return a value as chunks hold it: a word is its index among the column's `words`."""
         return self.words[column].index(value) if isinstance(value, str) else value
 
     @np.errstate(over="ignore")
-    def apply(self, chunk: Mapping[str, Array], size: int) -> Chosen:
-        """Choose among `size` rows. One with a missing value fails any cut on that column."""
+    def apply(self, chunk: Mapping[str, Array], size: int) -> Binned:
+        """Return the bins of a chunk of `size` rows. A missing value fails any cut on its column."""
         # Sums of comparisons are many times faster than a search, or than assigning through a mask.
-        from_one, passes = np.zeros(size, np.int16), np.ones(size, bool)
+        bin_from_one, passes = np.zeros(size, np.int16), np.ones(size, bool)
         for each in self._cuts:
             values, is_known = _comparable(chunk[each.column])
             if each.bits is not None:
                 values = _flags(each.column, each.bits, values, is_known)
-            passes &= _COMPARISONS[each.comparison](values, self._number(each.column, each.value))
+            passes &= _COMPARISONS[each.comparison](
+                values, self._as_number(each.column, each.value)
+            )
             passes &= is_known
         cut, blank = size - int(np.count_nonzero(passes)), 0
         if self.column is None:
-            from_one += 1
+            bin_from_one += 1
         else:
             values, is_known = _comparable(chunk[self.column])
             blank = int(np.count_nonzero(passes & ~is_known))
             passes &= is_known
             for place, label in enumerate(self._labels, 1):
-                from_one += (values == self._number(self.column, label)) * np.int16(place)
+                bin_from_one += (values == self._as_number(self.column, label)) * np.int16(place)
             if self._edges is not None:
                 *starts, end = self._edges.tolist()
                 for edge in starts:
-                    from_one += values >= edge
+                    bin_from_one += values >= edge
                 passes &= values < end
-        return Chosen(from_one * passes - np.int16(1), cut, blank)
+        return Binned(bin_from_one * passes - np.int16(1), cut, blank)
 
 
 def _checked_edges(edges: ArrayLike) -> Array:
@@ -181,3 +162,25 @@ def _checked_labels(labels: Any) -> list[float | str]:
     if not listed or not is_alike or len(set(listed)) < len(listed):
         raise InputError(f"labels must list different numbers, or different words, not {labels!r}")
     return [each.item() if isinstance(each, np.generic) else each for each in listed]
+
+
+def _integer(text: str) -> int:
+    return int(text, 0 if re.search("0[xb]", text) else 10)
+
+
+def _flags(column: str, bits: int, stored: Array, is_known: Array) -> Array:
+    """Return some `bits` of a column. pandas saves whole numbers as floats if some are missing."""
+    whole = np.where(is_known, stored, 0)
+    is_float = whole.dtype.kind == "f"
+    if bits >= 2**64 or (is_float and (np.any(np.abs(whole) > 2**53) or np.any(whole % 1))):
+        raise InputError(f"the column {column!r} does not hold such bit flags: check its cut")
+    return np.asarray((whole.astype(np.int64) if is_float else whole).astype(np.uint64) & bits)
+
+
+def _comparable(column: Array) -> tuple[Array, Array]:
+    """Return a column in its own type and in native order, and where it has a value."""
+    stored = np.ma.getdata(column)
+    native = np.int8 if stored.dtype == bool else stored.dtype.newbyteorder("=")
+    values = np.ascontiguousarray(stored, native)
+    is_blank = np.isnan(floats(column)) if may_hold_blanks(values) else np.ma.getmaskarray(column)
+    return values, ~is_blank

@@ -1,4 +1,8 @@
-"""Some columns of one file of a catalogue, in any format, a chunk of rows at a time."""
+"""The files of a catalogue, and some of their columns a chunk of rows at a time.
+
+`files_of` expands patterns, folders of Parquet files and HATS catalogues. `chunks_of` reads one
+file of any format.
+"""
 
 import configparser
 import glob
@@ -23,24 +27,52 @@ from ..containers.opening import open_parts
 from ..containers.parts import (
     Column,
     Part,
+    column_indices,
+    find_table,
     is_same_name,
-    places_of,
     require_one_header,
-    table_with,
-    with_masks,
+    with_astropy_masks,
 )
-from ..containers.text_cells import are_notes, numbers_of
+from ..containers.text_cells import has_only_words, numbers_of
 from ..containers.text_tables import TextTable
 
 Paths = FilePath | Sequence[FilePath]
+_KIND = "a catalogue"
+# The cells of this many lines of text are held at a time.
+_MOST_LINES = 50_000
 
 
 class CatalogFile(NamedTuple):
-    """Stands for one file of a catalogue."""
+    """One file of a catalogue."""
 
     file: Path
     #: The values that folders such as `bin=2` give to all of its rows, as text.
     constants: dict[str, str]
+
+
+class ColumnRequest(NamedTuple):
+    """Which columns to read, and how many rows at a time."""
+
+    #: The first two are the positions.
+    names: list[str]
+    #: For each column of text, the words that are looked for in it.
+    words: Mapping[str, Sequence[str]]
+    #: The extension or the group that holds the columns, if the user names it.
+    table: str | None
+    #: The user's names for all columns of a file that has none.
+    columns: Sequence[str] | None
+    chunk: int
+
+
+class Chunk(NamedTuple):
+    """Some rows of the columns of a `ColumnRequest`."""
+
+    #: Their table, with the requested columns in order.
+    part: Part
+    #: By name, as `Column.read` gives them. Text is its place among the `words`, or -1.
+    columns: dict[str, Array]
+    #: The fraction of the file that has been read so far.
+    share: float
 
 
 def name_of(paths: Paths) -> str:
@@ -57,8 +89,8 @@ def files_of(paths: Paths) -> list[CatalogFile]:
     sources = []
     for path in paths if isinstance(paths, list | tuple) else [paths]:
         for match in _matches(path):
-            with reading(match, "a catalogue", or_folder=True) as found:
-                sources += _files_in(found) if found.is_dir() else [CatalogFile(found, {})]
+            with reading(match, _KIND, or_folder=True) as found:
+                sources += _parquet_files_in(found) if found.is_dir() else [CatalogFile(found, {})]
     if not sources:
         raise InputError("the list of a catalogue's files is empty: name at least one")
     for file, count in Counter(each.file.resolve() for each in sources).most_common(1):
@@ -68,6 +100,7 @@ def files_of(paths: Paths) -> list[CatalogFile]:
 
 
 def _matches(path: Any) -> Sequence[FilePath]:
+    """Return the path itself if it exists, and else what it matches as a pattern."""
     try:
         return [existing(path, or_folder=True)]
     except InputError:
@@ -77,19 +110,20 @@ def _matches(path: Any) -> Sequence[FilePath]:
         raise
 
 
-def _properties(folder: Path, *names: str) -> dict[str, str]:
-    """Return what the first of some files of HATS states, or nothing if there is none."""
+def _hats_properties(folder: Path, *names: str) -> dict[str, str]:
+    """Return the properties in the first of some files that a HATS folder has, if any."""
     parser = configparser.ConfigParser(interpolation=None, strict=False, allow_no_value=True)
     for file in [folder / name for name in names if (folder / name).is_file()][:1]:
         parser.read_string("[DEFAULT]\n" + read_text(file, "the properties of a HATS catalogue"))
     return dict(parser.defaults())
 
 
-def _files_in(folder: Path) -> list[CatalogFile]:
+def _parquet_files_in(folder: Path) -> list[CatalogFile]:
+    """Return the Parquet files below a folder, or only those of a HATS catalogue's objects."""
     arrow, dataset, parquet = (
         optional(f"pyarrow{x}", "parquet") for x in ("", ".dataset", ".parquet")
     )
-    if primary := _properties(folder, "collection.properties").get("hats_primary_table_url"):
+    if primary := _hats_properties(folder, "collection.properties").get("hats_primary_table_url"):
         folder = existing(folder / Path(primary).name, or_folder=True)
     # With a schema, pyarrow only lists the files, less those whose names start with _ or a dot.
     files = [Path(each) for each in sorted(dataset.dataset(folder, arrow.schema([])).files)]
@@ -110,7 +144,7 @@ def _files_in(folder: Path) -> list[CatalogFile]:
                 f"{folder} holds several HATS catalogues: name one of {listing(sorted(roots))}"
             )
         files = leaves
-        if stated := _properties(folder, "hats.properties", "properties").get("hats_nrows"):
+        if stated := _hats_properties(folder, "hats.properties", "properties").get("hats_nrows"):
             count = sum(parquet.read_metadata(each).num_rows for each in files)
             if int(stated) != count:
                 warn(
@@ -128,50 +162,22 @@ def _files_in(folder: Path) -> list[CatalogFile]:
     ]
 
 
-_KIND = "a catalogue"
-# The cells of this many lines of text are held at a time.
-_MOST_LINES = 50_000
-
-
-class Request(NamedTuple):
-    """Says which columns to read, and how many rows at a time."""
-
-    #: The first two are the positions.
-    names: list[str]
-    #: For each column of text, the words that are looked for in it.
-    words: Mapping[str, Sequence[str]]
-    #: The extension or the group that holds the columns, if the user names it.
-    table: str | None
-    #: The user's names for all columns of a file that has none.
-    columns: Sequence[str] | None
-    chunk: int
-
-
-class Chunk(NamedTuple):
-    """Holds some rows of the columns of a `Request`."""
-
-    #: Their table, with the requested columns in order.
-    part: Part
-    #: By name, as `Column.read` gives them. Text is its place among the `words`, or -1.
-    columns: dict[str, Array]
-    #: The share of the file that is read with them.
-    share: float
-
-
-def chunks_of(source: CatalogFile, request: Request) -> Generator[Chunk, None, None]:
+def chunks_of(source: CatalogFile, request: ColumnRequest) -> Generator[Chunk, None, None]:
     """Yield the rows of a file. A row of its table may hold many objects, as when IDL writes it."""
     with reading(source.file, _KIND) as file:
         for block, share in _blocks(source, request):
             if request.table is not None and share is not None:
                 raise InputError(f"{file} has one table only: leave table out")
-            part = _requested(source, with_masks(block), request)
+            part = _requested(source, with_astropy_masks(block), request)
             count, *within = part.columns[0].shape
             step = max(1, request.chunk // math.prod(within))
             for first in range(0, count, step):
                 rows, columns = slice(first, first + step), {}
                 for name, each in zip(request.names, part.columns, strict=True):
                     if name in request.words and each.read_text:
-                        columns[name] = _coded(*each.read_text(rows), request.words[name]).ravel()
+                        columns[name] = _word_indices(
+                            *each.read_text(rows), request.words[name]
+                        ).ravel()
                     elif each.read:
                         columns[name] = each.read(rows).reshape(-1)
                 yield Chunk(
@@ -179,25 +185,28 @@ def chunks_of(source: CatalogFile, request: Request) -> Generator[Chunk, None, N
                 )
 
 
-def _blocks(source: CatalogFile, request: Request) -> Iterator[tuple[Part, float | None]]:
-    """Yield a file's table: in blocks with the share that each completes, or whole if it is read by slices."""
+def _blocks(source: CatalogFile, request: ColumnRequest) -> Iterator[tuple[Part, float | None]]:
+    """Yield a file's table in blocks, each with the fraction of the file read so far.
+
+    Formats whose rows can be sliced on disk come as one block, with None for that fraction.
+    """
     file, found = source.file, format_of(source.file)
     if found == "text" and not (parts := archive_parts(file, _KIND)):
         yield from _text_blocks(file, request)
     elif request.columns is not None and found != "NumPy":
         raise InputError(f"{file} has names for its columns: leave columns out")
     elif found == "text":
-        yield table_with(file, parts, request.names, request.table), None
+        yield find_table(file, parts, request.names, request.table), None
     elif found in ("Parquet", "Feather"):
         yield from arrow_blocks(file, request.names, source.constants, request.chunk)
     else:
         with open_parts(file, _KIND, by_path=any("/" in name for name in request.names)) as parts:
             if request.columns is not None:
-                parts = [_named(file, parts, request.columns)]
-            yield table_with(file, parts, request.names, request.table), None
+                parts = [_array_as_table(file, parts, request.columns)]
+            yield find_table(file, parts, request.names, request.table), None
 
 
-def _text_blocks(file: Path, request: Request) -> Iterator[tuple[Part, float]]:
+def _text_blocks(file: Path, request: ColumnRequest) -> Iterator[tuple[Part, float]]:
     def has_positions(names: list[str]) -> bool:
         return all(any(is_same_name(x, each) for x in names) for each in request.names[:2])
 
@@ -213,7 +222,7 @@ def _text_blocks(file: Path, request: Request) -> Iterator[tuple[Part, float]]:
         require_one_header(file, table.layout.rivals, "remove all but one, or give columns")
         for line in table.layout.later:
             warn(f"{line!r} in {file} is read as a remark, and not as its header: give columns")
-        places = places_of(file, known, request.names)
+        places = column_indices(file, known, request.names)
         of_text = [
             x for x, name in zip(places, request.names, strict=True) if name in request.words
         ]
@@ -225,8 +234,8 @@ def _text_blocks(file: Path, request: Request) -> Iterator[tuple[Part, float]]:
             yield block, share
 
 
-def _named(file: Path, parts: list[Part], names: Sequence[str]) -> Part:
-    """Return an array as a table, with one of its axes named."""
+def _array_as_table(file: Path, parts: list[Part], names: Sequence[str]) -> Part:
+    """Return a 2-d array as a table, with `names` along the axis that has their length."""
     whole = parts[0].columns[0]
     if (
         len(parts) > 1
@@ -247,15 +256,17 @@ def _named(file: Path, parts: list[Part], names: Sequence[str]) -> Part:
     return replace(parts[0], columns=[column(*each) for each in enumerate(names)], is_table=True)
 
 
-def _requested(source: CatalogFile, part: Part, request: Request) -> Part:
+def _requested(source: CatalogFile, part: Part, request: ColumnRequest) -> Part:
     """Return a table with only the requested columns, once they are known to hold what is wanted of them."""
     known = {each.name for each in part.columns}
     shape = part.columns[0].shape if part.columns else (0,)
     constants = [
-        _constant(*each, shape) for each in source.constants.items() if each[0] not in known
+        _constant_column(*each, shape) for each in source.constants.items() if each[0] not in known
     ]
     listed = [*part.columns, *constants]
-    columns = [listed[i] for i in places_of(source.file, [x.name for x in listed], request.names)]
+    columns = [
+        listed[i] for i in column_indices(source.file, [x.name for x in listed], request.names)
+    ]
     for name, each in zip(request.names, columns, strict=True):
         if name in request.words and not each.read_text:
             raise InputError(
@@ -279,7 +290,7 @@ def _requested(source: CatalogFile, part: Part, request: Request) -> Part:
 
 def _warn_of_spellings(file: Path, text: Array, words: Sequence[str]) -> None:
     """Warn of typed entries that differ from one of the `words` only in capitals or a last period."""
-    others = np.unique(text[_coded(text, slice(None), words) < 0]).tolist()
+    others = np.unique(text[_word_indices(text, slice(None), words) < 0]).tolist()
     plain = {x: unicodedata.normalize("NFKC", x).lower().rstrip(".") for x in (*words, *others)}
     if near := [each for each in others if plain[each] in map(plain.get, words)]:
         warn(
@@ -287,13 +298,14 @@ def _warn_of_spellings(file: Path, text: Array, words: Sequence[str]) -> None:
         )
 
 
-def _constant(name: str, value: str, shape: tuple[int, ...]) -> Column:
+def _constant_column(name: str, value: str, shape: tuple[int, ...]) -> Column:
+    """Return the column that a folder such as `bin=2` stands for."""
     text, places = np.array([value]), np.zeros(shape, np.int8)
-    read = None if are_notes(text) else lambda rows: numbers_of(text)[places[rows]]
+    read = None if has_only_words(text) else lambda rows: numbers_of(text)[places[rows]]
     return Column(name, shape, read, None, lambda rows: (text, places[rows]))
 
 
-def _coded(text: Array, index: Any, words: Sequence[str]) -> Array:
+def _word_indices(text: Array, index: Any, words: Sequence[str]) -> Array:
     """Return the place among some `words` of each entry of `text[index]`, and -1 for any other."""
     if text.dtype.kind == "O":
         text = np.array(

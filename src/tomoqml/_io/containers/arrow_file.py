@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._core.errors import optional
 from ..._core.types import Array
-from .astropy_tables import described
+from .astropy_tables import with_astropy_metadata
 from .files import format_of
 from .header import Header
 from .parts import PANDAS_INDEX, Column, Part, is_same_name
@@ -37,9 +37,10 @@ def arrow_part(file: Path) -> Part:
 def arrow_blocks(
     file: Path, names: Sequence[str], others: Iterable[str], size: int
 ) -> Iterator[tuple[Part, float]]:
-    """Yield a table in blocks of about `size` rows, each with the share of the file that it completes.
+    """Yield a table in blocks of about `size` rows, each with the fraction of the file read so far.
 
-    Only the columns with some `names` are read, if all of those are in it or among the `others`.
+    Only the columns in `names` are read from Parquet. If one is neither in the file nor among the
+    `others` that its folders give, all are read, so that the error can list them.
     """
     if format_of(file) == "Feather":
         with optional("pyarrow.ipc", "parquet").open_file(file) as opened:
@@ -64,7 +65,7 @@ def _part(file: Path, table: Any) -> Part:
     header = Header(file, {key.removeprefix("table::"): value for key, value in stated.items()})
     columns = [_column(*each, header) for each in zip(table.schema, table.columns, strict=True)]
     yaml = stated.get("table_meta_yaml", "").splitlines()
-    return described(Part("", header, columns, True), yaml)
+    return with_astropy_metadata(Part("", header, columns, True), yaml)
 
 
 def _decoded(metadata: Mapping[bytes, bytes] | None) -> dict[str, str]:
@@ -73,6 +74,7 @@ def _decoded(metadata: Mapping[bytes, bytes] | None) -> dict[str, str]:
 
 
 def _column(field: Any, entries: Any, header: Header) -> Column:
+    """Return a column of pyarrow's as numbers, as text, or as neither."""
     arrow, stated = optional("pyarrow", "parquet"), _decoded(field.metadata)
     types = arrow.types
     kind = field.type.value_type if types.is_dictionary(field.type) else field.type
@@ -92,7 +94,7 @@ def _column(field: Any, entries: Any, header: Header) -> Column:
 
     def read_text(rows: slice) -> tuple[Array, Array]:
         some = entries[rows]
-        if types.is_dictionary(field.type):  # pyarrow cannot look up the text that polars saves
+        if types.is_dictionary(field.type):  # pyarrow cannot index polars' string_view
             some = some.cast(arrow.dictionary(field.type.index_type, arrow.large_string()))
         listed = some.cast("large_string").fill_null("").dictionary_encode()
         return listed.dictionary.to_numpy(zero_copy_only=False), listed.indices.to_numpy()

@@ -1,4 +1,4 @@
-"""The tables of archives and journals, which astropy reads, and the metadata that it saves with its own."""
+"""VOTable, CDS and IPAC tables, which astropy reads, and the metadata that it saves with its own."""
 
 import io
 import re
@@ -24,19 +24,19 @@ _FORMATS = {
     "ipac": r"\A(\\.*\n)*(\|.*\| *\n)+ ",
 }
 # Warning filters belong to the whole process, so threads change them in turn.
-_quiet = threading.RLock()
+_FILTER_LOCK = threading.RLock()
 
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """Silence astropy's remarks on untidy files."""
-    with _quiet, warnings.catch_warnings():
+    """Silence astropy's warnings about untidy files."""
+    with _FILTER_LOCK, warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="astropy")
         yield
 
 
 def archive_parts(file: Path, kind: str) -> list[Part]:
-    """Return the tables of a VOTable, a byte-by-byte table or an IPAC table, and none for other text."""
+    """Return the tables of a VOTable, CDS or IPAC file, and an empty list for any other text."""
     from astropy.io import ascii, votable
 
     with opened_text(file) as stream:
@@ -77,7 +77,10 @@ def is_same_unit(first: str, second: str) -> bool:
 
 
 def metadata_of(yaml: Sequence[str]) -> tuple[dict[str, Mapping[str, Any]], dict[str, Any]]:
-    """Return what astropy's YAML, in ECSV, HDF5 or Parquet, says of each column, and its keywords."""
+    """Return the attributes of each column, and the keywords, in astropy's YAML.
+
+    astropy writes that into ECSV, HDF5 and Parquet files.
+    """
     if not yaml:
         return {}, {}
     from astropy.table.meta import get_header_from_yaml
@@ -91,7 +94,7 @@ def metadata_of(yaml: Sequence[str]) -> tuple[dict[str, Mapping[str, Any]], dict
     return {each["name"]: each for each in stated["datatype"]}, cards
 
 
-def described(part: Part, yaml: Sequence[str]) -> Part:
+def with_astropy_metadata(part: Part, yaml: Sequence[str]) -> Part:
     """Return a table with the units and the keywords of astropy's YAML."""
     of_columns, cards = metadata_of(yaml)
     columns = [

@@ -33,7 +33,7 @@ _FORMATS = {
 
 
 def existing(path: FilePath, or_folder: bool = False) -> Path:
-    """Return `path`, if it is a file, or a folder where that may be."""
+    """Return the path of an existing file, or raise an error that suggests similar names."""
     try:
         file = Path(path).expanduser()
         if file.is_file() or (or_folder and file.is_dir()):
@@ -85,6 +85,7 @@ def unpacked(file: Path) -> Iterator[Any]:
 
 
 def _zip_members(file: Path) -> list[str]:
+    """Return the files in a zip archive, without folders and hidden files such as macOS adds."""
     if not zipfile.is_zipfile(file):
         return []
     with zipfile.ZipFile(file) as archive:
@@ -92,7 +93,10 @@ def _zip_members(file: Path) -> list[str]:
 
 
 def format_of(file: Path) -> str:
-    """Return a format that we read, such as `"FITS"` or `"text"`, after unpacking; or else what the file is."""
+    """Return a file's format after unpacking, such as `"FITS"` or `"text"`.
+
+    For a file that we cannot read, it is a description for a message, such as `"binary data"`.
+    """
     with unpacked(file) as stream:
         start = stream.read(4096)
     if start.startswith(b"PK") and (members := _zip_members(file)):

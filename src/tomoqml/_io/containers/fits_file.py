@@ -1,4 +1,8 @@
-"""The extensions of a FITS file, as astropy reads them."""
+"""The images and tables of a FITS file.
+
+astropy reads the headers, images and ASCII tables. The rows of binary tables are read from the
+stream, so that a catalogue of any size, packed or not, needs the memory of one chunk.
+"""
 
 import re
 from collections.abc import Iterator
@@ -19,8 +23,10 @@ from .units import stated_unit
 
 # Left to astropy, these would reshape the cells, or refuse columns with no name or with the same one.
 _NOT_FOR_ASTROPY = re.compile(r"T(TYPE|DIM|DISP|UNIT)\d+|THEAP")
-# astropy's own marks for missing unsigned integers.
+# The TNULL that astropy writes for missing unsigned integers.
 _ASTROPY_NULLS = (999_999, 999_999 % 2**16)
+# A FITS file is made of blocks of this many bytes.
+_BLOCK = 2880
 
 
 @contextmanager
@@ -38,7 +44,7 @@ def fits_parts(file: Path) -> Iterator[list[Part]]:
 
 def _parts(file: Path, hdus: Any, stream: Any) -> Iterator[Part]:
     headers: list[Header] = []
-    general: list[str] = []
+    primary_remarks: list[str] = []
     for hdu in hdus:
         cards = _cards(hdu.header)
         if not _is_complete(hdu, stream) or cards.get("TFIELDS", 0) > 999:
@@ -47,11 +53,11 @@ def _parts(file: Path, hdus: Any, stream: Any) -> Iterator[Part]:
             raise InputError(f"{file} has a table that fpack compressed: run funpack on it")
         headers.append(header := Header(file, cards, list(headers)))
         name = str(cards.get("EXTNAME", ""))
-        remarks = [*general, *map(str, hdu.header.get("COMMENT", ()))]
+        remarks = [*primary_remarks, *map(str, hdu.header.get("COMMENT", ()))]
         if len(headers) == 1 and not hdu.size:  # an empty primary header speaks for the whole file
-            general = remarks
+            primary_remarks = remarks
         if hdu.is_image and hdu.shape:
-            read = partial(_image, hdu, header)
+            read = partial(_image, hdu, cards, header)
             image = Column("", tuple(hdu.shape), read, stated_unit(cards.get("BUNIT")))
             yield Part(name, header, [image], False, remarks)
         elif cards.get("XTENSION") in ("TABLE", "BINTABLE"):
@@ -60,9 +66,9 @@ def _parts(file: Path, hdus: Any, stream: Any) -> Iterator[Part]:
 
 
 def _is_complete(hdu: Any, stream: Any) -> bool:
-    """Return whether the file reaches an extension's last block, as astropy allocates whatever a header says."""
+    """Return whether the file holds an extension's last block. astropy would allocate whatever a header says."""
     place = hdu.fileinfo()
-    stream.seek(place["datLoc"] + place["datSpan"] - 2880)
+    stream.seek(place["datLoc"] + place["datSpan"] - _BLOCK)
     return place["datSpan"] >= 0 and bool(stream.read(1))
 
 
@@ -81,16 +87,17 @@ def _cards(header: Any) -> dict[str, Any]:
 
 
 @quietly()
-def _image(hdu: Any, header: Header, rows: slice) -> Array:
+def _image(hdu: Any, cards: dict[str, Any], header: Header, rows: slice) -> Array:
     values, blank = hdu.data[rows], header.number("BLANK")
-    # astropy turns blanks into NaN, but ignores a BLANK that is written as a float.
-    if blank is not None and values.dtype.kind in "iu":
-        offset = int(header.number("BZERO") or 0)
-        values = np.ma.masked_where(values == offset + int(blank), values)
+    # astropy turns blanks into NaN, but ignores a BLANK that is written as a float, such as 0.0.
+    if blank is not None and cards["BITPIX"] > 0 and not isinstance(cards.get("BLANK"), int):
+        sentinel = cards.get("BZERO", 0) + cards.get("BSCALE", 1) * int(blank)
+        values = np.ma.masked_where(values == sentinel, values)
     return header.masked(values)
 
 
 def _table_columns(hdu: Any, cards: dict[str, Any], header: Header, stream: Any) -> list[Column]:
+    """Return the columns of a table. For astropy they are renamed c1, c2 and so on."""
     count, width, numbers = cards["NAXIS2"], cards["NAXIS1"], range(1, cards["TFIELDS"] + 1)
     is_ascii, start = cards["XTENSION"] == "TABLE", hdu.fileinfo()["datLoc"]
     for key in filter(_NOT_FOR_ASTROPY.fullmatch, cards):
@@ -121,7 +128,7 @@ def _table_columns(hdu: Any, cards: dict[str, Any], header: Header, stream: Any)
             values = cells == ord("T")
         else:
             values = _scaled(cells, header.number(f"TSCAL{n}"), header.number(f"TZERO{n}"))
-        nulls = _nulls(cells, values, cards.get(f"TNULL{n}"))
+        nulls = _is_null(cells, values, cards.get(f"TNULL{n}"))
         return header.masked(np.ma.masked_array(values, nulls) if np.any(nulls) else values)
 
     columns = []
@@ -145,7 +152,7 @@ def _scaled(cells: Array, scale: float | None, zero: float | None) -> Array:
     return np.asarray(cells.astype(float) * (1.0 if scale is None else scale) + (zero or 0.0))
 
 
-def _nulls(raw: Array, values: Array, null: Any) -> Any:
+def _is_null(raw: Array, values: Array, null: Any) -> Any:
     """Return where a column has no value, given its `raw` cells and its TNULL."""
     if raw.dtype.kind == "S":  # of an ASCII table
         return np.isin(np.strings.strip(raw), [b"", str(null).strip().encode()])

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._core.errors import InputError
 from ..._core.types import Array
-from .astropy_tables import described
+from .astropy_tables import with_astropy_metadata
 from .files import unpacked
 from .header import Header
 from .parts import Column, Part, column_of
@@ -39,6 +39,7 @@ def _opened(file: Path, unpacked_stream: Any) -> Any:
 
 
 def _joined(parts: list[Part]) -> Part:
+    """Return one table with the columns of all, each named by its path."""
     columns = [
         replace(each, name=f"{part.name}/{each.name}".lstrip("/"))
         for part in parts
@@ -47,7 +48,7 @@ def _joined(parts: list[Part]) -> Part:
     return Part("", parts[0].header, columns, True)
 
 
-def _parts_in(group: Any, header: Header, name: str, outer: Sequence[Any]) -> Iterator[Part]:
+def _parts_in(group: Any, header: Header, name: str, ancestors: Sequence[Any]) -> Iterator[Part]:
     """Yield the tables of a group and of those within it. A broken link, or one that loops, gives none."""
     if "pandas_type" in group.attrs:
         raise InputError(
@@ -65,9 +66,9 @@ def _parts_in(group: Any, header: Header, name: str, outer: Sequence[Any]) -> It
         yield Part(name, header, columns, True)
     for key, each in members.items():
         path = f"{name}/{key}".lstrip("/")
-        if isinstance(each, h5py.Group) and each not in (group, *outer):
+        if isinstance(each, h5py.Group) and each not in (group, *ancestors):
             yield from _parts_in(
-                each, header.with_cards(**_attributes(each)), path, [group, *outer]
+                each, header.with_cards(**_attributes(each)), path, [group, *ancestors]
             )
         elif key in datasets and each.ndim and each.dtype.names:
             own = header.with_cards(**_attributes(each))
@@ -75,11 +76,13 @@ def _parts_in(group: Any, header: Header, name: str, outer: Sequence[Any]) -> It
                 _column(n, each, each.fields(n), each.dtype[n], own) for n in each.dtype.names
             ]
             metadata = datasets.get(f"{key}.__table_column_meta__", [])
-            yield described(Part(path, own, columns, True), [line.decode() for line in metadata[:]])
+            yield with_astropy_metadata(
+                Part(path, own, columns, True), [line.decode() for line in metadata[:]]
+            )
 
 
 def _column(name: str, dataset: Any, entries: Any, dtype: Any, header: Header) -> Column:
-    """Describe a dataset, or the `entries` of one of its fields."""
+    """Return the column of a dataset, or of the `entries` of one of its fields."""
     attributes = _attributes(dataset)
     own = Header(header.path, attributes)
 

@@ -1,7 +1,7 @@
-"""What a file states about its values. Every reader asks here, so all honour the same statements.
+"""What a file states about its values, in a FITS header or its like in other formats.
 
-A statement is looked at only when a reader needs it. One that is not understood, or that another
-contradicts, is then refused.
+Every reader asks here, so all honour the same keywords. A keyword is looked at only when a reader
+needs it. One that is not understood, or that another contradicts, is then refused.
 """
 
 import re
@@ -26,9 +26,19 @@ _LOG2_NSIDE = ("ORDER", "HPXORDER", "RESOLUTN")
 _FRAME = ("COORDSYS", "SKYCOORD", "COORD", "COORDS", "COORSYS", "CSYS", "FRAME", "HPXCOORD")
 _EQUATORIAL_SYSTEM = ("RADESYS", "RADECSYS")
 _POLARISATION = ("POLCCONV", "POLCONV", "POLCCON", "POLARCON", "POLCONVENTION")
-_BLANK = ("BADDATA", "BADVAL", "BADVALUE", "NODATA", "NULLVAL", "SENTINEL", "FILLVAL", "FILLVALUE")
+_SENTINELS = (
+    "BADDATA",
+    "BADVAL",
+    "BADVALUE",
+    "NODATA",
+    "NULLVAL",
+    "SENTINEL",
+    "FILLVAL",
+    "FILLVALUE",
+)
 _FIRST_ELL = ("MINLPOL", "LMIN")
 
+# The frame that the name of a column of positions implies.
 _FRAMES_OF_COLUMNS = {
     r"(RA|DEC?|ALPHA|DELTA)_?B?1950": "B1950 equatorial",
     r"(\w+_)?(RA|DEC)(_\w+|J?2000|DEG)?|(ALPHA|DELTA|DE)_?(J2000|ICRS)": "equatorial",
@@ -36,12 +46,17 @@ _FRAMES_OF_COLUMNS = {
     r"E(CL_?)?(LON|LAT)(_DEG|_RAD)?": "ecliptic",
     r"SG[LB]": "supergalactic",
 }
-_TRUTH = {"T": True, "TRUE": True, "1": True, "YES": True}
-_TRUTH |= {"F": False, "FALSE": False, "0": False, "NO": False}
+_BOOLEANS = {"T": True, "TRUE": True, "1": True, "YES": True}
+_BOOLEANS |= {"F": False, "FALSE": False, "0": False, "NO": False}
 
 
 class Header:
-    """Holds the keywords of one part of a file. Where it says nothing, the `inherited` ones count."""
+    """The keywords of one part of a file, in capitals and without underscores.
+
+    Where it says nothing, the `inherited` headers count. In FITS those are the earlier ones,
+    starting with the primary. A property is None if no header states it, unless it has a usual
+    value.
+    """
 
     def __init__(
         self, path: FilePath, cards: Mapping[str, Any], inherited: Sequence["Header"] = ()
@@ -56,7 +71,7 @@ class Header:
         return cls(path, {key: value for line in lines for key, value in re.findall(pattern, line)})
 
     def with_cards(self, /, **cards: object) -> "Header":
-        """This header with more statements. Those that are None are left out."""
+        """Return this header with more keywords. Those that are None are left out."""
         stated = {key: value for key, value in cards.items() if value is not None}
         return Header(self.path, self._cards | stated, self._inherited)
 
@@ -86,7 +101,11 @@ class Header:
         read: Callable[["Header", str], T | None],
         inherit: int | None = None,
     ) -> T | None:
-        """Return what `read` makes of the keys of this header, or else of the first `inherit` others."""
+        """Return the value on which some synonymous `keys` agree, each parsed by `read`.
+
+        It comes from this header, or else from the first that states it among the `inherited` ones.
+        `inherit` limits how many of those count.
+        """
         for header in (self, *self._inherited[:inherit]):
             found = {key: read(header, key) for key in keys if header.word(key)}
             found = {key: value for key, value in found.items() if value is not None}
@@ -99,8 +118,8 @@ class Header:
                 return next(iter(found.values()))
         return None
 
-    def _truth(self, key: str) -> bool | None:
-        return _TRUTH.get(self.word(key).strip("."))
+    def _boolean(self, key: str) -> bool | None:
+        return _BOOLEANS.get(self.word(key).strip("."))
 
     def _is_nested(self, key: str) -> bool | None:
         word = self.word(key)
@@ -110,13 +129,13 @@ class Header:
             raise self._refusal(key, "RING or NESTED at one nside")
         if key in _ORDERING:  # which have other uses too
             return None
-        if (truth := self._truth(key)) is None:
+        if (truth := self._boolean(key)) is None:
             raise self._refusal(key, "true or false")
         return truth != (key == "RING")
 
     @property
     def nested(self) -> bool | None:
-        """This says whether the pixels are NESTED."""
+        """Whether the pixels are NESTED."""
         return self._stated((*_ORDERING, *_IS_NESTED, "RING"), Header._is_nested)
 
     def _whole_number(self, key: str) -> int | None:
@@ -131,14 +150,14 @@ class Header:
 
     @property
     def nside(self) -> int | None:
-        """This is the resolution. Other extensions may have another, so only the primary header's counts."""
+        """The resolution. Other extensions may have another, so only the primary header's is inherited."""
         return self._stated(
             _NSIDE, lambda header, key: header._whole_number(key) or None, inherit=1
         )
 
     @property
     def nside_by_order(self) -> int | None:
-        """This is the resolution from keywords for its logarithm, which may also mean something else."""
+        """The resolution from keywords for log2(nside), which may also mean something else."""
         order = self._stated(
             _LOG2_NSIDE,
             lambda h, key: int(w) if (w := h.word(key)).isdecimal() else None,
@@ -148,17 +167,18 @@ class Header:
 
     @property
     def first_ell(self) -> int:
-        """This is the multipole of the first row of a table that has no column for it."""
+        """The multipole of the first row of a table that has no column for it."""
         return self._stated(_FIRST_ELL, Header._whole_number, inherit=0) or 0
 
     def _frame(self, key: str) -> str | None:
         word = self.word(key).split(",")[0].split(" ")[0]
         known = _matching(FRAMES, word)
+        # Only COORDSYS and SKYCOORD are sure to mean a frame, whatever their value.
         return known or (repr(word) if key in _FRAME[:2] else None)
 
     @property
     def frame(self) -> str | None:
-        """This is the coordinate frame, in words for a message. One that is not known stands for itself."""
+        """The coordinate frame, in words for a message. One that is not known stands for itself."""
         stated, system = (
             self._stated(keys, Header._frame) for keys in (_FRAME, _EQUATORIAL_SYSTEM)
         )
@@ -183,17 +203,17 @@ class Header:
 
     @property
     def iau(self) -> bool:
-        """This says whether U has the IAU's sign, which is the opposite of HEALPix's."""
+        """Whether U has the IAU's sign, which is the opposite of HEALPix's."""
         return bool(self._stated(_POLARISATION, Header._is_iau))
 
     @property
     def polarised(self) -> bool:
-        """This says whether the file says that it has HEALPix's layout of T, Q and U."""
-        return bool(self._stated(["POLAR"], Header._truth))
+        """Whether the file states that it has HEALPix's layout of T, Q and U."""
+        return bool(self._stated(["POLAR"], Header._boolean))
 
     @property
     def is_fits(self) -> bool:
-        """This says whether the header is that of a FITS file."""
+        """Whether the header is that of a FITS file."""
         return bool(self.word("BITPIX"))
 
     def require_healpix(self) -> None:
@@ -220,17 +240,17 @@ class Header:
         return size
 
     def masked(self, stored: Array) -> Array:
-        """Return numbers in their own type, masked also where they have a value that stands for none."""
-        for blank in () if stored.dtype == bool else self._blanks:
-            stored = np.ma.masked_where(_equals(np.ma.getdata(stored), blank), stored)
+        """Return numbers in their own type, masked where they equal a keyword such as BAD_DATA."""
+        for sentinel in () if stored.dtype == bool else self._sentinels:
+            stored = np.ma.masked_where(_equals(np.ma.getdata(stored), sentinel), stored)
         return stored
 
     @cached_property
-    def _blanks(self) -> list[float]:
-        stated = (self._stated([key], Header._blank) for key in _BLANK)
+    def _sentinels(self) -> list[float]:
+        stated = (self._stated([key], Header._sentinel) for key in _SENTINELS)
         return [each for each in stated if each is not None]
 
-    def _blank(self, key: str) -> float | None:
+    def _sentinel(self, key: str) -> float | None:
         # HealSparse gives a boolean map a boolean blank.
         return None if self.word(key) in ("TRUE", "FALSE") else self.number(key)
 
@@ -241,22 +261,24 @@ def given_nest(nest: object) -> bool | None:
         return None
     if isinstance(nest, int | np.integer | np.bool) and nest in (0, 1):
         return bool(nest)
-    meanings = _TRUTH | {"RING": False, "NEST": True, "NESTED": True}
+    meanings = _BOOLEANS | {"RING": False, "NEST": True, "NESTED": True}
     if isinstance(nest, str) and nest.strip().upper() in meanings:
         return meanings[nest.strip().upper()]
     raise InputError(f"nest must be True for NESTED or False for RING, not {nest!r}")
 
 
-def _equals(values: Array, mark: float) -> Array:
-    """Return where values equal a mark, which a header may give to more digits than they hold."""
-    tolerance = 1e-6 * abs(mark) * (values.dtype.kind == "f")
+def _equals(values: Array, sentinel: float) -> Array:
+    """Return where values equal a sentinel, which a header may give to more digits than they hold."""
+    tolerance = 1e-6 * abs(sentinel) * (values.dtype.kind == "f")
     with np.errstate(invalid="ignore", over="ignore"):
         return np.asarray(
-            (values >= np.float64(mark - tolerance)) & (values <= np.float64(mark + tolerance))
+            (values >= np.float64(sentinel - tolerance))
+            & (values <= np.float64(sentinel + tolerance))
         )
 
 
 def _matching(meanings: Mapping[str, str], word: str) -> str | None:
+    """Return the meaning of the first regular expression that matches all of a word."""
     return next(
         (meaning for pattern, meaning in meanings.items() if re.fullmatch(pattern, word)), None
     )

@@ -1,4 +1,4 @@
-"""Opening a file of any format as parts, whatever its name."""
+"""`open_parts`, which opens a file of any format, and the reader of NumPy's files."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -15,17 +15,19 @@ from .files import format_of, read_text, reading, unpacked
 from .fits_file import fits_parts
 from .hdf5_file import hdf5_parts
 from .header import Header
-from .parts import Part, array_column, with_masks
-from .text_tables import TextTable, Wanted
+from .parts import Part, array_column, with_astropy_masks
+from .text_tables import HeaderTest, TextTable
 
 
 @contextmanager
 def open_parts(
-    path: FilePath, kind: str, is_wanted: Wanted = lambda _: False, by_path: bool = False
+    path: FilePath, kind: str, is_header: HeaderTest = lambda _: False, by_path: bool = False
 ) -> Iterator[list[Part]]:
-    """Yield the parts of a file that should be `kind`. Any failure to read them is an `InputError`.
+    """Yield the tables and arrays of a file. Any failure to read them is an `InputError`.
 
-    `is_wanted` is for `TextTable`, and `by_path` for `hdf5_parts`.
+    `kind` is what messages say the file should be, such as "a HEALPix map". In text, `is_header`
+    tells the header from other lines above the rows. In HDF5, `by_path` gives one table, with names
+    like `shear/e1`.
     """
     with reading(path, kind) as file, ExitStack() as stack:
         found = format_of(file)
@@ -39,18 +41,21 @@ def open_parts(
             parts = [arrow_part(file)]
         elif found == "text" and not file.name.lower().endswith((".fits", ".fit", ".npy", ".npz")):
             parts = archive_parts(file, kind) or [
-                TextTable(file, read_text(file, kind).split("\n"), is_wanted).whole()
+                TextTable(file, read_text(file, kind).split("\n"), is_header).whole()
             ]
         else:
             raise InputError(
                 f"{file} cannot be read as {kind}, as it is {found}: check that it is complete, "
                 "unpack it, or convert it to FITS, .npy or CSV"
             )
-        yield [with_masks(part) for part in parts]
+        yield [with_astropy_masks(part) for part in parts]
 
 
 def _numpy_parts(file: Path) -> list[Part]:
-    """Return the parts of a NumPy file. In an .npz, arrays of one length form a table, and single values a header."""
+    """Return the parts of a NumPy file.
+
+    In an .npz, arrays of one length form a table, and single values form the header.
+    """
     arrays = _load_arrays(file)
     single = {name: array.item() for name, array in arrays.items() if array.size == 1 and name}
     header = Header(file, {k: v.decode() if isinstance(v, bytes) else v for k, v in single.items()})
@@ -75,6 +80,7 @@ def _numpy_parts(file: Path) -> list[Part]:
 
 
 def _load_arrays(file: Path) -> Mapping[str, Any]:
+    """Return the arrays of a file by name. That of an .npy has none, and is memory-mapped if not packed."""
     with unpacked(file) as stream:
         is_plain = stream.read(6) == b"\x93NUMPY" and getattr(stream, "raw", None) is not None
         stream.seek(0)

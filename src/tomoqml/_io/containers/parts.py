@@ -1,4 +1,4 @@
-"""A file of any format as a list of parts, each with a header and columns."""
+"""What all formats have in common: a file is a list of parts, each with a header and columns."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -19,7 +19,7 @@ PANDAS_INDEX = "__index_level_0__"
 
 @dataclass(frozen=True)
 class Column:
-    """Stands for a column of a table, or for a whole array."""
+    """A column of a table, or a whole array. Its values are read only when they are asked for."""
 
     name: str
     #: The first axis counts rows.
@@ -32,14 +32,14 @@ class Column:
     read_text: Callable[[slice], tuple[Array, Any]] | None = None
 
     def values(self, rows: slice = slice(None)) -> Array:
-        """Return some rows of a column of numbers as `floats`."""
+        """Return some rows as float64, with NaN where an entry is missing."""
         assert self.read is not None
         return floats(self.read(rows))
 
 
 @dataclass(frozen=True)
 class Part:
-    """A part is one table or array of a file, such as an extension of FITS or a group of HDF5."""
+    """One table or array of a file, such as a FITS extension or an HDF5 group."""
 
     name: str
     header: Header
@@ -48,6 +48,7 @@ class Part:
     is_table: bool
     #: Free text that describes the columns.
     remarks: Sequence[str] = ()
+    #: Whether the file is plain text or ECSV.
     is_text: bool = False
     #: In text, the different lines that could be the header, if there are several.
     rival_headers: Sequence[str] = ()
@@ -65,7 +66,7 @@ def floats(stored: Array) -> Array:
 def column_of(
     name: str, shape: tuple[int, ...], dtype: Any, numbers: Reader, text: Reader, unit: str | None
 ) -> Column:
-    """Describe a column that holds `numbers` or `text`, as its `dtype` says."""
+    """Return a column that is read by `numbers` or by `text`, whichever suits its `dtype`."""
     if dtype.kind in "SUO":
         return Column(
             name, shape, None, unit, lambda rows: (np.ma.filled(text(rows), ""), slice(None))
@@ -74,13 +75,13 @@ def column_of(
 
 
 def array_column(name: str, array: Array, header: Header, unit: str | None = None) -> Column:
-    """Describe an array that is in memory, or mapped to it."""
+    """Return the column of an array that is in memory, or memory-mapped."""
     text = array.__getitem__
     return column_of(name, array.shape, array.dtype, lambda r: header.masked(array[r]), text, unit)
 
 
-def with_masks(part: Part) -> Part:
-    """Apply the columns in which astropy saves what others lack: that of `z` is named `z.mask`."""
+def with_astropy_masks(part: Part) -> Part:
+    """Mask each column `z` by its column `z.mask`, in which astropy saves what is missing."""
     readers = {each.name: each.read for each in part.columns}
 
     def masked(column: Column, mask: Reader) -> Column:
@@ -105,8 +106,8 @@ def with_masks(part: Part) -> Part:
     return replace(part, columns=columns)
 
 
-def table_with(file: FilePath, parts: list[Part], names: Sequence[str], table: str | None) -> Part:
-    """Return the named `table`, or else the first that has all the columns, or the one that has most."""
+def find_table(file: FilePath, parts: list[Part], names: Sequence[str], table: str | None) -> Part:
+    """Return the `table` that the user named, or else the first that has most of the column `names`."""
     tables = [part for part in parts if part.is_table]
     if not tables:
         raise InputError(f"{file} has no table with named columns: name them with columns")
@@ -127,8 +128,8 @@ def table_with(file: FilePath, parts: list[Part], names: Sequence[str], table: s
     return tables[found.index(max(found))]
 
 
-def places_of(file: FilePath, known: Sequence[str], names: Sequence[str]) -> list[int]:
-    """Return where some columns are. Capitals count only where they tell two columns apart."""
+def column_indices(file: FilePath, known: Sequence[str], names: Sequence[str]) -> list[int]:
+    """Return the index of each of `names` among the `known` columns. An exact match comes first."""
     out = []
     for name in names:
         places = [i for i, each in enumerate(known) if each == name] or [

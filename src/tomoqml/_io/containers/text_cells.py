@@ -16,21 +16,24 @@ _COMMENT = re.compile(
     r'\s*"?(#(?!DIV/0!|N/A|(NAME|NULL|NUM|REF|VALUE)[?!]|#+[,;\t]\s*[-\d])|[%!]'
     r"|</?[A-Z]{4}.*[>\[]\s*$|]]>)"
 )
+# A comment after the cells of a row.
 _END_REMARK = re.compile(r'((?<=\d)\s+#|\s#\s)(?!.*[,;\t][-+.\d])[^"]*$')
 _NO_CONTENT = ',;|\t "-=+:`'
+# No-break spaces, minus signs and invisible characters, as pasted from a page.
 _TYPOGRAPHY = str.maketrans("\xa0\u2212", " -", "\u200b\u2060\ufeff")
 _NUMBER = re.compile(
     r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|nan|inf(?:inity)?)", re.IGNORECASE | re.ASCII
 )
-_TRUTH = {"true": True, "t": True, "false": False, "f": False}
+_BOOLEANS = {"true": True, "t": True, "false": False, "f": False}
 _NO_VALUE = ("", "--", "null", "none", "na", "n/a", "<na>")
+# A number whose comma may mark thousands.
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 #: A line as the file has it, after its number from 1.
 Numbered = tuple[int, str]
 
 
 class Line(NamedTuple):
-    """Holds a line of a file, and its number from 1."""
+    """A line of a file, and its number from 1."""
 
     number: int
     text: str
@@ -38,21 +41,21 @@ class Line(NamedTuple):
 
     @property
     def bare(self) -> str:
-        """This is its text without a comment mark."""
+        """Its text without a comment mark."""
         return re.sub(r'^(\s*"?)([#%!]+ *)+', r"\1", self.text)
 
 
 def are_plain(lines: Sequence[str]) -> bool:
-    """Return whether `lines_of` would only strip some lines. This is far quicker than that."""
+    """Return whether some lines need no cleaning by `lines_of`, which is far slower than this test."""
     text = "".join(lines)
     has_marks = not text.isascii() or any(mark in text for mark in '#%!<]"\0\x1a')
     return not has_marks and all(map(str.strip, lines, repeat(_NO_CONTENT + "\n")))
 
 
 def lines_of(numbered: Iterator[Numbered], rest: Iterable[Numbered] = ()) -> Iterator[Line]:
-    """Yield the lines that are not empty. One of only separators or rules has no text.
+    """Yield the lines that are not empty, without remarks at their ends.
 
-    A quoted cell may run on into the `rest`.
+    A line of only separators or dashes has no text. A quoted cell may run on into the `rest`.
     """
     for count, line in numbered:
         is_comment = bool(_COMMENT.match(line))
@@ -71,14 +74,14 @@ def lines_of(numbered: Iterator[Numbered], rest: Iterable[Numbered] = ()) -> Ite
 
 
 class Heading(NamedTuple):
-    """Holds what a header says of one column."""
+    """What a header says of one column."""
 
     name: str
     unit: str | None = None
 
 
 class BadCell(ValueError):
-    """Holds a cell that is no number, and what to say of it."""
+    """A cell is no number. The arguments are the cell, and the end of a sentence about it."""
 
 
 def cells(line: str, delimiter: str) -> list[str]:
@@ -123,11 +126,11 @@ def is_value(cell: str) -> bool:
     return number(cell) is not None or cell.lower() in ("true", "false")
 
 
-def are_notes(text: Array) -> bool:
-    """Return whether a column has only words. A number such as (1.5), 1.5- or 1,234.5 is none."""
+def has_only_words(text: Array) -> bool:
+    """Return whether a column is one of notes. A number such as (1.5), 1.5- or 1,234.5 is no word."""
     filled = (cell for cell in map(str.lower, text) if cell not in _NO_VALUE)
     plain = (re.sub(r"[.,'\s]", "", cell.strip("()-")) for cell in filled)
-    is_word = (number(cell) is None and cell not in _TRUTH for cell in plain)
+    is_word = (number(cell) is None and cell not in _BOOLEANS for cell in plain)
     return next(is_word, False) and all(is_word)
 
 
@@ -141,8 +144,8 @@ def numbers_of(text: Array, has_decimal_commas: bool = False) -> Array:
     distinct, places = np.unique(text, return_inverse=True)
     is_blank = np.isin(np.strings.lower(distinct), _NO_VALUE)
     filled = distinct[~is_blank].tolist()
-    is_truth = all(cell.lower() in _TRUTH for cell in filled)
-    values = [_TRUTH[cell.lower()] if is_truth else number(cell) for cell in filled]
+    is_boolean = all(cell.lower() in _BOOLEANS for cell in filled)
+    values = [_BOOLEANS[cell.lower()] if is_boolean else number(cell) for cell in filled]
     if None in values:
         raise BadCell(
             filled[values.index(None)],
@@ -157,7 +160,7 @@ def numbers_of(text: Array, has_decimal_commas: bool = False) -> Array:
             "and no grouping",
         )
     known = np.array(values)
-    if all(isinstance(each, int) and 0 <= each < 2**64 for each in values) and not is_truth:
+    if all(isinstance(each, int) and 0 <= each < 2**64 for each in values) and not is_boolean:
         known = np.array(values, np.uint64)
     out = np.ma.masked_array(
         np.zeros(distinct.size, float if known.dtype == object else known.dtype)

@@ -1,4 +1,12 @@
-"""Tables in text, whose rows astropy reads once their layout is known."""
+"""Tables in plain text or ECSV.
+
+`layout_of` finds the separator, the header and the first row. `TextTable` then has astropy parse
+the rows, all at once or in blocks.
+
+Any text may stand above the rows. The header is a line there with a name for each column. Each
+reader brings a `HeaderTest` that looks for the names it needs, such as ell, or ra and dec, so that
+a title is not taken for the header.
+"""
 
 import re
 from collections import Counter
@@ -20,9 +28,9 @@ from .text_cells import (
     BadCell,
     Heading,
     Line,
-    are_notes,
     are_plain,
     cells,
+    has_only_words,
     headings,
     is_value,
     lines_of,
@@ -32,44 +40,39 @@ from .text_cells import (
 )
 from .units import is_unit, stated_unit
 
-# How a table in text is laid out: its separator, its header, and where its rows start.
-#
-# Any text may stand above the rows. A header is a line there with a name for each column. Each reader
-# says which names it wants, such as ell, or ra and dec, so the words of other lines are never weighed.
-
-
 # Of separators that find equally many numbers, the first is taken.
 _DELIMITERS = (";", "\t", "|", " ", ",")
-_SAMPLE = 20
-#: Takes the names of a line, and says whether they are those that a reader looks for.
-Wanted = Callable[[list[str]], bool]
+# The layout is found from this many lines at the top, and the separator from the last few of them.
+_TOP, _SAMPLE = 5000, 20
+#: Takes the words of a line, and says whether they include the columns that a reader needs.
+HeaderTest = Callable[[list[str]], bool]
 
 
 class SampleRows(NamedTuple):
-    """Holds the cells of some rows, which are equally long."""
+    """Some typical rows, split into equally many cells."""
 
     delimiter: str
     rows: list[list[str]]
 
     @property
     def length(self) -> int:
-        """This is the number of their cells."""
+        """The number of cells in a row."""
         return max(map(len, self.rows), default=0)
 
     @property
     def width(self) -> int:
-        """This is that number, without the cells at the end that are empty in all."""
-        return max(map(_trimmed, self.rows), default=0)
+        """The number of cells, without those at the end that are empty in all rows."""
+        return max(map(_filled_width, self.rows), default=0)
 
     @property
     def numeric(self) -> list[int]:
-        """These are the places of the columns that mostly hold numbers."""
+        """The indices of the columns that mostly hold numbers."""
         columns = enumerate(zip(*self.rows, strict=True))
         return [place for place, own in columns if 2 * sum(map(is_value, own)) >= len(own)]
 
 
 class TextLayout(NamedTuple):
-    """Describes a table."""
+    """Where a table's rows start, how they are separated, and what its columns are called."""
 
     sample: SampleRows
     #: The lines above its rows that are not blank.
@@ -78,52 +81,58 @@ class TextLayout(NamedTuple):
     headings: list[Heading]
     #: The number of the last line that is no row.
     end: int
-    #: The wanted lines, if they differ.
+    #: The comments that could each be the header, if they differ.
     rivals: Sequence[str] = ()
     #: Comments below the header that have a word for each column too.
     later: Sequence[str] = ()
 
 
-def layout_of(top: list[Line], is_wanted: Wanted) -> TextLayout:
-    """Return the layout, given the first lines. The header is the last that `is_wanted`, or else the last."""
-    start, named = _below_header(top, is_wanted)
-    sample = _sample(top, start, named)
-    first = next((i for i in range(start, len(top)) if _is_row(top[i], sample)), len(top))
-    above = [line for line in top[:first] if line.text]
+def layout_of(top: list[Line], is_header: HeaderTest) -> TextLayout:
+    """Return the layout of a table, given its first lines.
+
+    Among the lines above the rows that have a word for each column, the header is the last that
+    passes `is_header`, or else the last. A row of units may follow it.
+    """
+    start, delimiters = _below_header(top, is_header)
+    sample = _sample(top, start, delimiters)
+    first_row = next((i for i in range(start, len(top)) if _is_row(top[i], sample)), len(top))
+    above = [line for line in top[:first_row] if line.text]
     sure = top[start - 1] if start else None
-    found = {line: own for line in above if (own := _as_header(line, sample, line is sure))}
-    names = {line: [each.name for each in own] for line, own in found.items()}
-    wanted = [line for line in found if is_wanted(names[line])]
-    wanted = [line for line in wanted if len(set(names[line])) == len(names[line])] or wanted
-    units = {x: row for x in above if x not in wanted and (row := _as_units(x, sample))}
-    others = [line for line in found if line not in units]
-    if not found:
+    candidates = {line: own for line in above if (own := _as_header(line, sample, line is sure))}
+    if not candidates:
         return TextLayout(sample, above, [], above[-1].number if above else 0)
 
-    header = (wanted or others or list(found))[-1]
-    own, end = found[header], header.number
+    names = {line: [each.name for each in own] for line, own in candidates.items()}
+    passing = [line for line in candidates if is_header(names[line])]
+    passing = [line for line in passing if len(set(names[line])) == len(names[line])] or passing
+    units = {x: row for x in above if x not in passing and (row := _as_units(x, sample))}
+    others = [line for line in candidates if line not in units]
+    header = (passing or others or list(candidates))[-1]
+
+    own, end = candidates[header], header.number
     for line in (line for line in units if line.number > header.number):
         pairs = zip_longest(own, units[line][: len(own)])
         own, end = [Heading(x.name, x.unit or stated_unit(unit)) for x, unit in pairs], line.number
     # A header that is no comment outranks the remarks above it.
-    is_open = header.is_comment and len({str(names[line]).lower() for line in wanted}) > 1
+    is_ambiguous = header.is_comment and len({str(names[line]).lower() for line in passing}) > 1
+    rivals = [line.bare for line in passing if is_ambiguous]
     later = [line.bare for line in others if line.is_comment and line.number > header.number]
-    return TextLayout(sample, above, own, end, [line.bare for line in wanted if is_open], later)
+    return TextLayout(sample, above, own, end, rivals, later)
 
 
-def counts_columns(line: str) -> bool:
-    """Return whether a line is 0,1,2..., which is the header that pandas gives to columns with no names."""
+def is_pandas_header(line: str) -> bool:
+    """Return whether a line is 0,1,2..., which pandas writes above columns with no names."""
     return line == ",".join(map(str, range(line.count(",") + 1)))
 
 
-def _below_header(top: list[Line], is_wanted: Wanted) -> tuple[int, set[str]]:
-    """Return the place below any wanted line that is no comment, and the separators of all wanted lines."""
+def _below_header(top: list[Line], is_header: HeaderTest) -> tuple[int, set[str]]:
+    """Return the index below any header that is no comment, and the separators of all possible headers."""
     start, delimiters, plain = 0, set[str](), 0
-    if top and top[0].text[:1] == "," and counts_columns(top[0].text[1:]):
+    if top and top[0].text[:1] == "," and is_pandas_header(top[0].text[1:]):
         return 1, {","}
     for place, line in enumerate(top):
         splits = {x: [name for name, _ in headings(line.bare, x)] for x in _DELIMITERS}
-        if own := {each for each, names in splits.items() if is_wanted(names)}:
+        if own := {each for each, names in splits.items() if is_header(names)}:
             start, delimiters = start if line.is_comment else place + 1, delimiters | own
         elif line.text and not line.is_comment:
             plain += 1
@@ -132,8 +141,8 @@ def _below_header(top: list[Line], is_wanted: Wanted) -> tuple[int, set[str]]:
     return start, delimiters
 
 
-def _sample(top: list[Line], start: int, named: set[str]) -> SampleRows:
-    """Split the last lines so that they hold most numbers, if possible at a separator that is `named`."""
+def _sample(top: list[Line], start: int, of_headers: set[str]) -> SampleRows:
+    """Split the last lines at the separator that gives most numbers, preferring those `of_headers`."""
     lines = [line.text for line in top[start:] if line.text and not line.is_comment][-_SAMPLE:]
     split = {each: [cells(line, each) for line in lines] for each in _DELIMITERS}
     # Two tabs in a row enclose an empty cell only if some full line has as many. Otherwise they align.
@@ -146,13 +155,14 @@ def _sample(top: list[Line], start: int, named: set[str]) -> SampleRows:
         for row in (row for row in rows if len(row) > 1 or delimiter == " "):
             scores[delimiter, len(row)] += sum(is_value(x) and x[-1] != "," for x in row)
     delimiter, length = max(
-        +scores, key=lambda each: (each[0] in named - {" "}, scores[each]), default=(",", 0)
+        +scores, key=lambda each: (each[0] in of_headers - {" "}, scores[each]), default=(",", 0)
     )
     rows = [row for row in split[delimiter] if len(row) == length and any(map(is_value, row))]
     return SampleRows(delimiter, rows)
 
 
-def _trimmed(row: Sequence[str]) -> int:
+def _filled_width(row: Sequence[str]) -> int:
+    """Return the number of cells up to the last that is not empty."""
     return max((place + 1 for place, cell in enumerate(row) if cell), default=0)
 
 
@@ -166,7 +176,10 @@ def _is_row(line: Line, sample: SampleRows) -> bool:
 
 
 def _as_header(line: Line, sample: SampleRows, is_sure: bool) -> list[Heading]:
-    """Return a line as a name for each column, if it can be read so."""
+    """Return the headings in a line, if it has one for each column.
+
+    Numbers may be among them only if the line `is_sure` to be the header.
+    """
     for delimiter in (*sample.delimiter.strip(" "), *",;\t| ", "  "):
         found = headings(line.bare, delimiter)
         names = [each.name for each in found]
@@ -174,8 +187,8 @@ def _as_header(line: Line, sample: SampleRows, is_sure: bool) -> list[Heading]:
         is_statement = any(number(x) is not None or re.search("[:=]$", x) for x in names)
         if (is_statement and not is_sure) or "and" in names:
             continue
-        if _trimmed(names) == sample.width or (not sample.rows and len(names) > 1):
-            return found[: _trimmed(names)]
+        if _filled_width(names) == sample.width or (not sample.rows and len(names) > 1):
+            return found[: _filled_width(names)]
         # Rows may end in empty cells, or leave those out.
         most = sample.length if line.is_comment else len(names)
         if delimiter == sample.delimiter != " " and sample.width <= len(names) <= most:
@@ -190,12 +203,8 @@ def _as_units(line: Line, sample: SampleRows) -> list[str]:
     return row if fits and any(is_unit(cell) and len(cell) > 1 for cell in row) else []
 
 
-# The layout is found from this many lines.
-_TOP = 5000
-
-
 class _Rows(NamedTuple):
-    """Holds the text of some rows, and the numbers of their lines."""
+    """The text of some rows, and the numbers of their lines."""
 
     numbers: Sequence[int]
     texts: list[str]
@@ -206,17 +215,21 @@ class _Rows(NamedTuple):
 
 
 class TextTable:
-    """Reads a table whose header `is_wanted`, or whose columns the user `names`."""
+    """An open table in text. Its columns go by the line that passes `is_header`, or by the user's `names`."""
 
     def __init__(
-        self, file: Path, text: Iterable[str], is_wanted: Wanted, names: Sequence[str] | None = None
+        self,
+        file: Path,
+        text: Iterable[str],
+        is_header: HeaderTest,
+        names: Sequence[str] | None = None,
     ) -> None:
         self._file, self._unread = file, enumerate(text, 1)
         lines = lines_of(self._unread)
         top = list(islice(lines, _TOP))
         while not any(line.text for line in top[-_TOP // 2 :]) and (more := [*islice(lines, _TOP)]):
             top += more  # a map may start with many blank pixels
-        self.layout = layout = layout_of(top, is_wanted)
+        self.layout = layout = layout_of(top, is_header)
         self._sample, self._remarks = layout.sample, [line.bare for line in layout.above]
         self._top = top
         self._has_commas = any(map(shows_decimal_comma, chain(*layout.sample.rows)))
@@ -224,8 +237,8 @@ class TextTable:
         yaml = [line.text[2:] for line in layout.above[1:] if is_ecsv and line.is_comment]
         self._stated, cards = metadata_of(yaml)
         self._header = Header(file, cards) if yaml else Header.of_remarks(file, self._remarks)
-        is_named = is_wanted([each.name for each in layout.headings])
-        if not is_named and (listed := self._sextractor_list()):
+        is_named = is_header([each.name for each in layout.headings])
+        if not is_named and (listed := self._sextractor_headings()):
             self.layout = layout._replace(headings=listed, later=())
         if names is not None:
             self._rename(names, is_named and not layout.rivals)
@@ -242,7 +255,7 @@ class TextTable:
                 )
         return line.number > self.layout.end and not line.is_comment
 
-    def _sextractor_list(self) -> list[Heading]:
+    def _sextractor_headings(self) -> list[Heading]:
         """Read a header that has a line for each column, such as `# 1 ALPHA_J2000 Position [deg]`."""
         from astropy.io import ascii
 
@@ -256,6 +269,7 @@ class TextTable:
         return [Heading(each.name, stated_unit(each.unit)) for each in table.itercols()]
 
     def _rename(self, names: Sequence[str], has_header: bool) -> None:
+        """Give the columns the user's names, unless those contradict the file's header."""
         own, sample = [each.name.lower() for each in self.layout.headings], self._sample
         if sample.rows and not sample.width <= len(names) <= max(sample.length, len(own)):
             raise InputError(
@@ -281,7 +295,7 @@ class TextTable:
         rows = rows if is_map_size(len(rows)) else [line for line in rows if line.text]
         for line in rows if delimiter != " " else ():
             if line.text and line.text.count(delimiter) < last:
-                raise self._misfit(line.number, "fewer")
+                raise self._wrong_width(line.number, "fewer")
         part = self._part(_Rows.of(rows), range(self._width), ())
         # Rules and spare separators leave columns with no name and no value.
         columns = [
@@ -314,8 +328,8 @@ class TextTable:
         """Refuse rows from line 1 if that line could as well be pandas' header."""
         first, second = rows.texts[0], rows.texts[:2][-1]
         # "0,1" may well be a beam's first row, if ell 1 follows.
-        is_open = counts_columns(first) and "." in second and not second.startswith("1,")
-        if is_open and not is_map_size(len(rows.texts)):
+        is_ambiguous = is_pandas_header(first) and "." in second and not second.startswith("1,")
+        if is_ambiguous and not is_map_size(len(rows.texts)):
             raise InputError(
                 f"line 1 of {self._file}, {first!r}, may be a row or the header that pandas gives to "
                 "columns with no names: delete it if it is that, or else write its 0 as 0.0"
@@ -329,6 +343,7 @@ class TextTable:
         return Part("", self._header, columns, True, self._remarks, True, self.layout.rivals)
 
     def _parsed(self, rows: _Rows, places: Collection[int], of_text: Collection[int]) -> Any:
+        """Return astropy's table of the columns at some `places`, named c0, c1 and so on."""
         from astropy.io import ascii
 
         delimiter, names = self._sample.delimiter, [f"c{place}" for place in range(self._width)]
@@ -359,12 +374,12 @@ class TextTable:
         for line, text in zip(rows.numbers, texts, strict=True):
             count = len(cells(text, delimiter))
             if count > self._width or (count < self._width and delimiter == " "):
-                raise self._misfit(line, "more" if count > self._width else "fewer")
+                raise self._wrong_width(line, "more" if count > self._width else "fewer")
         raise InputError(
             f"a quote below line {rows.numbers[0]} of {self._file} is not closed: close it"
         )
 
-    def _misfit(self, line: int, amount: str) -> InputError:
+    def _wrong_width(self, line: int, amount: str) -> InputError:
         return InputError(
             f"line {line} of {self._file} has {amount} columns than the table's {self._width}: "
             "give every row the same columns and separator"
@@ -391,7 +406,9 @@ class TextTable:
 
         # With no header, columns go by number, so only the last may be notes.
         is_notes = (
-            text is not None and are_notes(text) and (named or place > max(self._sample.numeric))
+            text is not None
+            and has_only_words(text)
+            and (named or place > max(self._sample.numeric))
         )
         return Column(
             name,

@@ -28,13 +28,16 @@ def stated_unit(text: object) -> str | None:
 
 
 def degrees_in(unit: str) -> float | None:
-    """Return the size of an angle's unit, or None if it is none."""
+    """Return the degrees in a unit of angle, or None if it is no such unit."""
     text = re.sub(r"^decimal |[ ,]*\(?(j2000|icrs)\)?$", "", unit.strip().lower())
     return next((size for word, size in _ANGLES.items() if re.fullmatch(word, text)), None)
 
 
 def kelvin_in(unit: str | None, squared: bool = False) -> float | None:
-    """Return the size of a unit of CMB temperature, or the root of that of its square; else None."""
+    """Return the kelvins in a unit of CMB temperature, or None if it is no such unit.
+
+    If `squared`, the unit must be a square, and both mK^2 and mK2 give 1e-3.
+    """
     text = re.sub(r"[\s()\[\]{}$\\]|mathrm|rm\b", "", (unit or "").lower())
     match = re.fullmatch(f"{_KELVIN}(?:{_SQUARE})" if squared else _KELVIN, text)
     return None if match is None else _PREFIXES[match[1]]
@@ -68,7 +71,7 @@ def is_unit(text: str) -> bool:
 
 
 def is_power_of_a_thousand(number: float) -> bool:
-    """Return whether a factor is that of a prefix, to within 1%, as people round the CMB's temperature."""
+    """Return whether a factor is that of an SI prefix, to within 1%, as people round T_CMB."""
     return 0 < number < math.inf and abs(math.remainder(math.log(number), math.log(1000))) < 0.01
 
 

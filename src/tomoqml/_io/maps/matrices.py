@@ -1,4 +1,4 @@
-"""Dense noise covariances from files."""
+"""Dense pixel-pixel noise covariances from files."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ _KIND = "a covariance matrix"
 
 
 class Axis(NamedTuple):
-    """Says what one axis of a matrix runs over: one map, or Q and then U, at some or all pixels."""
+    """What one axis of a matrix runs over: I, QU or IQU, one after the other, at some or all pixels."""
 
     #: True for the RING pixels that the axis has.
     mask: Array
@@ -32,7 +32,7 @@ class Axis(NamedTuple):
 
 
 class StoredMatrix(NamedTuple):
-    """Holds a matrix as its file has it."""
+    """A matrix as its file has it."""
 
     values: Array
     header: Header
@@ -82,6 +82,7 @@ def read_covariance(
 
 
 def _in_ring_order(path: FilePath, nest: bool | None, stored: StoredMatrix) -> Array:
+    """Return a matrix in our conventions, with no mask to tell which pixels its axes run over."""
     nested = nest if stored.header.nested is None else stored.header.nested
     if not nested and not stored.header.iau:
         return stored.values
@@ -101,6 +102,7 @@ def _in_ring_order(path: FilePath, nest: bool | None, stored: StoredMatrix) -> A
 
 
 def _full_sky(size: int, nside: int | None) -> Axis | None:
+    """Return the axis of one, two or three full-sky maps that has this size, if there is one."""
     for maps in ("I", "QU", "IQU"):
         npix, rest = divmod(size, len(maps))
         if not rest and (npix == 12 * nside**2 if nside else healpix.is_map_size(npix)):
@@ -149,7 +151,7 @@ def read_matrix(
 
 
 def _require_room(path: FilePath, numbers: int, cap: int | None, kind: str | None) -> None:
-    """For the file's numbers, their values, those in another order, and the work of any inversion."""
+    """Check the memory for the file's numbers, a float64 copy, a reordered one, and any inversion."""
     copies = 6 if kind == "inverse" else 3
     require_memory(copies * 8 * numbers, f"reading {path}", "keep only the observed pixels", cap)
 
@@ -157,11 +159,12 @@ def _require_room(path: FilePath, numbers: int, cap: int | None, kind: str | Non
 def _choose(
     path: FilePath, parts: list[Part], which: int | str | None
 ) -> tuple[Part, list[Column]]:
+    """Return the columns of the wanted matrix: one array, or the n columns of a table of n rows."""
     found: list[tuple[Part, list[Column]]] = []
     for part in parts:
         columns = [each for each in part.columns if each.read is not None]
-        is_spread = len(columns) > 1 and all(each.shape == (len(columns),) for each in columns)
-        found += [(part, columns)] if is_spread else [(part, [each]) for each in columns]
+        is_one_matrix = len(columns) > 1 and all(each.shape == (len(columns),) for each in columns)
+        found += [(part, columns)] if is_one_matrix else [(part, [each]) for each in columns]
     # Beside a matrix there may be a mask, or a list of pixels.
     found = [(p, c) for p, c in found if len(c) > 1 or len(c[0].shape) > 1] or found
     names = [columns[0].name or part.name for part, columns in found]

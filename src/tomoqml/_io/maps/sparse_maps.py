@@ -27,7 +27,10 @@ _NOT_ONLY_SKY = "is a MOC of more than the sky: save its spatial part"
 
 
 class SparseMap(ABC):
-    """One map of such a file. If it `is_region`, it is one in some pixels and zero in all others."""
+    """A map that is evaluated at points, or averaged in larger pixels, without being expanded.
+
+    If it `is_region`, it is a footprint: one inside, and zero in all other pixels.
+    """
 
     name: str
     header: Header
@@ -42,9 +45,9 @@ class SparseMap(ABC):
 
     @abstractmethod
     def means(self, nside: int, of: Callable[[Array], Array] = np.asarray) -> Array:
-        """Return the RING map of the means `of` its values in pixels no smaller than its own.
+        """Return the RING map of the mean of `of(value)` in each pixel at `nside`.
 
-        A pixel with no value counts as zero.
+        That is at most its own nside. A subpixel with no value counts as zero.
         """
 
     def resampled(self, nside: int, fill: float | None) -> Array:
@@ -135,7 +138,7 @@ def sparse_maps_in(file: Path, parts: list[Part]) -> list[SparseMap]:
 
 
 def other_sparse_maps(path: Path) -> list[SparseMap]:
-    """Do the same for HealSparse as Parquet or HDF5, and for a MOC as text."""
+    """Return the maps of HealSparse as Parquet or HDF5, or of a MOC as text, and else none."""
     found = "folder" if path.is_dir() else format_of(path)
     if found == "folder" and not (path / "_coverage.parquet").exists():
         raise InputError(f"{path} is a folder: name a file")
@@ -166,6 +169,7 @@ def _moc_in_text(path: Path) -> Any:
 
 
 def _healsparse_group(path: Path) -> str | None:
+    """Return the group of an HDF5 file that holds a HealSparse map, if any does."""
     with unpacked(path) as stream, h5py.File(stream) as file:
         groups = list[str]()
         file.visit(

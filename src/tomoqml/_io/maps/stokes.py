@@ -1,4 +1,4 @@
-"""What a column's name says about the Stokes parameters that it holds, and about its kind of noise."""
+"""What a column's name says that it holds: which Stokes parameters, and signal or which kind of noise."""
 
 import re
 from collections.abc import Sequence
@@ -19,18 +19,20 @@ _KINDS = {
     "deviation": r"SIG(?!NAL)(MA)?|S?ERR(OR)?S?|RMS|STD(DEV)?|DEPTH",
     "noise": r"NOISE",
 }
-# The like as whole words, for remarks and the names of files.
+# The same kinds as whole words, for remarks and the names of files.
 _WORDS = {
     "inverse": r"N?INV(ERSE|ERTED|VAR|COV)?|IVAR|ICOV|[NC]\^[{(]?-1|PRECISION MATRIX|WEIGHTS?",
     "hits": r"N?HITS?(MAP)?|N_?OBS",
     "deviation": r"DEVIATIONS?|RMS|STD(DEV)?|SIGMA(?!\^?2|\*\*2)",
 }
+# What a message calls each kind, and the keys that the user must then give.
 _MEANINGS = {
     "inverse": ("an inverse covariance", 'kind = "inverse", and any sigma_0 that it lacks'),
     "hits": ("hits", "sigma_0, the standard deviation of one hit"),
     "mask": ("weights", "sigma_0, the standard deviation for a weight of one"),
     "deviation": ("a standard deviation", 'kind = "deviation"'),
 }
+# Words that say nothing, and other names for I, Q and U.
 _FILLER = r"STOKES|POL(AR(I[SZ]ATION)?)?|MAP|SIGNAL"
 _SYNONYMS = {
     r"TEMP(ERATURE)?|INTENSITY|T": "I",
@@ -40,7 +42,7 @@ _SYNONYMS = {
 
 
 class Stokes(NamedTuple):
-    """Holds the meaning of a name such as `U_STOKES`, `QU_COV` or `SIGMA_Q`."""
+    """The meaning of a name such as `U_STOKES`, `QU_COV` or `SIGMA_Q`."""
 
     #: One of I, Q and U; two of them in order, for a covariance; or none, if the name does not say.
     letters: str
@@ -49,17 +51,17 @@ class Stokes(NamedTuple):
 
     @property
     def is_unknown(self) -> bool:
-        """This says whether this could be a map of any Stokes parameter."""
+        """Whether this could be a map of any Stokes parameter."""
         return not self.letters and self.kind == "signal"
 
     @property
     def is_odd_in_u(self) -> bool:
-        """This says whether it changes sign with U. The variance or the weight of U does not."""
+        """Whether it changes sign with U. The variance or the weight of U does not."""
         return self.letters.count("U") == 1 and (len(self.letters) == 2 or self.kind == "signal")
 
     @property
     def covariance(self) -> str:
-        """This is the entry of a covariance, or of its inverse or root, such as `"QQ"`; or empty text."""
+        """Its entry in a covariance, or in the inverse or root of one, such as `"QQ"`; or empty text."""
         if self.kind in ("variance", "inverse", "hits", "deviation") and len(self.letters) == 1:
             return 2 * self.letters
         return self.letters if len(self.letters) == 2 else ""
@@ -89,7 +91,10 @@ def stokes_of(name: str, extension: str = "") -> Stokes:
 def require_covariance(
     path: FilePath, name: str, unit: str | None, part: Part | None, map_unit: str | None = None
 ) -> None:
-    """Refuse a column that its file calls an inverse, hits or a deviation, and ask for its `kind`."""
+    """Refuse noise that seems to be an inverse, hits or a deviation, and ask for its `kind`.
+
+    The evidence is the name of its column, extension or file, its unit, and the remarks.
+    """
     own, others = stokes_of(name).kind, [c.name for c in part.columns] if part else []
     # Remarks describe all columns, so a word may belong to the neighbour of a variance.
     explained = {stokes_of(each).kind for each in others} if own == "variance" else set()
@@ -108,7 +113,8 @@ def require_covariance(
             match = re.search(f"(?<![A-Z])({words})(?![A-Z])", text, re.IGNORECASE)
             if match and kind not in explained:
                 found.append((kind, f"the word {match[0]!r} in its {place}"))
-    for kind, evidence in found:
+    if found:
+        kind, evidence = found[0]
         meaning, key = _MEANINGS[kind]
         raise InputError(
             f"{path} seems to hold {meaning}, by {evidence}: if so, give it {key}; if it holds "

@@ -25,14 +25,15 @@ from .sheets import (
     stated_kind,
 )
 
+# Names of the centres or edges of bands, and of the square of a beam.
 _BAND_COLUMN = re.compile(r"(l|ell)_?(eff|min|max|lo|hi|mean|mid|bin|cent(er|re)|c|b)", re.I)
 _SQUARED_BEAM = re.compile(r"([BW]|beam)_?(l|ell)?(\^2|\*\*2|²|_?sq(uared)?)", re.I)
 
 
 class EllFunction(NamedTuple):
-    """Holds one column of a file, from ell 0."""
+    """One column of a file, with its values from ell 0."""
 
-    #: If it has none, its number from 0 among the functions of its table.
+    #: The column's name, or else its number from 0 among the functions of its table.
     name: str
     #: The name of its extension or array, if that has one.
     sheet: str
@@ -41,7 +42,7 @@ class EllFunction(NamedTuple):
     first: int
     unit: str | None
     #: Why it cannot be used as it stands, and what to do, if that is so.
-    objection: str | None
+    problem: str | None
     is_fits: bool
 
 
@@ -77,9 +78,9 @@ def read_beam(path: FilePath, column: int | str = 0, *, kind: str | None = None)
 
 
 def checked_values(function: EllFunction) -> Array:
-    """Return the values of a function, unless there is an objection to them."""
-    if function.objection:
-        raise InputError(function.objection)
+    """Return the values of a function, or raise the problem that makes it unusable."""
+    if function.problem:
+        raise InputError(function.problem)
     return function.values
 
 
@@ -122,6 +123,7 @@ def find_function(path: FilePath, functions: list[EllFunction], column: object) 
 
 
 def _functions(path: FilePath, sheet: Sheet, given: str | None) -> list[EllFunction]:
+    """Return the columns of one table other than ell, with D_ell as C_ell and B_ell^2 as B_ell."""
     require_one_header(path, sheet.part.rival_headers)
     values, remarks = sheet.values, sheet.part.remarks
     headings = sheet.headings or [Heading("")] * values.shape[1]
@@ -135,17 +137,17 @@ def _functions(path: FilePath, sheet: Sheet, given: str | None) -> list[EllFunct
         if index == ell_column or index in indexes:
             continue
         function, start = table[:, index].copy(), first
-        stated, objection = split_kind(name)[0] or stated_kind(remarks), None
+        stated, problem = split_kind(name)[0] or stated_kind(remarks), None
         kind = stated or given or ("Dl" if has_camb_header(remarks) else None)
         if given not in (None, kind):
-            objection = f"the header of {path} says {kind}, but kind is {given!r}: leave kind out"
+            problem = f"the header of {path} says {kind}, but kind is {given!r}: leave kind out"
         if kind is None and (remark := mention_of_dl(remarks)):
-            objection = (
+            problem = (
                 f"{path} has the remark {remark!r}, and does not say whether its columns have the "
                 'factor ell (ell + 1) / 2 pi: give kind = "Dl" if they do, or "Cl"'
             )
         if not out and index < len(headings) - 1 and not is_named and even_step(values[:, index]):
-            objection = (
+            problem = (
                 f"a column of {path} rises evenly, as an angle or a second ell would: keep only a "
                 'column named "ell" and the functions of it'
             )
@@ -157,7 +159,7 @@ def _functions(path: FilePath, sheet: Sheet, given: str | None) -> list[EllFunct
         name = name or str(len(out))
         out.append(
             EllFunction(
-                name, sheet.part.name, function, first, unit, objection, sheet.part.header.is_fits
+                name, sheet.part.name, function, first, unit, problem, sheet.part.header.is_fits
             )
         )
     return out
@@ -172,10 +174,11 @@ def _ell_column(names: list[str], values: Array, pandas_indexes: list[int]) -> i
         for place, name in enumerate(names):
             if is_its_name(name):
                 return place
-    own = [place for place in range(len(names)) if place not in pandas_indexes]
-    # Ell is usually first. In a later column it must rise in steps of one.
-    candidates = own[:1] if len(own) > 1 else []
-    candidates += [place for place in own[1:] if even_step(values[:, place]) == 1]
+    others = [place for place in range(len(names)) if place not in pandas_indexes]
+    first = min(others, default=0)
+    # Ell is usually first. In a later column it must rise in steps of one, or be pandas' index.
+    candidates = [first] if len(others) > 1 else []
+    candidates += [i for i in range(first + 1, len(names)) if even_step(values[:, i]) == 1]
     return next((i for i in candidates + pandas_indexes if _could_be_ell(values[:, i])), None)
 
 

@@ -1,4 +1,8 @@
-"""The tables of a file that hold functions of ell, in any format."""
+"""What the readers of beams and of theory spectra share.
+
+`read_sheets` returns the numbers in a file, with a row for each multipole. The other functions tell
+which column is ell, and whether a column is C_ell or D_ell = ell (ell + 1) C_ell / 2 pi.
+"""
 
 import math
 import re
@@ -19,12 +23,14 @@ from ..maps.map_layouts import holds_maps
 # The start of a name such as Cl_TT or D_ell^EE.
 _PREFIX = re.compile(r"([CD])(?:_?(?:ell|l)[_^ ]?|[_^])", re.I)
 # D_ell, or ell + 1 other than in the exponent of a Gaussian beam.
-_MENTION = re.compile(r"(?<![A-Za-z])D[_{(\\]*(l|ell|ℓ|L)(?![a-z])|^(?!.*exp\b).*[lℓL] *\+ *1")
+_MENTION_OF_DL = re.compile(
+    r"(?<![A-Za-z])D[_{(\\]*(l|ell|ℓ|L)(?![a-z])|^(?!.*exp\b).*[lℓL] *\+ *1"
+)
 
 
 @dataclass(frozen=True)
 class Sheet:
-    """A sheet holds the numbers of one `part` of a file."""
+    """The numbers of one table or array of a file, with the names of their columns."""
 
     part: Part
     #: Axes (row, column).
@@ -77,6 +83,7 @@ def read_sheets(path: FilePath, kind: str, width: int | None = None) -> list[She
 
 
 def _sheet(part: Part, width: int | None) -> Sheet | None:
+    """Return the longest numeric columns of a part, or None if it has no table of numbers."""
     columns = [each for each in part.columns if each.read is not None and all(each.shape)]
     if has_ell([each.name for each in columns]):
         # A column with no name stays, as the user's `columns` count it.
@@ -89,12 +96,12 @@ def _sheet(part: Part, width: int | None) -> Sheet | None:
         values = columns[0].values()
         values = values if part.is_text else np.atleast_2d(values.squeeze())
         rows, across = values.shape
-        is_turned = not part.is_text and across != width and (rows == width or across > rows)
+        is_transposed = not part.is_text and across != width and (rows == width or across > rows)
         # Text has ell down its columns, unless only its first line counts it.
-        is_turned |= (
+        is_transposed |= (
             across > max(rows, 3) and bool(np.all(np.diff(values[0]) == 1)) and across != width
         )
-        return Sheet(part, values.T if is_turned else values, [])
+        return Sheet(part, values.T if is_transposed else values, [])
     if part.is_text:
         columns = [each for each in columns if not np.isnan(each.values()).all()] or columns
         if notes := [each.name for each in part.columns if each.name and each not in columns]:
@@ -149,7 +156,7 @@ def has_camb_header(remarks: Sequence[str]) -> bool:
 
 def mention_of_dl(remarks: Sequence[str]) -> str | None:
     """Return a remark that speaks of D_ell or of its factor. Whether the columns have that is left open."""
-    return next((line for line in remarks if _MENTION.search(line)), None)
+    return next((line for line in remarks if _MENTION_OF_DL.search(line)), None)
 
 
 def _prefix_of(name: str) -> re.Match[str] | None:

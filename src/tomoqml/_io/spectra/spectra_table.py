@@ -23,27 +23,8 @@ from .sheets import (
     stated_kind,
 )
 
+# What may stand between the two names in the label of a pair.
 _SEPARATORS = ("x", "X", "×", "-", "*", "_", ",", " x ", " × ", "_x_", "")
-
-
-def labels_of(first: str, second: str) -> list[str]:
-    """Return all labels of a pair, in either order."""
-    orders = dict.fromkeys([(first, second), (second, first)])
-    return [a + separator + b for a, b in orders for separator in _SEPARATORS]
-
-
-def names_with_autos(labels: Iterable[str]) -> list[str]:
-    """Return the names of the components whose auto-spectra are among some labels."""
-    names = [
-        label[:size]
-        for label in labels
-        for separator in _SEPARATORS
-        for size in [(len(label) - len(separator)) // 2]
-        if size > 0 and label == label[:size] + separator + label[:size]
-    ]
-    return list(dict.fromkeys(names))
-
-
 _NAME_THEM = 'name them all, as in columns = ["ell", "TT", "EE", "BB", "TE"]'
 _SPELLINGS = {name.lower(): name for name in ("TT", "EE", "BB", "TE", "TB", "EB")}
 # In HEALPix's files G, the gradient, is E, and C, the curl, is B.
@@ -53,7 +34,7 @@ _HEALPIX_LABELS |= {"GT": "ET", "CT": "BT", "CG": "BE"}
 
 
 class Spectrum(NamedTuple):
-    """Holds one column, as its source has it."""
+    """One column of a table, before any conversion."""
 
     label: str
     #: From ell 0.
@@ -64,11 +45,11 @@ class Spectrum(NamedTuple):
     #: Its place among the file's columns other than ell, from 0.
     place: int = 0
     #: Why it cannot be used as it stands, and what to do, if that is so.
-    objection: str | None = None
+    problem: str | None = None
 
 
 class SpectraTable(NamedTuple):
-    """Holds the spectra of a file, or of another code's arrays."""
+    """The spectra of a file, or of another code's arrays."""
 
     #: What messages call it.
     source: str
@@ -87,10 +68,10 @@ def read_spectra_table(
     given = _given_names(columns)
     sheets = read_sheets(path, "a table of spectra", None if given is None else len(given))
     sheet = _sheet_of_spectra(path, sheets, given)
-    headings = _own_headings(path, sheet) if given is None else _renamed(path, sheet, given)
-    ell_place = next((i for i, each in enumerate(headings) if is_ell(each.name)), None)
-    values, first = sheet.from_ell_zero(ell_place)
-    others = [i for i in range(len(headings)) if i != ell_place]
+    headings = _file_headings(path, sheet) if given is None else _user_headings(path, sheet, given)
+    ell_column = next((i for i, each in enumerate(headings) if is_ell(each.name)), None)
+    values, first = sheet.from_ell_zero(ell_column)
+    others = [i for i in range(len(headings)) if i != ell_column]
     places = [i for i in others if headings[i].name]
     labels = {i: _label(headings[i].name, sheet) for i in places}
     named = [split_kind(headings[i].name)[0] for i in places]
@@ -100,8 +81,26 @@ def read_spectra_table(
         for i, column_kind in zip(places, kinds, strict=True)
     ]
     if given is None and _has_healpy_order(sheet):
-        spectra = [_doubted(path, each) for each in spectra]
+        spectra = [_with_unknown_order(path, each) for each in spectra]
     return SpectraTable(str(path), spectra, "\n".join(sheet.part.remarks), first)
+
+
+def labels_of(first: str, second: str) -> list[str]:
+    """Return all labels of a pair, in either order."""
+    orders = dict.fromkeys([(first, second), (second, first)])
+    return [a + separator + b for a, b in orders for separator in _SEPARATORS]
+
+
+def names_with_autos(labels: Iterable[str]) -> list[str]:
+    """Return the names of the components whose auto-spectra are among some labels."""
+    names = [
+        label[:size]
+        for label in labels
+        for separator in _SEPARATORS
+        for size in [(len(label) - len(separator)) // 2]
+        if size > 0 and label == label[:size] + separator + label[:size]
+    ]
+    return list(dict.fromkeys(names))
 
 
 def _given_names(columns: Sequence[str] | None) -> list[str] | None:
@@ -143,27 +142,23 @@ def _sheet_of_spectra(path: FilePath, sheets: list[Sheet], given: list[str] | No
     return (fitting or sheets)[0]
 
 
-def _own_headings(path: FilePath, sheet: Sheet) -> list[Heading]:
+def _file_headings(path: FilePath, sheet: Sheet) -> list[Heading]:
     """Return the file's names. HEALPix's FITS files have no column of ell, as their rows count it."""
     if sheet.values.shape[1] == 1 and not sheet.part.header.is_fits:
         raise InputError(f"{path} has only one column of numbers: it needs ell and a spectrum")
     require_one_header(path, sheet.part.rival_headers, _NAME_THEM)
-    headings, is_counted = sheet.headings, has_ell([each.name for each in sheet.headings])
-    if not headings or not (is_counted or sheet.part.header.is_fits):
+    headings, names_ell = sheet.headings, has_ell([each.name for each in sheet.headings])
+    if not headings or not (names_ell or sheet.part.header.is_fits):
         raise InputError(
             f"{path} has no header that names ell and its other {sheet.values.shape[1] - 1} "
             f"columns: {_NAME_THEM}"
         )
-    if (
-        not is_counted
-        and not _has_healpix_names(sheet)
-        and any(map(rises_like_ell, sheet.values.T))
-    ):
+    if not names_ell and not _has_healpix_names(sheet) and any(map(rises_like_ell, sheet.values.T)):
         raise InputError(f"no column of {path} is named ell, but one counts like it: {_NAME_THEM}")
     return headings
 
 
-def _renamed(path: FilePath, sheet: Sheet, given: list[str]) -> list[Heading]:
+def _user_headings(path: FilePath, sheet: Sheet, given: list[str]) -> list[Heading]:
     """Return the user's names, with the unit and the Cl or Dl that the file states for each column."""
     width, ells = sheet.values.shape[1], sum(map(is_ell, given))
     if len(given) != width or not (ells == 1 or (sheet.part.header.is_fits and not ells)):
@@ -180,8 +175,8 @@ def _renamed(path: FilePath, sheet: Sheet, given: list[str]) -> list[Heading]:
         sheet.headings, labels, map(heading, given), strict=True
     ):
         wanted = _label(name, sheet)
-        is_open = _has_healpy_order(sheet) and {label, wanted} == {"TB", "EB"}
-        if name and wanted != label and wanted in labels and not is_open:
+        may_be_swapped = _has_healpy_order(sheet) and {label, wanted} == {"TB", "EB"}
+        if name and wanted != label and wanted in labels and not may_be_swapped:
             raise InputError(
                 f"the header of {path} has {in_file.name!r} where columns has {name!r}: leave columns out"
             )
@@ -198,7 +193,11 @@ def _renamed(path: FilePath, sheet: Sheet, given: list[str]) -> list[Heading]:
 
 
 def _kinds(path: FilePath, sheet: Sheet, named: list[str | None], given: str | None) -> list[str]:
-    """Return "Cl" or "Dl" for each column, of which some are `named` so."""
+    """Return "Cl" or "Dl" for each column.
+
+    The columns' names and the remarks decide, or else the `given` kind, or else the layout of CAMB
+    or HEALPix.
+    """
     remarks = sheet.part.remarks
     in_names = {kind for kind in named if kind}
     if len(in_names) == 2 and (given or all(named)):
@@ -226,17 +225,18 @@ def _kinds(path: FilePath, sheet: Sheet, named: list[str | None], given: str | N
 
 
 def _has_healpy_order(sheet: Sheet) -> bool:
-    """Return whether the last columns may be swapped: healpy's write_cl names them TB, EB, but anafast gives EB, TB."""
+    """Return whether healpy wrote six spectra. It names the last TB, EB, but anafast gives EB, TB."""
     return (
         bool(re.match("HEALPY", sheet.part.header.word("CREATOR"))) and sheet.values.shape[1] == 6
     )
 
 
-def _doubted(path: FilePath, spectrum: Spectrum) -> Spectrum:
+def _with_unknown_order(path: FilePath, spectrum: Spectrum) -> Spectrum:
+    """Flag TB or EB of such a file as unusable, unless it is zero."""
     if spectrum.label not in ("TB", "EB") or not spectrum.values.any():
         return spectrum
     order = ["TT", "EE", "BB", "TE", "EB", "TB"]
     return spectrum._replace(
-        objection=f"healpy names the last columns of {path} TB and EB whatever they hold: give "
+        problem=f"healpy names the last columns of {path} TB and EB whatever they hold: give "
         f"columns, which for the output of anafast are {listing(order)}"
     )

@@ -1,4 +1,4 @@
-"""Theory spectra from tables, and from other codes' arrays."""
+"""Theory spectra as a fiducial: C_ell by pair of components, from a table or another code's arrays."""
 
 from __future__ import annotations
 
@@ -17,74 +17,13 @@ from ..._core.errors import InputError, listing, suggest, warn
 from ..._core.types import Array, FilePath, Pair
 from ..._model.tracers import QUANTITIES
 from ..containers.units import T_CMB, is_power_of_a_thousand, kelvin_in, squared_units_in
-from .lensing import (
-    lensing_factor,
-    meaning_of,
-    warn_of_potential,
-    with_deflection,
-    with_known_potential,
-)
+from .conventions import lensing_factor, meaning_of, warn_of_potential, without_quirks
 from .sheets import dl_to_cl
 from .spectra_table import SpectraTable, Spectrum, labels_of, names_with_autos, read_spectra_table
 
-_CMB = ("T", "E", "B")
-
-
-def kelvin_of(name: str, table: SpectraTable) -> float | None:
-    """Return the size of a component's unit of temperature, if the table states it."""
-    autos = [each for each in table.spectra if each.label in labels_of(name, name)]
-    if autos and autos[0].unit:
-        return kelvin_in(autos[0].unit, squared=True)
-    if name not in _CMB:
-        return None
-    if re.search(r"^dimensionless .*\[l\(l\+1\)/2pi\]", table.remarks, re.M):  # from CLASS
-        return T_CMB
-    mentioned = squared_units_in(table.remarks)
-    return mentioned.pop() if len(mentioned) == 1 else None
-
-
-def with_one_temperature_unit(table: SpectraTable) -> SpectraTable:
-    """Bring CLASS's format "camb" to one unit: it has T in microkelvin, but not in its spectra with galaxies."""
-    if "(units: [microK]^2)" not in table.remarks:
-        return table
-    spectra = [
-        each._replace(values=each.values * 1e6 * T_CMB)
-        if re.fullmatch(r"T-(dens|lens)\[\d+\]", each.label)
-        else each
-        for each in table.spectra
-    ]
-    return table._replace(spectra=spectra)
-
-
-def scaled_names(table: SpectraTable, names: Collection[str], scale: float) -> set[str]:
-    """Return the `names` that `scale` applies to: a change of the temperature's unit spares lensing and counts."""
-    is_temperature = {
-        name: name in _CMB or kelvin_of(name, table) is not None
-        for name in names_with_autos(each.label for each in table.spectra)
-    }
-    if scale == 1 or not any(is_temperature.values()):
-        return set(names)
-    temperatures = {name for name in names if is_temperature[name]}
-    dimensionless = {name for name in set(names) - temperatures if meaning_of(name, table)}
-    unknown = set(names) - temperatures - dimensionless
-    root = math.sqrt(abs(scale))
-    has_t_cmb = is_power_of_a_thousand(root / T_CMB) or is_power_of_a_thousand(root * T_CMB)
-    is_unit_change = has_t_cmb or (
-        bool(temperatures) and root != 1 and is_power_of_a_thousand(root)
-    )
-    scaled = set(names) - dimensionless if is_unit_change else set(names)
-    if temperatures and (unknown or (dimensionless and not has_t_cmb)):
-        spared = f", and not to {listing(sorted(dimensionless))}" * (len(scaled) < len(set(names)))
-        warn(
-            f"{table.source} holds temperatures and other quantities, and scale = {scale:g} is "
-            f"applied to {listing(sorted(scaled))}{spared}: for anything else, scale the maps or "
-            "the spectra yourself"
-        )
-    return scaled
-
-
 log = logging.getLogger("tomoqml")
 
+_CMB = ("T", "E", "B")
 # Two columns of one pair may differ by this share of the largest possible cross-spectrum.
 _ROUNDING = 1e-4
 
@@ -130,167 +69,6 @@ def read_spectra(
             f"the bands at {table.first} or above, or extend the table"
         )
     return spectra_of(table, components, quantities, scale)
-
-
-def read_theory_table(
-    path: FilePath, columns: Sequence[str] | None, kind: str | None
-) -> SpectraTable:
-    """Return a file's columns, with the peculiar scalings of CAMB and CLASS undone."""
-    table = read_spectra_table(path, columns, kind)
-    with np.errstate(over="ignore", invalid="ignore"):
-        return with_one_temperature_unit(with_deflection(with_known_potential(table)))
-
-
-def spectra_of(
-    table: SpectraTable,
-    components: Mapping[str, str] | None,
-    quantities: Mapping[str, str] | None = None,
-    scale: float = 1.0,
-    *,
-    warn_of_any_potential: bool = False,
-) -> dict[Pair, Array]:
-    """Return the C_ell of some components, as the quantities that they measure.
-
-    A potential that is left as it is gets a warning if it is that of galaxies, as nobody maps that.
-    """
-    if not isinstance(scale, numbers.Real) or not math.isfinite(scale):
-        raise InputError(f"scale must be a finite number, not {scale!r}")
-    by_label: dict[str, list[Spectrum]] = {}
-    for each in table.spectra:
-        by_label.setdefault(each.label, []).append(each)
-    wanted = _wanted(table, components)
-    quantities = _checked_quantities(quantities, wanted)
-    size = max(each.values.size for each in table.spectra)
-    factors = {a: lensing_factor(table, x, a, quantities.get(a), size) for a, x in wanted.items()}
-    for a, x in wanted.items():
-        if (warn_of_any_potential or x.startswith("lens[")) and a not in quantities:
-            warn_of_potential(table, x, a)
-    scaled = scaled_names(table, set(wanted.values()), scale)
-
-    def cl_of(x: str, y: str) -> list[tuple[str, Array]]:
-        found = [each for label in labels_of(x, y) for each in by_label.get(label, ())]
-        return [(each.label, _as_cl(table, each, (x, y).count("P"))) for each in found]
-
-    autos = {x: cl_of(x, x)[0][1] for x in wanted.values()}
-    out, items, absent = {}, list(wanted.items()), []
-    for i, (a, x) in enumerate(items):
-        for b, y in items[i:]:
-            if not (found := cl_of(x, y)):
-                absent.append((x, y))
-                continue
-            cl = _the_one(table, found, autos[x], autos[y])
-            count = (x in scaled) + (y in scaled)
-            factor = scale if count == 2 else abs(scale) ** (count / 2)
-            with np.errstate(over="ignore", invalid="ignore"):
-                out[a, b] = factor * cl * (factors[a] * factors[b])[: cl.size]
-    _report_what_is_left_out(table, absent, components is None)
-    return out
-
-
-def _wanted(table: SpectraTable, components: Mapping[str, str] | None) -> dict[str, str]:
-    """Return the table's name for each component."""
-    labels = [each.label for each in table.spectra]
-    autos = names_with_autos(labels)
-    if not autos:
-        raise InputError(
-            f"no column of {table.source} is an auto-spectrum, among {listing(labels)}: give "
-            "columns names such as TT or g1xg1"
-        )
-    if components is None:
-        unknown = [each for each in table.spectra if each.objection and each.label in ("PP", "PxP")]
-        if unknown and len(autos) > 1:
-            log.warning(f"P is left out, as {unknown[0].objection}")
-            autos.remove("P")
-        return {name: name for name in autos}
-    if not _maps_text_to_text(components):
-        raise InputError(
-            f'components must give the table\'s name for each of yours, as in {{"cmb": "T"}}, not '
-            f"{components!r}"
-        )
-    for name in components.values():
-        if name not in autos:
-            raise InputError(
-                f"{table.source} has no auto-spectrum of {name!r}: {suggest(name, autos)}"
-            )
-    return dict(components)
-
-
-def _maps_text_to_text(value: object) -> bool:
-    return isinstance(value, Mapping) and all(
-        isinstance(each, str) for each in (*value, *value.values())
-    )
-
-
-def _checked_quantities(
-    quantities: Mapping[str, str] | None, components: Collection[str]
-) -> dict[str, str]:
-    """Return the quantity of each component that has one. That of a spin-2 field goes to its E and B."""
-    if quantities is not None and not _maps_text_to_text(quantities):
-        raise InputError(f'quantities must be like {{"k": "cmb_convergence"}}, not {quantities!r}')
-    out: dict[str, str] = {}
-    for name, quantity in (quantities or {}).items():
-        named = [each for each in (name, f"{name}.E", f"{name}.B") if each in components]
-        if not named:
-            raise InputError(
-                f"quantities names {name!r}, which is no component: {suggest(name, components)}"
-            )
-        out |= dict.fromkeys(named, one_of(quantity, f"the quantity of {name!r}", QUANTITIES))
-    return out
-
-
-def _as_cl(table: SpectraTable, spectrum: Spectrum, potentials: int) -> Array:
-    """Each factor of CAMB's lensing potential P carries another sqrt(ell (ell + 1)) in D_ell."""
-    if spectrum.objection:
-        raise InputError(spectrum.objection)
-    if not np.isfinite(spectrum.values[2:]).all():
-        ell = 2 + np.flatnonzero(~np.isfinite(spectrum.values[2:]))[0]
-        raise InputError(
-            f"{spectrum.label} in {table.source} is not finite at ell {ell}: correct it"
-        )
-    if spectrum.kind == "Cl":
-        return spectrum.values
-    ell = np.maximum(np.arange(spectrum.values.size), 1.0)
-    return np.asarray(dl_to_cl(spectrum.values) / (ell * (ell + 1)) ** (potentials / 2))
-
-
-def _the_one(table: SpectraTable, found: list[tuple[str, Array]], *autos: Array) -> Array:
-    """Return the spectrum of a pair, from one or more columns that must agree."""
-    label, cl = found[0]
-    for other_label, other in found[1:]:
-        common = slice(2, min(each.size for each in (cl, other, *autos)))
-        largest = np.sqrt(np.abs(autos[0][common])) * np.sqrt(np.abs(autos[1][common]))
-        differs = np.abs(cl[common] / 2 - other[common] / 2) > _ROUNDING / 2 * largest
-        if differs.any():
-            columns = (
-                "two columns of the same name," if label == other_label else f"{other_label} and"
-            )
-            raise InputError(
-                f"{table.source} has {columns} {label}, which differ at ell {2 + differs.argmax()}, "
-                'but a pair has one spectrum: leave one out (with "" in columns), or give two '
-                "tracers different names"
-            )
-    return cl
-
-
-def _report_what_is_left_out(table: SpectraTable, absent: list[Pair], is_all: bool) -> None:
-    """Warn where a pair with no column may not be meant to be zero."""
-    labels = {each.label for each in table.spectra}
-    autos = names_with_autos(labels)
-    strays = labels.difference(*(labels_of(x, y) for x in autos for y in autos))
-    if strays and (is_all or absent):
-        warn(f"columns of {table.source} that name no pair are left out: {listing(sorted(strays))}")
-    # CLASS leaves out bins further apart than non_diagonal, and lens with phi, whatever their size.
-    skipped = [
-        f"{x}-{y}"
-        for x, y in absent
-        if "lens[" in x + y
-        and all(name.startswith(("lens[", "dens[", "phi")) or name == "d" for name in (x, y))
-    ]
-    if skipped and not is_all:
-        warn(
-            f"{table.source} has no column {listing(skipped)}, and those spectra count as zero, "
-            "though lensing correlates distant bins: raise CLASS's non_diagonal, or add them"
-        )
 
 
 def from_camb(
@@ -381,3 +159,206 @@ def from_list(
         for (i, j), cl in zip(indices, spectra, strict=True)
         if cl is not None and len(cl)
     }
+
+
+def read_theory_table(
+    path: FilePath, columns: Sequence[str] | None, kind: str | None
+) -> SpectraTable:
+    """Return a file's columns, with the peculiar scalings of CAMB and CLASS undone."""
+    return without_quirks(read_spectra_table(path, columns, kind))
+
+
+def spectra_of(
+    table: SpectraTable,
+    components: Mapping[str, str] | None,
+    quantities: Mapping[str, str] | None = None,
+    scale: float = 1.0,
+    *,
+    warn_of_any_potential: bool = False,
+) -> dict[Pair, Array]:
+    """Return the C_ell of each pair of `components`, converted to the quantities that they measure.
+
+    A lensing potential that is left unconverted gets a warning if it is that of galaxies, of which
+    nobody has a map, or with `warn_of_any_potential`.
+    """
+    if not isinstance(scale, numbers.Real) or not math.isfinite(scale):
+        raise InputError(f"scale must be a finite number, not {scale!r}")
+    by_label: dict[str, list[Spectrum]] = {}
+    for each in table.spectra:
+        by_label.setdefault(each.label, []).append(each)
+    wanted = _names_in_table(table, components)
+    quantities = _checked_quantities(quantities, wanted)
+    size = max(each.values.size for each in table.spectra)
+    factors = {a: lensing_factor(table, x, a, quantities.get(a), size) for a, x in wanted.items()}
+    for a, x in wanted.items():
+        if (warn_of_any_potential or x.startswith("lens[")) and a not in quantities:
+            warn_of_potential(table, x, a)
+    scaled = _scaled_names(table, set(wanted.values()), scale)
+
+    def cl_of(x: str, y: str) -> list[tuple[str, Array]]:
+        found = [each for label in labels_of(x, y) for each in by_label.get(label, ())]
+        return [(each.label, _as_cl(table, each, (x, y).count("P"))) for each in found]
+
+    autos = {x: cl_of(x, x)[0][1] for x in wanted.values()}
+    out, items, absent = {}, list(wanted.items()), []
+    for i, (a, x) in enumerate(items):
+        for b, y in items[i:]:
+            if not (found := cl_of(x, y)):
+                absent.append((x, y))
+                continue
+            cl = _agreed_spectrum(table, found, autos[x], autos[y])
+            count = (x in scaled) + (y in scaled)
+            factor = scale if count == 2 else abs(scale) ** (count / 2)
+            with np.errstate(over="ignore", invalid="ignore"):
+                out[a, b] = factor * cl * (factors[a] * factors[b])[: cl.size]
+    _report_what_is_left_out(table, absent, components is None)
+    return out
+
+
+def _names_in_table(table: SpectraTable, components: Mapping[str, str] | None) -> dict[str, str]:
+    """Return the table's name for each component."""
+    labels = [each.label for each in table.spectra]
+    autos = names_with_autos(labels)
+    if not autos:
+        raise InputError(
+            f"no column of {table.source} is an auto-spectrum, among {listing(labels)}: give "
+            "columns names such as TT or g1xg1"
+        )
+    if components is None:
+        unknown = [each for each in table.spectra if each.problem and each.label in ("PP", "PxP")]
+        if unknown and len(autos) > 1:
+            log.warning(f"P is left out, as {unknown[0].problem}")
+            autos.remove("P")
+        return {name: name for name in autos}
+    if not _maps_text_to_text(components):
+        raise InputError(
+            f'components must give the table\'s name for each of yours, as in {{"cmb": "T"}}, not '
+            f"{components!r}"
+        )
+    for name in components.values():
+        if name not in autos:
+            raise InputError(
+                f"{table.source} has no auto-spectrum of {name!r}: {suggest(name, autos)}"
+            )
+    return dict(components)
+
+
+def _maps_text_to_text(value: object) -> bool:
+    return isinstance(value, Mapping) and all(
+        isinstance(each, str) for each in (*value, *value.values())
+    )
+
+
+def _checked_quantities(
+    quantities: Mapping[str, str] | None, components: Collection[str]
+) -> dict[str, str]:
+    """Return the quantity of each component that has one. That of a spin-2 field goes to its E and B."""
+    if quantities is not None and not _maps_text_to_text(quantities):
+        raise InputError(f'quantities must be like {{"k": "cmb_convergence"}}, not {quantities!r}')
+    out: dict[str, str] = {}
+    for name, quantity in (quantities or {}).items():
+        named = [each for each in (name, f"{name}.E", f"{name}.B") if each in components]
+        if not named:
+            raise InputError(
+                f"quantities names {name!r}, which is no component: {suggest(name, components)}"
+            )
+        out |= dict.fromkeys(named, one_of(quantity, f"the quantity of {name!r}", QUANTITIES))
+    return out
+
+
+def _as_cl(table: SpectraTable, spectrum: Spectrum, potentials: int) -> Array:
+    """Return a column as C_ell, given how many of its two components are CAMB's potential P.
+
+    In D_ell, each of those carries one more factor sqrt(ell (ell + 1)).
+    """
+    if spectrum.problem:
+        raise InputError(spectrum.problem)
+    if not np.isfinite(spectrum.values[2:]).all():
+        ell = 2 + np.flatnonzero(~np.isfinite(spectrum.values[2:]))[0]
+        raise InputError(
+            f"{spectrum.label} in {table.source} is not finite at ell {ell}: correct it"
+        )
+    if spectrum.kind == "Cl":
+        return spectrum.values
+    ell = np.maximum(np.arange(spectrum.values.size), 1.0)
+    return np.asarray(dl_to_cl(spectrum.values) / (ell * (ell + 1)) ** (potentials / 2))
+
+
+def _agreed_spectrum(table: SpectraTable, found: list[tuple[str, Array]], *autos: Array) -> Array:
+    """Return the spectrum of a pair, from one or more columns that must agree."""
+    label, cl = found[0]
+    for other_label, other in found[1:]:
+        common = slice(2, min(each.size for each in (cl, other, *autos)))
+        largest = np.sqrt(np.abs(autos[0][common])) * np.sqrt(np.abs(autos[1][common]))
+        differs = np.abs(cl[common] / 2 - other[common] / 2) > _ROUNDING / 2 * largest
+        if differs.any():
+            columns = (
+                "two columns of the same name," if label == other_label else f"{other_label} and"
+            )
+            raise InputError(
+                f"{table.source} has {columns} {label}, which differ at ell {2 + differs.argmax()}, "
+                'but a pair has one spectrum: leave one out (with "" in columns), or give two '
+                "tracers different names"
+            )
+    return cl
+
+
+def _report_what_is_left_out(table: SpectraTable, absent: list[Pair], is_all: bool) -> None:
+    """Warn where a pair with no column may not be meant to be zero."""
+    labels = {each.label for each in table.spectra}
+    autos = names_with_autos(labels)
+    strays = labels.difference(*(labels_of(x, y) for x in autos for y in autos))
+    if strays and (is_all or absent):
+        warn(f"columns of {table.source} that name no pair are left out: {listing(sorted(strays))}")
+    # CLASS leaves out bins further apart than non_diagonal, and lens with phi, whatever their size.
+    skipped = [
+        f"{x}-{y}"
+        for x, y in absent
+        if "lens[" in x + y
+        and all(name.startswith(("lens[", "dens[", "phi")) or name == "d" for name in (x, y))
+    ]
+    if skipped and not is_all:
+        warn(
+            f"{table.source} has no column {listing(skipped)}, and those spectra count as zero, "
+            "though lensing correlates distant bins: raise CLASS's non_diagonal, or add them"
+        )
+
+
+def kelvin_of(name: str, table: SpectraTable) -> float | None:
+    """Return the kelvins in a component's unit of temperature, if the table states it."""
+    autos = [each for each in table.spectra if each.label in labels_of(name, name)]
+    if autos and autos[0].unit:
+        return kelvin_in(autos[0].unit, squared=True)
+    if name not in _CMB:
+        return None
+    if re.search(r"^dimensionless .*\[l\(l\+1\)/2pi\]", table.remarks, re.M):  # from CLASS
+        return T_CMB
+    mentioned = squared_units_in(table.remarks)
+    return mentioned.pop() if len(mentioned) == 1 else None
+
+
+def _scaled_names(table: SpectraTable, names: Collection[str], scale: float) -> set[str]:
+    """Return the `names` that `scale` applies to: a change of the temperature's unit spares lensing and counts."""
+    is_temperature = {
+        name: name in _CMB or kelvin_of(name, table) is not None
+        for name in names_with_autos(each.label for each in table.spectra)
+    }
+    if scale == 1 or not any(is_temperature.values()):
+        return set(names)
+    temperatures = {name for name in names if is_temperature[name]}
+    dimensionless = {name for name in set(names) - temperatures if meaning_of(name, table)}
+    unknown = set(names) - temperatures - dimensionless
+    root = math.sqrt(abs(scale))
+    has_t_cmb = is_power_of_a_thousand(root / T_CMB) or is_power_of_a_thousand(root * T_CMB)
+    is_unit_change = has_t_cmb or (
+        bool(temperatures) and root != 1 and is_power_of_a_thousand(root)
+    )
+    scaled = set(names) - dimensionless if is_unit_change else set(names)
+    if temperatures and (unknown or (dimensionless and not has_t_cmb)):
+        spared = f", and not to {listing(sorted(dimensionless))}" * (len(scaled) < len(set(names)))
+        warn(
+            f"{table.source} holds temperatures and other quantities, and scale = {scale:g} is "
+            f"applied to {listing(sorted(scaled))}{spared}: for anything else, scale the maps or "
+            "the spectra yourself"
+        )
+    return scaled

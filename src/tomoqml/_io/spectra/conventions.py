@@ -1,4 +1,4 @@
-"""What the lensing columns of CAMB and CLASS hold, and how they become what a field measures.
+"""The conventions of CAMB and CLASS: what their lensing columns hold, and their peculiar scalings.
 
 With L = ell (ell + 1), the harmonics of a lensing potential phi give
 
@@ -33,7 +33,7 @@ _LEAST_SCALED_POTENTIAL = 1e3
 
 
 def meaning_of(name: str, table: SpectraTable) -> str | None:
-    """Return what a component of a table is, if it is one of the dimensionless kinds that we know."""
+    """Return whether a table's component is a potential, deflection, convergence, window or density."""
     if name == "d" and "for the deflection field" in table.remarks:
         return "deflection"
     return next((what for names, what in _MEANINGS.items() if re.fullmatch(names, name)), None)
@@ -78,11 +78,17 @@ def warn_of_potential(table: SpectraTable, name: str, component: str) -> None:
         )
 
 
-def with_known_potential(table: SpectraTable) -> SpectraTable:
-    """Return a file's columns with those of CAMB's P as C_ell, or with an objection if that is not known."""
+@np.errstate(over="ignore", invalid="ignore")
+def without_quirks(table: SpectraTable) -> SpectraTable:
+    """Undo the scalings that only some files of CAMB and CLASS have."""
+    return _with_one_temperature_unit(_with_deflection(_with_known_potential(table)))
+
+
+def _with_known_potential(table: SpectraTable) -> SpectraTable:
+    """Convert the potential of CAMB's scalCls to C_ell, and flag one whose scaling is unknown."""
     spectra = {each.label: each for each in table.spectra}
     if "PxP" in spectra and spectra["PxP"].kind == "Dl":
-        return _objecting(
+        return _with_problem(
             table,
             "PxP",
             f"the ell scaling of PxP in {table.source} depends on the version of CAMB: use "
@@ -94,9 +100,9 @@ def with_known_potential(table: SpectraTable) -> SpectraTable:
     is_scalar_layout = spectra["PP"].place == 3 and not spectra.keys() & {"BB", "TB", "EB"}
     is_in_microkelvin = "TT" not in spectra or _peak(spectra["TT"]) > 1e-2
     if is_large and is_scalar_layout and is_in_microkelvin:
-        return table._replace(spectra=[_from_scalar_file(each) for each in table.spectra])
+        return table._replace(spectra=[_from_scalcls(each) for each in table.spectra])
     if is_large or (is_scalar_layout and not is_in_microkelvin):
-        return _objecting(
+        return _with_problem(
             table,
             "PP",
             f"PP in {table.source} may be ell^4 C_ell in units of the CMB's temperature, as in "
@@ -109,16 +115,19 @@ def _peak(spectrum: Spectrum) -> float:
     return float(np.nan_to_num(spectrum.values).max())
 
 
-def _objecting(table: SpectraTable, label: str, objection: str) -> SpectraTable:
+def _with_problem(table: SpectraTable, label: str, problem: str) -> SpectraTable:
     spectra = [
-        each._replace(objection=objection) if each.label == label else each
-        for each in table.spectra
+        each._replace(problem=problem) if each.label == label else each for each in table.spectra
     ]
     return table._replace(spectra=spectra)
 
 
-def _from_scalar_file(spectrum: Spectrum) -> Spectrum:
-    """In scalCls, PP is T^2 ell^4 C_ell and TP is T ell^3 C_ell, with T in microkelvin."""
+def _from_scalcls(spectrum: Spectrum) -> Spectrum:
+    """Return a column of scalCls, with any potential as C_ell.
+
+    There PP is T^2 ell^4 C_ell and TP is T ell^3 C_ell, with T the CMB's temperature in
+    microkelvin.
+    """
     count = 2 if spectrum.label == "PP" else int(spectrum.label in ("TP", "PT", "EP", "PE"))
     if not count:
         return spectrum
@@ -127,7 +136,7 @@ def _from_scalar_file(spectrum: Spectrum) -> Spectrum:
     return spectrum._replace(values=spectrum.values / factor, kind="Cl")
 
 
-def with_deflection(table: SpectraTable) -> SpectraTable:
+def _with_deflection(table: SpectraTable) -> SpectraTable:
     """Bring CLASS's format "camb" to one lensing quantity: it has the deflection d, but phi with densities."""
     if meaning_of("d", table) is None:
         return table
@@ -138,4 +147,17 @@ def with_deflection(table: SpectraTable) -> SpectraTable:
             values = each.values * np.sqrt(ell * (ell + 1.0))
             each = each._replace(label=labels_of("d", each.label[4:])[0], values=values)
         spectra.append(each)
+    return table._replace(spectra=spectra)
+
+
+def _with_one_temperature_unit(table: SpectraTable) -> SpectraTable:
+    """Bring CLASS's format "camb" to one unit: it has T in microkelvin, but not in its spectra with galaxies."""
+    if "(units: [microK]^2)" not in table.remarks:
+        return table
+    spectra = [
+        each._replace(values=each.values * 1e6 * T_CMB)
+        if re.fullmatch(r"T-(dens|lens)\[\d+\]", each.label)
+        else each
+        for each in table.spectra
+    ]
     return table._replace(spectra=spectra)
