@@ -110,6 +110,7 @@ MISTAKES = [
     (JOB.replace("g{n}", "é{n}").encode("cp1252"), "save it as UTF-8"),
     (JOB.replace("mask.fits", "msak.fits") + 'beam = "b.txt"', "did you mean 'mask.fits'.*b.txt"),
     (JOB.replace("delta_*", "none_*"), "no file .* matches"),
+    (JOB.replace("g{n}", ""), "the name of .*number 1 must be text that is not empty"),
     (JOB.replace(", 5e-3", ""), "has 2 fields, but its white_noise lists 1"),
     (JOB.replace("g{n}", "h{n}"), "no auto-spectrum of 'h1'.*key theory"),
     (JOB.replace("lmax = 9", "lmax = 20"), "need 21 multipoles"),

@@ -29,7 +29,7 @@ _FOR_ROTATION, _FINEST_ROTATION = 32, 2048
 
 
 class CountedCatalog(NamedTuple):
-    """Holds the counts of one field in the job's frame, with where they are observed."""
+    """The counts of one field in the job's frame, with where they are observed."""
 
     counted: Counted
     #: How these maps were rotated, if they were. The rotation of the objects themselves is exact.
@@ -45,8 +45,8 @@ class JobCatalogs:
         self._files, self._masks = files, masks
         self._last: dict[type, tuple[str, Any]] = {}
 
-    def _once(self, source: ObjectKeys, keys: FieldKeys, nside: int, make: Callable[[], T]) -> T:
-        """Return what `make` gives, or gave for the last objects or the last randoms, if these are the same."""
+    def _cached(self, source: ObjectKeys, keys: FieldKeys, nside: int, make: Callable[[], T]) -> T:
+        """Return what `make` gives. The last result for objects, and that for randoms, are cached."""
         seen = keys.mask, keys.mask_threshold, keys.completeness, keys.nest, keys.frame
         role = type(source)
         key = repr((source, nside, seen, keys.randoms is None, keys.multiplicative_bias))
@@ -80,11 +80,11 @@ class JobCatalogs:
         def count() -> Counts:
             return counts_of(self._sample(source, keys, frame), nside, True, self._files.cap)
 
-        return self._once(source, keys, nside, count)
+        return self._cached(source, keys, nside, count)
 
     def counted(self, entry: Entry) -> CountedCatalog:
         """Return the counts of a field."""
-        keys, (catalog, nside) = entry.keys, _needs(entry)
+        keys, (catalog, nside) = entry.keys, _catalog_and_nside(entry)
         fine, frame = subpixel_nside(nside), self._files.rotate_to
         if keys.randoms is not None:
             sums, squares = self._counts(catalog, keys, fine, frame)
@@ -113,29 +113,31 @@ class JobCatalogs:
 
     def points(self, entry: Entry) -> tuple[Field, Array]:
         """Return a field of values at points, and its map."""
-        keys, (catalog, nside) = entry.keys, _needs(entry)
+        keys, (catalog, nside) = entry.keys, _catalog_and_nside(entry)
         if not keys.scale:
             raise InputError(f"the scale of field {entry.name!r} must not be zero")
 
         def add_up() -> ValueSums:
             return value_sums_of(self._objects(entry), nside, True, self._files.cap)
 
-        cells = self._once(catalog, keys, nside, add_up).cells(entry.index)
+        cells = self._cached(catalog, keys, nside, add_up).cells(entry.index)
         return field_of_points(entry.name, cells, nside, 1 / keys.scale)
 
     def _objects(self, entry: Entry) -> Sample:
-        sample = self._sample(_needs(entry)[0], entry.keys, self._files.rotate_to)
+        sample = self._sample(_catalog_and_nside(entry)[0], entry.keys, self._files.rotate_to)
         return replace(sample, responses=_responses(entry))
 
     def shared(self, a: Entry, b: Entry) -> dict[tuple[int, int], Array]:
         """Return the `shared_weights` of two fields' bins in the files that both read, at the first one's nside."""
-        ones, others = (self._files.folder.catalog_paths(_needs(each)[0]) for each in (a, b))
+        ones, others = (
+            self._files.folder.catalog_paths(_catalog_and_nside(each)[0]) for each in (a, b)
+        )
         common = sorted({each.resolve() for each in ones} & {each.resolve() for each in others})
         if not common:
             return {}
         self._last.clear()
         first, second = (replace(self._objects(each), files=common) for each in (a, b))
-        return shared_weights(first, second, _needs(a)[1], True)
+        return shared_weights(first, second, _catalog_and_nside(a)[1], True)
 
 
 def _responses(entry: Entry) -> Array | None:
@@ -147,7 +149,7 @@ def _responses(entry: Entry) -> Array | None:
     return shear_responses(0 if bias is None else bias, catalog.count, len(catalog.values), where)
 
 
-def _needs(entry: Entry) -> tuple[ObjectKeys, int]:
+def _catalog_and_nside(entry: Entry) -> tuple[ObjectKeys, int]:
     """Return a field's catalogue and its nside, and refuse counts that have nothing to be compared with."""
     keys = entry.keys
     is_placed = has_values(keys) or keys.mask or keys.completeness or keys.randoms

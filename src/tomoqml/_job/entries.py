@@ -1,4 +1,4 @@
-"""The fields of a job file one by one, with defaults filled in and patterns expanded."""
+"""The fields of a job file one by one: defaults filled in, patterns expanded, and keys checked together."""
 
 import glob
 import re
@@ -10,9 +10,12 @@ from typing import Any
 from pydantic import BaseModel
 
 from .._core.errors import InputError
+from .._model.field import checked_name
 from .schema import FieldKeys, File, JobKeys, ObjectKeys, RedshiftKeys
 
 _DATA_KEYS = ("map", "counts", "catalog")
+# These may list a number for each field of a [[field]].
+_NUMBER_KEYS = ("bias", "magnification", "alignment")
 
 
 def has_values(keys: FieldKeys) -> bool:
@@ -25,83 +28,12 @@ def holds_counts(keys: FieldKeys) -> bool:
     return keys.map is None and not has_values(keys)
 
 
-def _check_objects(keys: FieldKeys, where: str) -> None:
-    """Refuse keys for catalogues and randoms that do not go together."""
-    if keys.multiplicative_bias is not None and not has_values(keys):
-        raise InputError(
-            f"{where} has a multiplicative_bias, which needs a catalog with values: for a map, use scale"
-        )
-    if keys.catalog and keys.catalog.values:
-        if len(keys.catalog.values) != (2 if keys.spin else 1):
-            raise InputError(
-                f"{where} has spin {keys.spin} and the values {keys.catalog.values}: name one "
-                "column, or two with spin = 2"
-            )
-        if keys.pixel_noise is not None or keys.dense_noise or keys.min_coverage is not None:
-            raise InputError(
-                f"{where} holds values at points, which give its pixels and their noise: leave out "
-                "pixel_noise, dense_noise and min_coverage"
-            )
-    if keys.random_squares and not (keys.randoms and keys.counts):
-        raise InputError(f"{where} has random_squares, which go with maps of counts and of randoms")
-    if keys.randoms is None:
-        return
-    if keys.completeness or keys.mocks:
-        raise InputError(
-            f"{where} has randoms, which take the place of a completeness and serve no mocks"
-        )
-    kind, words = (ObjectKeys, "a catalogue") if keys.catalog else (File, "a map")
-    for key in sorted(keys.randoms.model_fields_set - set(kind.model_fields)):
-        raise InputError(
-            f"the randoms of {where} are {words}, like its objects, and take no {key!r}"
-        )
-    if not keys.catalog and isinstance(keys.randoms.file, list):
-        raise InputError(f"the randoms of {where} are a map, like its objects: name one file")
-    if keys.catalog and keys.randoms.count not in (1, keys.catalog.count):
-        raise InputError(
-            f"{where} has {keys.catalog.count} bins, but its randoms have {keys.randoms.count}: give "
-            "them as many, or none"
-        )
-
-
-def check_keys(keys: FieldKeys, where: str) -> None:
-    """Refuse keys that do not go together."""
-    if sum(getattr(keys, key) is not None for key in _DATA_KEYS) != 1:
-        raise InputError(f"{where} needs exactly one of map, counts and catalog")
-    if holds_counts(keys) and (keys.spin or keys.scale != 1):
-        raise InputError(
-            f"{where} holds counts, which take no spin or scale: leave those out"
-            + (", or name the catalog's values" if keys.catalog else "")
-        )
-    if not holds_counts(keys) and (keys.completeness or keys.squares or keys.randoms):
-        raise InputError(
-            f"{where} {'is a map' if keys.map else 'holds values'}, but completeness and squares "
-            "apply to counts only, as do randoms"
-        )
-    if (keys.noise_simulations or keys.splits) and (
-        keys.map is None or (keys.noise_simulations and keys.splits)
-    ):
-        raise InputError(f"{where} takes either noise_simulations or splits, and only with a map")
-    if keys.hits and not (keys.noise_simulations or keys.splits):
-        raise InputError(
-            f"{where} has hits, which serve noise_simulations or splits: add one, or give that file "
-            "as pixel_noise, with a sigma_0"
-        )
-    if keys.mocks and (keys.catalog or keys.squares):
-        raise InputError(f"{where} has mocks, which must be maps, or counts with no weights")
-    _check_objects(keys, where)
-
-
-# These may list a number for each field of a [[field]].
-_NUMBER_KEYS = ("bias", "magnification", "alignment")
-
-
 @dataclass(frozen=True)
 class Entry:
-    """An entry is one field of a job, with its keys."""
+    """One field of a job, with its keys."""
 
     name: str
-    #: Where they list a number for each field, they hold its own, but for `multiplicative_bias`.
+    #: A key that lists a number for each field holds only this one's, except `multiplicative_bias`.
     keys: FieldKeys
     #: Its map or counts; None for a catalogue.
     source: File | None
@@ -146,6 +78,7 @@ class Folder:
 
 
 def _natural(name: str) -> list[Any]:
+    """Return a key by which bin2 sorts before bin10."""
     parts = re.split(r"(\d+(?:\.\d+)?)", name, flags=re.ASCII)
     return [float(part) if i % 2 else part for i, part in enumerate(parts)]
 
@@ -162,8 +95,9 @@ def entries(job: JobKeys, folder: Folder) -> list[Entry]:
 
 
 def _expand(keys: FieldKeys, folder: Folder, group: int) -> Iterator[Entry]:
+    """Yield the fields of one [[field]]: one for each of its files, or each bin of its catalogue."""
     where = f"[[field]] number {group}"
-    check_keys(keys, where)
+    _check_keys(keys, where)
     sources: list[File | None] = [
         source.model_copy(update={"file": name})
         for source in keys.map or keys.counts or []
@@ -192,7 +126,7 @@ def _expand(keys: FieldKeys, folder: Folder, group: int) -> Iterator[Entry]:
         table = _fill(theory[index], marks)
         own = {key: each(getattr(keys, key), key)[index] for key in _NUMBER_KEYS}
         yield Entry(
-            _fill(names[index], marks),
+            checked_name(_fill(names[index], marks), f"the name of {where}"),
             _with_stacks(_fill(keys.model_copy(update=own), marks), source, folder),
             source,
             index,
@@ -241,3 +175,70 @@ def named_files(value: Any, folder: Folder) -> Iterator[str]:
         for key, item in value:
             if key not in ("map", "counts"):
                 yield from named_files(item, folder)
+
+
+def _check_keys(keys: FieldKeys, where: str) -> None:
+    """Refuse keys that do not go together."""
+    if sum(getattr(keys, key) is not None for key in _DATA_KEYS) != 1:
+        raise InputError(f"{where} needs exactly one of map, counts and catalog")
+    if holds_counts(keys) and (keys.spin or keys.scale != 1):
+        raise InputError(
+            f"{where} holds counts, which take no spin or scale: leave those out"
+            + (", or name the catalog's values" if keys.catalog else "")
+        )
+    if not holds_counts(keys) and (keys.completeness or keys.squares or keys.randoms):
+        raise InputError(
+            f"{where} {'is a map' if keys.map else 'holds values'}, but completeness and squares "
+            "apply to counts only, as do randoms"
+        )
+    if (keys.noise_simulations or keys.splits) and (
+        keys.map is None or (keys.noise_simulations and keys.splits)
+    ):
+        raise InputError(f"{where} takes either noise_simulations or splits, and only with a map")
+    if keys.hits and not (keys.noise_simulations or keys.splits):
+        raise InputError(
+            f"{where} has hits, which serve noise_simulations or splits: add one, or give that file "
+            "as pixel_noise, with a sigma_0"
+        )
+    if keys.mocks and (keys.catalog or keys.squares):
+        raise InputError(f"{where} has mocks, which must be maps, or counts with no weights")
+    _check_objects(keys, where)
+
+
+def _check_objects(keys: FieldKeys, where: str) -> None:
+    """Refuse keys for catalogues and randoms that do not go together."""
+    if keys.multiplicative_bias is not None and not has_values(keys):
+        raise InputError(
+            f"{where} has a multiplicative_bias, which needs a catalog with values: for a map, use scale"
+        )
+    if keys.catalog and keys.catalog.values:
+        if len(keys.catalog.values) != (2 if keys.spin else 1):
+            raise InputError(
+                f"{where} has spin {keys.spin} and the values {keys.catalog.values}: name one "
+                "column, or two with spin = 2"
+            )
+        if keys.pixel_noise is not None or keys.dense_noise or keys.min_coverage is not None:
+            raise InputError(
+                f"{where} holds values at points, which give its pixels and their noise: leave out "
+                "pixel_noise, dense_noise and min_coverage"
+            )
+    if keys.random_squares and not (keys.randoms and keys.counts):
+        raise InputError(f"{where} has random_squares, which go with maps of counts and of randoms")
+    if keys.randoms is None:
+        return
+    if keys.completeness or keys.mocks:
+        raise InputError(
+            f"{where} has randoms, which take the place of a completeness and serve no mocks"
+        )
+    kind, words = (ObjectKeys, "a catalogue") if keys.catalog else (File, "a map")
+    for key in sorted(keys.randoms.model_fields_set - set(kind.model_fields)):
+        raise InputError(
+            f"the randoms of {where} are {words}, like its objects, and take no {key!r}"
+        )
+    if not keys.catalog and isinstance(keys.randoms.file, list):
+        raise InputError(f"the randoms of {where} are a map, like its objects: name one file")
+    if keys.catalog and keys.randoms.count not in (1, keys.catalog.count):
+        raise InputError(
+            f"{where} has {keys.catalog.count} bins, but its randoms have {keys.randoms.count}: give "
+            "them as many, or none"
+        )

@@ -1,4 +1,4 @@
-"""A job file, checked whole and read, and then planned or run."""
+"""A job file: checked whole and read, then planned or run, and summed up with the tests under [checks]."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache
@@ -34,63 +34,6 @@ from .observe import Observation, Observer
 from .outputs import Findings, OutputKey, output_paths, write_outputs
 from .schema import BinKeys, Checks, Theory, parse
 from .theory import JobCosmology, JobTheory, redshift_distributions, refuse_tracer_keys
-
-
-def verify(
-    keys: Checks, fields: Sequence[Field], options: dict[str, Any], has_theory: bool
-) -> None:
-    """Refuse checks that the result of a job with these `options` could not serve."""
-    if keys.chi_squared and not has_theory:
-        raise InputError("chi_squared under [checks] needs a [theory] table to compare with")
-    listed = [each for each in (keys.chi_squared, keys.zero) if each and isinstance(each, list)]
-    if not (listed or keys.differences):
-        return
-    survey = Survey(fields, {}, options["lmax"], "the checks")
-    names, groups = survey.components, cross_groups(survey, options["cross_only"])
-    estimated = {
-        (names[a], names[b])
-        for a, b in map(sorted, estimated_pairs(survey, options["pairs"], groups))
-    }
-    for pairs in listed:
-        asked = [(names[a], names[b]) for a, b in map(sorted, chosen_pairs(pairs, names))]
-        if absent := [pair for pair in asked if pair not in estimated]:
-            raise InputError(
-                f"[checks] names {listing(absent, 4)}, which the job does not estimate: add them to "
-                "pairs under [estimator]"
-            )
-    for both in keys.differences:
-        first, second = (fields[survey.index(name, "differences")] for name in both)
-        check_difference(first, second, estimated)
-
-
-def summary(result: Result, keys: Checks, has_theory: bool) -> Iterator[str]:
-    """Yield the lines with which a run ends."""
-    measurement = measurement_of(result)
-    yield measurement.summary()
-    yield from remarks(measurement, keys.templates)
-    against_theory = has_theory if keys.chi_squared is None else keys.chi_squared
-    for pairs, theory, what in (against_theory, None, "the theory"), (keys.zero, 0, "zero"):
-        if pairs:
-            chosen = None if pairs is True else [(a, b) for a, b in pairs]
-            yield _line(f"{_named(chosen)} against {what}", result, theory, chosen)
-    for a, b in keys.differences:
-        try:
-            yield _line(f"{a} less {b} against zero", result.difference(a, b), 0, None)
-        except InputError as error:
-            yield str(error)
-
-
-def _named(pairs: Sequence[Pair] | None) -> str:
-    if pairs is None:
-        return "all spectra"
-    return ", ".join(map(" x ".join, pairs)) if len(pairs) <= 3 else f"{len(pairs)} spectra"
-
-
-def _line(what: str, result: Result, theory: int | None, pairs: Sequence[Pair] | None) -> str:
-    try:
-        return f"chi-squared of {what}: {in_words(chi_squared(result, theory, pairs=pairs))}"
-    except InputError as error:  # too few mocks, say; the spectra are still good
-        return f"no chi-squared of {what}: {error}"
 
 
 class Job:
@@ -141,9 +84,10 @@ class Job:
         self._notes = {} if theory is None else theory.notes
         self._mocks, self._frame = _mocks(observations, keys.theory), files.frame
         self._estimator: Estimator | None = None
-        verify(keys.checks, self.fields, self._options, theory is not None)
+        _verify_checks(keys.checks, self.fields, self._options, theory is not None)
 
     def _check_inputs(self, listed: list[Entry]) -> list[Path]:
+        """Return the paths of all inputs, or name those that are missing before any is read."""
         keys = self._keys
         names = [
             n for entry in listed for n in named_files([entry.source, entry.keys], self._folder)
@@ -179,6 +123,7 @@ class Job:
         return JobTheory(self._folder.path(keys.file), keys, listed, self._quantities, low)
 
     def _keywords(self, client: Any) -> dict[str, Any]:
+        """Return the options of the estimator. A cluster takes the place of the workdir."""
         keywords = self._options
         if client is not None:
             return keywords | {"client": client, "workdir": None}
@@ -234,7 +179,7 @@ class Job:
 
     def summary(self, result: Result) -> list[str]:
         """Return a few lines on a result of this job, and on its checks."""
-        return list(summary(result, self._keys.checks, self.fiducial is not None))
+        return list(_summary(result, self._keys.checks, self.fiducial is not None))
 
 
 def _size(path: Path) -> int:
@@ -255,9 +200,8 @@ def _mocks(observations: list[Observation], theory: Theory | None) -> dict[str, 
         raise InputError(
             f"every field needs the same number of mocks, and at least 4, not {counts}"
         )
-    Data(
-        [each.field for each in observations], mocks
-    ).vectors()  # this refuses blanks, before the work
+    # This refuses blanks, before the work.
+    Data([each.field for each in observations], mocks).vectors()
     return mocks
 
 
@@ -287,3 +231,60 @@ def _quantities(listed: list[Entry]) -> dict[str, str]:
             out[entry.name] = quantity
     check_quantities(out, {entry.name: entry.keys.spin for entry in listed})
     return out
+
+
+def _verify_checks(
+    keys: Checks, fields: Sequence[Field], options: dict[str, Any], has_theory: bool
+) -> None:
+    """Refuse checks that the result of a job with these `options` could not serve."""
+    if keys.chi_squared and not has_theory:
+        raise InputError("chi_squared under [checks] needs a [theory] table to compare with")
+    listed = [each for each in (keys.chi_squared, keys.zero) if each and isinstance(each, list)]
+    if not (listed or keys.differences):
+        return
+    survey = Survey(fields, {}, options["lmax"], "the checks")
+    names, groups = survey.components, cross_groups(survey, options["cross_only"])
+    estimated = {
+        (names[a], names[b])
+        for a, b in map(sorted, estimated_pairs(survey, options["pairs"], groups))
+    }
+    for pairs in listed:
+        asked = [(names[a], names[b]) for a, b in map(sorted, chosen_pairs(pairs, names))]
+        if absent := [pair for pair in asked if pair not in estimated]:
+            raise InputError(
+                f"[checks] names {listing(absent, 4)}, which the job does not estimate: add them to "
+                "pairs under [estimator]"
+            )
+    for both in keys.differences:
+        first, second = (fields[survey.index(name, "differences")] for name in both)
+        check_difference(first, second, estimated)
+
+
+def _summary(result: Result, keys: Checks, has_theory: bool) -> Iterator[str]:
+    """Yield the lines with which a run ends."""
+    measurement = measurement_of(result)
+    yield measurement.summary()
+    yield from remarks(measurement, keys.templates)
+    against_theory = has_theory if keys.chi_squared is None else keys.chi_squared
+    for pairs, theory, what in (against_theory, None, "the theory"), (keys.zero, 0, "zero"):
+        if pairs:
+            chosen = None if pairs is True else [(a, b) for a, b in pairs]
+            yield _line(f"{_named(chosen)} against {what}", result, theory, chosen)
+    for a, b in keys.differences:
+        try:
+            yield _line(f"{a} less {b} against zero", result.difference(a, b), 0, None)
+        except InputError as error:
+            yield str(error)
+
+
+def _named(pairs: Sequence[Pair] | None) -> str:
+    if pairs is None:
+        return "all spectra"
+    return ", ".join(map(" x ".join, pairs)) if len(pairs) <= 3 else f"{len(pairs)} spectra"
+
+
+def _line(what: str, result: Result, theory: int | None, pairs: Sequence[Pair] | None) -> str:
+    try:
+        return f"chi-squared of {what}: {in_words(chi_squared(result, theory, pairs=pairs))}"
+    except InputError as error:  # too few mocks, say; the spectra are still good
+        return f"no chi-squared of {what}: {error}"

@@ -42,100 +42,15 @@ from .masks import JobMasks
 from .schema import FieldKeys, File
 
 log = logging.getLogger("tomoqml")
-
-
-def beam_of_job(
-    files: JobFiles,
-    keys: FieldKeys,
-    footprint: Footprint,
-    multipoles: range | None,
-    lmax: int | None,
-) -> Array | None:
-    """Return the product of a field's beams. A map that is made from a_lm holds only their `multipoles`."""
-    reach = max(8 * footprint.fine, lmax or 0)
-    ell = np.arange(min(reach, 8 * MAX_FINE_NSIDE if footprint.means else MAX_ELL) + 1)
-    factors = [] if multipoles is None else [np.ones(multipoles.stop)]
-    if keys.beam is not None:
-        path = files.folder.path(keys.beam.file)
-        chosen = beam_function(path, read_functions(path, keys.beam.kind), keys.beam, keys.spin)
-        factors.append(files.function_values(keys.beam, chosen))
-    if keys.fwhm_arcmin is not None:
-        sigma = np.radians(keys.fwhm_arcmin / 60) / np.sqrt(8 * np.log(2))
-        factors.append(np.exp(-np.maximum(ell * (ell + 1) - keys.spin**2, 0) * sigma**2 / 2))
-    averaged = keys.map is None or (footprint.means is not None and multipoles is None)
-    if averaged if keys.pixel_window is None else keys.pixel_window:
-        factors.append(pixel_window(footprint.fine, ell[-1], keys.spin))
-    elif footprint.means is not None and keys.beam is not None:
-        log.warning(
-            f"field {footprint.name!r}: the averaging to nside {footprint.nside} is modelled, so "
-            f"{keys.beam.file} must not hold the window of those pixels"
-        )
-    length = min((factor.size for factor in factors), default=0)
-    return np.prod([factor[:length] for factor in factors], axis=0) if factors else None
-
-
 # A map may differ from the mean of its splits by this share of the variance of that mean's noise.
 _ASTRAY = 0.02
 # Mocks of counts may have this share more or less shot noise than the data, whose total is itself random.
 _OTHER_SHOT = 0.03
 
 
-def read_like(
-    files: JobFiles, sources: list[File], keys: FieldKeys, like: ReadMaps
-) -> Iterator[Array]:
-    """Read maps that must be like the field's own, one at a time and in its unit."""
-    for source in sources:
-        read = files.maps(source, keys, keys.spin, keep=False)
-        if read.values.shape != like.values.shape:
-            raise InputError(f"{source.file} must have the nside of its field's own map")
-        if read.rotation != like.rotation:
-            raise InputError(f"{source.file} must be in the frame of its field's own map")
-        yield read.values * (read.kelvin / like.kelvin if read.kelvin and like.kelvin else 1)
-
-
-def mock_densities(
-    files: JobFiles,
-    entry: Entry,
-    like: ReadMaps,
-    selection: SelectionFunction,
-    means: Means,
-    data: Density,
-) -> Array:
-    """Return the overdensities of a field's mocks of counts, and warn if their shot noise is not the data's."""
-    mocks, shots = [], []
-    for counts in read_like(files, entry.keys.mocks, entry.keys, like):
-        _, delta, variance, _ = density_of(Counted(counts, None), selection, means)
-        mocks.append(delta)
-        shots.append(variance[means.pixels].sum() / data.variance[means.pixels].sum())
-    if mocks and abs(np.mean(shots) - 1) > _OTHER_SHOT:
-        warn(
-            f"the mocks of field {entry.name!r} have {np.mean(shots):.3g} times the shot noise of its "
-            "counts, so their covariance and their mean are not the data's: give mocks with as many objects"
-        )
-    return np.array(mocks)
-
-
-def simulated_noise(files: JobFiles, entry: Entry, stack: Array, data: Array, nside: int) -> Noise:
-    """Return the noise of a field, given its averaged `stack` and `data`, and the nside before averaging."""
-    keys, model = entry.keys, None
-    if keys.hits is not None:
-        hits = resampled(files.maps(keys.hits, keys, nside=nside).values, nside, "the hits")
-        model = PixelNoise(1 / np.where(hits > 0, hits, np.nan))
-    if not keys.splits:
-        return SimulatedNoise(stack, model)
-    noise = SimulatedNoise.from_splits(stack, model)
-    of_mean = np.nansum(stack.var(axis=0, ddof=1)) / len(stack)
-    if np.nansum((data - stack.mean(axis=0)) ** 2) > _ASTRAY * of_mean:
-        warn(
-            f"the map of field {entry.name!r} is not the plain mean of its splits, so they may not show "
-            "its noise: give their mean as the map, or use cross_only on the splits"
-        )
-    return noise
-
-
 @dataclass(frozen=True)
 class Observation:
-    """Holds a field and its map, and how they were read."""
+    """A field and its map, and how they were read."""
 
     field: Field
     values: Array
@@ -145,7 +60,7 @@ class Observation:
 
 
 class _Reduced(NamedTuple):
-    """Holds a field's data as means, before all that does not depend on their kind."""
+    """A field's map, counts or values at points, reduced to means. The rest is alike for all three."""
 
     footprint: Footprint
     values: Array
@@ -160,7 +75,7 @@ class _Reduced(NamedTuple):
 
 
 class Observer:
-    """Makes the fields of a job. With no theory, their detail is measured too."""
+    """Makes the fields of a job. With no theory, their subpixel power is measured too."""
 
     def __init__(
         self,
@@ -207,13 +122,13 @@ class Observer:
         removed = [
             _averaged(each, footprint.as_means(), keys.spin, "a template") for each in templates
         ] + unmeasured
-        beam = beam_of_job(self._files, keys, footprint, read.multipoles, self._lmax)
+        beam = _beam(self._files, keys, footprint, read.multipoles, self._lmax)
         unit = keys.unit or (read.unit if keys.map is not None and keys.scale == 1 else None)
         matching = read.rotation and Matching(read.rotation, side.nside)
         field = field_on(footprint, summed(noise), beam, removed, unit=unit, matching=matching)
         return Observation(field, values, side, mocks)
 
-    def _companions(
+    def _templates_and_noise(
         self, entry: Entry, read: ReadMaps, side: Side, fine: int
     ) -> tuple[list[Array], list[Noise]]:
         """Return a field's templates, and its white and pixel noise on pixels at nside `fine`."""
@@ -236,7 +151,7 @@ class Observer:
             self._masks.of_map(keys, fine, read.rotation),
             None,
         )
-        templates, noise = self._companions(entry, read, side, fine)
+        templates, noise = self._templates_and_noise(entry, read, side, fine)
         _leave_out_blanks(selection, templates, noise)
         # Dense noise describes the pixels as its maker degraded them: plain means, and nearly whole.
         least = _least_coverage(selection, keys.min_coverage, has_dense_noise or nside == fine)
@@ -250,14 +165,14 @@ class Observer:
         values = keys.scale * _averaged(read.values, means, keys.spin, "the map")
         if is_simulated:
             stack = self._stack(keys.noise_simulations or keys.splits, keys, read, means)
-            noise.append(simulated_noise(self._files, entry, stack, values, fine))
+            noise.append(_simulated_noise(self._files, entry, stack, values, fine))
         mocks = self._stack(keys.mocks, keys, read, means)
         footprint = selection.footprint(means, keys.spin)
         return _Reduced(footprint, values, noise, templates, mocks, subpixel_power, read, side)
 
     def _stack(self, sources: list[File], keys: FieldKeys, like: ReadMaps, means: Means) -> Array:
         """Read, average and scale maps that are like the field's own, along a first axis."""
-        maps = read_like(self._files, sources, keys, like)
+        maps = _read_like(self._files, sources, keys, like)
         return np.array([keys.scale * _averaged(each, means, keys.spin, "a map") for each in maps])
 
     def _of_counts(self, entry: Entry, has_dense_noise: bool) -> _Reduced:
@@ -265,7 +180,7 @@ class Observer:
         read, counted, selection = self._counts(entry)
         side, fine = _side(entry, read), selection.fine
         nside = require_divisor(entry.name, side.nside, keys.nside or side.nside)
-        templates, noise = self._companions(entry, read, side, fine)
+        templates, noise = self._templates_and_noise(entry, read, side, fine)
         others = [counted.squares, *(counted.randoms[:2] if counted.randoms else ())]
         _leave_out_blanks(selection, [*templates, *others], noise)
         least = _least_coverage(selection, keys.min_coverage, has_dense_noise or nside == fine)
@@ -278,7 +193,7 @@ class Observer:
         )
         mocks = np.zeros(0)
         if keys.mocks:
-            mocks = mock_densities(
+            mocks = _mock_densities(
                 self._files, entry, read, selection, selection.means(nside, least), density
             )
         noise.append(PixelNoise(density.variance))
@@ -295,7 +210,7 @@ class Observer:
         else:
             read = self._files.maps(entry.source, keys, keep=False)
             squares, randoms, random_squares = (
-                None if each is None else self._beside(each, keys, read)
+                None if each is None else self._sums_like(each, keys, read)
                 for each in (keys.squares, keys.randoms, keys.random_squares)
             )
             counted = Counted(
@@ -317,9 +232,9 @@ class Observer:
         has_data = _is_finite(read.values)
         return read, counted, SelectionFunction(entry.name, fine, has_data, mask, completeness)
 
-    def _beside(self, source: File, keys: FieldKeys, counts: ReadMaps) -> Array:
+    def _sums_like(self, source: File, keys: FieldKeys, counts: ReadMaps) -> Array:
         """Read a map of sums that belongs to some `counts`."""
-        return next(read_like(self._files, [source], keys, counts))
+        return next(_read_like(self._files, [source], keys, counts))
 
     def _of_points(self, entry: Entry) -> _Reduced:
         field, values = self._catalogs.points(entry)
@@ -327,12 +242,95 @@ class Observer:
         # In a job, a number for pixel_noise describes the subpixels.
         footprint.made_from = None
         side = _side(entry, read)._replace(nside=footprint.fine)
-        templates, noise = self._companions(entry, read, side, footprint.fine)
+        templates, noise = self._templates_and_noise(entry, read, side, footprint.fine)
         subpixel_power = None if noise or footprint.made is None else footprint.made[1]
         noise += filter(None, [field.noise])
         return _Reduced(
             footprint, values, noise, templates, np.zeros(0), subpixel_power, read, side
         )
+
+
+def _beam(
+    files: JobFiles,
+    keys: FieldKeys,
+    footprint: Footprint,
+    multipoles: range | None,
+    lmax: int | None,
+) -> Array | None:
+    """Return the product of a field's beams. A map that is made from a_lm holds only their `multipoles`."""
+    reach = max(8 * footprint.fine, lmax or 0)
+    ell = np.arange(min(reach, 8 * MAX_FINE_NSIDE if footprint.means else MAX_ELL) + 1)
+    factors = [] if multipoles is None else [np.ones(multipoles.stop)]
+    if keys.beam is not None:
+        path = files.folder.path(keys.beam.file)
+        chosen = beam_function(path, read_functions(path, keys.beam.kind), keys.beam, keys.spin)
+        factors.append(files.function_values(keys.beam, chosen))
+    if keys.fwhm_arcmin is not None:
+        sigma = np.radians(keys.fwhm_arcmin / 60) / np.sqrt(8 * np.log(2))
+        factors.append(np.exp(-np.maximum(ell * (ell + 1) - keys.spin**2, 0) * sigma**2 / 2))
+    averaged = keys.map is None or (footprint.means is not None and multipoles is None)
+    if averaged if keys.pixel_window is None else keys.pixel_window:
+        factors.append(pixel_window(footprint.fine, ell[-1], keys.spin))
+    elif footprint.means is not None and keys.beam is not None:
+        log.warning(
+            f"field {footprint.name!r}: the averaging to nside {footprint.nside} is modelled, so "
+            f"{keys.beam.file} must not hold the window of those pixels"
+        )
+    length = min((factor.size for factor in factors), default=0)
+    return np.prod([factor[:length] for factor in factors], axis=0) if factors else None
+
+
+def _read_like(
+    files: JobFiles, sources: list[File], keys: FieldKeys, like: ReadMaps
+) -> Iterator[Array]:
+    """Read maps that must be like the field's own, one at a time and in its unit."""
+    for source in sources:
+        read = files.maps(source, keys, keys.spin, keep=False)
+        if read.values.shape != like.values.shape:
+            raise InputError(f"{source.file} must have the nside of its field's own map")
+        if read.rotation != like.rotation:
+            raise InputError(f"{source.file} must be in the frame of its field's own map")
+        yield read.values * (read.kelvin / like.kelvin if read.kelvin and like.kelvin else 1)
+
+
+def _mock_densities(
+    files: JobFiles,
+    entry: Entry,
+    like: ReadMaps,
+    selection: SelectionFunction,
+    means: Means,
+    data: Density,
+) -> Array:
+    """Return the overdensities of a field's mocks of counts, and warn if their shot noise is not the data's."""
+    mocks, shots = [], []
+    for counts in _read_like(files, entry.keys.mocks, entry.keys, like):
+        _, delta, variance, _ = density_of(Counted(counts, None), selection, means)
+        mocks.append(delta)
+        shots.append(variance[means.pixels].sum() / data.variance[means.pixels].sum())
+    if mocks and abs(np.mean(shots) - 1) > _OTHER_SHOT:
+        warn(
+            f"the mocks of field {entry.name!r} have {np.mean(shots):.3g} times the shot noise of its "
+            "counts, so their covariance and their mean are not the data's: give mocks with as many objects"
+        )
+    return np.array(mocks)
+
+
+def _simulated_noise(files: JobFiles, entry: Entry, stack: Array, data: Array, nside: int) -> Noise:
+    """Return the noise of a field, given its averaged `stack` and `data`, and the nside before averaging."""
+    keys, model = entry.keys, None
+    if keys.hits is not None:
+        hits = resampled(files.maps(keys.hits, keys, nside=nside).values, nside, "the hits")
+        model = PixelNoise(1 / np.where(hits > 0, hits, np.nan))
+    if not keys.splits:
+        return SimulatedNoise(stack, model)
+    noise = SimulatedNoise.from_splits(stack, model)
+    of_mean = np.nansum(stack.var(axis=0, ddof=1)) / len(stack)
+    if np.nansum((data - stack.mean(axis=0)) ** 2) > _ASTRAY * of_mean:
+        warn(
+            f"the map of field {entry.name!r} is not the plain mean of its splits, so they may not show "
+            "its noise: give their mean as the map, or use cross_only on the splits"
+        )
+    return noise
 
 
 def _side(entry: Entry, read: ReadMaps) -> Side:
@@ -343,6 +341,7 @@ def _side(entry: Entry, read: ReadMaps) -> Side:
 
 
 def _averaged(maps: Array, means: Means, spin: int, what: str) -> Array:
+    """Return the means of maps at any nside, as maps with NaN where nothing is observed."""
     return whole_sky(means, means.mean(reader(maps, means.fine, what, spin), spin))
 
 

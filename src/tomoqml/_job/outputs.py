@@ -20,7 +20,7 @@ FIGURES = ("spectra", "correlation", "windows")
 
 
 class OutputKey(NamedTuple):
-    """An output key names one file that a job writes."""
+    """One file that a job writes."""
 
     kind: str
     #: The place of its difference among the checks, or None if it shows the result itself.
@@ -64,7 +64,7 @@ def output_paths(
 
 
 class Findings(NamedTuple):
-    """The outputs of a job are made from these."""
+    """What the outputs of a job are made from."""
 
     result: Result
     #: The keywords of `save_sacc`.

@@ -22,7 +22,7 @@ from .._io.maps.read_map import MAX_NSIDE
 
 
 class Section(BaseModel):
-    """A section is a table of the job file. Values keep their TOML types, and unknown keys are errors."""
+    """A table of the job file. Values keep their TOML types, and unknown keys are errors."""
 
     model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
 
@@ -53,7 +53,7 @@ class NoiseFile(File):
 
     @property
     def stated_kind(self) -> str | None:
-        """This is the `kind`, which a `sigma_0` implies."""
+        """The `kind`, which a `sigma_0` implies."""
         if self.sigma_0 is not None and self.kind not in (None, "inverse"):
             raise InputError(
                 f"{self.file} has a sigma_0, which goes with hits or an inverse: leave out that or kind"
@@ -78,8 +78,6 @@ EllSource = Annotated[EllFile, BeforeValidator(_as_file)]
 NoiseSource = Annotated[NoiseFile, BeforeValidator(_as_file)]
 Sources = Annotated[list[Source], BeforeValidator(_as_list)]
 Positive = Annotated[float, Field(gt=0)]
-
-
 Texts = Annotated[list[str], BeforeValidator(_as_list)]
 #: One number for all fields of a [[field]], or one for each.
 Numbers = float | list[float] | None
@@ -87,7 +85,7 @@ Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
 
 
 class ObjectKeys(Section):
-    """These are the keywords of a `Catalog`."""
+    """The keywords of a `Catalog`."""
 
     file: str | Annotated[list[str], Field(min_length=1)]
     columns: list[str] | None = None
@@ -105,12 +103,12 @@ class ObjectKeys(Section):
 
     @property
     def names(self) -> list[str]:
-        """These are its paths or patterns."""
+        """Its paths or patterns."""
         return [self.file] if isinstance(self.file, str) else self.file
 
     @property
     def count(self) -> int:
-        """This is the number of its bins."""
+        """The number of its bins."""
         return max(len(self.edges or []) - 1, len(self.labels or []), 1)
 
 
@@ -143,7 +141,7 @@ class CrossNoise(NoiseKeys):
 
 
 class FieldKeys(NoiseKeys):
-    """These are the keys of one [[field]], which may stand for many, or the [defaults] of all."""
+    """The keys of one [[field]], which may stand for many, or the [defaults] of all."""
 
     name: str | list[str] | None = None
     map: Sources | None = None

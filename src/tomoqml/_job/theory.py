@@ -1,4 +1,4 @@
-"""The theory table of a job, in the quantities and the units of its fields."""
+"""The fiducial spectra of a job: from a table, in the quantities and units of its fields, or from a cosmology."""
 
 import logging
 import math
@@ -21,6 +21,9 @@ from .observe import Observation
 from .schema import Theory
 
 log = logging.getLogger("tomoqml")
+# The keys of a field that only a cosmology uses, and those of [theory] that only a table does.
+_TRACER_KEYS = (*NUMBERS, "rsd")
+_TABLE_KEYS = ("columns", "kind", "scale")
 
 
 class JobTheory:
@@ -80,32 +83,6 @@ def _table_names(listed: list[Entry], autos: list[str]) -> dict[str, str]:
     return names
 
 
-_TRACER_KEYS = (*NUMBERS, "rsd")
-_TABLE_KEYS = ("columns", "kind", "scale")
-
-
-def redshift_distributions(listed: Sequence[Entry], folder: Folder) -> dict[str, Array]:
-    """Return (z, n) for each field that has an `nz`."""
-    return {
-        entry.name: checked_nz(
-            read_nz(folder.path(nz.file), nz.column, nz.z, nz.z_at, nz.table), entry.name
-        )
-        for entry in listed
-        if (nz := entry.keys.nz) is not None
-    }
-
-
-def refuse_tracer_keys(theory: Theory | None, listed: Sequence[Entry]) -> None:
-    """Refuse the keys that only a cosmology uses, in a job that has none."""
-    given = [
-        key for entry in listed for key in _TRACER_KEYS if getattr(entry.keys, key) is not None
-    ]
-    for key in given + ["limber"] * (theory is not None and "limber" in theory.model_fields_set):
-        raise InputError(
-            f"{key!r} has no effect without a cosmology under [theory]: give one, or leave it out"
-        )
-
-
 class JobCosmology:
     """Checks a cosmology and the fields' tracers. That comes before the maps, so that a mistake shows at once."""
 
@@ -144,3 +121,25 @@ class JobCosmology:
         model = self._model(self._lmax or max(last_multipole(each.field) for each in observations))
         self.notes["ccl"] = arguments_of(model)
         return model()
+
+
+def redshift_distributions(listed: Sequence[Entry], folder: Folder) -> dict[str, Array]:
+    """Return (z, n) for each field that has an `nz`."""
+    return {
+        entry.name: checked_nz(
+            read_nz(folder.path(nz.file), nz.column, nz.z, nz.z_at, nz.table), entry.name
+        )
+        for entry in listed
+        if (nz := entry.keys.nz) is not None
+    }
+
+
+def refuse_tracer_keys(theory: Theory | None, listed: Sequence[Entry]) -> None:
+    """Refuse the keys that only a cosmology uses, in a job that has none."""
+    given = [
+        key for entry in listed for key in _TRACER_KEYS if getattr(entry.keys, key) is not None
+    ]
+    for key in given + ["limber"] * (theory is not None and "limber" in theory.model_fields_set):
+        raise InputError(
+            f"{key!r} has no effect without a cosmology under [theory]: give one, or leave it out"
+        )
