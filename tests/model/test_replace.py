@@ -125,6 +125,9 @@ REFUSALS = {
     "its templates only": lambda: tq.Field("g", MASK, templates=[X]).replace(mask=Z > -2),
     "the noise too": lambda: of_map(noise=COARSE_NOISE).replace(mask=MASK & (Z > 0)),
     "its noise only": lambda: of_map(noise=tq.DenseNoise(np.eye(192))).replace(nside=8),
+    "holds its noise": lambda: tq.Field("g", NORTH, noise=tq.DenseNoise(np.eye(120))).replace(
+        mask=NORTH[::-1]
+    ),
     "the cross_noise too": lambda: of_map(cross_noise={"h": COARSE_NOISE}).replace(nside=8),
     "objects.*another nside": lambda: of_counts()[0].replace(nside=2),
     "objects.*a mask of its subpixels": lambda: of_counts()[0].replace(mask=MASK),

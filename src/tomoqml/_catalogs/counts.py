@@ -33,7 +33,7 @@ _ASTRAY = 0.01
 
 
 class Counted(NamedTuple):
-    """Holds maps of the sums of some objects' weights and of their squares, and any randoms at that nside."""
+    """Maps of the sums of w and of w^2 over some objects, and of any randoms at the same nside."""
 
     counts: Array
     squares: Array | None
@@ -41,9 +41,9 @@ class Counted(NamedTuple):
 
 
 class Density(NamedTuple):
-    """Holds the overdensity of some counts, as maps at the nside of the analysis."""
+    """The overdensity `delta` of some counts, as a map at the nside of the analysis."""
 
-    #: Its weights are the share of objects found in each subpixel.
+    #: Each subpixel is weighted by the number of objects that it is expected to hold.
     means: Means
     delta: Array
     #: The variance of its shot noise.
@@ -151,6 +151,7 @@ def observed_density(
 
 
 def _report_strays(name: str, totals: Array, density: Density) -> None:
+    """Say what share of the objects is left out for want of randoms."""
     share = 1 - density.census.weights.sum() / totals.sum()
     message = (
         f"{100 * share:.2g}% of the objects of field {name!r} lie in pixels of nside "
@@ -165,7 +166,7 @@ def _report_strays(name: str, totals: Array, density: Density) -> None:
 def subpixel_power_of_counts(
     counted: Counted, selection: SelectionFunction, means: Means
 ) -> SubpixelPower | None:
-    """Return the detail of the overdensity within some `means`, if the counts are fine enough for it."""
+    """Return the subpixel power of the overdensity within some `means`, if the counts are fine enough for it."""
     if not can_be_quartered(means.nside, healpix.nside_of(counted.counts.size, "the counts")):
         return None
     quarters = Means.within(means.fine_mask(), 2 * means.nside)

@@ -1,13 +1,14 @@
-"""The compiled loops of `sums`. The sums of one pixel lie side by side, and take one trip to memory."""
+"""The compiled loops of `sums`, which imports them late because numba is slow to load."""
 
 import numpy as np
 
 from .._core.compiling import compiled, prefetch
 from .._core.types import Array
 
-# If objects come in no order, most time goes to those trips. So each starts this many objects early.
+# For objects in no order, most time goes to cache misses. So the sums of a pixel lie side by side, and are
+# prefetched this many objects early.
 _AHEAD = 32
-# So many spots lie along a degree. Each is 36 arcseconds wide, so an edge seldom parts two rows of one object.
+# Positions are rounded to this many spots a degree. At 36 arcseconds, an edge seldom parts two rows of one object.
 _SPOTS = 100
 # A product with this, 2^64 over the golden ratio, spreads every bit of a number to the highest ones.
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
@@ -51,7 +52,7 @@ def add_values(bins: Array, pixels: Array, weights: Array, values: Array, totals
 
 @compiled
 def number_spots(bins: Array, pixels: Array, lon: Array, lat: Array, spots: Array) -> None:
-    """Give the same random 64 bits to all objects of one bin, one pixel and one spot."""
+    """Hash each object's bin, pixel and rounded position into the 64 bits of its spot."""
     for i in range(bins.size):
         x = np.int32((lon[i] - 360 * np.floor(lon[i] * (1 / 360))) * _SPOTS + 0.5)
         y = np.int32((lat[i] + 90) * _SPOTS + 0.5)

@@ -1,4 +1,20 @@
-"""Randoms, as the number of objects that each pixel is expected to hold."""
+"""What maps of randoms tell: where objects are expected, and how many randoms two fields share.
+
+The sums of weights a and b that two sets of randoms have in a subpixel have the covariance X, the sum over the
+shared randoms of one weight times the other. X is measured from the two maps alone, in blocks of subpixels, in
+three ways:
+
+- Where most subpixels hold equally many of both, there is one set, which may have been cut or reweighted by
+  position. Then the lesser number in each subpixel is shared.
+- Elsewhere X comes from the contrasts within each family of (mostly four) subpixels with one parent. The
+  selection function adds to those too, and adds alike to independent randoms. But the Poisson part of each
+  map's own contrasts is known from its sums of w^2, so the rest is selection, and is subtracted:
+
+      X = <a b> - sqrt((<a a> - sum of w_a^2) (<b b> - sum of w_b^2)).
+
+- That subtracts too much if the two have small holes of their own. Dense randoms then show what they share in
+  how little a and b differ in most subpixels, which no selection can bring about.
+"""
 
 from typing import NamedTuple
 
@@ -13,12 +29,26 @@ from .._model.analysis_pixels import subpixel_nside
 from .._model.footprint import KeptRandoms
 from .._model.pooling import local_ratio
 
-# Evenly spread randoms pass for uneven in this share of the pixels.
+# Even randoms pass for uneven in this share of the pixels, and independent sets for one in this share of surveys.
 _FALSE_ALARMS = 1e-3
+# A block holds one set if the numbers are equal in this share of its occupied subpixels, and in at least so many.
+# Half that share will do where it is so many times what chance gives.
+_MOSTLY, _LEAST_EQUAL, _OVER_CHANCE = 2 / 3, 5, 6
+# The shares of the subpixels are smooth and the randoms are not, which can make a correlation this large.
+_MOST = 1.05
+# Effective numbers that differ by less than this count as equal. Weights may change a little across a subpixel.
+_EQUAL = 0.02
+# Contrasts that differ with a chance below this lie on an edge of only one of the maps.
+_EDGE = 1e-6
+# With this many randoms in a subpixel, differences are about Gaussian. They count up to so many sigmas, and
+# only where they have under this share of the variance that independent randoms would give.
+_DENSE, _CLIP, _SMALL = 4, 2, 0.5
+# Shared randoms count from the first number of sigmas, and a selection from the second.
+_SHARED, _SELECTED = 3.5, 2.5
 
 
 class Randoms(NamedTuple):
-    """Holds maps of the sums of the weights of some randoms, and of their squares."""
+    """Maps of the sums of w over some randoms, and of w^2 if they are weighted."""
 
     counts: Array
     squares: Array | None
@@ -78,40 +108,6 @@ def _numbered(numbers: Array) -> tuple[Array, Array]:
     """Return the distinct ones among some pixels, and the place of each pixel among those."""
     is_there = np.bincount(numbers) > 0
     return np.flatnonzero(is_there), (np.cumsum(is_there) - 1)[numbers]
-
-
-# How many of their randoms two fields share, from the two maps of those alone.
-#
-# Sums a and b of weights in a subpixel have the covariance X: the sum over the shared randoms of one weight times
-# the other. It is measured in blocks of subpixels, in three ways.
-#
-# - Where most subpixels hold equally many of both, there is one set, which may have been cut or reweighted by
-#   position. Then the lesser number in each subpixel is shared.
-# - Elsewhere X comes from the contrasts within each family of (mostly four) subpixels. The selection adds to those
-#   too, and adds alike to independent randoms. But the Poisson part of each map's own contrasts is known from its
-#   squares, so the rest is selection, and is taken off:
-#
-#       X = <a b> - sqrt((<a a> - squares of a) (<b b> - squares of b)).
-#
-# - That takes off too much if the two have small holes of their own. Dense randoms then show what they share in how
-#   little a and b differ in most subpixels, which no selection can bring about.
-
-
-# A block holds one set if the numbers are equal in this share of its occupied subpixels, and in at least so many.
-# Half that share will do where it is so many times what chance gives.
-_MOSTLY, _LEAST_EQUAL, _OVER_CHANCE = 2 / 3, 5, 6
-# Independent randoms pass for one set in under this share of the surveys.
-# The shares of the subpixels are smooth and the randoms are not, which can make a correlation this large.
-_MOST = 1.05
-# Effective numbers that differ by less than this count as equal. Weights may change a little across a subpixel.
-_EQUAL = 0.02
-# Contrasts that differ with a chance below this lie on an edge of only one of the maps.
-_EDGE = 1e-6
-# With this many randoms in a subpixel, differences are about Gaussian. They count up to so many sigmas, and
-# only where they have under this share of the variance that independent randoms would give.
-_DENSE, _CLIP, _SMALL = 4, 2, 0.5
-# Shared randoms count from the first number of sigmas, and a selection from the second.
-_SHARED, _SELECTED = 3.5, 2.5
 
 
 def correlation_of_randoms(first: Array, second: Array, most: Array, nside: int) -> Array:

@@ -1,8 +1,9 @@
 """Rows of a catalogue that describe one object.
 
 A row that is listed twice, or a supernova that two surveys saw, has its noise in common with the other row. Within a
-cell that passes for signal. So rows at one spot are merged into one object, which has the sum of their weights and
-their weighted mean value. No map changes by that, and it does no harm if their noise is in fact independent.
+subpixel that passes for signal. So rows at one spot, which is a position rounded to 0.01 degrees, are merged into one
+object with the sum of their weights and their weighted mean value. No map changes by that, and it does no harm if
+their noise is in fact independent.
 
 Reading keeps the rows of a random sample of the spots, which for a small catalogue is all of them. A large one is
 read again only if that sample shows shared noise.
@@ -29,7 +30,7 @@ _ROUNDING = 1e-4
 
 
 def row_type(ncomp: int) -> np.dtype:
-    """Return the type of a row. Its `spot` is a random number that goes by its bin and its position."""
+    """Return the type of a row. Its `spot` is a hash of its bin and its rounded position."""
     return np.dtype(
         [
             ("spot", "u8"),
@@ -43,7 +44,7 @@ def row_type(ncomp: int) -> np.dtype:
 
 
 class SpotSample:
-    """Holds all rows whose spot is at most `limit`, which falls as they grow many."""
+    """A random sample of the spots: all rows whose hash is at most `limit`, which halves as they grow many."""
 
     def __init__(self, ncomp: int) -> None:
         self.limit, self._chunks = 2**64 - 1, [np.zeros(0, row_type(ncomp))]
@@ -61,7 +62,7 @@ class SpotSample:
 
     @property
     def share(self) -> float:
-        """This is the share of all spots that it holds."""
+        """The share of all spots that it holds."""
         return (self.limit + 1) / 2**64
 
 

@@ -1,8 +1,9 @@
 """The noise of a field at points, from the scatter of its values.
 
-The model holds the signal as averaged over each cell. What an object adds to that, whether its own shape
-or the signal on smaller scales, is independent from one object to the next, and is the noise. Objects
-in one cell have only the signal in common, which tells the two apart with no theory.
+A cell is a subpixel that holds objects, with weights w and values v. The model holds the signal as averaged
+over each cell. What an object adds to that, whether its own shape or the signal on smaller scales, is
+independent from one object to the next, and is the noise. Objects in one cell have only the signal in
+common, which tells the two apart with no theory.
 
 An object of weight w is given the variance
 
@@ -32,10 +33,24 @@ from .._core.types import Array
 from .._geometry import healpix
 from .._geometry.averaging.means import Means
 
+# Cells are made larger until they keep this share of the degrees of freedom that whole pixels of the
+# analysis have, or this many for each such pixel.
+_KEPT_SHARE, _AMPLE = 0.25, 50
+# With fewer degrees of freedom than this for each pixel, the error of the level shows in the spectra.
+_FEW = 2
+# With fewer than this in all, the scatter within pixels is of no use.
+_TOO_FEW = 30
+# In a cell with less freedom, one object outweighs the others so far that rounding hides the scatter.
+_LEAST_FREEDOM = 1e-4
+# The share is fitted to about this many cells, at most.
+_SAMPLE = 200_000
+# The form of the variances may put the level from the residuals off by about this share.
+_MISFIT = 0.15
+
 
 @dataclass(frozen=True)
 class Cells:
-    """Holds some ascending RING `pixels` at `nside`, and `sums` with axes (which, pixel).
+    """The ascending RING `pixels` at `nside` that hold objects, and `sums` with axes (which, pixel).
 
     The sums are those of w, w^2, w^3 and w^2 |v|^2; then of w v for each component; then of w^2 v.
     Q and U are measured on the axes of the pixel's centre.
@@ -49,32 +64,32 @@ class Cells:
 
     @property
     def ncomp(self) -> int:
-        """This is one for a scalar, and two for Q and U."""
+        """One for a scalar, and two for Q and U."""
         return (len(self.sums) - 4) // 2
 
     @property
     def weights(self) -> Array:
-        """These are the sums of w."""
+        """The sums of w."""
         return np.asarray(self.sums[0])
 
     @property
     def squares(self) -> Array:
-        """These are the sums of w^2."""
+        """The sums of w^2."""
         return np.asarray(self.sums[1])
 
     @property
     def means(self) -> Array:
-        """These are the weighted means of v, with axes (component, pixel)."""
+        """The weighted means of v, with axes (component, pixel)."""
         return np.asarray(self.sums[4 : 4 + self.ncomp] / self.weights)
 
     @cached_property
     def freedom(self) -> Array:
-        """These are the degrees of freedom of each pixel's scatter: its effective objects, less one."""
+        """The degrees of freedom of each pixel's scatter: (sum of w)^2 / (sum of w^2) - 1."""
         return np.asarray(self.weights**2 / self.squares - 1)
 
     @cached_property
     def residuals(self) -> Array:
-        """These are the sums of w^2 (v - mean)^2, for one component."""
+        """The sums of w^2 (v - mean)^2, for one component."""
         means = self.means
         crossed = np.sum(means * self.sums[4 + self.ncomp :], axis=0)
         total = self.sums[3] - 2 * crossed + self.squares * np.sum(means**2, axis=0)
@@ -124,21 +139,6 @@ class Cells:
         weights = np.zeros(12 * self.nside**2)
         weights[self.pixels] = self.weights
         return Means.within(weights > 0, nside).weighted(weights.__getitem__)
-
-
-# Cells are made larger until they keep this share of the degrees of freedom that whole pixels of the
-# analysis have, or this many for each such pixel.
-_KEPT_SHARE, _AMPLE = 0.25, 50
-# With fewer degrees of freedom than this for each pixel, the error of the level shows in the spectra.
-_FEW = 2
-# With fewer than this in all, the scatter within pixels is of no use.
-_TOO_FEW = 30
-# In a cell with less freedom, one object outweighs the others so far that rounding hides the scatter.
-_LEAST_FREEDOM = 1e-4
-# The share is fitted to about this many cells, at most.
-_SAMPLE = 200_000
-# The form of the variances may put the level from the residuals off by about this share.
-_MISFIT = 0.15
 
 
 def finest_with_scatter(cells: Cells, nside: int) -> Cells:

@@ -14,7 +14,7 @@ from .._model.footprint import Footprint
 
 
 class SelectionFunction:
-    """Holds where the field called `name` is observed, on pixels at nside `fine`.
+    """Where the field called `name` is observed, on pixels at nside `fine`.
 
     Args:
         has_data: A boolean map at `fine` or below, which is false where the data are blank.

@@ -49,7 +49,7 @@ def _have_same_means(a: Footprint, b: Footprint) -> bool:
 
 
 def _shared_out(footprint: Footprint, values: Array, nside: int) -> Array:
-    """Share out the `values` of a field's pixels among their subpixels, and sum those into a map at `nside`."""
+    """Divide the `values` of a field's pixels among their subpixels by share, and sum those at `nside`."""
     out = np.zeros(12 * nside**2)
     for run in footprint.as_means().runs():
         parts = run.shares * values[run.rows][run.owners]
@@ -99,6 +99,7 @@ def _of_randoms(a: Footprint, b: Footprint) -> Array:
 
 
 def _measured(a: Footprint, b: Footprint) -> Array:
+    """Return what `_of_randoms` does, without its cache."""
     first, second = (each.census.randoms if each.census else None for each in (a, b))
     if first is None or second is None:
         return np.zeros(())

@@ -1,4 +1,4 @@
-"""Sums over the objects in each small pixel, which grow a chunk of objects at a time."""
+"""Chunks of a catalogue's objects, checked, and their running sums in each subpixel."""
 
 import logging
 import math
@@ -25,16 +25,21 @@ from .repeats import (
 )
 from .scatter import Cells
 
+log = logging.getLogger("tomoqml")
 #: With fewer objects, the range of their positions says nothing of their unit.
 TELLING_COUNT = 20
 # A pole in single-precision radians lies just past 90 degrees.
 _POLE = 90 + 1e-5
 # The fourth powers of weights and values must not overflow.
 _LARGEST = 1e70
+# Where the axes turn by less than this angle across a pixel, ignoring it changes a mean by under 1e-4.
+_SLIGHT_TURN = 0.02
+# So many positions tell whether those of a catalogue are the centres of pixels.
+_TESTED_POSITIONS = 1000
 
 
 class Objects(NamedTuple):
-    """Holds rows of float64, but for the `bins`."""
+    """A chunk of objects. Each column is float64, but for the `bins`."""
 
     #: The bin of each object, or -1 for one that is left out.
     bins: Array
@@ -92,20 +97,13 @@ def look_like_radians(least: Array, most: Array) -> bool:
     return bool(np.all(np.maximum(-least, most) <= np.array([2, 0.5]) * np.pi + 1e-5))
 
 
-log = logging.getLogger("tomoqml")
-# Where the axes turn by less than this angle across a pixel, ignoring it changes a mean by under 1e-4.
-_SLIGHT_TURN = 0.02
-# So many positions tell whether those of a catalogue are the centres of pixels.
-_TELLING = 1000
-
-
 def _zeros(shape: tuple[int, ...], what: str, cap: int | None) -> Array:
     require_memory(8 * math.prod(shape), what, "use a lower nside or fewer bins", cap)
     return np.zeros(shape)
 
 
 class CountSums:
-    """Holds the `totals` of w and w^2 for weights w, with axes (bin, RING pixel at `nside`, which)."""
+    """The `totals` of w and w^2 for weights w, with axes (bin, RING pixel at `nside`, which)."""
 
     def __init__(self, bins: int, nside: int, what: str, cap: int | None = None) -> None:
         self._nside, self.totals = nside, _zeros((bins, 12 * nside**2, 2), what, cap)
@@ -121,7 +119,7 @@ class CountSums:
 
 
 class ValueSums:
-    """Holds the sums of `Cells` as `totals` (bin, RING pixel, which), for an analysis at `nside`."""
+    """The sums that `Cells` describes, as `totals` (bin, RING pixel, which), for an analysis at `nside`."""
 
     def __init__(
         self, bins: int, nside: int, ncomp: int, what: str, cap: int | None = None
@@ -139,12 +137,12 @@ class ValueSums:
         places, values = self._placed(objects)
         add_values(objects.bins, places, objects.weights, values, self.totals)
         self._sample.add(_rows(objects, places, values, self._sample.limit))
-        if self._positions.shape[1] < _TELLING:
-            some = np.flatnonzero(objects.bins >= 0)[:_TELLING]
+        if self._positions.shape[1] < _TESTED_POSITIONS:
+            some = np.flatnonzero(objects.bins >= 0)[:_TESTED_POSITIONS]
             self._positions = np.c_[self._positions, [objects.lon[some], objects.lat[some]]]
 
     def merge_repeats(self, again: Iterable[Objects]) -> None:
-        """Take rows at one spot as one object, once all are added. They are read `again` only if need be."""
+        """Take rows at one position as one object, once all are added. They are read `again` only if need be."""
         from .kernels import add_values
 
         rows, share = self._sample.rows(), self._sample.share

@@ -1,4 +1,4 @@
-"""The data vector d: the observed values of all fields' maps, one field after another."""
+"""The maps that users give, as the data vector d: all fields' observed values, one field after another."""
 
 from collections.abc import Callable, Mapping, Sequence
 
@@ -13,7 +13,7 @@ from .rotation import matchings_behind
 
 
 class Data:
-    """Holds the user's maps of some fields, and reads them a batch of realisations at a time.
+    """The user's maps of some fields, which are read a batch of realisations at a time.
 
     Attributes:
         stacked: Whether the maps have a leading axis of realisations.
@@ -56,7 +56,10 @@ def fields_of_rotated(
     maps: Maps,
     matters: Callable[[str, Matching], bool] = lambda name, matching: True,
 ) -> tuple[Field, ...]:
-    """Return some fields, each with the rotation that its maps went through if that `matters` for its name."""
+    """Return the fields, each with any rotation that its maps are recognised to have been through.
+
+    `matters` says, by a field's name, whether a rotation is worth modelling.
+    """
     Data(fields, maps)  # this checks the maps
     return tuple(_as_rotated(field, maps[field.name], matters) for field in fields)
 

@@ -20,7 +20,7 @@ from .rotation import matchings_behind
 log = logging.getLogger("tomoqml")
 #: A pixel that is modelled as whole needs this observed fraction, unless the user says otherwise.
 MIN_COVERAGE = 0.9
-# A map is copied to a higher nside this many pixels at a time.
+# A map is upgraded to a higher nside this many pixels at a time.
 _RUN = 2**20
 # A rotated map that is this many times finer than its means loses under 0.5% of their power to ell 2 nside.
 _FINE_ENOUGH = 16

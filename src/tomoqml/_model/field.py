@@ -17,7 +17,7 @@ from .._geometry.healpix import nside_of
 from .._geometry.matching import Matching
 from .analysis_pixels import means_within, weighted_by_noise
 from .footprint import Footprint
-from .noise import Noise, averaged_to, check_noise, describes_only_means, marked, terms_of
+from .noise import Noise, averaged_to, check_noise, depends_on_pixels, marked, terms_of
 from .rotation import stated_matching
 
 MAX_FIELDS = 256
@@ -207,9 +207,10 @@ class Field:
             raise self._made_elsewhere("another nside")
         is_lost = {
             "templates": len(self._templates) and (footprint.means or has_new_mask),
-            "noise": describes_only_means(self._noise, footprint),
+            "noise": depends_on_pixels(self._noise, footprint, has_new_mask),
             "cross_noise": any(
-                describes_only_means(each, footprint) for each in self._cross_noise.values()
+                depends_on_pixels(each, footprint, has_new_mask)
+                for each in self._cross_noise.values()
             ),
         }
         if missing := [key for key in is_lost if is_lost[key] and key not in changes]:
@@ -460,9 +461,9 @@ def place_of(name: Any, names: Sequence[str], what: str) -> int:
     return names.index(name)
 
 
-def checked_name(name: object) -> str:
+def checked_name(name: object, what: str = "a field's name") -> str:
     """Return a field's name, if it is text that can be saved."""
-    return _text(name, "a field's name")
+    return _text(name, what)
 
 
 def _text(value: object, what: str) -> str:

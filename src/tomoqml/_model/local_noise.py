@@ -1,9 +1,12 @@
-"""Noise that is independent between the pixels of a map, as a sparse matrix over observed values.
+"""Noise that is stated in pixels: its sparse covariance over observed values, and variances from weights.
 
-A variance is a number, a map, or for spin 2 three maps of QQ, UU and QU. The mean of a large pixel has
-the covariance
+A variance is a number, a map, or for spin 2 three maps of QQ, UU and QU. If it describes a fine map, the means
+in the large pixels p and q of two fields have the covariance
 
     N[p, q] = sum over subpixels i of share_p[i] share_q[i] variance[i].
+
+Surveys often publish weights instead: hits, or the inverse of the covariance of each pixel or of the whole map.
+The last part of this file inverts those.
 """
 
 from collections.abc import Sequence
@@ -18,6 +21,11 @@ from .._core.types import Array
 from .._geometry import healpix
 from .._geometry.averaging.means import Means
 from .footprint import Footprint
+
+#: The entries of a pixel's covariance, by the number of its maps, in the order in which they are given.
+ENTRIES = {2: ("QQ", "UU"), 3: ("QQ", "UU", "QU"), 6: ("II", "IQ", "IU", "QQ", "QU", "UU")}
+# A weight that is this small beside the others is the rounding of a zero, in single and in double precision.
+_SINGLE_ZERO, _DOUBLE_ZERO = 1e-6, 1e-12
 
 
 def require_everywhere(good: Array | np.bool, complaint: str) -> None:
@@ -96,7 +104,7 @@ def _unlike_fields(where: str) -> InputError:
     )
 
 
-class _Faults:
+class _CheckedVariance:
     """Reads a variance at some pixels, and counts those in which it is impossible."""
 
     def __init__(self, variance: Array, is_own: bool) -> None:
@@ -129,9 +137,9 @@ def _within_pixels(
     variance: Array, a: Footprint, b: Footprint, where: str, per_area: bool = False
 ) -> sparse.csr_array:
     """Return the covariance of two fields on the same pixels. `per_area` divides by their areas."""
-    shared, faults = np.flatnonzero(a.mask & b.mask), _Faults(variance, a is b)
-    values = faults.read(shared)
-    faults.report(where)
+    shared, checked = np.flatnonzero(a.mask & b.mask), _CheckedVariance(variance, a is b)
+    values = checked.read(shared)
+    checked.report(where)
     if per_area:
         values /= a.pixelization.areas(shared)
     blocks = {(i, i): values[0] for i in range(a.ncomp)}
@@ -142,11 +150,11 @@ def _within_pixels(
 
 
 def _between_means(variance: Array, a: Footprint, b: Footprint, where: str) -> sparse.csr_array:
-    """Sum over the subpixels of `a`, each of which lies within one subpixel of `b`, or the reverse."""
+    """Return N[p, q] as above. The sum runs over the subpixels of the finer of the two maps."""
     if a.fine < b.fine:
         return sparse.csr_array(_between_means(variance, b, a, where).T)
-    first, second, faults = a.as_means(), b.as_means(), _Faults(variance, a is b)
-    lookup = None if first is second else _Lookup(second)
+    first, second, checked = a.as_means(), b.as_means(), _CheckedVariance(variance, a is b)
+    lookup = None if first is second else _SubpixelLookup(second)
     total = sparse.csr_array((a.size, b.size))
     for run in first.runs():
         rows = run.owners + run.rows.start
@@ -156,19 +164,19 @@ def _between_means(variance: Array, a: Footprint, b: Footprint, where: str) -> s
         shared = shares > 0
         subpixels, rows, columns = run.subpixels[shared], rows[shared], columns[shared]
         places = subpixels if a.fine == b.fine else healpix.parents(a.fine, b.fine, subpixels)
-        values = faults.read(places) * (run.shares * shares)[shared]
+        values = checked.read(places) * (run.shares * shares)[shared]
         blocks = {(0, 0): values[0]}
         if a.spin:
             blocks = _turned(
                 values, first.turn(subpixels, rows), second.turn(subpixels, columns, first.fine)
             )
         total += _matrix(blocks, rows, columns, a, b)
-    faults.report(where)
+    checked.report(where)
     return total
 
 
 def _turned(values: Array, first: Array, second: Array) -> dict[tuple[int, int], Array]:
-    """Return the covariances of Q and U after each side is turned by its own factor.
+    """Return the covariances of Q and U after each field's Q + iU is multiplied by its phase.
 
     The mean of QQ and UU has spin 0, and the rest has spin 4.
     """
@@ -197,7 +205,7 @@ def _matrix(
     return sparse.csr_array((values, places), shape=(a.size, b.size))
 
 
-class _Lookup:
+class _SubpixelLookup:
     """Finds the large pixel and the share of any subpixel of some means."""
 
     def __init__(self, means: Means) -> None:
@@ -206,17 +214,14 @@ class _Lookup:
             self._shares[run.subpixels] = run.shares
 
     def of(self, nside: int, places: Array) -> tuple[Array, Array]:
-        """Return both for the subpixels that hold some pixels at `nside`. A share of zero is unobserved."""
+        """Return the large pixel and the share of the subpixel that holds each of some pixels at `nside`.
+
+        The share is zero where that subpixel is not observed.
+        """
         means = self._means
         parents = healpix.parents(nside, means.nside, places)
         shares = self._shares[healpix.parents(nside, means.fine, places)]
         return np.searchsorted(means.pixels, parents), shares
-
-
-#: The entries of a pixel's covariance, by the number of its maps, in the order in which they are given.
-ENTRIES = {2: ("QQ", "UU"), 3: ("QQ", "UU", "QU"), 6: ("II", "IQ", "IU", "QQ", "QU", "UU")}
-# A weight that is this small beside the others is the rounding of a zero, in single and in double precision.
-_SINGLE_ZERO, _DOUBLE_ZERO = 1e-6, 1e-12
 
 
 def squared_sigma(sigma_0: float) -> float:

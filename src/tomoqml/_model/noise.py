@@ -1,4 +1,4 @@
-"""Kinds of noise. Each says what it adds to the covariance of one field, or of two."""
+"""The kinds of noise, what each adds to the covariance N of one field or of two, and `Weights`."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ _LARGEST_DOUBLE = 12 * 1024**2
 
 
 class Terms(NamedTuple):
-    """The noise between two fields takes one of three forms, and the other two are None."""
+    """One term of the noise covariance between two fields. Exactly one of its three forms is not None."""
 
     #: Sparse, axes (value, value).
     local: sparse.csr_array | None = None
@@ -62,7 +62,7 @@ class Noise(ABC):
         return (self,)
 
     def _arrays(self) -> list[tuple[str, Array]]:
-        """Return the name of this kind, and the array that describes it."""
+        """Return the name and the array of each kind within it."""
         return [each for part in self._parts() for each in part._arrays()]
 
     def _scaled(self, factor: float) -> Noise:
@@ -79,7 +79,7 @@ class Noise(ABC):
 
 
 class NoiseSum(Noise):
-    """The noise of several independent kinds together is the sum of their covariances."""
+    """A sum of independent kinds of noise."""
 
     def __init__(self, parts: tuple[Noise, ...]) -> None:
         self.parts = parts
@@ -95,7 +95,7 @@ class NoiseSum(Noise):
 
 
 class _Kind(Noise):
-    """A kind of noise is described by one array, which is all that a saved estimator holds of it."""
+    """A kind of noise that one array describes. That array is all that a saved estimator holds of it."""
 
     _values: Array
 
@@ -345,11 +345,15 @@ def averaged_to(noise: Noise | None) -> int | None:
     return None if noise is None else noise._averaged_to
 
 
-def describes_only_means(noise: Noise | None, footprint: Footprint) -> bool:
-    """Return whether any part of a noise is given for the means of an averaged field."""
-    npix, sizes = footprint.mask.size, _fine_sizes(footprint)
-    return footprint.means is not None and any(
-        len(values) not in sizes if kind == "dense" else values.shape[-1:] == (npix,)
+def depends_on_pixels(noise: Noise | None, footprint: Footprint, has_new_mask: bool) -> bool:
+    """Return whether any part of a noise holds only for a field's present means, or its present mask."""
+    sizes = [footprint.ncomp * footprint.fine_npix]
+    if not has_new_mask:
+        sizes += _fine_sizes(footprint) or [footprint.size]
+    return any(
+        len(values) not in sizes
+        if kind == "dense"
+        else footprint.means is not None and values.shape[-1:] == footprint.mask.shape
         for kind, values in noise_as_arrays(noise)
         if kind != "spectrum"
     )
@@ -397,6 +401,7 @@ def dense_terms_numbers(noise: Noise | None, rows: int, columns: int) -> int:
     return total
 
 
+#: The noise of fields by name, and that between fields by pair of names.
 NoiseModel = Mapping[str | Pair, Noise | None]
 
 

@@ -1,4 +1,12 @@
-"""A smooth model of the noise in some realisations: a variance that changes slowly, and a spectrum."""
+"""A smooth model of the noise in some realisations, of which there may be only one.
+
+The model is a variance within pixels, which changes slowly over the sky, plus an isotropic spectrum N_ell that is
+linear in ln ell between some nodes. Priors penalise the curvature of ln N_ell, so one map gives nearly a power
+law, as for 1/f noise, and many give any smooth shape.
+
+The spectrum is fitted to the realisations' pseudo-C_ell in bands. What each node adds to those is found by
+simulation, so the mask does not flatten a steep spectrum.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -16,15 +24,6 @@ from .footprint import Footprint
 from .noise import Noise, PixelNoise, SpectrumNoise, scaled_noise
 from .pooling import local_ratio
 
-# The spectrum of the noise in some realisations, of which there may be only one.
-#
-# The noise is taken as a level within pixels, plus a spectrum that is linear in ln ell between some nodes. Bends in
-# its logarithm are penalised. So one map gives nearly a power law, as for 1/f noise, and many give any smooth shape.
-#
-# It is fitted to the realisations' pseudo-C_ell in bands. What each node adds to those is found by simulation, so the
-# mask does not flatten a steep spectrum.
-
-
 # Each node is at about this times the ell of the one before, and at most this share of nside above it.
 _NODE_RATIO, _LARGEST_STEP = 1.4, 0.25
 # The spectrum counts if it lowers -2 ln L by this much. To miss one does more harm than a false alarm.
@@ -33,24 +32,116 @@ _SIGNIFICANT = 3.0
 _FLAT = 0.02
 # The priors' widths: of the slope d ln N / d ln ell, of its change at a node, and of ln(N_E / N_B).
 _SLOPE, _BEND, _E_OVER_B = 3.0, 0.3, 1.0
-# Pixels have more modes than the spectrum, so flat power is theirs: their level is the last band's, to about this.
+# Flat power is put within the pixels: a prior of this width ties the log of their level to the last band's.
 _LOCAL = 0.2
 # Each node is simulated until it has so many modes on the mask, but within these numbers of maps.
 _MODES, _DRAWS = 2000, (4, 48)
 # The level within pixels is at least this share of the least power in any band, so that the model can be inverted.
 _LEAST_LOCAL = 0.01
+# Each variance is the mean of at least so many squares, and so good to 9%.
+_POOL = 256
+# No pixel gets under this share of the variance that its stated shape gives it.
+_FLOOR = 0.01
 
 
 class Colour(NamedTuple):
-    """This is noise as a factor on some variances of the pixels, plus a spectrum."""
+    """Coloured noise: the factor `local` on some variances of the pixels, plus a spectrum."""
 
     local: float
     #: Axes (component, ell), to 3 nside - 1.
     n_ell: Array
 
 
-def colour_of(footprint: Footprint, values: Array, variance: Array) -> Colour | None:
-    """Fit realisations (realisation, value), unless they look like independent pixels with about this `variance`."""
+def model_of_others(footprint: Footprint, values: Array, white: Array) -> Noise:
+    """Fit realisations (realisation, value) that are set aside. `white` is the variance of white noise."""
+    squares = _without_dipole(footprint, values, white) ** 2 / white
+    variance = np.tile(_pooled(footprint, squares), footprint.ncomp) * white
+    colour = _fitted_colour(footprint, values, variance)
+    return _with_colour(footprint, _pixel_noise(footprint, variance), colour)
+
+
+def model_of_same(footprint: Footprint, values: Array, shape: Noise, variance: Array) -> Noise:
+    """Fit realisations that also give the noise bias, starting from a noise `shape` with this `variance`.
+
+    A weight that followed a pixel's own square would bias that power. So other pixels predict its variance.
+    """
+    pattern = _pattern_in_parents(footprint, values, variance)
+    level = np.mean(values**2 / (pattern * variance))
+    colour = _fitted_colour(footprint, values, level * pattern * variance)
+    if colour is None:
+        observed = np.flatnonzero(footprint.mask)
+        squares = np.reshape(values**2 / variance, (-1, observed.size))
+        pattern = _pattern(
+            squares.sum(axis=0), np.full(observed.size, len(squares)), footprint.nside, observed
+        )
+        pattern = np.tile(pattern, footprint.ncomp)
+        level = np.mean(values**2 / (pattern * variance))
+    if np.ptp(pattern):
+        shape = _pixel_noise(footprint, pattern * variance)
+    return _with_colour(footprint, scaled_noise(shape, float(level)), colour)
+
+
+def _pattern(sums: Array, freedom: Array, nside: int, places: Array) -> Array:
+    """Return the variance of some pixels over its mean, given their sums of squares."""
+    ratio = local_ratio(sums, freedom, nside, places, 2)
+    return np.maximum(ratio / ratio.mean(), _FLOOR) if ratio.any() else np.ones(ratio.size)
+
+
+def _pattern_in_parents(footprint: Footprint, values: Array, variance: Array) -> Array:
+    """Return each value's relative variance, from the scatter within its parent pixel.
+
+    Noise on large scales adds little to that scatter.
+    """
+    nside, observed = footprint.nside, np.flatnonzero(footprint.mask)
+    coarse = nside // prime_factors(nside)[0] if nside > 1 else 1
+    families, owners = np.unique(healpix.parents(nside, coarse, observed), return_inverse=True)
+    # Q and U have their own means.
+    groups = np.concatenate([owners + k * families.size for k in range(footprint.ncomp)])
+    totals, squares = np.bincount(groups, 1 / variance), np.zeros(variance.size)
+    for each in values:
+        squares += (each - (np.bincount(groups, each / variance) / totals)[groups]) ** 2 / variance
+    owners, freedom = (
+        groups % families.size,
+        footprint.ncomp * len(values) * (np.bincount(owners) - 1.0),
+    )
+    return np.asarray(_pattern(np.bincount(owners, squares), freedom, coarse, families)[owners])
+
+
+def _pooled(footprint: Footprint, squares: Array) -> Array:
+    """Average `squares` (realisation, value) over the smallest HEALPix pixel that holds enough of them."""
+    nside, observed = footprint.nside, np.flatnonzero(footprint.mask)
+    own = squares.reshape(-1, observed.size)
+    means = np.full(observed.size, own.mean())
+    for coarse in (each for each in range(1, nside + 1) if nside % each == 0):
+        parents = healpix.parents(nside, coarse, observed)
+        count = len(own) * np.bincount(parents)[parents]
+        total = np.bincount(parents, own.sum(axis=0))[parents]
+        means = np.where((count >= _POOL) & (total > 0), total / count, means)
+    return means
+
+
+def _pixel_noise(footprint: Footprint, variance: Array) -> Noise:
+    """Return the noise whose values are independent, and have some variances."""
+    maps = footprint.maps_of(variance[None])[0]
+    return PixelNoise(np.vstack([maps, 0 * maps[0]]) if footprint.spin else maps)
+
+
+def _with_colour(footprint: Footprint, local: Noise, colour: Colour | None) -> Noise:
+    """Return noise within pixels, rescaled and with a spectrum added if one was fitted."""
+    if colour is None:
+        return local
+    nside, n_ell = footprint.nside, colour.n_ell
+    if footprint.means is not None:  # a spectrum describes the fine map
+        n_ell = n_ell / pixel_window(nside, 3 * nside - 1) ** 2
+    spectrum = SpectrumNoise(np.pad(n_ell, ((0, 0), (0, 5 * nside + 1))).squeeze())
+    return scaled_noise(local, colour.local) + spectrum
+
+
+def _fitted_colour(footprint: Footprint, values: Array, variance: Array) -> Colour | None:
+    """Fit a spectrum to realisations (realisation, value), or return None if they look white.
+
+    `variance` is about that of each value.
+    """
     nside, count, ncomp = footprint.nside, footprint.mask.sum(), footprint.ncomp
     nodes = _nodes(nside)
     if nodes.size < 3 or count < 2 * nodes.size + 4:
@@ -62,7 +153,7 @@ def colour_of(footprint: Footprint, values: Array, variance: Array) -> Colour | 
 
     def powers(values: Array) -> Array:
         """Return the power in each component's bands, then the mean square; all are one for white noise."""
-        maps = footprint.maps_of(without_dipole(footprint, values, variance) / np.sqrt(variance))
+        maps = footprint.maps_of(_without_dipole(footprint, values, variance) / np.sqrt(variance))
         maps = maps.reshape(len(values), ncomp, -1)
         spectra = pseudo_spectra(maps, nside, footprint.spin, ell[-1], thread_count())
         in_bands = spectra @ bands.T / bands.sum(axis=1) * 4 * np.pi / count
@@ -100,7 +191,7 @@ def _looks_white(found: Array, freedom: Array) -> bool:
     return not is_red and scipy.special.chdtrc(found.size - 1, misfit) > _FLAT
 
 
-def without_dipole(footprint: Footprint, values: Array, variance: Array) -> Array:
+def _without_dipole(footprint: Footprint, values: Array, variance: Array) -> Array:
     """Take the offset and the dipole from realisations of a scalar. They may be large, and are usually deprojected."""
     if footprint.spin:
         return values
@@ -135,7 +226,7 @@ def _response(
 
 
 def _fit(found: Array, freedom: Array, response: Array, nodes: Array) -> Array | None:
-    """Return the likeliest levels of the columns of `response`, or None if the first alone will do."""
+    """Return the most probable amplitudes of the columns of `response`, or None if the first will do."""
     ncomp, x = found.size // nodes.size, np.log(nodes)
     slopes = np.diff(np.eye(x.size), axis=0) / np.diff(x)[:, None]
     rows = np.vstack([slopes.mean(axis=0) / _SLOPE, np.diff(slopes, axis=0) / _BEND])
@@ -150,7 +241,7 @@ def _fit(found: Array, freedom: Array, response: Array, nodes: Array) -> Array |
         return float(freedom @ (found / model - 1 - np.log(found / model)))
 
     def cost(logs: Array) -> tuple[float, Array]:
-        """The priors are Student's, so that a feature which the maps show clearly stands."""
+        """The priors are Student's t, so that they yield to a feature which the maps show clearly."""
         model, pulls = response @ np.exp(logs), priors @ (logs - centre)
         gradient = np.exp(logs) * ((freedom * (model - found) / model**2) @ response)
         gradient += (10 * pulls / (4 + pulls**2)) @ priors
@@ -169,90 +260,3 @@ def _fit(found: Array, freedom: Array, response: Array, nodes: Array) -> Array |
         key=lambda each: each.fun,
     )
     return np.exp(best.x) if of_white - best.fun > _SIGNIFICANT else None
-
-
-# Each variance is the mean of at least so many squares, and so good to 9%.
-_POOL = 256
-# No pixel gets under this share of the variance that its stated shape gives it.
-_FLOOR = 0.01
-
-
-def model_of_others(footprint: Footprint, values: Array, white: Array) -> Noise:
-    """Fit realisations (realisation, value) that serve nothing else. `white` noise has those variances."""
-    squares = without_dipole(footprint, values, white) ** 2 / white
-    variance = np.tile(_pooled(footprint, squares), footprint.ncomp) * white
-    colour = colour_of(footprint, values, variance)
-    return _with_colour(footprint, _pixel_noise(footprint, variance), colour)
-
-
-def model_of_same(footprint: Footprint, values: Array, shape: Noise, variance: Array) -> Noise:
-    """Fit realisations whose power is also subtracted, starting from a `shape` that has some `variance`.
-
-    A weight that followed a pixel's own square would bias that power. So other pixels predict its variance.
-    """
-    pattern = _of_families(footprint, values, variance)
-    level = np.mean(values**2 / (pattern * variance))
-    colour = colour_of(footprint, values, level * pattern * variance)
-    if colour is None:
-        observed = np.flatnonzero(footprint.mask)
-        squares = np.reshape(values**2 / variance, (-1, observed.size))
-        pattern = _pattern(
-            squares.sum(axis=0), np.full(observed.size, len(squares)), footprint.nside, observed
-        )
-        pattern = np.tile(pattern, footprint.ncomp)
-        level = np.mean(values**2 / (pattern * variance))
-    if np.ptp(pattern):
-        shape = _pixel_noise(footprint, pattern * variance)
-    return _with_colour(footprint, scaled_noise(shape, float(level)), colour)
-
-
-def _pattern(sums: Array, freedom: Array, nside: int, places: Array) -> Array:
-    """Return the variance of some pixels over its mean, given their sums of squares."""
-    ratio = local_ratio(sums, freedom, nside, places, 2)
-    return np.maximum(ratio / ratio.mean(), _FLOOR) if ratio.any() else np.ones(ratio.size)
-
-
-def _of_families(footprint: Footprint, values: Array, variance: Array) -> Array:
-    """Return the pattern in each value, from the scatter within parent pixels, to which red noise adds little."""
-    nside, observed = footprint.nside, np.flatnonzero(footprint.mask)
-    coarse = nside // prime_factors(nside)[0] if nside > 1 else 1
-    families, owners = np.unique(healpix.parents(nside, coarse, observed), return_inverse=True)
-    # Q and U have their own means.
-    groups = np.concatenate([owners + k * families.size for k in range(footprint.ncomp)])
-    totals, squares = np.bincount(groups, 1 / variance), np.zeros(variance.size)
-    for each in values:
-        squares += (each - (np.bincount(groups, each / variance) / totals)[groups]) ** 2 / variance
-    owners, freedom = (
-        groups % families.size,
-        footprint.ncomp * len(values) * (np.bincount(owners) - 1.0),
-    )
-    return np.asarray(_pattern(np.bincount(owners, squares), freedom, coarse, families)[owners])
-
-
-def _pooled(footprint: Footprint, squares: Array) -> Array:
-    """Average `squares` (realisation, value) over the smallest HEALPix pixel that holds enough of them."""
-    nside, observed = footprint.nside, np.flatnonzero(footprint.mask)
-    own = squares.reshape(-1, observed.size)
-    means = np.full(observed.size, own.mean())
-    for coarse in (each for each in range(1, nside + 1) if nside % each == 0):
-        parents = healpix.parents(nside, coarse, observed)
-        count = len(own) * np.bincount(parents)[parents]
-        total = np.bincount(parents, own.sum(axis=0))[parents]
-        means = np.where((count >= _POOL) & (total > 0), total / count, means)
-    return means
-
-
-def _pixel_noise(footprint: Footprint, variance: Array) -> Noise:
-    """Return the noise whose values are independent, and have some variances."""
-    maps = footprint.maps_of(variance[None])[0]
-    return PixelNoise(np.vstack([maps, 0 * maps[0]]) if footprint.spin else maps)
-
-
-def _with_colour(footprint: Footprint, local: Noise, colour: Colour | None) -> Noise:
-    if colour is None:
-        return local
-    nside, n_ell = footprint.nside, colour.n_ell
-    if footprint.means is not None:  # a spectrum describes the fine map
-        n_ell = n_ell / pixel_window(nside, 3 * nside - 1) ** 2
-    spectrum = SpectrumNoise(np.pad(n_ell, ((0, 0), (0, 5 * nside + 1))).squeeze())
-    return scaled_noise(local, colour.local) + spectrum

@@ -1,8 +1,9 @@
-"""A ratio that varies over the sky, such as a mean weight or a variance, as other pixels predict it.
+"""A ratio that varies over the sky, such as a mean weight or a variance, predicted from other pixels.
 
 Noise that is taken from a pixel's own data biases the spectra: where it is low by chance, the pixel both weighs
-more and has too little taken off. So each pixel is given a mixture of the ratios in some pools of other pixels.
-The mixture is fitted to the pixels' own ratios, so that of those which are given one value, that is the mean.
+more and has too little subtracted. So the ratio is measured in pools of other pixels: ever smaller
+neighbourhoods, and pixels of like depth. The prediction is a sum of those, whose coefficients are fitted to
+the pixels' own ratios by non-negative least squares.
 """
 
 from collections.abc import Iterator, Sequence

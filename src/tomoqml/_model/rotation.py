@@ -1,4 +1,13 @@
-"""Rotating a user's maps, and finding where the values of a rotated map really lie."""
+"""Maps that were rotated to another frame: rotating them, modelling that, and recognising them.
+
+A rotation moves each pixel whole to a pixel of the new frame, by a one-to-one `Matching`. The model then puts
+each value at its true place, where it was measured.
+
+A field need not say that its maps were rotated. `read_map` keeps a sample of the values of each map that it
+rotates, and any map that is a linear combination of those samples was rotated too. A map that was changed in
+other ways, as by adding noise, is tested statistically: after a rotation, pixels that were neighbours in the old
+frame are more alike than those that are neighbours now. That test can err, so it is reported.
+"""
 
 import logging
 from collections.abc import Callable
@@ -16,13 +25,24 @@ from .._geometry.frames import Rotation, frame_named
 from .._geometry.matching import BYTES_PER_PIXEL, Matching, rotated_maps, rotated_variances
 from .._runtime.machine import require_memory
 
+log = logging.getLogger("tomoqml")
 #: Stands for the spin of maps of QQ, UU and QU.
 VARIANCES = 4
 # True places are rounded to a grid that is this many times finer than the analysis, and than the map.
 _FINER_THAN_ANALYSIS, _FINER_THAN_MAP = 2048, 16
+# This many values of each rotated map are kept, and this many of them are compared, at most.
+_KEPT, _COMPARED = 4096, 512
+# A map may be a sum of this many rotated ones, with this many compared values to each.
+_MOST_TERMS, _VALUES_PER_TERM = 16, 8
+# Values that differ by this share are the same, but for rounding to single precision.
+_ROUNDING = 1e-5
+# Any other map is taken as rotated if this many of its values, at most, show that by this many sigmas.
+_TESTED, _EVIDENT = 2**17, 5.0
 
-# These outlive an estimator, like all that is known of the means themselves.
-_known: WeakKeyDictionary[Means, dict[Matching, Means]] = WeakKeyDictionary()
+# By matching, the samples of the maps that it rotated, each under its hash.
+_samples: dict[Matching, dict[int, Array]] = {}
+# The results of `at_true_places`, which last as long as the means do.
+_displaced: WeakKeyDictionary[Means, dict[Matching, Means]] = WeakKeyDictionary()
 
 
 def rotated(
@@ -54,12 +74,12 @@ def stated_matching(frames: object, nside: int, name: str) -> Matching | None:
 
 
 def at_true_places(means: Means, matching: Matching) -> Means:
-    """Return the means of a rotated map as the sky enters them: with each subpixel where its value was measured.
+    """Return the means of a rotated map, with each subpixel moved to where its value was measured.
 
     The pixels, their order and their shares stay as they are, so these describe the same data vector.
     They serve only the response to the sky, as their subpixels are those of a far finer grid.
     """
-    known = _known.setdefault(means, {})
+    known = _displaced.setdefault(means, {})
     if matching not in known:
         fine = max(_FINER_THAN_ANALYSIS * means.nside, _FINER_THAN_MAP * means.fine)
         places = np.empty(means.subpixels.size, np.int64)
@@ -70,27 +90,6 @@ def at_true_places(means: Means, matching: Matching) -> Means:
             means.nside, fine, means.pixels, means.starts, places, means.weights, matching.stray
         )
     return known[matching]
-
-
-# How a map is known to have been rotated, where its field does not say so.
-#
-# `read_map` keeps a sample of the values of each map that it rotates. A map whose observed pixels hold those
-# values, or a sum of multiples of them, was rotated too, whatever copies and stacks it has been through. One that
-# was changed in other ways, as by adding noise, may still show its past: pixels that were neighbours in the old
-# frame are more alike than those that are neighbours now. Only that is a matter of chance, and it is reported.
-
-
-log = logging.getLogger("tomoqml")
-# This many values of each rotated map are kept, and this many of them are compared, at most.
-_KEPT, _COMPARED = 4096, 512
-# A map may be a sum of this many rotated ones, with this many compared values to each.
-_MOST_TERMS, _VALUES_PER_TERM = 16, 8
-# Values that differ by this share are the same, but for rounding to single precision.
-_ROUNDING = 1e-5
-# Any other map is taken as rotated if this many of its values, at most, show that by this many sigmas.
-_TESTED, _EVIDENT = 2**17, 5.0
-
-_samples: dict[Matching, dict[int, Array]] = {}
 
 
 def remember(maps: Array, matching: Matching) -> None:
@@ -135,7 +134,7 @@ def _holds_samples(maps: Array, matching: Matching, observed: Array, what: str) 
     """Return whether any of some maps (map, pixel) is made of those that a `matching` has rotated."""
     places = _places(matching.nside)
     chosen = np.flatnonzero(observed[places])[:_COMPARED]
-    verdicts = _are_sums(
+    verdicts = _are_combinations(
         np.nan_to_num(maps[:, places[chosen]].astype(float), posinf=0, neginf=0),
         np.array([each[chosen] for each in list(_samples[matching].values())]),
         healpix.directions(matching.nside, places[chosen]),
@@ -150,12 +149,13 @@ def _holds_samples(maps: Array, matching: Matching, observed: Array, what: str) 
 
 @lru_cache(maxsize=4)
 def _places(nside: int) -> Array:
+    """Return the pixels that are sampled: a random choice, but always the same."""
     npix = 12 * nside**2
     return np.random.default_rng(0).choice(npix, min(npix, _KEPT), replace=False)
 
 
-def _are_sums(maps: Array, known: Array, directions: Array) -> list[bool]:
-    """Return whether each map is a sum of multiples of `known` ones, a monopole and a dipole.
+def _are_combinations(maps: Array, known: Array, directions: Array) -> list[bool]:
+    """Return whether each map is a linear combination of `known` ones, a monopole and a dipole.
 
     The last axis runs over some pixels in the given `directions`. Maps too plain to tell are left out.
     """
@@ -201,5 +201,6 @@ def _evidence(maps: Array, matching: Matching, observed: Array) -> float:
             gain = np.nansum((far - near) / (far + near), axis=0)
         return float(gain.sum() / max(np.linalg.norm(gain), 1))
 
-    # Under a blue spectrum, any pixels are more alike than neighbours. So strangers must lose too.
+    # Under a blue spectrum, any pixels are more alike than neighbours. So old neighbours must beat
+    # distant pixels too.
     return min(sigmas(now), sigmas(np.roll(now, places.size // 2, axis=1)))

@@ -1,10 +1,12 @@
 """Noise that is known through realisations of it.
 
 Their sample covariance is too noisy to invert: it biases the spectra by many sigma unless there are far more
-realisations than pixels. So the weights come from a smooth model, and the realisations give only what is
-linear in their covariance, the mean of q. A model that was fitted to the same realisations would weight their
-chance highs down, so it is fitted to a part of them that is then set aside; or, if they are few, in such a way
-that no pixel or mode has much say in its own weight.
+realisations than pixels. So the weights come from a smooth model, and the realisations give only the noise
+bias, the mean of the quadratic forms q, which is linear in their covariance.
+
+A model that was fitted to the same realisations would give less weight wherever they are high by chance, and so
+lower that mean. It is therefore fitted to a part of them, which is then set aside; or, if they are few, in such
+a way that no pixel or mode has much say in its own weight.
 """
 
 from __future__ import annotations
@@ -39,7 +41,7 @@ _LEAST_SET_ASIDE, _MOST_SET_ASIDE = 8, 256
 
 
 class Stack(NamedTuple):
-    """This is simulated noise as one field sees it."""
+    """Simulated noise on the observed pixels of one field."""
 
     #: The realisations that give the mean of q, with axes (realisation, value).
     values: Array
@@ -175,7 +177,7 @@ def _require_distinct(splits: Array) -> None:
 def _fitted(
     footprint: Footprint, values: Array, model: Noise | None, what: str
 ) -> tuple[Array, Noise]:
-    """Return the realisations that count, and the model."""
+    """Return the realisations that give the noise bias, and the model that gives the weights."""
     if model and any(kind not in ("white", "pixel") for kind, _ in noise_as_arrays(model)):
         return values, model
     if not footprint.is_healpix:
@@ -200,7 +202,7 @@ def simulated_parts(noise: Noise | None) -> list[SimulatedNoise]:
 
 
 def stack_of(noise: SimulatedNoise, footprint: Footprint) -> Stack:
-    """Return simulated noise as a field sees it."""
+    """Return simulated noise on the observed pixels of a field, with its fitted model."""
     return noise._stack(footprint)
 
 

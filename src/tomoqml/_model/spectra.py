@@ -10,6 +10,7 @@ from .._core.checks import float_array
 from .._core.errors import InputError, listing, suggest
 from .._core.types import Array, Pair, Spectra
 
+#: C_ell from ell 0, by the ascending indices of two components.
 Tables = dict[tuple[int, int], Array]
 
 # Printed tables hold four or five digits, which can push a correlation this far past one.
@@ -99,7 +100,7 @@ def require_finite(cl: Array, components: Sequence[str], what: str) -> None:
 
 
 def possible(cl: Array, components: Sequence[str], what: str) -> Array:
-    """Refuse spectra that are no covariance at some ell, and undo what rounding did to the rest."""
+    """Refuse spectra that are not positive semi-definite at some ell, and mend those that rounding spoilt."""
     auto = np.einsum("aal->la", cl)
     negative = auto < -1e-14 * np.abs(auto).max(axis=0)
     if negative.any():

@@ -1,4 +1,8 @@
-"""What a field may measure, in the words of the SACC format."""
+"""What a field traces: its quantity, in the words of the SACC format, and its redshift distribution.
+
+A distribution is a table (z, n) of samples of the density n(z). It is interpolated by monotone cubics, which
+do not overshoot, and is zero outside the table.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from .._core.checks import float_array
+from .._core.checks import float_array, one_of
 from .._core.errors import InputError, suggest
 from .._core.types import Array
 
@@ -22,10 +26,15 @@ QUANTITIES = {
     "cmb_tSZ": 0,
     "cmb_kSZ": 0,
 }
+# A finely sampled n(z) has at least this many intervals.
+_INTERVALS = 256
 
 
-def check_quantities(quantities: Mapping[str, str], spins: Mapping[str, int]) -> None:
-    """Refuse quantities that SACC does not know, or that have another spin than their field."""
+def check_quantities(quantities: Mapping[str, str], spins: Mapping[str, int | None]) -> None:
+    """Refuse quantities that SACC does not know, or that have another spin than their field.
+
+    `spins` holds each name that may have a quantity, with None where its spin is unknown.
+    """
     if not isinstance(quantities, Mapping):
         raise InputError(f'quantities must be like {{"g": "galaxy_density"}}, not {quantities!r}')
     for name, quantity in quantities.items():
@@ -33,20 +42,9 @@ def check_quantities(quantities: Mapping[str, str], spins: Mapping[str, int]) ->
             raise InputError(
                 f"quantities names {name!r}, which is no field: {suggest(name, spins)}"
             )
-        possible = [known for known, spin in QUANTITIES.items() if spin == spins[name]]
-        if quantity not in possible:
-            raise InputError(
-                f"the spin-{spins[name]} field {name!r} cannot be {quantity!r}: {suggest(quantity, possible)}"
-            )
-
-
-# Redshift distributions, as SACC and CCL take them.
-#
-# A pair (z, n) holds samples of a density. It is interpolated without overshoot, and is zero outside them.
-
-
-# A fine table has at least this many intervals across the distribution.
-_INTERVALS = 256
+        possible = [known for known, spin in QUANTITIES.items() if spins[name] in (spin, None)]
+        kind = "field" if spins[name] is None else f"spin-{spins[name]} field"
+        one_of(quantity, f"the quantity of the {kind} {name!r}", possible)
 
 
 def checked_nz(nz: Any, name: str) -> Array:
@@ -68,7 +66,7 @@ def checked_nz(nz: Any, name: str) -> Array:
 
 
 def without_overshoot(x: Array, y: Array) -> Any:
-    """Return a monotone cubic through a table. Its knots `x` leave out the ends where that is negligible."""
+    """Return the monotone cubic (PCHIP) through a table, without the intervals of zeros at its ends."""
     y = np.where(np.abs(y) < 1e-10 * np.abs(y).max(), 0, y)
     cubic = scipy.interpolate.PchipInterpolator(x, y)
     used = np.flatnonzero((y[1:] != 0) | (y[:-1] != 0) | ~y.any())
@@ -77,7 +75,7 @@ def without_overshoot(x: Array, y: Array) -> Any:
 
 
 def finely_sampled(z: Array, n: Array) -> tuple[Array, Array]:
-    """Return the same distribution without its outer zeros, on rows so close that any spline follows it."""
+    """Return the same distribution without its outer zeros, sampled so finely that any spline follows it."""
     density = without_overshoot(z, n / n.max())
     widths = np.diff(density.x)
     # A spline would carry the slope of a narrow interval far into a wide one beside it.
