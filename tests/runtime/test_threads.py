@@ -8,11 +8,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from helpers import small_result, two_fields
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import tomoqml as tq
 from tomoqml._runtime import interrupts, threads
-from tomoqml._runtime import threads as blas_limit
 
 pytestmark = pytest.mark.threaded
 
@@ -53,21 +52,40 @@ def test_overlapping_jobs_hold_blas_to_one_thread_and_give_it_back():
     assert blas_threads() == before
 
 
+def test_nested_blocks_in_many_threads_restore_the_users_limit():
+    def enter_often(_):
+        seen = set()
+        for _ in range(200):
+            with threads.serial_blas():
+                with threads.serial_blas():
+                    pass
+                seen.update(each.num_threads for each in threads._controller().lib_controllers)
+        return seen
+
+    before = blas_threads()
+    with ThreadPoolExecutor(4) as pool:
+        assert set().union(*pool.map(enter_often, range(4))) == {1}
+        assert blas_threads() == before
+        with threadpool_limits(3, user_api="blas"):
+            chosen = blas_threads()
+            list(pool.map(enter_often, range(4)))
+            assert enter_often(0) == {1}
+            assert blas_threads() == chosen
+    assert blas_threads() == before
+
+
 class LimitOfEachThread(threading.local):
     """Stands for MKL, whose limit holds for the thread that sets it."""
 
-    num_threads = 2
+    user_api, internal_api, num_threads = "blas", "mkl", 2
 
     def set_num_threads(self, count):
         self.num_threads = count
 
 
-def test_a_limit_of_each_thread_is_set_in_every_helper(monkeypatch):
+def test_a_limit_of_each_thread_is_set_in_every_thread(monkeypatch):
     library, seen, both = LimitOfEachThread(), [], threading.Barrier(2)
-    monkeypatch.setattr(blas_limit._controller(), "lib_controllers", [library])
-    monkeypatch.setattr(
-        blas_limit, "_set", lambda counts: [*map(library.set_num_threads, counts.values())]
-    )
+    monkeypatch.setattr(threads._controller(), "lib_controllers", [library])
     threads.for_each(lambda _: (both.wait(60), seen.append(library.num_threads)), range(2), 2)
     assert (seen, library.num_threads) == ([1, 1], 2)
 
@@ -77,9 +95,9 @@ def test_a_limit_of_each_thread_is_set_in_every_helper(monkeypatch):
     [("OMP_NUM_THREADS", "3,2", 3), ("VECLIB_MAXIMUM_THREADS", "1", 1), ("OMP_NUM_THREADS", "", 8)],
 )
 def test_the_environment_counts_where_no_library_is_found(name, value, count, monkeypatch):
-    monkeypatch.setattr(blas_limit._controller(), "lib_controllers", [])
-    monkeypatch.setattr(blas_limit, "cpu_limit", lambda: 8)
-    for other in blas_limit._VARIABLES:
+    monkeypatch.setattr(threads._controller(), "lib_controllers", [])
+    monkeypatch.setattr(threads, "cpu_limit", lambda: 8)
+    for other in threads._VARIABLES:
         monkeypatch.delenv(other, raising=False)
     monkeypatch.setenv(name, value)
     assert threads.thread_count() == count

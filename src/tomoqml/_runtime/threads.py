@@ -1,7 +1,11 @@
-"""Threads over independent pieces of work, each with single-threaded BLAS.
+"""Running independent pieces of work on our own threads, while BLAS is held to one thread.
 
-Threaded BLAS spins at every barrier, and collapses when its cores are shared. These threads only
-ever wait for whole pieces.
+Threaded BLAS spins at every barrier, and becomes very slow when its cores are shared. Our threads only
+ever wait for whole pieces of work. There are as many of them as the user's settings allow BLAS.
+
+OpenBLAS, as in NumPy's wheels, has one limit on its threads for the whole process. The first thread to
+enter `serial_blas` lowers that limit, and the last to leave restores it. Other libraries, such as MKL, have
+a limit for each thread, so every thread lowers and restores its own.
 """
 
 import os
@@ -9,9 +13,10 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from functools import cache
 from itertools import islice
-from typing import Any, ClassVar, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -21,12 +26,8 @@ from . import interrupts
 from .machine import cpu_limit
 from .workspace import release_workspaces
 
-# Holding BLAS to one thread while our own threads work, and giving its threads back.
-#
-# Some libraries keep one limit for the whole process, as OpenBLAS does in NumPy's wheels. Others keep
-# one for each thread, as MKL does. Every thread that computes therefore sets the limit. A limit of
-# the process is given back by the last thread to leave, and a thread's own limit by that thread.
-
+T = TypeVar("T")
+R = TypeVar("R")
 
 # The settings that count where threadpoolctl finds no library, as with Apple's Accelerate.
 _VARIABLES = (
@@ -35,136 +36,72 @@ _VARIABLES = (
     "MKL_NUM_THREADS",
     "OMP_NUM_THREADS",
 )
+# A matrix product is spread over threads if it has at least this many multiplications.
+_LARGE_PRODUCT = 1e8
 
 
-class _Process:
-    """Keeps what all threads that hold the limit share."""
+@dataclass
+class _Holders:
+    """What the threads that are inside `serial_blas` share."""
 
-    lock = threading.Lock()
-    users = 0
-    threads = 1
-    #: The limits of the process that are to be given back.
-    original: ClassVar[dict[Any, int]] = {}
-
-
-class _Thread(threading.local):
-    inside = False
+    lock: threading.Lock = field(default_factory=threading.Lock)
+    count: int = 0
+    #: How many threads the user's settings allowed when the first of them entered.
+    allowed: int = 1
+    #: The limits of the whole process that the last of them will restore, by library.
+    to_restore: dict[Any, int] = field(default_factory=dict)
 
 
-_thread = _Thread()
+class _ThisThread(threading.local):
+    is_inside = False
 
 
-@cache
-def _controller() -> Any:
-    return ThreadpoolController().select(user_api="blas")
-
-
-def _set(counts: dict[Any, int]) -> None:
-    """Give each library its number of threads.
-
-    Since threadpoolctl 3.8, a thread that sets OpenBLAS's limit shuts out all other threads until
-    it leaves a `with` block. The block here limits no library, so its end undoes nothing else.
-    Within a user's own block, only the user's thread can change the limit. A job in another thread
-    may then run slower, and the end of that block restores the limit.
-    """
-    with _controller().select(user_api=[]).limit(limits=None):
-        for library, count in counts.items():
-            library.set_num_threads(count)
-
-
-@cache
-def _limit_is_per_thread(library: Any) -> bool:
-    """Lower the limit in a passing thread, and see whether only that thread has the new one."""
-    seen_there: list[int] = []
-    lowered, looked = threading.Event(), threading.Event()
-
-    def lower() -> None:
-        before = library.num_threads
-        try:
-            _set({library: 1})
-            seen_there.append(library.num_threads)
-        finally:
-            lowered.set()
-            looked.wait()
-            _set({library: before})
-
-    other = threading.Thread(target=lower)
-    other.start()
-    lowered.wait()
-    seen_here = library.num_threads
-    looked.set()
-    other.join()
-    return seen_there != [seen_here]
-
-
-def _allowed_threads(counts: list[int]) -> int:
-    """Return the least of the machine's cores and the libraries' `counts`, or else the environment's."""
-    if not counts:
-        settings = [os.environ.get(name, "").split(",")[0].strip() for name in _VARIABLES]
-        counts = [int(text) for text in settings if text.isdecimal() and int(text) > 0]
-    return max(1, min([*counts, cpu_limit()]))
-
-
-@contextmanager
-def one_blas_thread() -> Iterator[int]:
-    """Hold BLAS to one thread, and yield how many threads it had: that many are ours to use."""
-    if _thread.inside:
-        yield _Process.threads
-        return
-    of_thread: dict[Any, int] | None = None
-    try:
-        with interrupts.held(), _Process.lock:
-            counts = {each: each.num_threads or 1 for each in _controller().lib_controllers}
-            if not _Process.users:
-                _Process.threads, _Process.original = _allowed_threads([*counts.values()]), {}
-            threaded = {each: count for each, count in counts.items() if count > 1}
-            of_thread = {
-                each: count for each, count in threaded.items() if _limit_is_per_thread(each)
-            }
-            _Process.users, _thread.inside = _Process.users + 1, True
-            _Process.original |= {
-                each: threaded[each] for each in threaded.keys() - of_thread.keys()
-            }
-            _set(dict.fromkeys(threaded, 1))
-        yield _Process.threads
-    finally:
-        if of_thread is not None:
-            with interrupts.held(), _Process.lock:
-                _Process.users, _thread.inside = _Process.users - 1, False
-                _set(of_thread | ({} if _Process.users else _Process.original))
-
-
-def limit_is_held() -> bool:
-    """Return whether any thread is within `one_blas_thread`."""
-    return _Process.users > 0
-
-
-T = TypeVar("T")
-R = TypeVar("R")
+_holders, _this_thread = _Holders(), _ThisThread()
 
 
 @contextmanager
 def serial_blas(keep: bool = False) -> Iterator[int]:
     """Hold BLAS to one thread, and yield how many threads it had: that many are ours to use.
 
-    The last user to leave frees the workspaces, unless it asks to `keep` them for the next.
+    Blocks may nest, and may overlap in several threads. The last to end frees the workspaces, unless
+    it asks to `keep` them for the next.
     """
+    if _this_thread.is_inside:
+        yield _holders.allowed
+        return
+    own: dict[Any, int] | None = None
     try:
-        with one_blas_thread() as threads:
-            yield threads
+        with interrupts.held(), _holders.lock:
+            limits = {each: each.num_threads or 1 for each in _controller().lib_controllers}
+            if not _holders.count:
+                _holders.allowed, _holders.to_restore = _allowed_threads([*limits.values()]), {}
+            threaded = {each: limit for each, limit in limits.items() if limit > 1}
+            shared = {each: limit for each, limit in threaded.items() if _has_shared_limit(each)}
+            own = {each: limit for each, limit in threaded.items() if each not in shared}
+            _holders.to_restore |= shared
+            _holders.count, _this_thread.is_inside = _holders.count + 1, True
+            _set_limits(dict.fromkeys(threaded, 1))
+        yield _holders.allowed
     finally:
-        if not keep and not limit_is_held():
-            release_workspaces()
+        if own is not None:
+            with interrupts.held(), _holders.lock:
+                _holders.count, _this_thread.is_inside = _holders.count - 1, False
+                _set_limits(own | ({} if _holders.count else _holders.to_restore))
+                if not keep and not _holders.count:
+                    release_workspaces()
 
 
 def thread_count() -> int:
-    """Return how many threads the usual settings allow."""
-    with one_blas_thread() as threads:
+    """Return how many threads the user's settings allow."""
+    with serial_blas(keep=True) as threads:
         return threads
 
 
 def in_order(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
-    """Map `function` over threads, a few items at a time. No thread runs while the caller does."""
+    """Yield `function(item)` for each item, in order.
+
+    Threads work on a few items at a time, and none runs while the caller handles the results.
+    """
     queue, step, results = iter(items), 4 * thread_count(), dict[int, R]()
 
     def store(numbered: tuple[int, T]) -> None:
@@ -178,7 +115,7 @@ def in_order(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
 def for_each(
     function: Callable[[T], object], items: Iterable[T], threads: int | None = None
 ) -> None:
-    """Call `function` on every item, in threads that start them in order. This thread is one.
+    """Call `function` on every item, on several threads that take the items in order. This thread is one.
 
     After an error or Ctrl-C no more items start, and every thread has ended before it is raised.
     """
@@ -186,7 +123,7 @@ def for_each(
 
     def work() -> None:
         try:
-            with one_blas_thread():
+            with serial_blas(keep=True):
                 while not failures:
                     interrupts.deliver()
                     try:
@@ -198,17 +135,17 @@ def for_each(
             failures.append(error)
 
     with serial_blas() as allowed, interrupts.held():
-        helpers = []
+        others = []
         for _ in range(min(threads or allowed, len(queue)) - 1):
-            helpers.append(threading.Thread(target=work))
+            others.append(threading.Thread(target=work))
             try:
-                helpers[-1].start()
+                others[-1].start()
             except RuntimeError:  # under a limit on threads or address space, fewer do the work
-                helpers.pop()
+                others.pop()
                 break
         work()
-        while helpers:
-            helpers.pop().join()
+        while others:
+            others.pop().join()
     if failures:
         raise failures[0]
 
@@ -217,9 +154,45 @@ def product(a: Array, b: Array) -> Array:
     """Return the matrix product a b, with the rows of a large one spread over threads."""
     out = np.empty((len(a), *b.shape[1:]), np.result_type(a, b))
     with serial_blas() as threads:
-        if out.size * len(b) < 1e8:
+        if out.size * len(b) < _LARGE_PRODUCT:
             return np.matmul(a, b, out=out)
         step = -(-len(a) // threads)
         parts = [slice(first, first + step) for first in range(0, len(a), step)]
         for_each(lambda rows: np.matmul(a[rows], b, out=out[rows]), parts)
     return out
+
+
+@cache
+def _controller() -> Any:
+    """Return threadpoolctl's handle on the BLAS libraries. Finding them is slow, so it is done once."""
+    return ThreadpoolController().select(user_api="blas")
+
+
+def _has_shared_limit(library: Any) -> bool:
+    """Return whether a library has one limit for the whole process, as threadpoolctl documents it.
+
+    If another library has one too, it is still restored, by the thread that lowered it.
+    """
+    return bool(library.internal_api == "openblas" and library.threading_layer != "openmp")
+
+
+def _set_limits(limits: dict[Any, int]) -> None:
+    """Give each library its number of threads.
+
+    The limits must outlast this call, so they are set directly. But in threadpoolctl, a thread that
+    sets OpenBLAS's limit shuts out all other threads until it leaves a `with` block. The block here
+    serves only for that, and limits no library. Within a user's own block, only the user's thread can
+    change the limit: a job in another thread may run slower, and the end of that block restores it.
+    """
+    if limits:
+        with _controller().select(user_api=[]).limit(limits=None):
+            for library, count in limits.items():
+                library.set_num_threads(count)
+
+
+def _allowed_threads(limits: list[int]) -> int:
+    """Return the least of the machine's cores and the libraries' `limits`, or else the environment's."""
+    if not limits:
+        settings = [os.environ.get(name, "").split(",")[0].strip() for name in _VARIABLES]
+        limits = [int(text) for text in settings if text.isdecimal() and int(text) > 0]
+    return max(1, min([*limits, cpu_limit()]))
