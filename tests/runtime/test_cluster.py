@@ -1,8 +1,9 @@
-"""The dense solver on a real cluster of worker processes."""
+"""Jobs on a real cluster of worker processes."""
 
 import os
 import signal
 import time
+from functools import partial
 
 import numpy as np
 import psutil
@@ -12,7 +13,6 @@ from helpers import cap, distance, matrix_distance, mixed_spins, red
 import tomoqml as tq
 from tomoqml._job.clusters import local_cluster
 from tomoqml._runtime import cluster
-from tomoqml._runtime import cluster as stalls
 from tomoqml._runtime.workspace import workspace
 
 distributed = pytest.importorskip("distributed")
@@ -25,6 +25,7 @@ JOBS = {
     "groups": {"fiducial": {pair: cl for pair, cl in FIDUCIAL.items() if pair != ("a", "s.E")}},
     "decoupled": {"weights": "decoupled"},
     "own basis": {"basis": tq.band_basis(FIELDS, BINS)},
+    "iterative": {"solver": "iterative", "accuracy": 0.5, "pairs": [("a", "s.E")]},
 }
 
 
@@ -62,7 +63,13 @@ def test_averaged_fields_on_the_cluster(client):
 
 
 @pytest.mark.parametrize(
-    ("job", "stage"), [("mixed spins", "inverse"), ("groups", "Fisher"), ("decoupled", "errors")]
+    ("job", "stage"),
+    [
+        ("mixed spins", "inverse"),
+        ("groups", "Fisher"),
+        ("decoupled", "errors"),
+        ("iterative", "probes"),
+    ],
 )
 def test_a_lost_worker_costs_only_time(job, stage):
     calls = []
@@ -82,6 +89,26 @@ def test_a_lost_worker_costs_only_time(job, stage):
         assert list(own.run(os.getpid).values()) == [survivor]
     assert calls.count(stage) > 2
     assert distance(result, build(job).estimate(MAPS)) < 1e-9
+
+
+class Counted:
+    """A function of jobs that counts how often this process has pickled it."""
+
+    times_sent = 0
+
+    def __reduce__(self):
+        Counted.times_sent += 1
+        return partial, (dict.fromkeys,)
+
+
+def test_jobs_come_back_in_order_and_their_function_is_sent_once(client):
+    runner, function, kept = cluster.ClusterRunner(client), Counted(), []
+    jobs = [f"{number:02}" for number in range(30)]
+    runner.map(function, jobs[:1], lambda *pair: kept.append(pair), 1)
+    after_first = Counted.times_sent
+    runner.map(function, jobs[1:], lambda *pair: kept.append(pair), 1)
+    assert kept == [(job, dict.fromkeys(job)) for job in jobs]
+    assert Counted.times_sent == after_first > 0
 
 
 def test_tiles_are_spread_and_stay_on_the_workers(client, tmp_path):
@@ -149,17 +176,17 @@ def test_a_paused_worker_frees_its_spare_memory_or_ends_the_job(client, monkeypa
             time.sleep(0.05)
         pytest.fail("the workers did not pause")
 
-    monkeypatch.setattr(stalls, "LOOK_EVERY", 0.1)
+    monkeypatch.setattr(cluster, "LOOK_EVERY", 0.1)
     try:
-        client.run(stalls._free_spare_memory)
+        client.run(cluster._free_spare_memory)
         client.run(pause_above, 5 * 10**7)
         client.run(keep_a_buffer)
         wait_until_paused()
         future = client.submit(int, pure=False)
-        stalls.wait_for(client, [future])
+        cluster.wait_for(client, [future])
         assert future.status == "finished"
 
-        monkeypatch.setattr(stalls, "PATIENCE", 0.3)
+        monkeypatch.setattr(cluster, "PATIENCE", 0.3)
         client.run(pause_above, -(10**8))
         wait_until_paused()
         with pytest.raises(tq.InputError, match=r"paused the worker .* give them more memory"):

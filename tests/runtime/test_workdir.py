@@ -16,7 +16,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import tomoqml as tq
 from tomoqml._model.field import changed
 from tomoqml._runtime import disk, machine
-from tomoqml._runtime import tasks as local
+from tomoqml._runtime.resources import Resources
+from tomoqml._runtime.tasks import LocalRunner
 
 pytestmark = pytest.mark.threaded
 
@@ -61,10 +62,10 @@ def run(fields=FIELDS, fiducial=FIDUCIAL, bins=BINS, **keywords):
 
 @pytest.fixture
 def work(monkeypatch):
-    """The tasks and slabs that the runner of a workdir really computes."""
+    """The tasks and pieces that the runner of a workdir really computes."""
     done = []
-    for name in ("call", "_fill"):
-        method = getattr(local.LocalRunner, name)
+    for name in ("call", "_fill_piece"):
+        method = getattr(LocalRunner, name)
         monkeypatch.setattr(
             disk.DiskRunner, name, lambda *a, method=method: done.append(1) or method(*a)
         )
@@ -166,6 +167,20 @@ def test_two_jobs_do_not_share_a_checkpoint(tmp_path):
 
     with pytest.raises(tq.InputError, match="already running"):
         run(workdir=tmp_path, progress=start_another)
+
+
+def test_a_checkpoint_is_discarded_only_by_the_job_that_first_wrote_it(tmp_path):
+    def run_jobs(resources, count):
+        with resources.runner(lambda: "job", resident=True) as runner:
+            runner.map(lambda job: {"x": np.array(job)}, range(count), lambda *_: None, 1)
+
+    first, second = Resources(workdir=tmp_path), Resources(workdir=tmp_path)
+    for resources, count in [(first, 2), (first, 2), (second, 2), (second, 3)]:
+        run_jobs(resources, count)
+    second.discard_checkpoint()
+    assert len(list(tmp_path.glob("job/*.npy"))) == 3
+    first.discard_checkpoint()
+    assert not list(tmp_path.iterdir())
 
 
 def test_the_plan_follows_the_memory_cap(tmp_path):

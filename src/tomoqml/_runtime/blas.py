@@ -2,6 +2,8 @@
 
 `scipy.linalg.blas` holds the lock and `numpy.matmul` cannot add to its output, so neither can
 update submatrices from several threads. These are the routines that SciPy exports for Cython.
+
+Fortran sees a row-major array as its transpose. So each call swaps upper and lower, and left and right.
 """
 
 import ctypes
@@ -31,19 +33,22 @@ def _routine(name: str) -> tuple[Any, Any]:
     return prototype(_pointer_of(capsule, signature)), integer
 
 
-def _has_whole_rows(a: Array) -> bool:
+def _has_contiguous_rows(a: Array) -> bool:
     is_in_order = a.strides[1] == a.itemsize and a.strides[0] >= a.shape[1] * a.itemsize
     return bool(a.flags.c_contiguous or is_in_order)
 
 
 def _call(name: str, dtype: np.dtype[Any], *arguments: Any, info: bool = False) -> int:
-    """Call a routine. Each array stands for its address and its leading dimension."""
+    """Call a routine, and return LAPACK's status if it has an `info` argument.
+
+    Each array among the arguments stands for two of Fortran's: its address and its leading dimension.
+    """
     prefix, real = ("s", ctypes.c_float) if dtype == np.float32 else ("d", ctypes.c_double)
     routine, integer = _routine(prefix + name)
     passed: list[Any] = []
     for value in arguments:
         if isinstance(value, np.ndarray):
-            if value.dtype != dtype or not _has_whole_rows(value):
+            if value.dtype != dtype or not _has_contiguous_rows(value):
                 raise TypeError(f"{name} needs {dtype} arrays whose rows are contiguous")
             leading = value.strides[0] // value.itemsize if len(value) > 1 else value.shape[1]
             passed += [value.ctypes.data, ctypes.byref(integer(leading))]
@@ -61,7 +66,7 @@ def add_product(c: Array, alpha: float, a: Array, b: Array, beta: float = 1.0) -
     if a.shape[1] != b.shape[0] or c.shape != (a.shape[0], b.shape[1]):
         raise ValueError(f"cannot add {a.shape} x {b.shape} to {c.shape}")
     (flag_a, left), (flag_b, right) = (
-        (b"N", x) if _has_whole_rows(x) else (b"T", x.T) for x in (a, b)
+        (b"N", x) if _has_contiguous_rows(x) else (b"T", x.T) for x in (a, b)
     )
     _call("gemm", c.dtype, flag_b, flag_a, *c.shape[::-1], b.shape[0], alpha, right, left, beta, c)
 

@@ -1,7 +1,8 @@
-"""The same tasks on the workers of a Dask cluster.
+"""The runner of a job on a Dask cluster, and the checks that the cluster is still fit for it.
 
-Each stored array prefers one worker, so that only panels and strips travel. Tasks never change their
-inputs and nothing is scattered, so Dask can compute again whatever a lost worker held.
+Each stored array has a home on one worker, where the tasks that change it run, so that only panels and
+strips travel. Tasks never change their inputs and nothing is scattered, so Dask can compute again whatever a
+lost worker held.
 """
 
 import time
@@ -25,162 +26,33 @@ from .tasks import Arrays, Keep, Key, Runner, Strip, Summand, Task, substitute
 from .threads import serial_blas
 from .workspace import release_workspaces, workspace
 
-# Waiting for tasks on a Dask cluster, but not for ever.
-#
-# Dask pauses a worker whose memory is nearly full. If it has nothing left to spill, it stays paused and keeps
-# its tasks, and the job would hang without a word. Most of that memory is often spare: buffers that wait for
-# the next task, and freed blocks that the allocator keeps.
-
-
 #: During a wait, the workers are looked at after every so many seconds.
 LOOK_EVERY = 2.0
-#: A job is given up when nothing has moved for this many seconds.
+#: A job is given up when a worker is paused, and nothing has moved for this many seconds.
 PATIENCE = 60.0
-
-
-class _Workers(NamedTuple):
-    """This is the state of a cluster at one moment."""
-
-    #: The memory limit of each paused worker, by address.
-    paused: dict[str, int]
-    is_any_busy: bool
-    spilled_bytes: int
-
-
-def wait_for(client: Any, futures: Iterable[Any]) -> None:
-    """Return when all futures are done. Raise the first of their errors, or one for a lasting stall."""
-    for future in futures:
-        earlier, last_moved = None, time.monotonic()
-        while not _ends_soon(future):
-            now = _workers_of(client)
-            if now.is_any_busy or not now.paused or now != earlier:
-                earlier, last_moved = now, time.monotonic()
-            elif time.monotonic() - last_moved > PATIENCE:
-                raise _stalled(*next(iter(now.paused.items())))
-            if now.paused:
-                client.run(_free_spare_memory, workers=list(now.paused), on_error="ignore")
-        if future.status in ("error", "cancelled"):
-            future.result()
-
-
-def _ends_soon(future: Any) -> bool:
-    try:
-        if future.status != "finished":
-            future.exception(timeout=LOOK_EVERY)
-    except TimeoutError:
-        return False
-    return True
-
-
-def _workers_of(client: Any) -> _Workers:
-    workers = client.scheduler_info(n_workers=-1)["workers"]
-    paused = {name: w["memory_limit"] for name, w in workers.items() if w["status"] == "paused"}
-    metrics = [worker["metrics"] for worker in workers.values()]
-    is_any_busy = any(
-        each["task_counts"].get(state) for each in metrics for state in ("executing", "flight")
-    )
-    return _Workers(paused, is_any_busy, sum(each["spilled_bytes"]["disk"] for each in metrics))
-
-
-def _free_spare_memory() -> None:
-    release_workspaces()
-    return_freed_memory()
-
-
-def _stalled(address: str, limit: int) -> InputError:
-    return InputError(
-        f"Dask has paused the worker {address}, whose {format_size(limit)} of memory are nearly "
-        "full, and the job cannot go on: restart the workers, give them more memory or add workers"
-    )
-
-
+#: Seconds to wait for a cluster that has no worker yet, as in a batch queue.
+WORKER_WAIT = 600
 # This many strips share one task.
 _STRIPS_PER_TASK = 64
-# Seconds to wait for a cluster that has no worker yet, as in a batch queue.
-WORKER_WAIT = 600
 _GONE = (
     "the Dask cluster is gone or was restarted, and the weights with it: build the estimator again, "
     "and keep the client open while you use it, or save it"
 )
 
 
-class Sealed:
+class _Sealed:
     """Hides a value from Dask, which looks for tasks and keys inside tuples and lists."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
 
 
-def engage(client: Any) -> Any:
-    """Wait for a worker, and check that the cluster runs this version of the package.
-
-    Returns a future. While it is kept, an adaptive cluster does not retire its last worker.
-    """
-    if not isinstance(client, optional("distributed", "dask").Client):
-        raise InputError(f"client must be a distributed.Client, not {type(client).__name__}")
-    with lost_cluster(client):
-        # The scheduler unpickles every task, so this one shows whether it has the package too.
-        probe = client.submit(_installed_version, pure=False)
-    workers_of(client)
-    try:
-        wait_for(client, [probe])
-        found = [probe.result(), *client.run(_installed_version, on_error="return").values()]
-    except InputError:
-        raise
-    except Exception as error:
-        found = [error]
-    # A worker that is being retired does not answer.
-    wrong = [each for each in found if each != __version__ and not isinstance(each, OSError)]
-    if wrong:
-        cause = f"version {wrong[0]}" if isinstance(wrong[0], str) else type(wrong[0]).__name__
-        raise InputError(
-            f"the Dask cluster cannot run these tasks ({cause}): install tomoqml {__version__} "
-            "for the scheduler and for every worker"
-        )
-    return probe
-
-
-def _installed_version() -> str:
-    return __version__
-
-
-def workers_of(client: Any) -> dict[str, tuple[int, int]]:
-    """Return the threads and the memory limit (0 for none) of each worker, by address.
-
-    With none, it waits for one. An adaptive cluster starts workers only for tasks, so it gets one.
-    """
-    deadline, demand = time.monotonic() + WORKER_WAIT, None
-    with lost_cluster(client):
-        while not (workers := client.scheduler_info(n_workers=-1)["workers"]):
-            if time.monotonic() > deadline:
-                raise InputError("the Dask cluster has no workers: start some, then run again")
-            if demand is None or demand.done():
-                demand = client.submit(int, pure=False)
-            time.sleep(0.1)
-    return {name: (w["nthreads"], w["memory_limit"] or 0) for name, w in sorted(workers.items())}
-
-
-@contextmanager
-def lost_cluster(client: Any) -> Iterator[None]:
-    """Explain what Dask raises when workers, the scheduler or the client are gone."""
-    if client.status in ("closing", "closed"):
-        raise InputError(_GONE)
-    try:
-        yield
-    except optional("distributed", "dask").KilledWorker:
-        raise InputError(
-            "several workers in a row died on the same task: see their logs, and give them more "
-            "memory or add workers"
-        ) from None
-    except (CancelledError, OSError) as error:
-        raise InputError(_GONE) from error
-
-
 class ClusterRunner:
-    """This `Runner` works on the cluster of a `distributed.Client`."""
+    """A `Runner` on the cluster of a `distributed.Client`."""
 
     def __init__(self, client: Any) -> None:
         self._client = client
+        #: The address of the worker for each slot. Every key belongs to one slot; see `_slot_of`.
         self._homes = list(workers_of(client))
         self._futures: dict[Key, Any] = {}
         self._submitted: WeakSet[Any] = WeakSet()
@@ -190,24 +62,26 @@ class ClusterRunner:
         self._job, self._serial = uuid.uuid4().hex, count()
 
     def _refresh_homes(self) -> None:
-        """Hand the places of lost workers to those that have the fewest, and give new ones a place."""
+        """Hand the slots of lost workers to those that have the fewest, and give each new worker a slot."""
         alive = list(workers_of(self._client))
-        for place, home in enumerate(self._homes):
+        for slot, home in enumerate(self._homes):
             if home not in alive:
-                self._homes[place] = min(alive, key=self._homes.count)
+                self._homes[slot] = min(alive, key=self._homes.count)
         self._homes += [worker for worker in alive if worker not in self._homes]
 
-    def _place(self, key: Key) -> int:
+    def _slot_of(self, key: Key) -> int:
+        """Deal the tiles of a lower triangle to the slots in turn."""
         return (key.row * (key.row + 1) // 2 + key.column) % len(self._homes)
 
-    def _submit(self, name: str, place: int, function: Any, value: Any, inputs: list[Any]) -> Any:
+    def _submit(self, name: str, slot: int, function: Any, value: Any, inputs: list[Any]) -> Any:
+        """Start `function(sealed value, *inputs)`, on the worker of a slot if that is still there."""
         with lost_cluster(self._client):
             future = self._client.submit(
                 function,
-                Sealed(value),
+                _Sealed(value),
                 *inputs,
                 key=(name.replace(" ", "_"), self._job, next(self._serial)),
-                workers=[self._homes[place]],
+                workers=[self._homes[slot]],
                 allow_other_workers=True,
                 # Other workers wait for strips and panels, and nobody for the rest.
                 priority=int(name in ("strips", "panel")),
@@ -216,11 +90,12 @@ class ClusterRunner:
         return future
 
     def _submit_task(self, task: Task, stored: bool) -> Any:
+        """Start a task. Its future is the array that it fills if that is `stored`, else what it returns."""
         keys = [task.key] if stored and task.shape is None else []
         substitute(list(task.arguments), keys.append)
         inputs = [self._futures[key] for key in keys]
         return self._submit(
-            task.key.name, self._place(task.key), _call, (task, keys, stored), inputs
+            task.key.name, self._slot_of(task.key), _call_task, (task, keys, stored), inputs
         )
 
     def _wait(self, futures: list[Any]) -> None:
@@ -237,15 +112,15 @@ class ClusterRunner:
         """Each worker adds whole summands to a total of its own, and the totals are summed."""
         totals: dict[int, Any] = {}
         running: deque[Any] = deque()
-        count = len(self._homes)
+        nslot = len(self._homes)
         for number, summand in enumerate(summands):
-            # Summands get dearer or cheaper steadily, so they are dealt back and forth.
-            lap, place = divmod(number, count)
-            place = count - 1 - place if lap % 2 else place
+            # The cost of the summands rises or falls steadily, so they are dealt back and forth.
+            lap, slot = divmod(number, nslot)
+            slot = nslot - 1 - slot if lap % 2 else slot
             self._refresh_homes()
-            totals[place] = self._submit_summand(total, summand, place, totals.get(place))
-            running.append(totals[place])
-            if len(running) >= 2 * count:
+            totals[slot] = self._submit_summand(total, summand, slot, totals.get(slot))
+            running.append(totals[slot])
+            if len(running) >= 2 * nslot:
                 self._wait([running.popleft()])
                 done()
         while running:
@@ -257,14 +132,15 @@ class ClusterRunner:
         self._futures[total.key] = whole
         self._wait([whole])
 
-    def _submit_summand(self, total: Task, summand: Summand, place: int, previous: Any) -> Any:
-        """Fill a summand's strips where their sources are, and add it to the total at `place`."""
-        by_place: dict[int, list[tuple[int, int]]] = {}
+    def _submit_summand(self, total: Task, summand: Summand, slot: int, previous: Any) -> Any:
+        """Fill a summand's strips where their sources are, and add it to the total at `slot`."""
+        by_slot: dict[int, list[tuple[int, int]]] = {}
         for i, piece in enumerate(summand.pieces):
             for j, strip in enumerate(piece.strips):
-                by_place.setdefault(self._place(strip.source), []).append((i, j))
+                by_slot.setdefault(self._slot_of(strip.source), []).append((i, j))
+        # The piece and the strip of each array that the tasks below return, in their order.
         order, futures = [], [previous]
-        for home, at_home in by_place.items():
+        for home, at_home in by_slot.items():
             for first in range(0, len(at_home), _STRIPS_PER_TASK):
                 some = at_home[first : first + _STRIPS_PER_TASK]
                 strips = [
@@ -276,7 +152,7 @@ class ClusterRunner:
                     self._submit("strips", home, _fill_strips, (strips, total.dtype), sources)
                 )
                 order += some
-        return self._submit("summand", place, _add, (total, summand, order), futures)
+        return self._submit("summand", slot, _add_summand, (total, summand, order), futures)
 
     def note(self, key: Key, function: Callable[[], Array]) -> None:
         self._notes[key] = function()
@@ -299,11 +175,11 @@ class ClusterRunner:
         waiting, running = deque(jobs), deque[tuple[Any, Any]]()
         while waiting or running:
             # Enough jobs are submitted to keep every thread busy, and to let an adaptive cluster grow.
-            ahead = 4 * sum(count for count, _ in workers_of(client).values())
+            ahead = 4 * sum(each for each, _ in workers_of(client).values())
             while waiting and len(running) < ahead:
                 job = waiting.popleft()
                 with lost_cluster(client):
-                    future = client.submit(_call_job, on_workers, Sealed(job), pure=False)
+                    future = client.submit(_call_job, on_workers, _Sealed(job), pure=False)
                 self._submitted.add(future)
                 running.append((job, future))
             job, future = running.popleft()
@@ -315,7 +191,7 @@ class ClusterRunner:
             # As a task and not scattered, it is made again if every worker that held it is lost.
             with lost_cluster(self._client), warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Sending large graph")
-                future = self._client.submit(_unsealed, Sealed(function), pure=False)
+                future = self._client.submit(_unsealed, _Sealed(function), pure=False)
             self._submitted.add(future)
             self._mapped = function, future
         return self._mapped[1]
@@ -359,7 +235,10 @@ class ClusterRunner:
         self._futures.clear()
 
 
-def _call(sealed: Sealed, *inputs: Array) -> Any:
+# The functions that run on the workers.
+
+
+def _call_task(sealed: _Sealed, *inputs: Array) -> Any:
     task, keys, stored = sealed.value
     arrays = {key: np.ascontiguousarray(array) for key, array in zip(keys, inputs, strict=True)}
     arguments = substitute(list(task.arguments), arrays.__getitem__)
@@ -371,16 +250,16 @@ def _call(sealed: Sealed, *inputs: Array) -> Any:
         return out
 
 
-def _unsealed(sealed: Sealed) -> Any:
+def _unsealed(sealed: _Sealed) -> Any:
     return sealed.value
 
 
-def _call_job(function: Callable[[Any], Arrays], job: Sealed) -> Arrays:
+def _call_job(function: Callable[[Any], Arrays], job: _Sealed) -> Arrays:
     with serial_blas():
         return function(job.value)
 
 
-def _fill_strips(sealed: Sealed, *sources: Array) -> Array:
+def _fill_strips(sealed: _Sealed, *sources: Array) -> Array:
     """Return the strips' arrays, flat and end to end: Dask sends one array without copying it."""
     strips: list[tuple[Strip, tuple[int, ...]]]
     strips, dtype = sealed.value
@@ -395,10 +274,11 @@ def _fill_strips(sealed: Sealed, *sources: Array) -> Array:
     return out
 
 
-def _add(sealed: Sealed, previous: Array | None, *sums: Array) -> Array:
+def _add_summand(sealed: _Sealed, previous: Array | None, *filled: Array) -> Array:
+    """Return the `previous` total plus a summand, given the strips that `_fill_strips` has `filled`."""
     task, summand, order = sealed.value
     total = np.zeros(task.shape, task.dtype) if previous is None else previous.copy()
-    arrays, rest, flat = {}, iter(sums), np.empty(0)
+    arrays, rest, flat = {}, iter(filled), np.empty(0)
     for i, j in order:
         rows, shape = summand.pieces[i].strips[j].rows, summand.pieces[i].buffer.visible_shape
         size = (rows.stop - rows.start) * np.prod(shape[1:])
@@ -417,6 +297,136 @@ def _add(sealed: Sealed, previous: Array | None, *sums: Array) -> Array:
     return total
 
 
-def _sum(_: Sealed, a: Array, b: Array | None) -> Array:
+def _sum(_: _Sealed, a: Array, b: Array | None) -> Array:
     with serial_blas():
         return a if b is None else np.asarray(a + b)
+
+
+# Watching the cluster.
+
+
+def engage(client: Any) -> Any:
+    """Wait for a worker, and check that the cluster runs this version of the package.
+
+    Returns a future. While it is kept, an adaptive cluster does not retire its last worker.
+    """
+    if not isinstance(client, optional("distributed", "dask").Client):
+        raise InputError(f"client must be a distributed.Client, not {type(client).__name__}")
+    with lost_cluster(client):
+        # The scheduler unpickles every task, so this one shows whether it has the package too.
+        check = client.submit(_installed_version, pure=False)
+    workers_of(client)
+    try:
+        wait_for(client, [check])
+        found = [check.result(), *client.run(_installed_version, on_error="return").values()]
+    except InputError:
+        raise
+    except Exception as error:
+        found = [error]
+    # A worker that is being retired does not answer.
+    wrong = [each for each in found if each != __version__ and not isinstance(each, OSError)]
+    if wrong:
+        cause = f"version {wrong[0]}" if isinstance(wrong[0], str) else type(wrong[0]).__name__
+        raise InputError(
+            f"the Dask cluster cannot run these tasks ({cause}): install tomoqml {__version__} "
+            "for the scheduler and for every worker"
+        )
+    return check
+
+
+def _installed_version() -> str:
+    return __version__
+
+
+def workers_of(client: Any) -> dict[str, tuple[int, int]]:
+    """Return the threads and the memory limit (0 for none) of each worker, by address.
+
+    With none, it waits for one. An adaptive cluster starts workers only for tasks, so it gets one.
+    """
+    deadline, demand = time.monotonic() + WORKER_WAIT, None
+    with lost_cluster(client):
+        while not (workers := client.scheduler_info(n_workers=-1)["workers"]):
+            if time.monotonic() > deadline:
+                raise InputError("the Dask cluster has no workers: start some, then run again")
+            if demand is None or demand.done():
+                demand = client.submit(int, pure=False)
+            time.sleep(0.1)
+    return {name: (w["nthreads"], w["memory_limit"] or 0) for name, w in sorted(workers.items())}
+
+
+@contextmanager
+def lost_cluster(client: Any) -> Iterator[None]:
+    """Explain what Dask raises when workers, the scheduler or the client are gone."""
+    if client.status in ("closing", "closed"):
+        raise InputError(_GONE)
+    try:
+        yield
+    except optional("distributed", "dask").KilledWorker:
+        raise InputError(
+            "several workers in a row died on the same task: see their logs, and give them more "
+            "memory or add workers"
+        ) from None
+    except (CancelledError, OSError) as error:
+        raise InputError(_GONE) from error
+
+
+def wait_for(client: Any, futures: Iterable[Any]) -> None:
+    """Return when all futures are done. Raise the first of their errors, or one for a lasting stall.
+
+    Dask pauses a worker whose memory is nearly full. If it has nothing left to spill, it stays paused and
+    keeps its tasks, and the job would hang with no message. Most of that memory is often spare: buffers that
+    wait for the next task, and freed blocks that the allocator keeps. So those are freed first.
+    """
+    for future in futures:
+        earlier, last_moved = None, time.monotonic()
+        while not _ends_soon(future):
+            now = _activity_of(client)
+            if now.is_any_busy or not now.paused or now != earlier:
+                earlier, last_moved = now, time.monotonic()
+            elif time.monotonic() - last_moved > PATIENCE:
+                raise _stalled(*next(iter(now.paused.items())))
+            if now.paused:
+                client.run(_free_spare_memory, workers=list(now.paused), on_error="ignore")
+        if future.status in ("error", "cancelled"):
+            future.result()
+
+
+def _ends_soon(future: Any) -> bool:
+    """Wait for a future until it is time to look at the workers, and return whether it is done."""
+    try:
+        if future.status != "finished":
+            future.exception(timeout=LOOK_EVERY)
+    except TimeoutError:
+        return False
+    return True
+
+
+class _Activity(NamedTuple):
+    """What a cluster is doing at one moment."""
+
+    #: The memory limit of each paused worker, by address.
+    paused: dict[str, int]
+    is_any_busy: bool
+    spilled_bytes: int
+
+
+def _activity_of(client: Any) -> _Activity:
+    workers = client.scheduler_info(n_workers=-1)["workers"]
+    paused = {name: w["memory_limit"] for name, w in workers.items() if w["status"] == "paused"}
+    metrics = [worker["metrics"] for worker in workers.values()]
+    is_any_busy = any(
+        each["task_counts"].get(state) for each in metrics for state in ("executing", "flight")
+    )
+    return _Activity(paused, is_any_busy, sum(each["spilled_bytes"]["disk"] for each in metrics))
+
+
+def _free_spare_memory() -> None:
+    release_workspaces()
+    return_freed_memory()
+
+
+def _stalled(address: str, limit: int) -> InputError:
+    return InputError(
+        f"Dask has paused the worker {address}, whose {format_size(limit)} of memory are nearly "
+        "full, and the job cannot go on: restart the workers, give them more memory or add workers"
+    )

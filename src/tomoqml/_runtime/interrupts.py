@@ -1,11 +1,11 @@
 """Holding back Ctrl-C, and signals like it, until the work can stop safely.
 
 Python raises `KeyboardInterrupt` between any two of its steps. Inside a callback of HDF5 it is
-swallowed, and the write that it broke passes for done. Inside `threading` it can leave a lock
+swallowed, and the write that it broke seems to have succeeded. Inside `threading` it can leave a lock
 taken. So such code runs within `held`, and calls `deliver` wherever it is safe to stop.
 
-It is also swallowed while one of h5py's objects is freed. As a decorator, `held` covers the moment
-at which a function lets go of its variables, which a `with` inside the function does not.
+It is also swallowed while one of h5py's objects is freed. That happens when a function returns and
+releases its variables, which `held` covers as a decorator, but not as a `with` inside the function.
 """
 
 import signal
@@ -26,10 +26,12 @@ _SIGNALS = [
 
 
 class _Gate(threading.local):
-    """Keeps the signals that wait. Python runs handlers in the main thread, so only its gate matters."""
+    """Holds signals back while it is closed. Python runs handlers in the main thread, so only its gate matters."""
 
     def __init__(self) -> None:
-        self.installed = self.closed = False
+        #: Whether the signals' handlers have been put behind the gate.
+        self.installed = False
+        self.closed = False
         self.waiting: list[tuple[Handler, int]] = []
 
 
@@ -37,6 +39,8 @@ _gate = _Gate()
 
 
 def _behind_gate(handler: Handler) -> Handler:
+    """Return a handler that calls `handler` if the gate is open, and otherwise makes the signal wait."""
+
     def receive(number: int, frame: FrameType | None) -> None:
         if _gate.closed:
             _gate.waiting.append((handler, number))

@@ -1,4 +1,7 @@
-"""What this machine, container or batch allocation offers."""
+"""The memory and cores that this machine, container or batch job allows, and how much memory is in use.
+
+Sizes are in bytes, and `parse_size` and `format_size` convert them from and to text.
+"""
 
 import ctypes
 import math
@@ -23,7 +26,7 @@ _LIBRARY_ADDRESSES = 150_000_000
 _THREAD_ADDRESSES = 200_000_000
 
 
-def _settings(controller: str, *names: str) -> Iterator[list[str]]:
+def _cgroup_settings(controller: str, *names: str) -> Iterator[list[str]]:
     """Yield the words of some settings in this process's control group, and in each one above it."""
     folders = {_CGROUPS / controller}
     with suppress(OSError):
@@ -48,7 +51,7 @@ def _ulimit(name: str) -> int | None:
 
 
 def _address_limits() -> list[tuple[int, int]]:
-    """Each limit on address space, with how much of that space is taken but holds no memory."""
+    """Return each limit on address space, with how much of that space is reserved but not resident."""
     limits = []
     for name, measure in (("RLIMIT_AS", "vms"), ("RLIMIT_DATA", "data")):
         if sys.platform == "linux" and (limit := _ulimit(name)):  # only Linux enforces these
@@ -60,9 +63,9 @@ def _address_limits() -> list[tuple[int, int]]:
 def memory_limit() -> int:
     """Return the bytes of memory: the machine's, or less inside a container, a batch job or a `ulimit`."""
     found = [
-        *_settings("", "memory.max"),
-        *_settings("", "memory.high"),
-        *_settings("memory", "memory.limit_in_bytes"),
+        *_cgroup_settings("", "memory.max"),
+        *_cgroup_settings("", "memory.high"),
+        *_cgroup_settings("memory", "memory.limit_in_bytes"),
     ]
     limits = [int(words[0]) for words in found if words and words[0].isdigit()]
     limits += filter(None, [psutil.virtual_memory().total, _ulimit("RLIMIT_RSS")])
@@ -77,7 +80,10 @@ def _core_quotas() -> tuple[int, ...]:
 
     They are read once, as every likelihood call asks, and the files cost more than its arithmetic.
     """
-    found = [*_settings("", "cpu.max"), *_settings("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us")]
+    found = [
+        *_cgroup_settings("", "cpu.max"),
+        *_cgroup_settings("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us"),
+    ]
     quotas = [words for words in found if words and words[0].isdigit()]
     return tuple(math.ceil(int(quota) / int(period)) for quota, period in quotas)
 

@@ -1,4 +1,4 @@
-"""Where a job runs: the memory, the folder and the cluster that it is given."""
+"""What a job is given to run with: memory, threads, a workdir or a cluster, and the speed of a core."""
 
 import os
 import shutil
@@ -36,7 +36,7 @@ def memory_taken() -> int:
 
 @dataclass(frozen=True)
 class Limits:
-    """A job may use this much. Memory is in bytes."""
+    """How much a job may use. Memory is in bytes."""
 
     #: The cap on this process, and how much of it is taken.
     memory: int
@@ -50,7 +50,7 @@ class Limits:
 
 
 class Resources:
-    """Checks the places that the user gave a job, and makes the runner that works there.
+    """Checks the memory cap, workdir and cluster that the user gave a job, and makes its runner.
 
     The cap on `memory` is also bounded by the machine's, unless the job `is_only_planned`.
     """
@@ -62,7 +62,7 @@ class Resources:
         client: Any = None,
         is_only_planned: bool = False,
     ) -> None:
-        self.client, self.workdir = client, None if workdir is None else _usable(workdir)
+        self.client, self.workdir = client, None if workdir is None else _checked_workdir(workdir)
         if client is not None and workdir is not None:
             raise InputError("a cluster keeps the weights on its workers: give client or workdir")
         limit = int(0.95 * memory_limit())
@@ -82,16 +82,18 @@ class Resources:
                 workers=len(threads),
                 worker_memory=min(limits),
             )
-        #: The peak of the process while the job is described to a solver; see `admit_setup`.
+        #: The peak memory of the process while the spectra and noise are set up; see `admit_setup`.
         self.setup_peak = 0
+        #: The folder of the last runner that had one.
         self._checkpoint: CheckpointFolder | None = None
+        #: The bytes that are free in the workdir.
         self.free_disk = 0
         if self.workdir is not None:
             self.free_disk = shutil.disk_usage(_nearest_existing(self.workdir)).free
 
     @property
     def capacity(self) -> float:
-        """This many bytes can be stored at the very most, in memory, on disk or on the workers."""
+        """The most bytes that can be stored, in memory, on disk or on the workers."""
         limits = self.limits
         if limits.workers:
             return limits.workers * (limits.worker_memory or np.inf)
@@ -109,12 +111,12 @@ class Resources:
             )
 
     def as_now(self) -> "Resources":
-        """Return this site, or this machine alone if its cluster has been closed since."""
+        """Return these resources, or this machine alone if their cluster has been closed since."""
         is_closed = self.client is not None and self.client.status != "running"
         return Resources(self.limits.memory) if is_closed else self
 
     def measure(self) -> Limits:
-        """Bring the memory that is in use up to date, and return the resources."""
+        """Bring the memory that is in use up to date, and return the limits."""
         self.limits = replace(self.limits, in_use=memory_taken())
         return self.limits
 
@@ -122,7 +124,10 @@ class Resources:
     def reserving(
         self, choose: Callable[[], Choice], peak: Callable[[Choice], int]
     ) -> Iterator[Choice]:
-        """Yield what `choose` returns, and keep its `peak` memory from jobs that start meanwhile."""
+        """Yield the plan that `choose` returns, and reserve its `peak` memory during the block.
+
+        Other jobs that start in this process meanwhile count that memory as taken.
+        """
         token = object()
         try:
             with _planning:
@@ -134,7 +139,7 @@ class Resources:
 
     @contextmanager
     def runner(self, name: Callable[[], str], resident: bool) -> Iterator[Runner]:
-        """Yield the runner of a build. It outlives the block, and keeps what the build stored.
+        """Yield the runner for a job's work. It outlives the block, and keeps the arrays that it stored.
 
         With a workdir, `name` gives the folder of the checkpoints within it, and `resident` says
         whether the arrays also stay in memory.
@@ -167,7 +172,7 @@ class Resources:
             self._checkpoint = None
 
 
-def _usable(workdir: FilePath) -> Path:
+def _checked_workdir(workdir: FilePath) -> Path:
     """Return the absolute path of a folder that can be written, or made."""
     try:
         folder = Path(workdir).expanduser().absolute()
@@ -186,7 +191,10 @@ def _nearest_existing(path: Path) -> Path:
 
 
 def usual_seconds(prepare: Callable[[], Callable[[], object]]) -> float:
-    """Return the median time of the work that `prepare` returns, while a second core does the same."""
+    """Return the median time of the function that `prepare` returns.
+
+    It is timed on two threads at once, where there are two, as cores slow each other in a real job.
+    """
     times = list[float]()
 
     def repeat(_: int) -> None:

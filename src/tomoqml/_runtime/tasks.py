@@ -1,4 +1,16 @@
-"""Work as tasks on named arrays, and what a runner of those tasks must offer."""
+"""Describing work apart from where it runs, and running it in this process.
+
+A solver describes its work as tasks on named arrays, and hands them to a `Runner`. The runner owns the
+arrays, and so decides whether they lie in memory (`LocalRunner`), on disk or on the workers of a cluster.
+
+`Runner.fold` adds up a long sum, each term of which depends on many stored arrays. In the dense solver, the
+sum is the Fisher matrix, a term is a range of azimuthal orders m, and the stored arrays are the tiles of the
+weight matrix. A term is described at three levels, so that a cluster can work on each tile where it lies:
+
+- A `Strip` is the work on one stored array. It gives some rows of a piece.
+- A `Piece` is an array that is stacked from strips. It gives one part of a summand's buffer.
+- A `Summand` is one term of the sum. When its buffer is full, the term is computed from it and added in.
+"""
 
 import math
 import threading
@@ -14,7 +26,7 @@ import numpy as np
 from .._core.types import Array
 from .machine import keep_freed_memory
 from .threads import for_each, in_order, thread_count
-from .workspace import Buffer, aligned, release_workspaces, workspace
+from .workspace import LINE_BYTES, Buffer, aligned, release_workspaces, workspace
 
 #: The result of a job of `Runner.map`: arrays by name.
 Arrays = dict[str, Array]
@@ -23,7 +35,7 @@ Keep = Callable[[Any, Arrays], None]
 
 
 class Key(NamedTuple):
-    """A key names a stored array. Among a task's arguments, it stands for that array."""
+    """The name of a stored array. Among a task's arguments, it stands for that array."""
 
     name: str
     row: int = 0
@@ -32,7 +44,7 @@ class Key(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Task:
-    """A task is a call of `function(*arguments)`.
+    """A call of `function(*arguments)`.
 
     A task that is `run` fills the array stored under `key`, which it gets as an extra first
     argument: a new one if it states a `shape`, else the one stored there now.
@@ -43,12 +55,13 @@ class Task:
     arguments: tuple[Any, ...] = ()
     shape: tuple[int, ...] | None = None
     dtype: str = "float64"
-    #: Whether the array is dropped before the next ones of its name are made, in its memory.
+    #: Whether the array is temporary: it is dropped before the next ones of its name are made, which
+    #: can therefore take over its memory.
     passing: bool = False
 
 
 class Strip(NamedTuple):
-    """`function(out, source, *arguments)` fills some `rows` of a piece from one stored array."""
+    """Some `rows` of a piece, which `function(out, source, *arguments)` computes from one stored array."""
 
     source: Key
     rows: slice
@@ -57,26 +70,29 @@ class Strip(NamedTuple):
 
 
 class Piece(NamedTuple):
-    """A piece is an array that its `strips` fill. Then `store(shared buffer, array)` takes it in."""
+    """An array that is stacked from `strips`, and that gives one part of a summand's buffer."""
 
+    #: The shape of the array, and its place in a thread's workspace.
     buffer: Buffer
     strips: list[Strip]
+    #: `store(buffer of the summand, array)` writes that part. No two pieces write the same part.
     store: Callable[[Array, Array], None]
 
 
 class Summand(NamedTuple):
-    """A summand's `pieces` fill a buffer of `size` numbers, and `add(total, buffer, threads)` adds it in."""
+    """One term of a sum. It is computed from a buffer of `size` numbers, which its `pieces` fill."""
 
     size: int
     pieces: list[Piece]
+    #: `add(total, buffer, threads)` computes the term, and adds it to the total.
     add: Callable[[Array, Array, int], None]
 
 
 class Runner(Protocol):
     """Stores arrays and runs tasks on them.
 
-    A runner that resumes from a checkpoint skips the calls of `run`, `fold` and `note` that it
-    has behind it. So a solver makes the same calls each time, and reads results with `fetch`
+    A runner that resumes from a checkpoint skips the calls of `run`, `fold` and `note` that were
+    finished before it. So a solver must make the same calls each time, and may read results with `fetch`
     and `stream` only inside a `note` or at the end.
     """
 
@@ -87,7 +103,7 @@ class Runner(Protocol):
         """Store the sum of `summands` as the array that `total` describes, calling `done` on each."""
 
     def note(self, key: Key, function: Callable[[], Array]) -> None:
-        """Store a small array that is computed in this process."""
+        """Store the small array that `function` returns. It is called in this process."""
 
     def stream(self, tasks: Iterable[Task]) -> Iterator[Any]:
         """Yield what each task returns, in order, and store nothing."""
@@ -109,7 +125,7 @@ class Runner(Protocol):
         """Forget stored arrays."""
 
     def scratch(self) -> AbstractContextManager["Runner"]:
-        """Yield a runner for one later calculation. It reads these arrays, and its own end with it."""
+        """Yield a runner for one later calculation. It can read these arrays, and frees its own at the end."""
 
     def checkpoint(self) -> None:
         """Make the work so far outlast the process, if this runner can."""
@@ -132,39 +148,20 @@ def substitute(value: Any, lookup: Callable[[Key], Any]) -> Any:
     return value
 
 
-def allocate(tasks: Sequence[Task], spare: dict[str, Array]) -> dict[Key, Array]:
-    """Make the new arrays of some tasks. Those of one name share their memory, to get large pages.
-
-    `spare` keeps the memory of passing arrays from one call to the next.
-    """
-    by_name: dict[str, list[tuple[Task, int]]] = {}
-    for task in tasks:
-        if task.shape is not None:
-            size = math.prod(task.shape) * np.dtype(task.dtype).itemsize
-            by_name.setdefault(task.key.name, []).append((task, size))
-    out = {}
-    for name, fresh in by_name.items():
-        starts = np.cumsum([0, *(-(-size // 64) * 64 for _, size in fresh)])
-        block = spare.pop(name, np.empty(0, np.uint8))
-        if block.size < starts[-1] + 64:
-            block = np.empty(starts[-1] + 64, np.uint8)
-        if fresh[0][0].passing:
-            spare[name] = block
-        for (task, size), start in zip(fresh, starts + -block.ctypes.data % 64, strict=False):
-            out[task.key] = block[start : start + size].view(task.dtype).reshape(task.shape)
-    return out
-
-
 class LocalRunner:
-    """This `Runner` works in one process. Arrays that it does not hold are read from `base`."""
+    """A `Runner` on the threads of this process, with its arrays in memory.
+
+    Arrays that it does not hold are read from `base`.
+    """
 
     def __init__(self, base: Runner | None = None) -> None:
         self._base = base
         self.arrays: dict[Key, Array] = {}
+        #: The memory of the last temporary arrays, by name.
         self._spare: dict[str, Array] = {}
 
     def run(self, tasks: Sequence[Task]) -> None:
-        self.arrays.update(allocate(tasks, self._spare))
+        self.arrays.update(_allocate(tasks, self._spare))
         for_each(lambda task: self.call(task, self.arrays[task.key]), tasks)
 
     def fold(self, total: Task, summands: Iterable[Summand], done: Callable[[], None]) -> None:
@@ -236,12 +233,37 @@ class LocalRunner:
 
     def add_summand(self, key: Key, summand: Summand, buffer: Array) -> None:
         """Fill the `buffer` from the pieces of a summand, and add it to the total under `key`."""
-        for_each(partial(self._fill, buffer), summand.pieces)
+        for_each(partial(self._fill_piece, buffer), summand.pieces)
         summand.add(self.arrays[key], buffer, thread_count())
 
-    def _fill(self, buffer: Array, piece: Piece) -> None:
+    def _fill_piece(self, buffer: Array, piece: Piece) -> None:
         with workspace() as space:
             array = space.take(piece.buffer, buffer.dtype)
             for strip in piece.strips:
                 strip.function(array[strip.rows], self.fetch(strip.source), *strip.arguments)
             piece.store(buffer, array)
+
+
+def _allocate(tasks: Sequence[Task], spare: dict[str, Array]) -> dict[Key, Array]:
+    """Make the new arrays of some tasks, each starting on a cache line.
+
+    Those of one name are cut from one block, which is then large enough to get huge pages. `spare` keeps
+    the blocks of temporary arrays from one call to the next.
+    """
+    by_name: dict[str, list[tuple[Task, int]]] = {}
+    for task in tasks:
+        if task.shape is not None:
+            size = math.prod(task.shape) * np.dtype(task.dtype).itemsize
+            by_name.setdefault(task.key.name, []).append((task, size))
+    out = {}
+    for name, fresh in by_name.items():
+        starts = np.cumsum([0, *(-(-size // LINE_BYTES) * LINE_BYTES for _, size in fresh)])
+        block = spare.pop(name, np.empty(0, np.uint8))
+        if block.size < starts[-1] + LINE_BYTES:
+            block = np.empty(starts[-1] + LINE_BYTES, np.uint8)
+        if fresh[0][0].passing:
+            spare[name] = block
+        starts += -block.ctypes.data % LINE_BYTES
+        for (task, size), start in zip(fresh, starts, strict=False):
+            out[task.key] = block[start : start + size].view(task.dtype).reshape(task.shape)
+    return out
