@@ -9,5 +9,5 @@ extras = [names for extra, names in project["optional-dependencies"].items() if 
 for names in (project["dependencies"], *extras):
     for requirement in names:
         if not requirement.startswith("tomoqml["):
-            name, bound = re.fullmatch(r"([\w-]+)>=([\d.]+)", requirement).groups()
+            name, bound = re.fullmatch(r"([\w-]+)>=([\d.]+)(?:,!=.*)?", requirement).groups()
             print(f"{name}=={bound}")

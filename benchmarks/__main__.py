@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_info
 import tomoqml as tq
 
 from .cases import Job
-from .choices import basis, cluster, decoupled, finest, limits, scaling
+from .choices import basis, cluster, decoupled, finest, kernels, limits, patches, scaling
 from .headline import forty, table, wise
 from .native import native, polyspec
 from .report import row
@@ -22,6 +22,8 @@ COMMANDS = [
     wise,
     forty,
     finest,
+    kernels,
+    patches,
     limits,
     cluster,
     basis,

@@ -193,6 +193,32 @@ class NativeJob(Job):
         return (fields, fiducial, tq.Bins(self.edges)), {"solver": "iterative"}
 
 
+class PatchJob:
+    """Fields on a disc of radius 3.6 degrees, as in patch1+1x256, or averaged as in patch1x256from1024."""
+
+    def __init__(self, name):
+        name, _, fine = name.removeprefix("patch").partition("from")
+        self.spins, self.nside = _spins_and_nside(name)
+        self.fine = int(fine or self.nside)
+
+    def arguments(self):
+        mask = np.zeros(12 * self.fine**2, bool)
+        mask[hp.query_disc(self.fine, hp.ang2vec(30, 10, lonlat=True), np.radians(3.6))] = True
+        fields = [
+            tq.Field(f"f{i}", mask, spin=spin, noise=tq.WhiteNoise(1e-6), nside=self.nside)
+            for i, spin in enumerate(self.spins)
+        ]
+        names, cl = (
+            [field.components[0] for field in fields],
+            1 / (10 + np.arange(3.0 * self.fine)) ** 2,
+        )
+        fiducial = {(a, b): cl if a == b else cl / 2 for a in names for b in names}
+        return (fields, fiducial, tq.Bins(np.array([50, 200, 350, 500]) * self.nside // 256)), {}
+
+    def maps(self):
+        return tq.simulate(*self.arguments()[0][:2], rng=1)
+
+
 def _as_in_the_paper(names):
     return {"cross_only": _halves(names), "deproject_below": 6}
 
@@ -224,6 +250,7 @@ def job_named(name):
         "surveyksz": SurveyKszJob,
         "survey": SurveyJob,
         "native": NativeJob,
+        "patch": PatchJob,
     }
     return next((kind for word, kind in kinds.items() if name.startswith(word)), Job)(name)
 

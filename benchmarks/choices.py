@@ -11,9 +11,9 @@ from scipy import linalg
 
 import tomoqml as tq
 
-from .cases import Job, small_patch
+from .cases import Job, job_named, small_patch
 from .measure import finish, measure, start, tables
-from .report import gigabytes, quickest, row, stages
+from .report import gigabytes, quickest, row, seconds, stages
 
 
 def side_by_side(count):
@@ -27,8 +27,28 @@ def finest():
     """One field from nside 4096 to 32, with a noise map and the signal to ell 12,287."""
     run = measure("finest", "1x32")
     row("Sky", "Seconds (planned)", "Peak GB (planned)", "GB before the field is made", header=True)
-    seconds = f"{run['seconds']:.0f} ({run['plan']['seconds']:.0f})"
-    row(f"{run['sky']:.1%}", seconds, gigabytes(run), f"{run['inputs'] / 1e9:.2f}")
+    row(f"{run['sky']:.1%}", seconds(run), gigabytes(run), f"{run['inputs'] / 1e9:.2f}")
+
+
+@click.command()
+@click.argument("jobs", nargs=-1)
+def kernels(jobs):
+    """The plain Fisher kernel beside the compiled one."""
+    row("Job", "Fisher, s: compiled", "Plain", "Whole job, s: compiled", "Plain", "x", header=True)
+    for job in jobs or ("survey10x16", "survey3+3x16", "survey1+1x32", "windowed1+1x32", "1x64"):
+        runs = [measure("ours", job, plain_kernel=each) for each in (False, True)]
+        fisher, whole = [run["stages"]["Fisher"] for run in runs], [run["seconds"] for run in runs]
+        row(job, *(f"{x:.1f}" for x in fisher + whole), f"{whole[1] / whole[0]:.2f}")
+
+
+@click.command()
+def patches():
+    """A scalar and a shear field on small patches, which the direct solver takes."""
+    row("Job", "Values", "Seconds (planned)", "Peak GB (planned)", "Dense, planned s", header=True)
+    for job in ("patch1+1x256", "patch1x512", "patch1+1x256from1024"):
+        run, (arguments, keywords) = measure("ours", job), job_named(job).arguments()
+        dense = tq.plan(*arguments, **keywords, solver="dense", memory="1TB")
+        row(job, sum(dense.groups), seconds(run), gigabytes(run), f"{dense.seconds:,.0f}")
 
 
 @click.command()

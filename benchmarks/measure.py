@@ -24,6 +24,8 @@ import tomoqml as tq
 from tomoqml._job import job as job_files
 from tomoqml._job.clusters import local_cluster
 from tomoqml._runtime.threads import thread_count
+from tomoqml._solvers.dense import costs, passes
+from tomoqml._solvers.dense.kernel.plain import PlainKernel
 
 from . import namaster, polyspec, rivals
 from .cases import Job, finest_maps, job_named
@@ -65,9 +67,11 @@ def tables(result):
     )
 
 
-def ours(job, more=0, workers=0, answer=False, **keywords):
+def ours(job, more=0, workers=0, answer=False, plain_kernel=False, **keywords):
     """From the inputs to estimates and errors. `more` realisations follow, timed apart."""
     maps, marks = job.maps(), {}
+    if plain_kernel:
+        passes.kernel_for = costs.kernel_for = PlainKernel
     with local_cluster(workers, 1) if workers else nullcontext() as client:
         if client:  # the workers' imports are no part of the job
             client.run(Job("1x4").maps)

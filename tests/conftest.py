@@ -4,7 +4,7 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 from tomoqml._runtime.machine import keep_freed_memory
-from tomoqml._solvers.dense import layout
+from tomoqml._solvers.dense import layout, passes
 
 keep_freed_memory()  # else each of the reference estimators' many matrices is mapped afresh
 
@@ -25,10 +25,11 @@ def one_thread(request):
 
 @pytest.fixture
 def force_layout(monkeypatch):
-    """Override parts of the planner's choice, so that small jobs are cut up like large ones."""
+    """Override parts of the planner's choice, so that small jobs are cut up and compiled like large ones."""
     choose = layout.choose
 
-    def force(**changes):
+    def force(is_compiled=True, **changes):
+        monkeypatch.setattr(passes, "_COMPILED_FROM", 0 if is_compiled else float("inf"))
         monkeypatch.setattr(layout, "choose", lambda *a: replace(choose(*a), **changes))
 
     return force

@@ -99,8 +99,8 @@ def error_ratios(qml, covariance):
     The covariance of q is tr(P_A X P_B X) / 2 with X = M C M. Here C is the truth, and M and the
     harmonics are those that the estimator applies to maps.
     """
-    solver = getattr(qml._solver, "inner", qml._solver)  # with any buffer bands below the first
-    problem, bins = solver.problem, solver.problem.bands
+    solver, problem = qml._solution.solver, qml._solution.problem
+    bins = problem.bands  # with any buffer bands below the first
     sky, mixing = problem.sky, problem.mixing_of_values
     half = mixing.T @ solver.weigh(mixing @ np.linalg.cholesky(covariance))
     alm = sky.analyse(half, bins.lmax) * np.sqrt(bins.shape[: bins.lmax + 1])[:, None, None]

@@ -92,18 +92,27 @@ def planck_128(data):
     )
     result = run("planck_smica_128", data)
     (pair,), ell = result.pairs, result.ell
-    multipoles, published = np.loadtxt(data / "cmb/COM_PowerSpect_CMB-TT-full_R3.01.txt")[:, :2].T
+    path = data / "cmb/COM_PowerSpect_CMB-TT-full_R3.01.txt"
+    multipoles, published, below, above = np.loadtxt(path).T
     table = result.predict(
         {pair: np.append([0, 0], 2 * np.pi * published / multipoles / (multipoles + 1))}
     )[pair]
     best_fit, sigma = result.predict(result.fiducial)[pair], result.error(*pair)
+    # Both see the same sky, so cosmic variance cancels where they overlap. If one sky lies within the other
+    # and the estimate from the larger is optimal, their difference has the variance |theirs^2 - ours^2|.
+    # Noise is negligible, so a variance goes as 1 / f_sky, and that is |f_ours / f_theirs - 1| of ours. The
+    # table's errors give f_theirs by (error / D_ell)^2 = 2 / ((2 ell + 1) f_sky), at each band's last ell:
+    # 0.83 below ell 30, and about 0.5 above. Our random traces add their accuracy. The limits are 4 sigma.
+    last = result.bins.edges[1:] - 1
+    expected = last * (last + 1) / (2 * np.pi) * result.fiducial[pair][last]
+    f_theirs = 2 / (2 * last + 1) * (2 * expected / (below + above)[last - 2]) ** 2
+    f_ours = result.provenance["sky"]["SMICA"]["used"]
+    scatter = np.sqrt(np.abs(f_ours / f_theirs - 1) + result.provenance["accuracy"] ** 2)
+    pulls, most = (result[pair] - table) / sigma / scatter, 4 / np.sqrt(len(last))
     section.check(
-        "Difference from the table in each band, in σ",
-        "0",
-        (result[pair] - table) / sigma,
-        -0.7,
-        0.7,
+        "Difference from the table in each band, over its expected scatter", "0", pulls, -4, 4
     )
+    section.check("The mean of that over the bands", "0", pulls.mean(), -most, most)
     # A bandpower is the mean C_ell of a flat D_ell.
     factor = np.diff(result.bins.edges) / np.diff(-2 * np.pi / result.bins.edges)
     left, right = section.axes(2)

@@ -279,7 +279,7 @@ def bands(count=4000):
     )
     fields, truth, pair = fields_on(small_patch(16), "a", 0.1), {("a", "a"): power(16)}, ("a", "a")
     qml = quietly(tq.Estimator, fields, truth, tq.Bins.linear(0, 47))
-    spectrum = linalg.eigvalsh(qml._solver.moments.fisher.blocks[0].matrix)
+    spectrum = linalg.eigvalsh(qml._solution.moments.fisher.blocks[0].matrix)
     section.check(
         "Least over largest eigenvalue, single multipoles",
         "singular",

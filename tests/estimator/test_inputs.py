@@ -9,7 +9,6 @@ from helpers import cap, distance, errors, red, table, two_fields
 
 import tomoqml as tq
 from benchmarks.cases import small_patch
-from tomoqml._model.field import changed
 
 BINS = tq.Bins.linear(2, 9, 2)
 MASK, CL, NOISE = cap(4, 0.7), red(11), tq.WhiteNoise(1e-3)
@@ -191,7 +190,7 @@ def test_units_only_rescale_the_result(factor, keywords, limit):
     fields, fiducial = two_fields()
     maps = tq.simulate(fields, fiducial, None, 1)
     reference = tq.Estimator(fields, fiducial, BINS, **keywords).estimate(maps)
-    fields[1] = changed(fields[1], noise=tq.WhiteNoise(5e-3 * factor**2))
+    fields[1] = fields[1].replace(noise=tq.WhiteNoise(5e-3 * factor**2))
     scaled = {pair: cl * factor ** pair.count("b") for pair, cl in fiducial.items()}
     result = tq.Estimator(fields, scaled, BINS, **keywords).estimate(
         maps | {"b": factor * maps["b"]}
@@ -223,7 +222,7 @@ def build(fields=FIELDS, fiducial=FIDUCIAL, bins=BINS, **keywords):
 
 
 def shared_noise(noise, **others):
-    return [changed(FIELDS[0], **others), changed(FIELDS[1], cross_noise={"a": noise})]
+    return [FIELDS[0].replace(**others), FIELDS[1].replace(cross_noise={"a": noise})]
 
 
 MISTAKES = {
@@ -248,7 +247,7 @@ MISTAKES = {
     "SpectrumNoise of field 'a' has 5 values": lambda: estimate(noise=tq.SpectrumNoise(CL[:5])),
     "larger than their own noise": lambda: build(shared_noise(tq.WhiteNoise(4e-3))),
     "stated twice": lambda: build(shared_noise(NOISE, cross_noise={"b": NOISE})),
-    "one nside and spin": lambda: build([FIELDS[0], changed(SHEAR, cross_noise={"a": NOISE})], {}),
+    "one nside and spin": lambda: build([FIELDS[0], SHEAR.replace(cross_noise={"a": NOISE})], {}),
     "must increase": lambda: tq.Bins.from_edges([2, 6, 6]),
     "whole number": lambda: tq.Bins.from_edges([2, 6.5]),
     "start the bands at ell 1": lambda: tq.Bins.linear(0, 5, shape="Dl"),
@@ -284,13 +283,13 @@ def test_mistakes_are_named(message):
 
 def test_diagonal_noise_never_becomes_a_dense_matrix():
     fields = shared_noise(tq.PixelNoise(np.full(192, 1e-3)))
-    covariance = build(fields)._setup.problem.truth
-    assert not covariance.dense
-    assert covariance.local.nnz == 4 * MASK.sum()
+    problem = build(fields)._solution.problem
+    assert not problem.truth.dense_fields
+    assert problem.truth.pixel_noise(problem.sky).nnz == 4 * MASK.sum()
 
 
 def test_models_survive_pickling_and_print_usefully():
-    field = pickle.loads(pickle.dumps(changed(FIELDS[0], noise=NOISE + tq.PixelNoise(MAP**2))))
+    field = pickle.loads(pickle.dumps(FIELDS[0].replace(noise=NOISE + tq.PixelNoise(MAP**2))))
     assert repr(field) == (
         "<Field 'a': spin 0, nside 4, 69.8% of the sky, "
         "WhiteNoise(0.001) + PixelNoise(<array of shape (192,)>), no beam>"

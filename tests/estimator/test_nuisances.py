@@ -21,7 +21,7 @@ from helpers import (
 from random_cases import Case
 
 import tomoqml as tq
-from tomoqml._qml.extensions import noise_levels as noise_traces
+from tomoqml._qml.extensions import noise_levels
 
 # The random cases end their spectra early, and many can hardly tell their noise from signal.
 pytestmark = pytest.mark.filterwarnings("ignore:the signal of field|the maps can hardly tell")
@@ -45,15 +45,15 @@ def random_case(seed):
         field = np.repeat(range(len(case.fields)), [s.stop - s.start for s in case.model.slices])
         keywords, inverted = {"cross_only": True}, inverted * (field[:, None] == field)
     if seed % 5 == 3:
-        solver = case.estimator(weights="decoupled")._solver
-        mixing = solver.problem.mixing_of_values.toarray()
-        return case, {"weights": "decoupled"}, mixing.T @ solver.weigh(mixing)
+        solution = case.estimator(weights="decoupled")._solution
+        mixing = solution.problem.mixing_of_values.toarray()
+        return case, {"weights": "decoupled"}, mixing.T @ solution.solver.weigh(mixing)
     return case, keywords, case.model.weights(inverted, case.below)
 
 
 @pytest.mark.parametrize("seed", range(1001, 1009))
 def test_free_noise_is_the_textbook_estimator_with_the_noise_as_a_derivative(seed, monkeypatch):
-    monkeypatch.setattr(noise_traces, "_COLUMNS", 9 + seed % 7)
+    monkeypatch.setattr(noise_levels, "_COLUMNS", 9 + seed % 7)
     case, keywords, m = random_case(seed)
     freed = [i for i in range(len(case.fields)) if i == 0 or case.rng.random() < 0.6]
     names = [case.fields[i].name for i in freed]
@@ -120,7 +120,7 @@ def test_the_guards_lose_little_against_the_exact_statistics_of_the_stretches():
     model, ell = textbook.Model(FIELDS[:1], [23]), np.arange(24)
     noise = 2e-3 * 768 / (4 * np.pi) * np.eye(model.size)
     m = model.weights(model.signal({pair: red(23)}) + noise, 2)
-    edges = [*BINS.edges[:-1], *qml._setup.above.starts, 24]
+    edges = [*BINS.edges[:-1], *qml._solution.problem.above.starts, 24]
     shapes = [red(23) * (ell >= lo) * (ell < hi) for lo, hi in pairwise(edges)]
     derivatives = [model.signal({pair: shape / shape[shape > 0].mean()}) for shape in shapes]
     exact = textbook.Estimator(model, {pair: red(23)}, noise, BINS, [pair], m, derivatives)

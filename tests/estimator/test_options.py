@@ -13,7 +13,6 @@ from helpers import (
 import tomoqml as tq
 from tomoqml._estimator.options import Options
 from tomoqml._job.schema import EstimatorKeys
-from tomoqml._model.field import changed
 
 NAMES = [option.name for option in dataclasses.fields(Options)]
 FIELDS, FIDUCIAL = two_fields()
@@ -37,7 +36,7 @@ def test_a_misspelt_option_is_named(function):
 
 
 def test_a_result_stores_the_options_as_they_were_resolved(tmp_path):
-    fields = [changed(FIELDS[0], beam=np.ones(10)), FIELDS[1]]
+    fields = [FIELDS[0].replace(beam=np.ones(10)), FIELDS[1]]
     maps = tq.simulate(fields, FIDUCIAL, None, 1)
     qml = tq.Estimator(fields, FIDUCIAL, BINS, cross_only=True, memory="8GB")
     qml.save(tmp_path / "estimator.h5")

@@ -7,11 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import ROOT, cap, distance, red, two_fields
+from helpers import ROOT, cap, distance, problem_of, red, two_fields
 
 import tomoqml as tq
 from tomoqml._estimator.options import Options
-from tomoqml._estimator.request import Setup, setup_bytes
+from tomoqml._estimator.request import setup_bytes
+from tomoqml._estimator.survey import Survey
 from tomoqml._inference.iteration.planning import plan_iteration
 from tomoqml._runtime import machine, resources
 
@@ -67,12 +68,10 @@ SETUPS = {
 @pytest.mark.parametrize("largest", SETUPS)
 def test_what_comes_before_the_planner_is_counted_before_it(largest):
     nside, noise, keywords = SETUPS[largest]
-    fields, options = (
-        [tq.Field(name, cap(nside, 0.9), noise=noise) for name in NAMES],
-        Options(**keywords),
-    )
-    used = allocated(lambda: Setup(fields, LINKED, BINS, options))
-    assert used <= setup_bytes(fields, LINKED, options) < 6 * used
+    fields = [tq.Field(name, cap(nside, 0.9), noise=noise) for name in NAMES]
+    used = allocated(lambda: problem_of(fields, LINKED, BINS, **keywords))
+    survey = Survey(fields, LINKED, keywords["lmax"], "the fiducial")
+    assert used <= setup_bytes(survey, keywords.get("weights") == "decoupled") < 6 * used
 
 
 def test_many_fields_are_refused_before_their_spectra_are_laid_out():
@@ -88,13 +87,9 @@ def test_many_fields_are_refused_before_their_spectra_are_laid_out():
 
 def test_more_deprojected_modes_than_pixels_are_never_held_together():
     field = tq.Field("a", cap(64, 0.004), noise=NOISE)
-    setup = Setup(
-        [field],
-        {("a", "a"): red(70)},
-        tq.Bins.linear(60, 70, 11),
-        Options(lmax=70, deproject_below=60),
-    )
-    deprojection, rings = setup.problem.deprojection, setup.problem.sky.rings[0]
+    bins = tq.Bins.linear(60, 70, 11)
+    problem = problem_of([field], {("a", "a"): red(70)}, bins, lmax=70, deproject_below=60)
+    deprojection, rings = problem.deprojection, problem.sky.rings[0]
     harmonics = np.concatenate([rings.harmonics(ell, 0) for ell in range(60)])
     assert (
         allocated(lambda: deprojection.removed)

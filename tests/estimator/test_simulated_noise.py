@@ -6,7 +6,6 @@ import pytest
 from helpers import cap, distance, errors, matrix_distance, predicted, red, table
 
 import tomoqml as tq
-from tomoqml._model.field import changed
 
 BINS = tq.Bins.linear(2, 9, 4)
 MASK = cap(4, 0.8)
@@ -23,7 +22,7 @@ def test_the_mean_power_of_the_stack_is_subtracted_and_its_scatter_added(keyword
     model = tq.WhiteNoise(5e-3) + tq.SpectrumNoise(red(11) / 100)
     stacks = {"a": draws(5, 1), "b": draws(5, 2) + draws(5, 1) / 2}
     modelled = [tq.Field(name, MASK, noise=model) for name in stacks]
-    simulated = [changed(f, noise=tq.SimulatedNoise(stacks[f.name], model)) for f in modelled]
+    simulated = [f.replace(noise=tq.SimulatedNoise(stacks[f.name], model)) for f in modelled]
     ours, plain = (tq.Estimator(f, FIDUCIAL, BINS, **keywords) for f in (simulated, modelled))
     maps = tq.simulate(modelled, FIDUCIAL, None, 3)
     with pytest.warns(tq.AnalysisWarning, match="far from the maps"):
@@ -91,7 +90,7 @@ def stated_over_true(splits, n_ell, variance, mask, bins, spin=0, model=None):
         # The mean of the splits and their difference add equally to the variance.
         exact = (
             2
-            * tq.Estimator([changed(field, noise=true)], nothing, bins, progress=False).covariance()
+            * tq.Estimator([field.replace(noise=true)], nothing, bins, progress=False).covariance()
         )
         ratios.append(np.sqrt(np.diag(qml.covariance()) / np.diag(exact)))
     return np.array(ratios)

@@ -7,7 +7,6 @@ from helpers import assert_follows, cap, errors, predicted, red, shared, table, 
 from random_cases import Case
 
 import tomoqml as tq
-from tomoqml._model.field import changed
 from validation.skies import healpy_maps
 
 
@@ -143,7 +142,7 @@ def test_unlinked_fields_are_inverted_alone():
     autos = {pair: cl for pair, cl in fiducial.items() if pair[0] == pair[1]}
     assert tq.plan(fields, fiducial, bins).groups == (2 * size,)
     assert tq.plan(fields, autos, bins).groups == (size, size)
-    linked = [fields[0], changed(fields[1], cross_noise={"a": tq.WhiteNoise(1e-3)})]
+    linked = [fields[0], fields[1].replace(cross_noise={"a": tq.WhiteNoise(1e-3)})]
     assert tq.plan(linked, autos, bins).groups == (2 * size,)
     result = tq.Estimator(fields, autos, bins).estimate(tq.simulate(fields, autos, None, 1))
     assert not result.covariance(("a", "a"), ("a", "b")).any()

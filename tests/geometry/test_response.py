@@ -1,5 +1,6 @@
 """What every `Response` must do, and that the beam has no other way in."""
 
+import itertools
 import pickle
 
 import numpy as np
@@ -11,13 +12,14 @@ from helpers import (
     red,
     two_fields,
 )
-from scipy import sparse
 
 import tomoqml as tq
-from tomoqml._geometry.response import Response, Untabulated
-from tomoqml._geometry.rings import Rings
+from tomoqml._geometry.averaging.mean_response import ExactMeanResponse
+from tomoqml._geometry.averaging.means import Means
+from tomoqml._geometry.correlation import PixelPairs
+from tomoqml._geometry.pixelization import Healpix
+from tomoqml._geometry.response import Response
 from tomoqml._model.bins import Bins, band_matrix
-from tomoqml._model.field import changed
 from tomoqml._qml.amplitudes import AmplitudeIndex
 from tomoqml._qml.covariance import Covariance, observed_covariance
 from tomoqml._qml.derivatives import Derivatives
@@ -27,55 +29,48 @@ LMAX, MASK = 7, cap(4, 0.6)
 BEAM = np.exp(-0.02 * np.arange(LMAX + 1) ** 2)
 
 
-class PairMeans:
-    """A response that is not `Rings`: each value is the mean of two neighbouring values of one."""
-
-    def __init__(self, inner, bare=None):
-        self.nside, self.spin, self.lmax, self.ncomp = (
-            inner.nside,
-            inner.spin,
-            inner.lmax,
-            inner.ncomp,
-        )
-        self.size, self.bare, self.apply_beam = inner.size // 2, bare or self, inner.apply_beam
-        self._inner, self._means = inner, np.kron(np.eye(self.size), [0.5, 0.5])
-
-    def analyse(self, x, lmax):
-        return self._inner.analyse(self._means.T @ x, lmax)
-
-    def synthesise(self, alm):
-        return self._means @ self._inner.synthesise(alm)
-
-    def harmonics(self, ell, component):
-        return self._inner.harmonics(ell, component) @ self._means.T
-
-
-def rings(spin):
-    return Rings(4, np.flatnonzero(MASK)[:114], spin, LMAX).through_beam(BEAM)
+def at_centres(spin, is_tabulated=True, pixels=None):
+    response = Response(
+        Healpix(4), np.flatnonzero(MASK)[:114] if pixels is None else pixels, spin, LMAX
+    )
+    response.is_tabulated = is_tabulated
+    return response
 
 
 def untabulated(spin):
-    return Untabulated(rings(spin).bare).through_beam(BEAM)
+    return at_centres(spin, is_tabulated=False)
 
 
-def pair_means(spin):
-    return PairMeans(rings(spin), PairMeans(rings(spin).bare))
+def means(spin):
+    return ExactMeanResponse(Means.within(cap(8, 0.3), 4), spin, LMAX)
 
 
 @pytest.fixture(
-    params=[
-        (rings, 0),
-        (rings, 2),
-        (pair_means, 0),
-        (pair_means, 2),
-        (untabulated, 0),
-        (untabulated, 2),
-    ],
+    params=itertools.product([at_centres, untabulated, means], [0, 2]),
     ids=lambda each: f"{each[0].__name__}-{each[1]}",
 )
 def response(request):
     make, spin = request.param
-    return make(spin)
+    return make(spin).through_beam(BEAM)
+
+
+@pytest.mark.parametrize("spin", [0, 2])
+def test_correlation_functions_give_the_covariance_of_the_harmonics(response, spin):
+    """The second field is the whole sky, so some pairs of points are the same, and some opposite."""
+    rng, other = np.random.default_rng(0), at_centres(spin, pixels=np.arange(192))
+    left, right = (each.analyse(np.eye(each.size), LMAX) for each in (response.bare, other))
+    derivatives = np.einsum("almp,clmq->aclpq", left, right)
+    spectra, matrices = (
+        rng.normal(size=(2, *derivatives.shape[:3])),
+        rng.normal(size=(2, *derivatives.shape[3:])),
+    )
+    pairs = PixelPairs(response.samples, other.samples, LMAX)
+    np.testing.assert_allclose(
+        pairs.covariances(spectra), np.tensordot(spectra, derivatives, 3), atol=1e-10
+    )
+    np.testing.assert_allclose(
+        pairs.traces(matrices), np.einsum("npq,aclpq->nacl", matrices, derivatives), atol=1e-9
+    )
 
 
 def test_analysis_is_the_transpose_of_synthesis(response):
@@ -103,7 +98,7 @@ def test_a_response_is_its_beam_times_its_bare_self(response):
 
 def test_the_covariance_is_the_sum_of_its_derivatives(response):
     """Equation 1 of the paper, with C from one route through the response and P_A from the other."""
-    sky, rng = Sky([response, rings(0).bare]), np.random.default_rng(1)
+    sky, rng = Sky([response, at_centres(0, response.is_tabulated)]), np.random.default_rng(1)
     pairs, bands = (
         np.stack(np.triu_indices(sky.ncomp), axis=1),
         Bins([2, 4, LMAX + 1], shape=red(LMAX)),
@@ -113,7 +108,7 @@ def test_the_covariance_is_the_sum_of_its_derivatives(response):
     signal[*pairs.T] = signal[*pairs.T[::-1]] = index.bandpowers(amplitudes) @ band_matrix(
         bands, LMAX + 1
     )
-    no_noise = Covariance(0 * signal, sparse.csr_array((sky.size, sky.size)))
+    no_noise = Covariance([])
     x = rng.normal(size=(sky.size, 4))
     through_c = np.sum(x * observed_covariance(sky, signal, no_noise, 0).times(sky, x), axis=0)
     np.testing.assert_allclose(
@@ -123,7 +118,7 @@ def test_the_covariance_is_the_sum_of_its_derivatives(response):
 
 @pytest.mark.parametrize("spin", [0, 2])
 def test_rings_have_the_signal_of_healpy(spin):
-    response = Rings(4, np.flatnonzero(MASK), spin, LMAX).through_beam(BEAM)
+    response = at_centres(spin, pixels=np.flatnonzero(MASK)).through_beam(BEAM)
     theirs = BEAM[5] * textbook.harmonics(4, spin, 5)[..., np.tile(MASK, response.ncomp)]
     ours = np.array([response.harmonics(5, component) for component in range(response.ncomp)])
     np.testing.assert_allclose(
@@ -132,11 +127,10 @@ def test_rings_have_the_signal_of_healpy(spin):
 
 
 def test_rings_travel_without_their_tables_and_are_told_apart():
-    response = rings(2).factored("float32")
-    tables, message = response.tables, pickle.dumps(response)
+    response = at_centres(2).through_beam(BEAM)
+    tables, message = response.rings.tables, pickle.dumps(response.rings)
     assert len(message) < tables[0].nbytes / 2
     np.testing.assert_array_equal(pickle.loads(message).tables, tables)
-    assert [name for name in vars(Response) if name[0] != "_" and not hasattr(response, name)] == []
     assert pickle.dumps(response.identity()) != pickle.dumps(response.bare.identity())
 
 
@@ -145,13 +139,13 @@ def test_the_beam_enters_through_apply_beam_alone(monkeypatch):
     fields, fiducial = two_fields()
 
     def estimator(beam):
-        beamed = [changed(fields[0], beam=beam), fields[1]]
+        beamed = [fields[0].replace(beam=beam), fields[1]]
         return tq.Estimator(beamed, fiducial, tq.Bins.linear(2, LMAX, 3), lmax=LMAX)
 
     squared = estimator(BEAM**2)
     maps = tq.simulate(squared.fields, fiducial, 2, 1, lmax=LMAX)
-    expected, once = squared.estimate(maps), Rings.apply_beam
+    expected, once = squared.estimate(maps), Response.apply_beam
     monkeypatch.setattr(
-        Rings, "apply_beam", lambda self, x, axis: once(self, once(self, x, axis), axis)
+        Response, "apply_beam", lambda self, x, axis: once(self, once(self, x, axis), axis)
     )
     assert distance(estimator(BEAM).estimate(maps), expected) < 1e-10

@@ -14,7 +14,6 @@ from tomoqml._geometry.averaging.subpixel_power import subpixel_power_of
 from tomoqml._inference.iteration.last_estimate import with_own_autos, with_power_law_weights
 from tomoqml._inference.iteration.smooth_search import Point, Powers, RoughWindows, Search
 from tomoqml._inference.iteration.smoothing import subpixel_bands
-from tomoqml._model.field import changed
 from validation import no_theory
 
 
@@ -92,7 +91,7 @@ def test_free_noise_follows_the_maps_and_missing_noise_is_fitted():
     maps, bins = tq.simulate([real], truth, None, 1), tq.Bins.linear(2, 13, 4)
     known = tq.Estimator([real], truth, bins).estimate(maps)
     for noise, unit in (tq.WhiteNoise(1e-4), 1e-4), (None, 1):
-        found = tq.iterate([changed(real, noise=noise)], maps, bins, free_noise=bool(noise))
+        found = tq.iterate([real.replace(noise=noise)], maps, bins, free_noise=bool(noise))
         level, error = found.result.noise_level("a")
         assert level * unit == pytest.approx(3e-4, abs=3 * error * unit)
         assert error < 0.15 * level
@@ -107,7 +106,7 @@ def test_the_answer_depends_neither_on_the_stop_nor_on_units():
     usual, long = (tq.iterate(fields, maps, bins, tolerance=each).result for each in (0.2, 0.01))
     assert np.abs((table(usual) - table(long)) / errors(long)).max() < 0.05
     np.testing.assert_allclose(errors(usual), errors(long), rtol=0.05)
-    scaled = [fields[0], changed(fields[1], noise=tq.WhiteNoise(5e9))]
+    scaled = [fields[0], fields[1].replace(noise=tq.WhiteNoise(5e9))]
     other = tq.iterate(scaled, maps | {"b": 1e6 * maps["b"]}, bins).result
     assert np.abs((table(other) / [[1], [1e6], [1e12]] - table(usual)) / errors(usual)).max() < 0.01
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import tomoqml as tq
-from tomoqml._model.data import Data, fields_of_rotated
+from tomoqml._model.data import Data
 from tomoqml._model.field import field_on, footprint_of
 from tomoqml._model.footprint import Footprint
 from tomoqml._model.noise import terms_of
@@ -45,7 +45,7 @@ def test_noise_templates_and_maps(npix, spin):
     np.testing.assert_array_equal(field.templates[0], values * where.mask)
     vectors = Data([field], {"a": values}).vectors()
     np.testing.assert_array_equal(vectors[:, 0], values[..., where.mask].ravel())
-    assert fields_of_rotated([field], {"a": values}) == (field,)
+    assert Data([field], {"a": values}).fields_as_rotated() == (field,)
     assert footprint_of(field.replace(mask=where.mask & (ramp < 9))).size == 6 * where.ncomp
 
 

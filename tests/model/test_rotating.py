@@ -16,7 +16,7 @@ from tomoqml._core.errors import collected_warnings
 from tomoqml._geometry.frames import Rotation
 from tomoqml._geometry.matching import rotated_maps
 from tomoqml._job.job import Job
-from tomoqml._model.data import fields_of_rotated
+from tomoqml._model.data import Data
 from tomoqml._model.field import matching_of
 
 FRAMES, BINS = ("Galactic", "equatorial"), tq.Bins.linear(2, 9, 2)
@@ -133,7 +133,7 @@ def test_a_map_that_was_not_rotated_is_not_taken_for_one(tmp_path, slope):
     read_rotated(tmp_path, np.ones(768))
     fields = (tq.Field("t", cap(8, 0.6)),)
     maps = {"t": np.array([sky(8, seed, slope)[1] for seed in range(50)])}
-    assert fields_of_rotated(fields, maps) == fields
+    assert Data(fields, maps).fields_as_rotated() == fields
 
 
 def test_likelihoods_iteration_and_filters_find_the_rotation_too(tmp_path, scalar):
@@ -159,7 +159,7 @@ def test_a_map_that_is_far_finer_than_the_bands_needs_no_second_estimator(tmp_pa
 
 
 def is_taken_as_rotated(values):
-    (field,) = fields_of_rotated([tq.Field("t", cap(8, 0.6))], {"t": values})
+    (field,) = Data([tq.Field("t", cap(8, 0.6))], {"t": values}).fields_as_rotated()
     return matching_of(field) is not None
 
 

@@ -1,7 +1,9 @@
 """Small seeded versions of the long validation."""
 
+import tomllib
+
 import pytest
-from helpers import shared
+from helpers import ROOT, shared
 
 from validation import beyond, inference, page, paper, real_data
 from validation.defaults import sweep
@@ -46,3 +48,13 @@ def test_a_number_that_is_off_fails_and_writes_no_page(tmp_path, monkeypatch):
     with pytest.raises(SystemExit, match=r"A ratio is 1 to 1\.2"):
         page.write("page", "", "", [experiment])
     assert not list(tmp_path.iterdir())
+
+
+FAULTS = tomllib.loads((ROOT / "validation/planted_faults.toml").read_text("utf-8"))
+
+
+@pytest.mark.parametrize("name", FAULTS)
+def test_each_planted_fault_still_matches_the_source_and_the_tests(name):
+    fault = FAULTS[name]
+    assert (ROOT / "src/tomoqml" / fault["file"]).read_text("utf-8").count(fault["right"]) == 1
+    assert (ROOT / "tests" / fault["tests"]).exists()

@@ -8,15 +8,16 @@ from helpers import (
     two_fields,
     whole,
 )
-from plain_solver import PlainSolver, as_matrix, derivative_matrices
 
 import tomoqml as tq
 from tomoqml._estimator.diagnostics import band_inflation, inflation
 from tomoqml._model.bins import Bins, band_matrix
-from tomoqml._model.field import changed
 from tomoqml._qml.amplitudes import AmplitudeIndex
 from tomoqml._qml.blocks import Block, BlockDiagonal
+from tomoqml._qml.rebinning import Rebinning
+from tomoqml._qml.statistics import statistics_of
 from tomoqml._runtime.resources import Resources
+from tomoqml._solvers import direct
 
 BANDS = Bins([2, 4, 5, 8])
 INDEX = AmplitudeIndex(np.array([[1, 0], [2, 2]]), 3, BANDS, ("noise", "dust"))
@@ -45,30 +46,32 @@ def test_blocks_act_as_the_matrix_that_they_stand_for():
 
 
 FIELDS, FIDUCIAL = two_fields()
-FIELDS[0] = changed(FIELDS[0], noise=tq.PixelNoise(np.linspace(0.01, 0.09, 192)))
+FIELDS[0] = FIELDS[0].replace(noise=tq.PixelNoise(np.linspace(0.01, 0.09, 192)))
 BINS = tq.Bins.linear(2, 9, 2)
 
 
 def with_noise_level(bins=BINS, **keywords):
-    """The problem whose one extra amplitude is a change in the level of the first field's noise."""
-    return problem_of(FIELDS, FIDUCIAL, bins, free_noise=["a"], **keywords)
+    """The problem whose one extra amplitude is a change in the level of the first field's noise, solved."""
+    problem = problem_of(FIELDS, FIDUCIAL, bins, "direct", free_noise=["a"], **keywords)
+    return problem, direct.build(problem, Resources(), None)
 
 
 @pytest.mark.parametrize("weights", ["optimal", "uniform"])
 def test_a_noise_level_is_estimated_with_the_bandpowers(weights):
     """Summed over the columns of a root of the true covariance, q takes its exact mean."""
-    solver = PlainSolver.build(with_noise_level(weights=weights), Resources(), None)
-    problem, moments = solver.problem, solver.moments
-    truth = as_matrix(problem.truth, problem.sky) + 0.3 * derivative_matrices(problem)[-1]
+    problem, solver = with_noise_level(weights=weights)
+    moments, (level,) = solver.moments, problem.derivatives.extras
+    truth = problem.truth.matrix(problem.sky)
+    truth += 0.3 * level.mixed(problem.sky, problem.mixing).matrix(problem.sky)
     root = np.linalg.solve(problem.mixing_of_values.toarray(), np.linalg.cholesky(truth))
-    mean = moments.estimate(solver.statistics(root).q.sum(axis=0))
+    mean = moments.estimate(statistics_of(problem, solver.weigh, root).q.sum(axis=0))
     expected = moments.predict(moments.fiducial)
     expected[problem.index.of_extra("noise 0")] += 0.3
     assert np.abs((mean - expected) / moments.errors).max() < 1e-9
 
 
 def test_a_free_noise_level_widens_the_errors_and_keeps_the_windows_normalised():
-    moments = PlainSolver.build(with_noise_level(), Resources(), None).moments
+    moments = with_noise_level()[1].moments
     free, fixed = whole(moments.covariance), tq.Estimator(FIELDS, FIDUCIAL, BINS).covariance()
     widening = np.outer(free[-1, :-1], free[-1, :-1]) / free[-1, -1]
     assert (
@@ -84,8 +87,8 @@ def test_a_free_noise_level_widens_the_errors_and_keeps_the_windows_normalised()
 @pytest.mark.parametrize("weights", ["optimal", "uniform"])
 def test_rebinning_passes_an_extra_amplitude_through(weights):
     wide = tq.Bins.from_edges([2, 6, 8])
-    direct = PlainSolver.build(with_noise_level(wide, weights=weights), Resources(), None).moments
-    narrow = PlainSolver.build(with_noise_level(weights=weights), Resources(), None)
-    merged = narrow.rebinned(wide).moments
-    assert matrix_distance(whole(merged.covariance), whole(direct.covariance)) < 1e-10
-    assert np.abs(direct.solve(merged.bias - direct.bias) / direct.errors).max() < 1e-10
+    expected = with_noise_level(wide, weights=weights)[1].moments
+    narrow = with_noise_level(weights=weights)[1].moments
+    merged = Rebinning(narrow, wide).moments(narrow)
+    assert matrix_distance(whole(merged.covariance), whole(expected.covariance)) < 1e-10
+    assert np.abs(expected.solve(merged.bias - expected.bias) / expected.errors).max() < 1e-10

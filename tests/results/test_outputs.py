@@ -69,7 +69,7 @@ def test_weights_too_large_for_memory_stay_in_their_file(tmp_path, monkeypatch):
     qml.save(tmp_path / "qml.h5")
     monkeypatch.setattr(Resources, "capacity", 0)
     loaded = tq.load(tmp_path / "qml.h5")
-    assert not loaded._solver.inner.weights.runner.arrays
+    assert not loaded._solution.solver.weights.runner.arrays
     assert distance(loaded.estimate(maps), qml.estimate(maps)) < 1e-12
 
 

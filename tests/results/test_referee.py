@@ -18,7 +18,7 @@ from random_cases import Case
 from scipy import stats
 
 import tomoqml as tq
-from tomoqml._model.field import changed, footprint_of
+from tomoqml._model.field import footprint_of
 
 
 def template_columns(case):
@@ -35,11 +35,11 @@ def template_columns(case):
 )
 def test_template_amplitudes_are_a_least_squares_fit_with_the_true_covariance(seed, weights):
     case = Case(seed, alike=weights == "decoupled")
-    case.fields = [changed(f, templates=[*f.templates, case.maps[f.name][0]]) for f in case.fields]
+    case.fields = [f.replace(templates=[*f.templates, case.maps[f.name][0]]) for f in case.fields]
     if weights == "decoupled":
-        case.fields = [changed(f, templates=case.fields[0].templates) for f in case.fields]
+        case.fields = [f.replace(templates=case.fields[0].templates) for f in case.fields]
     templates, c = template_columns(case), case.covariance()
-    model = textbook.Model([changed(f, templates=[]) for f in case.fields], case.model.lmaxes)
+    model = textbook.Model([f.replace(templates=[]) for f in case.fields], case.model.lmaxes)
     m = model.weights(c, case.below) if case.below else np.linalg.inv(c)
     best = np.linalg.inv(templates.T @ m @ templates)
 
@@ -63,7 +63,7 @@ def test_template_amplitudes_are_a_least_squares_fit_with_the_true_covariance(se
 def test_a_template_that_others_add_up_to_has_no_amplitude(tmp_path):
     (a, b), fiducial = two_fields()
     first, second = np.random.default_rng(0).normal(size=(2, 192))
-    fields = [changed(a, templates=[first, 2 * first, second, np.ones(192), 0 * first]), b]
+    fields = [a.replace(templates=[first, 2 * first, second, np.ones(192), 0 * first]), b]
     maps = tq.simulate(fields, fiducial, None, 1)
     maps["a"] += 50 * second + 7
     tq.Estimator(fields, fiducial, tq.Bins.linear(2, 9, 2)).estimate(maps).save(tmp_path / "r.h5")

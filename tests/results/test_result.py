@@ -5,7 +5,6 @@ import pytest
 from helpers import distance, mixed_spins, red, small_result, table, two_fields
 
 import tomoqml as tq
-from tomoqml._model.field import changed
 
 
 def test_layout_of_a_result():
@@ -77,7 +76,7 @@ def test_rebinning_equals_a_new_calculation(keywords, bins):
 
 def test_a_theory_that_stops_early_is_not_silent():
     fields, _ = two_fields()
-    field, fiducial = changed(fields[0], beam=tq.pixel_window(4, 32)), {("a", "a"): red(32, 0.5)}
+    field, fiducial = fields[0].replace(beam=tq.pixel_window(4, 32)), {("a", "a"): red(32, 0.5)}
     result = tq.Estimator([field], fiducial, tq.Bins.linear(2, 9, 4)).estimate(
         tq.simulate([field], fiducial, None, 1)
     )

@@ -114,7 +114,8 @@ def test_jobs_come_back_in_order_and_their_function_is_sent_once(client):
 def test_tiles_are_spread_and_stay_on_the_workers(client, tmp_path):
     qml, local = build("mixed spins", client=client), build("mixed spins")
     futures = [
-        qml._solver.weights.runner._futures[key] for key in qml._solver.weights.matrix.tiles()
+        qml._solution.solver.weights.runner._futures[key]
+        for key in qml._solution.solver.weights.matrix.tiles()
     ]
     held = [worker for workers in client.who_has(futures).values() for worker in workers]
     assert all(0 < held.count(worker) < len(futures) for worker in client.nthreads())

@@ -14,7 +14,6 @@ from helpers import ROOT, cap, distance, matrix_distance, mixed_spins, red
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import tomoqml as tq
-from tomoqml._model.field import changed
 from tomoqml._runtime import disk, machine
 from tomoqml._runtime.resources import Resources
 from tomoqml._runtime.tasks import LocalRunner
@@ -30,11 +29,11 @@ import os, signal, sys
 from dataclasses import replace
 from helpers import mixed_spins
 import tomoqml as tq
-from tomoqml._solvers.dense import layout
+from tomoqml._solvers.dense import layout, passes
 from tomoqml._runtime import disk
 
 folder, stage, resident = sys.argv[1], sys.argv[2], sys.argv[3] == "True"
-choose = layout.choose
+choose, passes._COMPILED_FROM = layout.choose, 0
 layout.choose = lambda *a: replace(choose(*a), tile=150, modes=40, sandwich_modes=40, resident=resident)
 disk.INTERVAL, calls, write = 0, [], disk.DiskRunner._write
 
@@ -94,7 +93,7 @@ def test_tiles_on_disk_give_the_answer_in_memory(weights, tmp_path, force_layout
     reference = tq.Estimator(FIELDS, FIDUCIAL, BINS, weights=weights)
     force_layout(**LAYOUT, resident=False)
     qml = tq.Estimator(FIELDS, FIDUCIAL, BINS, weights=weights, workdir=tmp_path)
-    assert all(key.name != "weights" for key in qml._solver.weights.runner.arrays)
+    assert all(key.name != "weights" for key in qml._solution.solver.weights.runner.arrays)
     assert distance(qml.estimate(MAPS), reference.estimate(MAPS)) < 1e-10
     truth = {pair: 2 * cl for pair, cl in FIDUCIAL.items()}
     assert matrix_distance(qml.covariance(truth), reference.covariance(truth)) < 1e-10
@@ -107,10 +106,10 @@ CHANGES = {
             tq.Field("s", FIELDS[2].mask & cap(4, 0.98), spin=2, noise=FIELDS[2].noise),
         ]
     },
-    "noise": lambda: {"fields": [changed(FIELDS[0], noise=tq.WhiteNoise(2.001e-3)), *FIELDS[1:]]},
-    "beam": lambda: {"fields": [changed(FIELDS[0], beam=np.full(12, 0.999)), *FIELDS[1:]]},
+    "noise": lambda: {"fields": [FIELDS[0].replace(noise=tq.WhiteNoise(2.001e-3)), *FIELDS[1:]]},
+    "beam": lambda: {"fields": [FIELDS[0].replace(beam=np.full(12, 0.999)), *FIELDS[1:]]},
     "template": lambda: {
-        "fields": [changed(FIELDS[0], templates=[np.arange(192) % 3]), *FIELDS[1:]]
+        "fields": [FIELDS[0].replace(templates=[np.arange(192) % 3]), *FIELDS[1:]]
     },
     "fiducial": lambda: {"fiducial": FIDUCIAL | {("a", "s.E"): 0.301 * red(11)}},
     "shape": lambda: {"bins": tq.Bins.linear(2, 9, 4, shape="Dl")},
@@ -156,7 +155,7 @@ def test_too_little_disk_is_refused_before_any_work(tmp_path, monkeypatch):
     usage = shutil.disk_usage(tmp_path)._replace(free=1000)
     monkeypatch.setattr(shutil, "disk_usage", lambda _: usage)
     with pytest.raises(tq.InputError, match=r"of disk, but .* has 1 kB free"):
-        run(workdir=tmp_path)
+        run(workdir=tmp_path, solver="dense")
     assert not list(tmp_path.iterdir())
 
 
@@ -242,7 +241,7 @@ def test_large_inputs_that_differ_in_one_number_share_no_checkpoint(keyword, tmp
     for last in (1.0, 1.001):
         varied = np.diag(np.where(np.arange(192) == np.flatnonzero(FIELDS[0].mask)[-1], last, 1))
         noise = tq.DenseNoise(0.03 * varied)
-        field = changed(FIELDS[0], noise=noise) if keyword == "noise" else FIELDS[0]
+        field = FIELDS[0].replace(noise=noise) if keyword == "noise" else FIELDS[0]
         keywords = {"weights": tq.Weights(noise={"a": noise}), "basis": {"a": [varied]}}
         keywords = {name: value for name, value in keywords.items() if name == keyword}
         tq.Estimator(

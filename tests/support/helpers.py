@@ -9,7 +9,7 @@ from ducc0.healpix import Healpix_Base
 import tomoqml as tq
 from tomoqml._core.errors import collected_warnings
 from tomoqml._estimator.options import Options
-from tomoqml._estimator.request import Setup
+from tomoqml._estimator.request import Choice, Request
 
 ROOT = Path(__file__).parents[2]
 SHARED = ROOT.parent / "shared"
@@ -150,9 +150,11 @@ def zero_a_sector(path, rng):
     path.write_bytes(content)
 
 
-def problem_of(fields, fiducial, bins, **keywords):
+def problem_of(fields, fiducial, bins, solver="dense", **keywords):
     """What a solver is given for these arguments of `Estimator`."""
-    return Setup(fields, fiducial, bins, Options(**keywords)).problem
+    return Request(fields, fiducial, bins, Options(solver=solver, **keywords)).problem(
+        Choice(solver)
+    )
 
 
 def whole(matrix):

@@ -7,11 +7,13 @@ import textbook
 from helpers import cap
 
 import tomoqml as tq
-from tomoqml._model.field import changed
 
 
 class Case:
     """Random masks, nsides, spins, beams, templates, noise, spectra, bands and pairs."""
+
+    #: Tests of several solvers set this.
+    solver = "dense"
 
     def __init__(self, seed, spins=(0, 2), alike=False, nsides=(3, 4), dense=True):
         self.rng = rng = np.random.default_rng(seed)
@@ -94,7 +96,7 @@ class Case:
                 i, j = (i, j)[:: rng.choice([1, -1])]
                 cross[i][self.fields[j].name] = sum(self._term(kind, i, j) for kind in kinds)
         self.fields = [
-            changed(field, noise=sum(kinds.values()), cross_noise=shared)
+            field.replace(noise=sum(kinds.values()), cross_noise=shared)
             for field, kinds, shared in zip(self.fields, own, cross, strict=True)
         ]
 
@@ -141,7 +143,11 @@ class Case:
         return noise
 
     def estimator(self, **keywords):
-        keywords = {"pairs": self.pairs, "deproject_below": self.below} | keywords
+        keywords = {
+            "pairs": self.pairs,
+            "deproject_below": self.below,
+            "solver": self.solver,
+        } | keywords
         return tq.Estimator(self.fields, self.fiducial, self.bins, **keywords)
 
     def covariance(self):

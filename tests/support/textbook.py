@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import healpy as hp
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 
 @cache
@@ -78,6 +78,18 @@ class Model:
         """Axes (realisation, value)."""
         both = zip(self.fields, self.kept, strict=True)
         return np.hstack([np.reshape(maps[f.name], (-1, k.size))[:, k] for f, k in both])
+
+
+class PointsModel(Model):
+    """One scalar field whose observed values lie at any colatitudes and longitudes."""
+
+    def __init__(self, field, lmax, theta, phi):
+        super().__init__([field], [lmax])
+        self.angles = theta, phi
+
+    def modes(self, component, ell, beam=True):
+        y = special.sph_harm_y(ell, np.arange(ell + 1)[:, None], *self.angles)
+        return np.vstack([y[:1].real, np.sqrt(2) * y[1:].real, np.sqrt(2) * y[1:].imag])
 
 
 class Estimator:

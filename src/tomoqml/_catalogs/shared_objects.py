@@ -184,7 +184,9 @@ def noise_of_shared_values(a: Footprint, b: Footprint, shared: Array, sign: floa
 def with_shared_randoms(fields: Sequence[Field]) -> tuple[Field, ...]:
     """Give fields that share randoms the noise between them, unless that is stated already."""
     out = list(fields)
-    for i, j in combinations(range(len(out)), 2):
+    censuses = [footprint_of(field).census for field in fields]
+    with_randoms = [i for i, census in enumerate(censuses) if census and census.randoms]
+    for i, j in combinations(with_randoms, 2):
         a, b = footprint_of(out[i]), footprint_of(out[j])
         if a.name in out[j].cross_noise or b.name in out[i].cross_noise:
             continue

@@ -20,7 +20,7 @@ def compiled(function: Callable[..., None]) -> Any:
 
 def _prefetching(_context: Any, address: Any) -> tuple[Any, Callable[..., None]]:
     def generate(_target: Any, builder: Any, _signature: Any, arguments: Any) -> None:
-        pointer, flag = ir.IntType(8).as_pointer(), ir.IntType(32)
+        pointer, flag = ir.PointerType(), ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [pointer, flag, flag, flag])
         function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
         for_writing, into_every_cache, of_data = flag(1), flag(3), flag(1)

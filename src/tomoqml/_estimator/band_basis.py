@@ -41,7 +41,7 @@ def band_basis(
     if not 0 <= tolerance < 1:
         raise InputError(f"tolerance must be at least 0 and below 1, not {tolerance!r}")
     survey = Survey(fields, {}, check_bins(bins).lmax, "the bands")
-    sky = survey.sky
+    sky = survey.sky()
     out: dict[str, list[Array]] = {name: [] for name in survey.components}
     for band in range(len(bins)):
         harmonics = band_harmonics(sky, bins, band)

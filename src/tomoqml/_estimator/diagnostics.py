@@ -27,8 +27,8 @@ from .._qml.problem import Problem
 from .._qml.rebinning import Rebinning
 from .._qml.statistics import TOLERANCE
 from .._results.measurement import Measurement
-from .._solvers.protocol import Built
 from .nuisances import nuisance_trouble, resolved_width
+from .solution import Solution
 
 # How well the maps tell the amplitudes apart (section 2.3 of the paper, equation 19).
 #
@@ -102,7 +102,7 @@ _REGULARISE = (
 
 
 @contextmanager
-def explained(fields: Sequence[Field], precision: str) -> Iterator[None]:
+def explained(fields: Sequence[Field], dtype: str) -> Iterator[None]:
     """Turn a solver's numerical failures into errors that name the cause and the fix."""
     try:
         yield
@@ -113,7 +113,7 @@ def explained(fields: Sequence[Field], precision: str) -> Iterator[None]:
             f"{field.name!r}: lower deproject_below, or use fewer templates"
         ) from None
     except SingularCovarianceError as error:
-        may_be_rounding = precision == "single" and not isinstance(error, TooFewModesError)
+        may_be_rounding = dtype == "float32" and not isinstance(error, TooFewModesError)
         raise InputError(
             f"the covariance of {listing(fields[f].name for f in error.args[0])} is not positive "
             f"definite{' in single precision' * may_be_rounding}: there is too little noise for the "
@@ -123,7 +123,7 @@ def explained(fields: Sequence[Field], precision: str) -> Iterator[None]:
     except DenseNoiseError as error:
         raise InputError(
             f'solver="iterative" cannot take the DenseNoise of {listing(fields[f].name for f in error.args[0])}: '
-            'describe that noise by PixelNoise and SpectrumNoise, or use solver="dense"'
+            'describe that noise by PixelNoise and SpectrumNoise, or use solver="auto"'
         ) from None
     except NoConvergenceError as error:
         raise InputError(
@@ -147,21 +147,26 @@ def explained(fields: Sequence[Field], precision: str) -> Iterator[None]:
         raise InputError(
             "the maps lie so far from the fiducial that the iterative solver would need about "
             f"{error.args[0]:,} probes to keep its accuracy, which is too many. Check their units, and use a "
-            'fiducial that is closer to them, as from iterate; or a larger accuracy, or solver="dense"'
+            'fiducial that is closer to them, as from iterate; or a larger accuracy, or solver="auto"'
         ) from None
     except RoundingError as error:
         raise InputError(
             f"rounding could move the result by {error.args[0]:.2g} sigma, which is not safely below "
             f"{TOLERANCE}, as there is too little noise for a well-conditioned covariance: "
-            + (_USE_DOUBLE if precision == "single" else _REGULARISE)
+            + (_USE_DOUBLE if dtype == "float32" else _REGULARISE)
         ) from None
 
 
-def trouble(solver: Built, pairs: Sequence[Pair], names: Sequence[str]) -> tuple[str, bool] | None:
+def trouble(solution: Solution) -> tuple[str, bool] | None:
     """Return what is wrong with the bands or the free amplitudes, and whether it rules out estimates."""
-    moments, rounding, dtype = solver.moments, solver.quality.rounding, solver.problem.dtype
+    pairs, names = solution.request.pairs, solution.request.survey.names
+    moments, rounding, dtype = (
+        solution.moments,
+        solution.solver.quality.rounding,
+        solution.problem.dtype,
+    )
     found = _band_trouble(
-        moments.without_extras, pairs, rounding, dtype, solver.problem.deprojection.below
+        moments.without_extras, pairs, rounding, dtype, solution.problem.deprojection.below
     )
     if not moments.index.extras or (found and found[1]):
         return found
@@ -219,9 +224,9 @@ def check_refinement(moments: Moments, correction: Array, estimates: Array) -> N
         )
 
 
-def check_fit(measurement: Measurement, chi2: Array, solver: Built) -> None:
+def check_fit(measurement: Measurement, chi2: Array, solution: Solution) -> None:
     """Warn if d^T M d, with axes (realisation, field), or the power below the bands is far from the model's."""
-    quality, problem, moments = solver.quality, solver.problem, measurement.moments
+    quality, problem, moments = solution.solver.quality, solution.problem, measurement.moments
     ratio = chi2.sum(axis=1).mean() / quality.dof
     half = len(chi2) * quality.dof**2 / quality.half_variance / 2
     chance = min(gammainc(half, half * ratio), gammaincc(half, half * ratio))
@@ -237,7 +242,7 @@ def check_fit(measurement: Measurement, chi2: Array, solver: Built) -> None:
         "fiducial lacks, the noise level, the beam and pixel window, any rotation of the maps (rotated), and "
         "the band limit (lmax): pixel averages hold power above 3 nside, and maps from synfast do not. The "
         "error bars are those of the model: correct it, or let iterate do that"
-        + (_SAMPLE_COVARIANCE if problem.truth.dense and ratio > 1 else "")
+        + (_SAMPLE_COVARIANCE if problem.truth.dense_fields and ratio > 1 else "")
     )
 
 

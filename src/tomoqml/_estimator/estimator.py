@@ -1,47 +1,44 @@
-"""The front door: `Estimator` and `plan`."""
+"""The front door: `Estimator`, `plan` and `load`."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from datetime import UTC, datetime
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 
 from .._core.errors import InputError, warn
 from .._core.types import Array, FilePath, Maps, Pair, Spectra
 from .._core.version import __version__
-from .._geometry.response import Untabulated
-from .._geometry.rings import Rings
+from .._geometry.response import Response
 from .._io import hdf5
-from .._model.bins import Bins, check_coarser
-from .._model.data import Data, fields_of_rotated
-from .._model.field import Field, matching_of
+from .._model.bins import Bins, check_coarser, multipoles
+from .._model.data import Data
+from .._model.field import Field, footprint_of, matching_of
 from .._model.noise import NoiseModel
+from .._qml.covariance import observed_covariance
 from .._qml.fitting import TemplateFit, filtered_harmonics
-from .._qml.mixing import mixed
 from .._qml.noise_power import noise_power
-from .._qml.statistics import SLACK, realisations_per_batch
+from .._qml.statistics import realisations_per_batch
 from .._results.hdf5 import read_result
 from .._results.measurement import FieldSummary, Fitted, Measurement
 from .._results.result import Result
 from .._results.sky_maps import FilteredMaps
 from .._runtime import interrupts
-from .._runtime.progress import reporter
 from .._runtime.threads import serial_blas
 from .._solvers.plan import Plan
-from .._solvers.protocol import Built
 from . import diagnostics
-from .building import build, in_bands, pointing_to_iterative, price
+from .building import build, pointing_to_iterative, price
 from .estimator_file import read_estimator, write_estimator
 from .noise_stacks import with_stack_scatter
-from .options import Options, shows_options
+from .options import Keywords, Options, shows_options
 from .pixel_effects import aliasing_warnings, is_felt
-from .request import Setup
-from .survey import Survey
+from .solution import Solution
 
 
 class Estimator:
@@ -77,8 +74,9 @@ class Estimator:
         basis (dict): By component, one stack of maps V for each band. The band's derivative of the
             covariance is then V^T V, in place of its harmonics. See `band_basis`.
         precision (str): `"double"`, or `"single"` for half the time and memory.
-        solver (str): `"dense"`, which is exact and ends near nside 64; or `"iterative"`, which gives the
-            same estimator with no dense matrix, and takes its traces from random probes.
+        solver (str): `"auto"` takes the quicker of the two exact solvers. `"dense"` suits large footprints,
+            and ends near nside 64. `"direct"` suits some thousands of pixels at any nside. `"iterative"`
+            gives the same estimator with no dense matrix, and takes its traces from random probes.
         accuracy (float): Those probes move a bandpower by at most this many sigmas rms, and its error
             bar by at most a tenth of this share. The covariance includes that scatter, and the result's
             `provenance["monte_carlo"]` says what was reached.
@@ -103,44 +101,44 @@ class Estimator:
         <Estimator: 1 fields, 1 pairs, 4 bands from ell 2 to 17, optimal weights>
     """
 
-    #: Makes the same estimator of other fields, unless it was loaded.
-    _rebuild: Callable[[Sequence[Field]], Estimator] | None = None
-
     @shows_options
     def __init__(
-        self, fields: Sequence[Field], fiducial: Spectra, bins: Bins, **options: Any
+        self, fields: Sequence[Field], fiducial: Spectra, bins: Bins, **options: Unpack[Keywords]
     ) -> None:
-        self._adopt(*build(fields, fiducial, bins, Options.from_keywords(options)), bins)
-        self._rebuild = partial(_rebuilt, self._setup, options)
+        given = Options.from_keywords(options)
+        self._adopt(build(fields, fiducial, bins, given), given)
 
-    def _adopt(self, setup: Setup, solver: Built, bins: Bins) -> None:
-        self._setup, self._solver, self._bins = setup, solver, bins
+    def _adopt(self, solution: Solution, options: Options | None) -> None:
+        """Take a solution, and the options with which it can be built again for other fields, if it can."""
+        self._solution, self._options = solution, options
+        self._survey = solution.request.survey
         self._of_rotated: dict[object, Estimator] = {}
         with serial_blas():
-            trouble = diagnostics.trouble(solver, self.pairs, setup.survey.names)
+            trouble = diagnostics.trouble(solution)
         self._refusal = trouble[0] if trouble and trouble[1] else None
         if trouble:
             warn(trouble[0])
             return
+        is_lmax_given = solution.request.options.lmax is not None
         for message in aliasing_warnings(
-            setup.survey, solver.moments.without_extras, setup.options.lmax is not None
+            self._survey, solution.moments.without_extras, is_lmax_given
         ):
             warn(message)
 
     @property
     def fields(self) -> tuple[Field, ...]:
         """The fields, in order."""
-        return self._setup.survey.fields
+        return self._survey.fields
 
     @property
     def bins(self) -> Bins:
         """The bands."""
-        return self._bins
+        return self._solution.bins
 
     @property
     def pairs(self) -> tuple[Pair, ...]:
         """The estimated pairs, in order."""
-        return self._setup.pairs
+        return self._solution.request.pairs
 
     def estimate(self, maps: Maps) -> Result:
         """Measure the spectra of some maps. This is quick, and can be repeated for any number.
@@ -161,59 +159,72 @@ class Estimator:
             >>> qml.estimate(tq.simulate(fields, fiducial, 100, rng=1))["g", "g"].shape
             (100, 4)
         """
-        return self._estimate(maps, keeps_accuracy=True)
+        return self._estimate(Data(self.fields, maps), keeps_accuracy=True)
 
-    def _estimate(self, maps: Maps, keeps_accuracy: bool) -> Result:
-        if self._refusal:
-            raise InputError(self._refusal)
-        if (other := self._suited_to(maps)) is not self:
-            return other._estimate(maps, keeps_accuracy)
-        data, solver = Data(self.fields, maps), self._solver
+    def _estimate(self, data: Data, keeps_accuracy: bool) -> Result:
+        return self._suited_to(data)._measured(data, keeps_accuracy)
+
+    def _measured(self, data: Data, keeps_accuracy: bool) -> Result:
+        self._require_estimates()
+        solution = self._solution
         with serial_blas(), self._explained():
-            amplitudes, chi2, fitted = self._measure(solver, data)
-            if keeps_accuracy and (refined := self._refined(solver, amplitudes)) is not solver:
-                self._solver = solver = refined
-                amplitudes, chi2, fitted = self._measure(solver, data)
+            amplitudes, chi2, fitted = self._measure(solution, data)
+            if keeps_accuracy and (refined := solution.refined(amplitudes)) is not solution:
+                self._solution = solution = refined
+                amplitudes, chi2, fitted = self._measure(solution, data)
         which = slice(None) if data.stacked else 0
+        created = datetime.now(UTC).isoformat(timespec="seconds")
         measurement = Measurement(
             self._summaries(),
             self.pairs,
             self.bins,
-            solver.moments,
+            solution.moments,
             amplitudes[which],
             np.array(chi2.sum(axis=1)[which]),
-            solver.quality.dof,
-            self._provenance(),
+            solution.solver.quality.dof,
+            {"tomoqml": __version__, "created": created, **solution.provenance()},
             self._by_field(fitted[which]),
             self._noise_power,
         )
-        diagnostics.check_fit(measurement, chi2, solver)
+        diagnostics.check_fit(measurement, chi2, solution)
         return Result(measurement)
 
-    def _suited_to(self, maps: Maps) -> Estimator:
+    def _require_estimates(self) -> None:
+        if self._refusal:
+            raise InputError(self._refusal)
+
+    def _suited_to(self, data: Data) -> Estimator:
         """Return this estimator, or the same one for maps that were rotated without their fields saying so."""
-        matters = partial(is_felt, self._setup.survey, self._solver.moments.without_extras)
-        fields = fields_of_rotated(self.fields, maps, matters)
+        moments = self._solution.moments.without_extras
+        matters = partial(is_felt, self._survey, moments)
+        fields = self.fields if self._refusal else data.fields_as_rotated(matters)
         if fields == self.fields:
             return self
         if (key := tuple(map(matching_of, fields))) not in self._of_rotated:
-            if self._rebuild is None:
-                field = next(
-                    new for new, old in zip(fields, self.fields, strict=True) if new is not old
-                )
-                matching = matching_of(field)
-                raise InputError(
-                    f"the map of field {field.name!r} was rotated, but this estimator was saved "
-                    "without that, and would lose power: build it again, with "
-                    f"rotated={matching and tuple(matching.rotation)} in that field"
-                )
-            other = self._rebuild(fields)
-            self._of_rotated[key] = other if self.bins is other.bins else other.rebin(self.bins)
+            self._of_rotated[key] = self._for_rotated(fields)
         return self._of_rotated[key]
 
-    def _measure(self, solver: Built, data: Data) -> tuple[Array, Array, Array]:
+    def _for_rotated(self, fields: Sequence[Field]) -> Estimator:
+        if (options := self._options) is None:
+            field = next(
+                new for new, old in zip(fields, self.fields, strict=True) if new is not old
+            )
+            matching = matching_of(field)
+            raise InputError(
+                f"the map of field {field.name!r} was rotated, but this estimator was saved "
+                "without that, and would lose power: build it again, with "
+                f"rotated={matching and tuple(matching.rotation)} in that field"
+            )
+        if options.workdir is not None:
+            options = replace(options, workdir=Path(options.workdir) / "rotated")
+        names = self._survey.components
+        fiducial = {(names[a], names[b]): cl for (a, b), cl in self._survey.tables.items()}
+        solution = build(fields, fiducial, self._solution.request.bins, options)
+        return estimator_of(replace(solution, bins=self.bins))
+
+    def _measure(self, solution: Solution, data: Data) -> tuple[Array, Array, Array]:
         """Return the amplitudes, each field's part of d^T M d and the templates' fit, by realisation."""
-        problem, moments = solver.problem, solver.moments
+        problem, moments = solution.problem, solution.moments
         amplitudes = np.empty((data.count, len(moments.index)))
         chi2 = np.empty((data.count, len(self.fields)))
         fitted = np.empty((data.count, sum(map(len, problem.deprojection.templates))))
@@ -221,33 +232,22 @@ class Estimator:
         for first in range(0, data.count, step):
             batch = slice(first, first + step)
             vectors = data.vectors(batch)
-            q, chi2[batch], correction = solver.statistics(vectors)
+            q, chi2[batch], correction = solution.statistics(vectors)
             fitted[batch] = self._template_fit.amplitudes(vectors)
             amplitudes[batch] = moments.estimate(q)
             if correction is not None:
                 diagnostics.check_refinement(moments, correction, amplitudes[batch])
         return amplitudes, chi2, fitted
 
-    def _refined(self, solver: Built, amplitudes: Array) -> Built:
-        """Return a solver whose random traces, if it has any, keep their accuracy for these estimates."""
-        moments, scatter = solver.moments, solver.quality.scatter
-        if scatter is None:
-            return solver
-        departures = amplitudes - moments.predict(moments.fiducial)
-        if scatter.at(moments, departures) <= SLACK * solver.problem.accuracy:
-            return solver
-        with reporter(self._setup.options.progress) as report:
-            return solver.refined(departures, report)
-
     def _explained(self) -> AbstractContextManager[None]:
-        return diagnostics.explained(self.fields, self._setup.options.precision)
+        return diagnostics.explained(self.fields, self._solution.problem.dtype)
 
     @cached_property
     def _template_fit(self) -> TemplateFit:
-        return TemplateFit.of(self._solver.problem, self._solver.weigh)
+        return TemplateFit.of(self._solution.problem, self._solution.solver.weigh)
 
     def _by_field(self, amplitudes: Array) -> dict[str, Fitted]:
-        counts = list(map(len, self._solver.problem.deprojection.templates))
+        counts = list(map(len, self._solution.problem.deprojection.templates))
         owners, errors = np.repeat(np.arange(len(counts)), counts), self._template_fit.errors
         return {
             self.fields[place].name: Fitted(
@@ -259,13 +259,11 @@ class Estimator:
     @cached_property
     def _noise_power(self) -> Array | None:
         """A likelihood of cross-spectra needs this, unless the auto-spectra give it."""
-        survey = self._setup.survey
+        request, sky = self._solution.request, self._solution.problem.sky
         if all((name, name) in self.pairs for pair in self.pairs for name in pair):
             return None
         with serial_blas():
-            return noise_power(
-                survey.sky, survey.noise(), range(self.bins.lmin, self.bins.lmax + 1)
-            )
+            return noise_power(sky, request.noise, multipoles(self.bins))
 
     def wiener_filter(self, maps: Maps) -> FilteredMaps:
         """Find the most likely sky behind some maps, under the fiducial.
@@ -287,16 +285,15 @@ class Estimator:
             (768,)
             >>> filtered.plot().savefig("filtered.png")
         """
-        if (other := self._suited_to(maps)) is not self:
-            return other.wiener_filter(maps)
         data = Data(self.fields, maps)
         if data.count > 1:
             raise InputError("the Wiener filter takes one realisation of the maps")
+        solution = self._suited_to(data)._solution
         with serial_blas(), self._explained():
-            return filtered_maps(self._setup.survey, self._solver, data.vectors())
+            return _filtered_maps(solution, data.vectors())
 
     def _summaries(self) -> tuple[FieldSummary, ...]:
-        survey = self._setup.survey
+        survey = self._survey
         return tuple(
             FieldSummary(
                 f.name, f.spin, f.nside, where.used_sky, lmax, f.unit or "", where.observed_sky
@@ -306,24 +303,10 @@ class Estimator:
             )
         )
 
-    def _provenance(self) -> dict[str, Any]:
-        scatter = self._solver.quality.scatter
-        return {
-            "tomoqml": __version__,
-            "created": datetime.now(UTC).isoformat(timespec="seconds"),
-            **self._setup.resolved_options(),
-            **({"monte_carlo": scatter.for_users()} if scatter else {}),
-            "observations": [repr(field) for field in self.fields],
-            "sky": {
-                each.name: {"observed": each.observed_sky, "used": each.used_sky}
-                for each in self._setup.survey.footprints
-            },
-        }
-
     def covariance(self, spectra: Spectra | None = None, noise: NoiseModel | None = None) -> Array:
         """Compute the covariance of the bandpowers, if the truth is not the model.
 
-        It is exact for the dense solver. The iterative one takes new probes, at about twice the cost of its build.
+        It is exact, but for the iterative solver, which takes new probes, at about twice the cost of its build.
 
         Args:
             spectra: The true spectra; by default the fiducial. They count up to the model's lmax.
@@ -337,24 +320,29 @@ class Estimator:
             >>> np.allclose(twice, 4 * qml.covariance(), rtol=1e-6, atol=0)
             True
         """
-        if self._refusal:
-            raise InputError(self._refusal)
-        problem, moments = self._solver.problem, self._solver.moments
+        self._require_estimates()
+        solution = self._solution
+        request, problem, moments = solution.request, solution.problem, solution.moments
         covariance = moments.covariance
         if spectra is not None or noise is not None:
-            truth = self._setup.covariance(spectra, noise, "the true spectra")
-            rotated = np.count_nonzero(problem.mixing, axis=1) > 1
-            if any(rotated[field] for pair in truth.dense for field in pair):
+            model = request.other_model(spectra, noise, "the true spectra")
+            truth = observed_covariance(problem.sky, *model, self._survey.below)
+            if np.any(np.count_nonzero(problem.mixing[truth.dense_fields], axis=1) > 1):
                 raise InputError(
                     "decoupled weights that rotate fields cannot take dense noise as another "
                     "truth: build the estimator with that noise"
                 )
             with self._explained():
-                of_q = self._solver.q_moments(mixed(problem.sky, problem.mixing, truth))
-                scatter = with_stack_scatter(
-                    self._setup, self._solver, of_q.covariance, noise is None
+                of_q = with_stack_scatter(
+                    self._survey,
+                    request.stacks,
+                    problem,
+                    solution.q_covariance,
+                    solution.statistics,
+                    solution.q_covariance(truth),
+                    has_own_noise=noise is None,
                 )
-            covariance = moments.propagate(scatter)
+            covariance = moments.propagate(of_q)
         bandpowers = np.arange(moments.index.nbandpower)
         return covariance.between(bandpowers, bandpowers)
 
@@ -373,14 +361,12 @@ class Estimator:
             [5.5, 13.5]
         """
         check_coarser(bins, self.bins)
-        if self._solver.problem.derivatives.basis is not None:
+        if self._solution.problem.derivatives.basis is not None:
             raise InputError("an estimator with its own basis cannot be rebinned: build another")
-        out = estimator_of(self._setup, in_bands(self._solver, bins), bins)
-        out._rebuild = self._rebuild
-        return out
+        return estimator_of(replace(self._solution, bins=bins), self._options)
 
     def save(self, path: FilePath) -> None:
-        """Write the estimator, with the whole weight matrix if it is dense, to an HDF5 file for `load`.
+        """Write the estimator, with any weight matrix, to an HDF5 file for `load`.
 
         Args:
             path: Where to write. An earlier file is replaced only on success.
@@ -390,37 +376,30 @@ class Estimator:
             >>> tq.load("estimator.h5").pairs
             (('g', 'g'),)
         """
-        write_estimator(self._setup, self._solver, self.bins, path)
+        write_estimator(self._solution, path)
 
     def __repr__(self) -> str:
         return (
             f"<Estimator: {len(self.fields)} fields, {len(self.pairs)} pairs, {len(self.bins)} bands "
-            f"from ell {self.bins.lmin} to {self.bins.lmax}, {self._provenance()['weights']} weights>"
+            f"from ell {self.bins.lmin} to {self.bins.lmax}, {self._solution.provenance()['weights']} weights>"
         )
 
 
-def _rebuilt(setup: Setup, keywords: dict[str, Any], fields: Sequence[Field]) -> Estimator:
-    """Build the estimator of a `setup` again, for other fields."""
-    names = setup.survey.components
-    fiducial = {(names[a], names[b]): cl for (a, b), cl in setup.survey.tables.items()}
-    if keywords.get("workdir") is not None:
-        keywords = keywords | {"workdir": Path(keywords["workdir"]) / "rotated"}
-    return Estimator(fields, fiducial, setup.bins, **keywords)
-
-
-def estimator_of(setup: Setup, solver: Built, bins: Bins | None = None) -> Estimator:
-    """Return the estimator of a solver that is built or restored. Its `bins` are by default the setup's."""
+def estimator_of(solution: Solution, options: Options | None = None) -> Estimator:
+    """Return the estimator of a solution. With the user's `options`, it can be built again for rotated maps."""
     estimator = Estimator.__new__(Estimator)
-    estimator._adopt(setup, solver, bins or setup.bins)
+    estimator._adopt(solution, options)
     return estimator
 
 
 def rough_estimate(estimator: Estimator, maps: Maps) -> Result:
     """Estimate with the traces as they are, for a round of an iteration that will move the fiducial anyway."""
-    return estimator._estimate(maps, keeps_accuracy=False)
+    return estimator._estimate(Data(estimator.fields, maps), keeps_accuracy=False)
 
 
-def plan(fields: Sequence[Field], fiducial: Spectra, bins: Bins, **keywords: Any) -> Plan:
+def plan(
+    fields: Sequence[Field], fiducial: Spectra, bins: Bins, **keywords: Unpack[Keywords]
+) -> Plan:
     """Find the time, memory and disk that an `Estimator` would take, without doing its work.
 
     It makes all of the estimator's checks and raises the same `InputError`, but for rounding and
@@ -450,19 +429,19 @@ def plan(fields: Sequence[Field], fiducial: Spectra, bins: Bins, **keywords: Any
         return priced(options)
 
 
-def filtered_maps(survey: Survey, solver: Built, data: Array) -> FilteredMaps:
+def _filtered_maps(solution: Solution, data: Array) -> FilteredMaps:
     """Filter one data vector, which has axes (value, 1)."""
+    survey, problem = solution.request.survey, solution.problem
     owners = {name: field for field in survey.fields for name in field.components}
-    reach = {f.nside: min(max(3 * f.nside - 1, 2), survey.sky.last_harmonic) for f in survey.fields}
-    alm = filtered_harmonics(solver.problem, solver.weigh, data, max(reach.values()))
-    whole = {
-        nside: Untabulated(Rings(nside, np.arange(12 * nside**2), 0, top))
-        for nside, top in reach.items()
+    reach = {
+        f.nside: min(max(3 * f.nside - 1, 2), problem.sky.last_harmonic) for f in survey.fields
     }
+    alm = filtered_harmonics(problem, solution.solver.weigh, data, max(reach.values()))
     maps = {}
     for own, (name, field) in zip(alm, owners.items(), strict=True):
         top = reach[field.nside]
-        maps[name] = whole[field.nside].synthesise(own[None, : top + 1, : 2 * top + 2])[:, 0]
+        whole = Response(footprint_of(field).pixelization, np.arange(field.mask.size), 0, top)
+        maps[name] = whole.synthesise(own[None, : top + 1, : 2 * top + 2])[:, 0]
     return FilteredMaps(
         maps,
         {name: f.mask for name, f in owners.items()},
@@ -491,4 +470,4 @@ def load(path: FilePath) -> Result | Estimator:
     with hdf5.opening(path) as (file, full_path):
         if file.attrs["format"] == "tomoqml result":
             return Result(read_result(file))
-        return estimator_of(*read_estimator(file, full_path))
+        return estimator_of(read_estimator(file, full_path))

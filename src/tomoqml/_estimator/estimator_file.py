@@ -11,15 +11,16 @@ from .._io import hdf5
 from .._model.bins import Bins
 from .._model.field import footprint_of
 from .._model.noise import Weights
-from .._qml.extensions.outside_bands import AboveBands
+from .._qml.buffers import AboveBands
 from .._qml.statistics import Quality, Scatter
 from .._results.hdf5 import read_bands, read_moments, write_moments
 from .._runtime import interrupts
-from .._solvers.buffered import Buffered
-from .._solvers.protocol import Built, Stored
-from .building import in_bands
+from .._solvers.choice import SOLVERS
+from .._solvers.plan import ASKED_FOR
+from .._solvers.protocol import Stored
 from .options import DECIDING, Options
-from .request import Setup
+from .request import Choice, Request
+from .solution import Solution
 from .stored_fields import StoredArrays
 
 # These options are stored as they are. The other three hold arrays, or stand with the moments.
@@ -27,9 +28,10 @@ _PLAIN_OPTIONS = [name for name in DECIDING if name not in ("pairs", "weights", 
 
 
 @interrupts.held()
-def write_estimator(setup: Setup, solver: Built, bins: Bins, path: FilePath) -> None:
-    """Save an estimator, whose `bins` may be wider than those that it was set up with."""
-    survey, options = setup.survey, setup.options
+def write_estimator(solution: Solution, path: FilePath) -> None:
+    """Save an estimator. The moments are those of the solver's own bands."""
+    request, problem, choice = solution.request, solution.problem, solution.choice
+    survey, options, bins = request.survey, request.options, solution.bins
     with hdf5.creating(path, "tomoqml estimator") as file:
         store = StoredArrays(file.create_group("arrays"))
         names = survey.components
@@ -42,7 +44,7 @@ def write_estimator(setup: Setup, solver: Built, bins: Bins, path: FilePath) -> 
             ]
             spectra = None if chosen.spectra is None else store.put_spectra(chosen.spectra)
             chosen = {"spectra": spectra, "noise": noise}
-        basis = solver.problem.derivatives.basis or []
+        basis = problem.derivatives.basis or []
         description: dict[str, Any] = {
             "fields": [store.put_field(field) for field in survey.fields],
             "fiducial": store.put_spectra(
@@ -50,31 +52,37 @@ def write_estimator(setup: Setup, solver: Built, bins: Bins, path: FilePath) -> 
             ),
             "weights": chosen,
             "basis": [[store.put(factor) for factor in band] for band in basis],
-            "last_band": setup.last_band,
-            "fidelity": survey.fidelity._asdict(),
-            "quality": solver.quality._asdict(),
+            "last_band": request.last_band,
+            "fidelity": choice.fidelity._asdict(),
+            "quality": solution.solver.quality._asdict(),
+            "bands": [store.put(bins.edges), store.put(bins.shape)],
+            "buffers": problem.nbuffer,
         } | {name: getattr(options, name) for name in _PLAIN_OPTIONS}
-        moments = solver.moments
-        if isinstance(solver, Buffered):
-            moments = solver.inner.moments
-            description["bands"] = [store.put(bins.edges), store.put(bins.shape)]
-            description["buffers"] = solver.problem.nbuffer
-        if setup.above is not None:
-            description["above"] = {"probes": setup.above.guards, "starts": setup.above.starts}
-        write_moments(file, setup.pairs, moments)
-        file["mixing"] = solver.problem.mixing
-        hdf5.write_text(file, "description", json.dumps(description | solver.store(file)))
+        description |= {
+            "solver": choice.solver,
+            "solver_reason": choice.reason,
+            "precision": solution.precision,
+        }
+        if request.above is not None:
+            description["above"] = {"probes": request.above.edges, "starts": request.above.starts}
+        write_moments(file, request.pairs, solution.unmerged)
+        file["mixing"] = problem.mixing
+        hdf5.write_text(
+            file,
+            "description",
+            json.dumps(description | SOLVERS[choice.solver].write(solution.solver, file)),
+        )
 
 
-def read_estimator(file: Any, path: Path) -> tuple[Setup, Built, Bins]:
-    """Return the parts of the estimator in an open file, which is at `path`."""
+def read_estimator(file: Any, path: Path) -> Solution:
+    """Return the estimator in an open file, which is at `path`."""
     described, store = json.loads(file["description"][()]), StoredArrays(file["arrays"])
     fields = [store.get_field(each) for each in described["fields"]]
     pairs, bins = read_bands(file)
     above = None
     if "above" in described:
         above = AboveBands(*(tuple(described["above"][name]) for name in ("probes", "starts")))
-        bins = Bins(bins.edges[bins.edges <= above.guards[0]], shape=bins.shape)
+        bins = Bins(bins.edges[bins.edges <= above.edges[0]], shape=bins.shape)
     weights = described["weights"]
     if not isinstance(weights, str):
         noise = {
@@ -89,21 +97,27 @@ def read_estimator(file: Any, path: Path) -> tuple[Setup, Built, Bins]:
             name: [footprint_of(field).maps_of(store.get(band[i])) for band in described["basis"]]
             for i, (name, field) in enumerate(owners)
         }
-    # A file from before an option existed stands for its default.
-    plain = {name: described[name] for name in _PLAIN_OPTIONS if name in described}
-    options = Options(pairs=pairs, weights=weights, basis=basis, **plain)
+    # A file from before an option existed stands for its default, and then there was only the dense solver.
+    plain = {"solver": "dense"} | {
+        name: described[name] for name in _PLAIN_OPTIONS if name in described
+    }
+    options = Options.from_keywords({"pairs": pairs, "weights": weights, "basis": basis, **plain})
     fiducial = store.get_spectra(described["fiducial"])
-    mixing, last_band = file["mixing"][()], described.get("last_band")
+    request = Request(fields, fiducial, bins, options, None, described.get("last_band"), above)
     fidelity = Fidelity(**described.get("fidelity", {}))
-    setup = Setup(fields, fiducial, bins, options, mixing, last_band, above, fidelity)
+    choice = Choice(options.solver, described.get("solver_reason", ASKED_FOR), fidelity)
+    # The request took any buffer bands for bands like the others.
+    problem = replace(
+        request.problem(choice, file["mixing"][()]), nbuffer=described.get("buffers", 0)
+    )
 
-    moments, quality = read_moments(file, setup.survey.components), Quality(**described["quality"])
+    moments, quality = (
+        read_moments(file, request.survey.components),
+        Quality(**described["quality"]),
+    )
     quality = quality._replace(scatter=quality.scatter and Scatter(*quality.scatter))
-    stored = Stored(file, path, described)
-    # The setup took any buffers for bands like the others.
-    problem = replace(setup.problem, nbuffer=described.get("buffers", 0))
-    solver = options.solver_class.restore(problem, moments, quality, stored)
+    solver = SOLVERS[choice.solver].read(problem, Stored(moments, quality, file, path, described))
     if "bands" in described:
         edges, shape = map(store.get, described["bands"])
         bins = Bins(edges, shape=shape)
-    return setup, in_bands(solver, bins), bins
+    return Solution(request, problem, solver, choice, moments, bins)

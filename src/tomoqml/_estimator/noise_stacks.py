@@ -6,7 +6,9 @@ stripes or for noise that fields share, that scatter is the covariance of the no
 """
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -15,12 +17,12 @@ from .._core.errors import InputError, listing, warn
 from .._core.types import Array
 from .._model.simulated_noise import Stack, simulated_parts, stack_of
 from .._qml.blocks import Block, BlockDiagonal
-from .._qml.covariance import Covariance
-from .._qml.mixing import mixed
+from .._qml.covariance import Covariance, observed_covariance
 from .._qml.moments import Moments, QMoments
-from .._qml.statistics import realisations_per_batch
-from .._solvers.protocol import Built, Solver
-from .request import Setup
+from .._qml.problem import Problem
+from .._qml.sky import Sky
+from .._qml.statistics import Statistics, realisations_per_batch, statistics_of
+from .._solvers.protocol import Solver
 from .survey import Survey
 
 #: By the place of each field, its part of some joint realisations.
@@ -55,11 +57,10 @@ def joint_stacks(survey: Survey) -> list[Joint]:
     return list(out.values())
 
 
-def model_of(setup: Setup, joint: Joint) -> Covariance:
-    """Return the covariance that the smooth models of some stacks give to the solver's fields."""
-    survey = setup.survey
+def _model_of(survey: Survey, problem: Problem, joint: Joint) -> Covariance:
+    """Return the covariance that the smooth models of some stacks give to the user's fields."""
     noise = survey.noise_alone({a: stack.model for a, stack in joint.items()})
-    return mixed(survey.sky, setup.problem.mixing, survey.covariance(0 * setup.signal, noise))
+    return observed_covariance(problem.sky, 0 * noise.spectra(problem.sky), noise, survey.below)
 
 
 def _count(joint: Joint) -> int:
@@ -67,23 +68,32 @@ def _count(joint: Joint) -> int:
 
 
 def with_stack_scatter(
-    setup: Setup, solver: Built, covariance: BlockDiagonal, has_own_noise: bool
+    survey: Survey,
+    stacks: list[Joint],
+    problem: Problem,
+    q_covariance: Callable[[Covariance], BlockDiagonal],
+    statistics: Callable[[Array], Statistics],
+    covariance: BlockDiagonal,
+    has_own_noise: bool,
 ) -> BlockDiagonal:
     """Add the scatter of every stack's mean to a covariance of q, for data with the stacks' noise or another."""
-    for joint in joint_stacks(setup.survey):
-        modelled = solver.q_moments(model_of(setup, joint)).covariance
-        of_noise = _noise_covariance(modelled, _statistics(solver, joint))
+    for joint in stacks:
+        modelled = q_covariance(_model_of(survey, problem, joint))
+        of_noise = _noise_covariance(modelled, _statistics(problem.sky, statistics, joint))
         if has_own_noise:
             covariance = covariance.plus(of_noise.plus(modelled, -1), 1)
         covariance = covariance.plus(of_noise, 1 / _count(joint))
     return covariance
 
 
-def with_stacks(setup: Setup, solver: Solver) -> Solver:
-    """Return the solver whose moments follow the realisations of any simulated noise."""
-    for joint in joint_stacks(setup.survey):
-        moments, model = solver.moments, solver.q_moments(model_of(setup, joint))
-        q = _statistics(solver, joint)
+def with_stacks(survey: Survey, stacks: list[Joint], problem: Problem, solver: Solver) -> Moments:
+    """Return a solver's moments, changed to follow the realisations of any simulated noise."""
+    moments = solver.moments
+    for joint in stacks:
+        model = solver.q_moments(
+            _model_of(survey, problem, joint).mixed(problem.sky, problem.mixing)
+        )
+        q = _statistics(problem.sky, partial(statistics_of, problem, solver.weigh), joint)
         of_noise = _noise_covariance(model.covariance, q)
         modelled = moments.q_covariance or moments.fisher
         covariance = modelled.plus(of_noise.plus(model.covariance, -1), 1)
@@ -93,9 +103,8 @@ def with_stacks(setup: Setup, solver: Solver) -> Solver:
             q_mean=moments.q_mean + q.mean(axis=0) - model.mean,
             q_covariance=covariance.plus(of_noise, 1 / len(q)),
         )
-        _check_power(setup, joint, moments, model, q, corrected)
-        solver = solver.with_moments(moments)
-    return solver
+        _check_power(survey, problem, joint, moments, model, q, corrected)
+    return moments
 
 
 def _noise_covariance(modelled: BlockDiagonal, q: Array) -> BlockDiagonal:
@@ -117,20 +126,26 @@ def _noise_covariance(modelled: BlockDiagonal, q: Array) -> BlockDiagonal:
     return BlockDiagonal(blocks)
 
 
-def _statistics(solver: Built, joint: Joint) -> Array:
+def _statistics(sky: Sky, statistics: Callable[[Array], Statistics], joint: Joint) -> Array:
     """Return q of each realisation, with axes (realisation, amplitude)."""
-    sky, count, batches = solver.problem.sky, _count(joint), []
+    count, batches = _count(joint), []
     step = realisations_per_batch(sky.size)
     for first in range(0, count, step):
         data = np.zeros((sky.size, min(step, count - first)))
         for field, stack in joint.items():
             data[sky.values[field]] = stack.values[first : first + step].T
-        batches.append(solver.statistics(data).q)
+        batches.append(statistics(data).q)
     return np.vstack(batches)
 
 
 def _check_power(
-    setup: Setup, joint: Joint, moments: Moments, model: QMoments, q: Array, corrected: Array
+    survey: Survey,
+    problem: Problem,
+    joint: Joint,
+    moments: Moments,
+    model: QMoments,
+    q: Array,
+    corrected: Array,
 ) -> None:
     """Warn if the power of the realisations shows wrong error bars, whose squares are `corrected` by some factors."""
     index, count, of_noise = moments.index, len(q), model.covariance.diagonal()
@@ -144,13 +159,14 @@ def _check_power(
         ratio = np.where(is_real, moments.q_mean / (moments.q_mean - excess), 1)
         # Noise in a few modes scatters more than its power says, so a correction may go further.
         ratio = np.clip(ratio / np.sqrt(corrected), np.minimum(ratio, 1), np.maximum(ratio, 1))
-    first = setup.problem.nbuffer
-    ratio = np.nan_to_num(index.bandpowers(ratio)[:, first : first + len(setup.bins)], nan=1.0)
+    first, bins = problem.nbuffer, problem.wanted_bands
+    ratio = np.nan_to_num(index.bandpowers(ratio)[:, first : first + len(bins)], nan=1.0)
     place, band = np.unravel_index(np.abs(ratio - 1).argmax(), ratio.shape)
     if abs(ratio[place, band] - 1) > _OFF:
+        pair = tuple(survey.components[each] for each in index.pairs[place])
         warn(
-            f"the SimulatedNoise of {listing([setup.survey.names[a] for a in joint], 4)} is unlike its "
-            f"smooth model. The spectra are unbiased, but the error of {setup.pairs[int(place)]} from ell "
-            f"{setup.bins.edges[band]} should be about {ratio[place, band]:.2g} times as large: give it a "
+            f"the SimulatedNoise of {listing([survey.names[a] for a in joint], 4)} is unlike its "
+            f"smooth model. The spectra are unbiased, but the error of {pair} from ell "
+            f"{bins.edges[band]} should be about {ratio[place, band]:.2g} times as large: give it a "
             "better model, or take the covariance from maps of signal and noise with with_mocks"
         )

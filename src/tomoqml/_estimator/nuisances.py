@@ -3,21 +3,19 @@
 import logging
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._core.checks import whole_number
 from .._core.errors import InputError, listing
-from .._core.types import Array, Pair, Spectra
+from .._core.types import Array, Pair
 from .._geometry.wigner import MAX_ELL
 from .._model.bins import Bins
 from .._model.field import Field, footprint_of, place_of
-from .._model.spectra import tables_of
 from .._qml.amplitudes import noise_name
+from .._qml.buffers import AboveBands, buffers_above
 from .._qml.covariance import Covariance
-from .._qml.extensions.outside_bands import AboveBands, above_bands
 from .._qml.moments import Moments
 from .options import Options
 from .survey import Survey
@@ -51,24 +49,19 @@ def _no_noise(name: str) -> InputError:
 def noise_derivative(survey: Survey, field: int) -> Covariance:
     """Return one field's own noise. What it shares with other fields is not part of that."""
     noise = survey.noise_alone({field: survey.fields[field].noise})
-    if not noise.variances(survey.sky)[field] > 0 and not noise.local.nnz:
+    if not noise.terms:
         raise _no_noise(survey.names[field])
-    # With many fields, the zeros would take more memory than all else.
-    return noise if noise.cl.any() else replace(noise, cl=noise.cl[..., :0].copy())
+    return noise
 
 
-def first_kept(
-    options: Options, bins: Bins, fields: Sequence[Field], fiducial: Spectra | None = None
-) -> int:
+def first_kept(options: Options, bins: Bins, survey: Survey) -> int:
     """Return the first multipole that is not deprojected.
 
-    By default a monopole and a dipole are, and whatever the fields or the `fiducial` do not describe.
+    By default a monopole and a dipole are, and whatever the fields or their fiducial do not describe.
     """
     if options.deproject_below is None:
-        first = min(max(footprint_of(field).first_known for field in fields), bins.lmin)
-        if fiducial is None or first == bins.lmin:
-            return first
-        return _start_of_fiducial(fields, fiducial, first, bins.lmin)
+        first = min(max(each.first_known for each in survey.footprints), bins.lmin)
+        return first if first == bins.lmin else _start_of_fiducial(survey, first, bins.lmin)
     below = whole_number(options.deproject_below, "deproject_below", least=0)
     if below > bins.lmin:
         raise InputError(
@@ -78,18 +71,18 @@ def first_kept(
     return below
 
 
-def _start_of_fiducial(fields: Sequence[Field], fiducial: Spectra, first: int, lmin: int) -> int:
+def _start_of_fiducial(survey: Survey, first: int, lmin: int) -> int:
     """Return the multipole, from `first` to `lmin`, at which the last auto-spectrum to begin does so.
 
     Below it the weights would expect no signal. Any that the sky has there would swamp the bands, and no
     free amplitude could take it out. A spectrum with no power at `lmin` either, as of B modes, is meant so.
     """
-    names, late = [name for field in fields for name in field.components], None
-    for (a, b), cl in tables_of(fiducial, names, "the fiducial").items():
+    late = None
+    for (a, b), cl in survey.tables.items():
         if a == b and cl.size > lmin and cl[lmin] > 0:
             lacking = np.flatnonzero((cl[:lmin] == 0) | np.isnan(cl[:lmin]))
             if lacking.size and lacking[-1] >= first:
-                first, late = int(lacking[-1]) + 1, names[a]
+                first, late = int(lacking[-1]) + 1, survey.components[a]
     if late is not None:
         log.warning(
             f"the fiducial of {late!r} starts at ell {first}, so lower multipoles are deprojected. On a "
@@ -121,22 +114,22 @@ def resolved_width(fields: Sequence[Field]) -> int:
     return round(1 / min(float(field.mask.mean()) for field in fields))
 
 
-def _guard_width(fields: Sequence[Field]) -> int:
+def _width_above(fields: Sequence[Field]) -> int:
     return max(2, resolved_width(fields))
 
 
-def last_guard(fields: Sequence[Field], bins: Bins) -> int:
+def last_buffer_above(fields: Sequence[Field], bins: Bins) -> int:
     """Return the last multipole that is worth measuring, to learn the power above some bands."""
-    resolved, width = 3 * max(field.nside for field in fields) - 1, _guard_width(fields)
+    resolved, width = 3 * max(field.nside for field in fields) - 1, _width_above(fields)
     return max(min(resolved, max(3 * bins.lmax, bins.lmax + 6 * width)), bins.lmax + 2 * width)
 
 
-def guards_for(survey: Survey, bins: Bins, pairs: Array) -> AboveBands | None:
+def bands_above(survey: Survey, bins: Bins, pairs: Array) -> AboveBands | None:
     """Cut up the multipoles above the bands, or return None if no estimated pair has signal there."""
     limits = np.array([limit for limit, _ in survey.limits])
-    reach = int(limits[survey.sky.field_of_component[pairs]].min(axis=1).max())
-    last = min(last_guard(survey.fields, bins), reach, MAX_ELL)
-    return above_bands(bins.lmax + 1, last, _guard_width(survey.fields))
+    reach = int(limits[survey.layout.field_of_component[pairs]].min(axis=1).max())
+    last = min(last_buffer_above(survey.fields, bins), reach, MAX_ELL)
+    return buffers_above(bins.lmax + 1, last, _width_above(survey.fields))
 
 
 def nuisance_trouble(

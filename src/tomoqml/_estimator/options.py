@@ -1,28 +1,30 @@
-"""The options of an estimator. This is the one list of them.
+"""The options of an estimator: their types, and their defaults.
 
-The keywords of `Estimator`, `plan`, `iterate` and `forecast`, the keys under [estimator] in a job
-file, and what saved estimators and results record are all made from `Options`. To add an option,
-add a line here, and describe it in the docstring of `Estimator` and on the page on job files; tests
-hold both to this list.
+The keywords of `Estimator`, `plan`, `iterate` and `forecast`, the keys under [estimator] in a job file, and
+what saved estimators and results record are all made from these. To add an option, add a line to `Keywords`
+and to `Options`, and describe it in the docstring of `Estimator` and on the page on job files. Tests hold
+all four to one another.
 """
 
 import dataclasses
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from typing import Annotated, Any, Literal, Self, TypeVar, get_args
+from typing import Annotated, Any, Literal, Self, TypedDict, TypeVar, get_args
 
 from annotated_types import Len
+from numpy.typing import ArrayLike
 
 from .._core.checks import one_of
 from .._core.errors import suggest
-from .._core.types import Array, FilePath, Pair, Spectra
+from .._core.types import FilePath, Pair, Spectra
 from .._model.noise import Weights
+from .._runtime.progress import Report
 from .._runtime.resources import Resources
-from .._solvers.choice import SOLVERS
-from .._solvers.protocol import Solver
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-Basis = Mapping[str, Sequence[Array]]
+Basis = Mapping[str, Sequence[ArrayLike]]
+Precision = Literal["double", "single"]
+SolverName = Literal["auto", "direct", "dense", "iterative"]
 NamedWeights = Literal["optimal", "decoupled", "uniform"]
 #: A job file writes a pair as a list.
 TwoNames = Annotated[list[str], Len(2, 2)]
@@ -30,6 +32,27 @@ TwoNames = Annotated[list[str], Len(2, 2)]
 NAMED_WEIGHTS = get_args(NamedWeights)
 #: The NumPy type of each precision.
 PRECISIONS = {"double": "float64", "single": "float32"}
+
+
+class Keywords(TypedDict, total=False):
+    """These are the keywords of an estimator, for type checkers."""
+
+    pairs: Sequence[Pair] | None
+    deproject_below: int | None
+    lmax: int | None
+    cross_only: bool | Sequence[Sequence[str]]
+    free_noise: bool | Sequence[str]
+    free_above: bool
+    weights: NamedWeights | Spectra | Weights
+    basis: Basis | None
+    precision: Precision
+    solver: SolverName
+    accuracy: float
+    seed: int
+    memory: str | int | None
+    workdir: FilePath | None
+    client: Any
+    progress: bool | Report
 
 
 def _what(default: Any, in_jobs: Any = None) -> Any:
@@ -52,16 +75,16 @@ class Options:
     cross_only: bool | Sequence[Sequence[str]] = _what(False, bool | list[list[str]])
     free_noise: bool | Sequence[str] = _what(False, bool | str | list[str])
     free_above: bool = _what(False, bool)
-    weights: str | Spectra | Weights = _what("optimal", NamedWeights)
+    weights: NamedWeights | Spectra | Weights = _what("optimal", NamedWeights)
     basis: Basis | None = _what(None)
-    precision: str = _what("double", Literal["double", "single"])
-    solver: str = _what("dense", Literal["dense", "iterative"])
+    precision: Precision = _what("double", Precision)
+    solver: SolverName = _what("auto", SolverName)
     accuracy: float = _what(0.1, float)
     seed: int = _what(0, int)
     memory: str | int | None = _where(None, str | int | None)
     workdir: FilePath | None = _where(None, str | None)
     client: Any = _where(None)
-    progress: bool | Callable[[str, float], None] = _where(True)
+    progress: bool | Report = _where(True)
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> Self:
@@ -76,14 +99,9 @@ class Options:
         return PRECISIONS[one_of(self.precision, "precision", PRECISIONS)]
 
     @property
-    def solver_class(self) -> type[Solver]:
-        """This is the solver that was chosen."""
-        return SOLVERS[one_of(self.solver, "solver", SOLVERS)]
-
-    @property
     def is_iterative(self) -> bool:
-        """This says whether that is the iterative one."""
-        return one_of(self.solver, "solver", SOLVERS) == "iterative"
+        """This says whether the solver is the iterative one."""
+        return one_of(self.solver, "solver", get_args(SolverName)) == "iterative"
 
     def resources(self, is_only_planned: bool = False) -> Resources:
         """Return the place that these options give the job."""

@@ -19,7 +19,7 @@ def aliasing_warnings(survey: Survey, moments: Moments, is_lmax_given: bool) -> 
     """Yield what the user should know of each averaged field whose auto-spectra are estimated."""
     pairs = moments.index.pairs
     for field, footprint in enumerate(survey.footprints):
-        is_its_own = survey.sky.field_of_component[pairs[:, 0]] == field
+        is_its_own = survey.layout.field_of_component[pairs[:, 0]] == field
         autos = np.flatnonzero(is_its_own & (pairs[:, 0] == pairs[:, 1]))
         if footprint.means is not None and autos.size:
             yield from _dominated(survey, moments, field, autos)
@@ -92,9 +92,9 @@ def is_felt(survey: Survey, moments: Moments, name: str, matching: Matching) -> 
     They take the share `damping` of the power at each multipole, and may give it to another component
     of that field, as from E to B.
     """
-    index, owners = moments.index, survey.sky.field_of_component
+    index, owners = moments.index, survey.layout.field_of_component
     last = index.bands.edges[1:] - 1
-    power = np.zeros((survey.sky.nfield, len(last)))
+    power = np.zeros((survey.layout.nfield, len(last)))
     for (a, b), cl in survey.tables.items():
         if a == b:
             in_bands = np.pad(cl, (0, last[-1] + 1))[: last[-1] + 1]

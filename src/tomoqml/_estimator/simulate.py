@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -19,12 +18,16 @@ from .._model.field import Field, matching_of
 from .._model.footprint import Footprint
 from .._model.local_noise import describes_means
 from .._model.noise import Noise, covariance_at, noise_as_arrays
-from .._qml.covariance import Covariance
+from .._qml.covariance import Covariance, observed_covariance
 from .._qml.roots import root, sparse_root
 from .._qml.sky import Sky, linked_sets
+from .._qml.terms import DenseTerm
 from .._runtime.machine import format_size, memory_limit
 from .._runtime.threads import thread_count
 from .survey import Survey
+
+# The coefficients of one batch of skies, and the covariances of one run of pixels, are this many.
+_NUMBERS = 2**21
 
 Draw = Callable[[np.random.Generator, int], Array]
 
@@ -64,18 +67,19 @@ def simulate(
     is_averaged = any(footprint.means for footprint in survey.footprints) or any(
         map(matching_of, survey.fields)
     )
-    shapes = [(count, f.ncomp, 12 * f.fine**2) for f in survey.footprints]
+    shapes = [(count, f.ncomp, f.fine_npix) for f in survey.footprints]
     size = 8 * sum(map(math.prod, shapes))
     if is_averaged:  # one more map of each field, and the coefficients of one sky
-        size += size // count + 8 * survey.sky.ncomp * (survey.sky.lmax + 1) ** 2
+        size += size // count + 8 * survey.layout.ncomp * (survey.layout.lmax + 1) ** 2
     if size > memory_limit():
         raise InputError(
             f"these maps need {format_size(size)}, more than the memory: make fewer at a time, "
             "or lower nside"
         )
-    covariance = survey.covariance(survey.signal(survey.tables, "the spectra"), survey.noise())
+    sky, signal = survey.sky(), survey.signal(survey.tables, "the spectra")
+    covariance = observed_covariance(sky, signal, survey.noise(), survey.below)
     maps = [np.zeros(shape) for shape in shapes]
-    (_fill_fine if is_averaged else _fill)(survey, covariance, maps, generator)
+    (_fill_fine if is_averaged else _fill)(survey, sky, covariance, maps, generator)
     which = 0 if n is None else slice(None)
     return {
         field.name: each[which, slice(None) if field.spin else 0]
@@ -84,11 +88,11 @@ def simulate(
 
 
 def _fill(
-    survey: Survey, covariance: Covariance, maps: list[Array], rng: np.random.Generator
+    survey: Survey, sky: Sky, covariance: Covariance, maps: list[Array], rng: np.random.Generator
 ) -> None:
     """Draw the observed values of fields that are not averaged, into `maps` (realisation, map, pixel)."""
-    sky, count = survey.sky, len(maps[0])
-    roots, noise = root(covariance.cl.transpose(2, 0, 1)), _noise_by_kind(sky, covariance)
+    count = len(maps[0])
+    roots, noise = root(covariance.spectra(sky).transpose(2, 0, 1)), _noise_by_kind(sky, covariance)
     draws: list[Draw] = []
     if roots is not None and noise is not None:
         draws = [partial(_isotropic, sky, roots), *noise]
@@ -102,19 +106,19 @@ def _fill(
 
 
 def _fill_fine(
-    survey: Survey, covariance: Covariance, maps: list[Array], rng: np.random.Generator
+    survey: Survey, sky: Sky, covariance: Covariance, maps: list[Array], rng: np.random.Generator
 ) -> None:
     """Do the same where some fields are averaged, with whole skies at each field's fine nside."""
-    sky, roots = survey.sky, root(covariance.cl.transpose(2, 0, 1))
+    roots = root(covariance.spectra(sky).transpose(2, 0, 1))
     if roots is None:
         raise InputError(
             "the signal and the SpectrumNoise are no covariance without the other kinds of noise, "
             "so no fine maps have them: give each field the part of that noise that it shares"
         )
-    rest = replace(covariance, cl=0 * covariance.cl)
+    rest = covariance.without_spectra()
     draws = _noise_by_kind(sky, rest) or _whole(sky, rest)
-    add_noise(survey, np.sum([draw(rng, len(maps[0])) for draw in draws], axis=0), maps, rng)
-    add_signal(survey, roots, maps, rng)
+    _add_noise(survey, np.sum([draw(rng, len(maps[0])) for draw in draws], axis=0), maps, rng)
+    _add_signal(survey, roots, maps, rng)
 
 
 def _isotropic(sky: Sky, roots: Array, rng: np.random.Generator, count: int) -> Array:
@@ -127,9 +131,9 @@ def _isotropic(sky: Sky, roots: Array, rng: np.random.Generator, count: int) -> 
 
 def _noise_by_kind(sky: Sky, covariance: Covariance) -> list[Draw] | None:
     """Return draws for the local and the dense terms, if each is a covariance by itself."""
-    local = sparse_root(covariance.local)
-    only_dense = Covariance(0 * covariance.cl, 0 * covariance.local, covariance.dense)
-    dense = _explicit(sky, only_dense, sorted({f for pair in covariance.dense for f in pair}))
+    local = sparse_root(covariance.pixel_noise(sky))
+    only_dense = Covariance(term for term in covariance.terms if isinstance(term, DenseTerm))
+    dense = _explicit(sky, only_dense, covariance.dense_fields)
     if local is None or dense is None:
         return None
     return [lambda rng, count: local @ rng.standard_normal((sky.size, count)), *dense]
@@ -170,31 +174,27 @@ def _explicit(sky: Sky, covariance: Covariance, fields: list[int]) -> list[Draw]
     return draws
 
 
-# The coefficients of one batch of skies, and the covariances of one run of pixels, are this many.
-_NUMBERS = 2**21
-
-
-def add_signal(
+def _add_signal(
     survey: Survey, roots: Array, maps: Sequence[Array], rng: np.random.Generator
 ) -> None:
     """Add skies to each field's `maps` (realisation, map, pixel), within its mask.
 
     `roots` holds the square roots of their spectra, with axes (ell, component, component).
     """
-    sky, lmax = survey.sky, len(roots) - 1
+    layout, lmax = survey.layout, len(roots) - 1
     nmode = (lmax + 1) * (lmax + 2) // 2
-    step = max(1, _NUMBERS // (sky.ncomp * nmode))
+    step = max(1, _NUMBERS // (layout.ncomp * nmode))
     masks = [f.mask if f.means is None else f.means.fine_mask() for f in survey.footprints]
     for first in range(0, len(maps[0]), step):
         count, start = len(maps[0][first : first + step]), 0
-        alm = np.empty((count, sky.ncomp, nmode), complex)
+        alm = np.empty((count, layout.ncomp, nmode), complex)
         for m in range(lmax + 1):
-            unit = rng.standard_normal((lmax + 1 - m, sky.ncomp, 2 * count))
+            unit = rng.standard_normal((lmax + 1 - m, layout.ncomp, 2 * count))
             drawn = (roots[m:] @ unit).view(complex).T
             alm[..., start : start + lmax + 1 - m] = drawn / np.sqrt(2) if m else drawn.real
             start += lmax + 1 - m
         for out, field, footprint, components, mask in zip(
-            maps, survey.fields, survey.footprints, sky.components, masks, strict=True
+            maps, survey.fields, survey.footprints, layout.components, masks, strict=True
         ):
             own, target = alm[:, components], out[first : first + step]
             if matching := matching_of(field):
@@ -219,7 +219,7 @@ def _at_true_places(
     return np.stack([stokes.real, stokes.imag], axis=1)
 
 
-def add_noise(
+def _add_noise(
     survey: Survey, of_values: Array, maps: Sequence[Array], rng: np.random.Generator
 ) -> None:
     """Add noise to each field's `maps`, given a draw `of_values` with axes (value, realisation).
@@ -232,7 +232,7 @@ def add_noise(
         is_joint = _add_scatter(survey, group, [maps[field] for field in group], rng)
         finished += group if is_joint and _lies_in_subpixels(survey, group) else []
     for field, (out, footprint) in enumerate(zip(maps, survey.footprints, strict=True)):
-        wanted = of_values[survey.sky.values[field]].T.reshape(*out.shape[:2], -1)
+        wanted = of_values[survey.layout.values[field]].T.reshape(*out.shape[:2], -1)
         if footprint.means is None:
             out[..., footprint.mask] = wanted
         elif field not in finished:

@@ -1,6 +1,7 @@
 """Fields and spectra, by name, as the arrays of `_qml`."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,56 +11,68 @@ from .._catalogs.shared_objects import with_shared_randoms
 from .._core.checks import whole_number
 from .._core.errors import InputError
 from .._core.types import Array, Spectra
+from .._geometry.averaging.integrand import AveragedField
 from .._geometry.averaging.mean_response import QUICKEST, Fidelity
-from .._model.field import Field, beam_of, check_fields, footprint_of, place_of, template_values
+from .._model.field import Field, check_fields, footprint_of, place_of, template_values
 from .._model.noise import Noise, NoiseModel, Terms, check_noise, terms_of
 from .._model.spectra import Tables, as_array, possible, require_finite, tables_of
-from .._qml.covariance import Covariance, observed_covariance
+from .._qml.covariance import Covariance
 from .._qml.deprojection import Deprojection
 from .._qml.roots import root, sparse_root
-from .responses import default_limit, highest_lmax, sky_of
+from .._qml.sky import DataLayout, Sky
+from .._qml.terms import DenseTerm, HarmonicTerm, SparseTerm, Term
+from .._solvers.protocol import Transforms
+from .responses import averaged_fields, default_limit, highest_lmax, sky_of
 
 
 class Survey:
-    """Holds some fields as arrays. The signal of each goes as far as `lmax`, or by default as `spectra` go.
+    """Checks some fields and their `spectra`, which messages call `what`, and holds them as arrays.
 
-    `below` is the first multipole that is not deprojected, and `last_band` the last that is estimated.
-    The transforms use tables if the survey `is_tabulated`, as by default it is if those are small.
+    The signal of each field goes as far as `lmax`, or by default as the spectra go. `below` is the first
+    multipole that is not deprojected.
     """
 
     def __init__(
-        self,
-        fields: Sequence[Field],
-        spectra: Spectra,
-        lmax: int | None,
-        what: str,
-        below: int = 0,
-        last_band: int = 0,
-        is_tabulated: bool | None = None,
-        fidelity: Fidelity = QUICKEST,
+        self, fields: Sequence[Field], spectra: Spectra, lmax: int | None, what: str, below: int = 0
     ) -> None:
         self.fields = with_shared_randoms(check_fields(fields))
         self.footprints = [footprint_of(field) for field in self.fields]
         self.names = [field.name for field in self.fields]
         self.components = [name for field in self.fields for name in field.components]
-        self.tables = tables_of(spectra, self.components, what)
-        self.below, self.fidelity = below, fidelity
+        self.tables, self.below = tables_of(spectra, self.components, what), below
         if lmax is not None:
             lmax = whole_number(lmax, "lmax", least=0, most=highest_lmax(self.fields))
         #: By field: the last multipole of its signal, and what sets it.
         self.limits = [self._limit(field, lmax, what) for field in self.fields]
-        self.sky = sky_of(
-            self.fields, [limit for limit, _ in self.limits], last_band, is_tabulated, fidelity
+        self.layout = DataLayout(
+            [each.size for each in self.footprints],
+            [each.ncomp for each in self.footprints],
+            max(2, *(limit for limit, _ in self.limits)),
         )
-        top = self.sky.lmax
-        #: Axes (component, ell): where a spectrum has any effect.
-        self.used = np.array(
-            [
-                (np.arange(top + 1) >= max(below, field.spin)) & (np.arange(top + 1) <= limit)
-                for field, (limit, _) in zip(self.fields, self.limits, strict=True)
-                for _ in field.components
-            ]
-        )
+
+    @property
+    def used(self) -> Array:
+        """This says where a spectrum has any effect, with axes (component, ell)."""
+        ell = np.arange(self.layout.lmax + 1)
+        by_field = [
+            (ell >= max(self.below, field.spin)) & (ell <= limit)
+            for field, (limit, _) in zip(self.fields, self.limits, strict=True)
+        ]
+        return np.array(by_field)[self.layout.field_of_component]
+
+    @cached_property
+    def _averaged(self) -> list[AveragedField | None]:
+        return averaged_fields(self.fields)
+
+    def sky(
+        self,
+        transforms: Transforms | None = None,
+        last_band: int = 0,
+        fidelity: Fidelity = QUICKEST,
+    ) -> Sky:
+        """Return the fields' responses; see `sky_of`."""
+        limits = [limit for limit, _ in self.limits]
+        return sky_of(self.fields, self._averaged, limits, transforms, last_band, fidelity)
 
     def _limit(self, field: Field, lmax: int | None, what: str) -> tuple[int, str]:
         numbers = [self.components.index(name) for name in field.components]
@@ -68,7 +81,7 @@ class Survey:
         limits = []
         if lengths:
             limits.append((max(lengths) - 1, f"{what} has {max(lengths)} values"))
-        if (beam := beam_of(field)) is not None:
+        if (beam := field.beam) is not None:
             limits.append((beam.size - 1, f"its beam has {beam.size} values"))
         if lmax is not None:
             if limits and min(limits)[0] < lmax:
@@ -87,38 +100,40 @@ class Survey:
         """Return checked spectra with axes (component, component, ell), before the beams."""
         return possible(as_array(tables, self.components, self.used, what), self.components, what)
 
-    def deprojection(self) -> Deprojection:
+    def deprojection(self, sky: Sky) -> Deprojection:
         """Return what is deprojected: the multipoles under `below`, and the templates."""
-        return Deprojection(self.sky, self.below, [template_values(field) for field in self.fields])
-
-    def covariance(self, signal: Array, noise: Covariance) -> Covariance:
-        """Return the covariance of the data, given checked spectra and the noise."""
-        return observed_covariance(self.sky, signal, noise, self.below)
+        return Deprojection(sky, self.below, [template_values(field) for field in self.fields])
 
     def noise(self, changes: NoiseModel | None = None, reach: int = 0) -> Covariance:
         """Return the fields' noise, with some replaced. Noise spectra must go as far as ell `reach`."""
-        sky = self.sky
-        cl = np.zeros((sky.ncomp, sky.ncomp, sky.lmax + 1))
+        layout = self.layout
+        cl = np.zeros((layout.ncomp, layout.ncomp, layout.lmax + 1))
         entries = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
-        dense: dict[tuple[int, int], tuple[float, Array]] = {}
+        dense: dict[tuple[int, int], Array] = {}
         for (a, b), noise in self.noise_by_pair(changes).items():
             for terms in terms_of(noise, self.footprints[a], self.footprints[b]):
                 if terms.local is not None:
                     block = terms.local.tocoo()
-                    rows, columns = block.row + sky.values[a].start, block.col + sky.values[b].start
+                    rows, columns = (
+                        block.row + layout.values[a].start,
+                        block.col + layout.values[b].start,
+                    )
                     entries.append((block.data, rows, columns))
                     if a != b:
                         entries.append((block.data, columns, rows))
                 self._add_spectrum(cl, terms, a, b, reach)
                 if terms.dense is not None:
                     key, matrix = ((a, b), terms.dense) if a >= b else ((b, a), terms.dense.T)
-                    dense[key] = 1.0, matrix + dense[key][1] if key in dense else matrix
+                    dense[key] = matrix + dense[key] if key in dense else matrix
         values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
-        local = sparse.csr_array((values, (rows, columns)), shape=(sky.size, sky.size))
+        local = sparse.csr_array((values, (rows, columns)), shape=(layout.size, layout.size))
         local.eliminate_zeros()
         cl = np.where(self.used[:, None] & self.used, cl, 0)
         require_finite(cl, self.components, "the noise")
-        return _checked(Covariance(cl, local, dense))
+        _check_noise(cl, local, is_mixed=bool(dense))
+        parts: list[Term] = [HarmonicTerm(cl)] if cl.any() else []
+        parts += [SparseTerm(local)] if local.nnz else []
+        return Covariance(parts + [DenseTerm(*pair, matrix) for pair, matrix in dense.items()])
 
     def noise_alone(self, own: Mapping[int, Noise | None]) -> Covariance:
         """Return the covariance if some fields, by place, had this noise, and there were no other."""
@@ -135,7 +150,7 @@ class Survey:
                 f"the SpectrumNoise of field {self.names[a]!r} has {length} values, but bands to "
                 f"ell {needed} need {needed + 1}: extend it"
             )
-        part, of_field = terms.spectrum[..., : cl.shape[2]], self.sky.components
+        part, of_field = terms.spectrum[..., : cl.shape[2]], self.layout.components
         if a == b and not np.array_equal(part, part.transpose(1, 0, 2), equal_nan=True):
             raise InputError(f"the SpectrumNoise of field {self.names[a]!r} must have EB = BE")
         cl[of_field[a], of_field[b], : part.shape[2]] += part
@@ -165,18 +180,17 @@ class Survey:
         return {pair: noise for pair, noise in out.items() if noise is not None}
 
 
-def _checked(noise: Covariance) -> Covariance:
+def _check_noise(cl: Array, local: sparse.csr_array, is_mixed: bool) -> None:
     """Refuse impossible noise. Where kinds are mixed, only the inverse can tell."""
-    if np.einsum("aal->al", noise.cl).min() < 0:
+    if np.einsum("aal->al", cl).min() < 0:
         raise InputError("a field's SpectrumNoise is negative: it must be zero or more")
-    if noise.dense or (noise.local.nnz and noise.cl.any()):
-        return noise
-    linked = noise.local.nnz > np.count_nonzero(noise.local.diagonal())
-    if (linked and sparse_root(noise.local) is None) or (
-        noise.cl.any() and root(noise.cl.transpose(2, 0, 1)) is None
+    if is_mixed or (local.nnz and cl.any()):
+        return
+    linked = local.nnz > np.count_nonzero(local.diagonal())
+    if (linked and sparse_root(local) is None) or (
+        cl.any() and root(cl.transpose(2, 0, 1)) is None
     ):
         raise InputError(
             "the noise between fields is larger than their own noise allows: each field's noise "
             "must include the part that it shares"
         )
-    return noise

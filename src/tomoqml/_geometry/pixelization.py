@@ -31,8 +31,11 @@ class Pixelization(Protocol):
     def angles(self, pixels: Array) -> tuple[Array, Array]:
         """Return the colatitude and the longitude of each pixel's centre, in radians."""
 
-    def rings(self, pixels: Array) -> RingLayout | None:
-        """Return the rings of constant latitude that hold the pixels, if there are any."""
+    def directions(self, pixels: Array) -> Array:
+        """Return the same as unit vectors, with axes (pixel, xyz)."""
+
+    def rings(self, pixels: Array) -> RingLayout:
+        """Return the rings of constant latitude that hold the pixels. A lone point is a ring by itself."""
 
     def transform(self, pixels: Array, spin: int) -> Transform:
         """Return the harmonic transform between a sky and the values at the pixels' centres."""
@@ -57,6 +60,9 @@ class Healpix:
 
     def angles(self, pixels: Array) -> tuple[Array, Array]:
         return healpix.angles(self.nside, pixels)
+
+    def directions(self, pixels: Array) -> Array:
+        return healpix.directions(self.nside, pixels).T
 
     def rings(self, pixels: Array) -> RingLayout:
         from ducc0.healpix import Healpix_Base

@@ -1,8 +1,8 @@
-"""A field's harmonic transform with no tables: ducc0 on some rings of points, and then a sparse matrix.
+"""Harmonic transforms with no tables, by ducc0: of a field's values, and of whole HEALPix maps.
 
 The tables of `Rings` grow as nside^3. These transforms hold nothing larger than a map.
 
-Their coefficients are complex, with axes (component, ell, m) and one spare m. ducc0 strides along ell,
+A field's coefficients are complex, with axes (component, ell, m) and one spare m. ducc0 strides along ell,
 and is slow if that stride is a multiple of a large power of two. A real harmonic's cosine and sine are
 the real and imaginary parts of a coefficient, times the `real_factors`.
 """
@@ -26,6 +26,13 @@ class RingLayout(NamedTuple):
     #: For each pixel: its ring, and its place among the points of that ring.
     ring: Array
     place: Array
+
+    @property
+    def longitudes(self) -> Array:
+        """These are the longitudes of the pixels."""
+        return np.asarray(
+            self.first_phi[self.ring] + 2 * np.pi * self.place / self.counts[self.ring]
+        )
 
 
 class Transform(Protocol):

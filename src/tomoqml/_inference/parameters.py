@@ -15,7 +15,7 @@ import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from .._core.checks import float_array, frozen
 from .._core.errors import InputError, listing
 from .._core.types import Array, Spectra
 from .._estimator.building import build
-from .._estimator.options import Options
+from .._estimator.options import Keywords, Options
 from .._model.bins import Bins
 from .._model.field import Field
 from .._model.spectra import as_array, tables_of
@@ -81,7 +81,7 @@ def forecast(
     model: Model,
     parameters: Mapping[str, float],
     bins: Bins,
-    **keywords: Any,
+    **keywords: Unpack[Keywords],
 ) -> Parameters:
     """Forecast the errors of a model's parameters from a survey's exact Fisher matrix, with no maps.
 
@@ -109,10 +109,10 @@ def forecast(
     """
     check_model(model, parameters)
     truth, names = as_vector(parameters), list(parameters)
-    setup, solver = build(fields, model(**parameters), bins, Options.from_keywords(keywords))
-    moments = solver.moments
-    del solver  # its weights take the memory, and are of no more use
-    survey, q_covariance = setup.survey, moments.q_covariance or moments.fisher
+    solution = build(fields, model(**parameters), bins, Options.from_keywords(keywords))
+    moments, survey = solution.moments, solution.request.survey
+    del solution  # its weights take the memory, and are of no more use
+    q_covariance = moments.q_covariance or moments.fisher
     variance = q_covariance.diagonal()
     sigma = np.sqrt(np.where(variance > 0, variance, 1))
 

@@ -13,22 +13,23 @@ from .._core.errors import InputError
 from .._core.types import Array, Maps, Spectra
 from .._estimator.diagnostics import explained
 from .._estimator.fidelity_ladder import FidelityLadder
-from .._estimator.options import Options
 from .._estimator.request import setup_bytes
 from .._estimator.survey import Survey
 from .._geometry.averaging.mean_response import QUICKEST, Fidelity
 from .._model.bins import Bins
-from .._model.data import Data, fields_of_rotated
+from .._model.data import Data
 from .._model.field import Field, check_fields, footprint_of
 from .._model.spectra import as_array, possible
 from .._qml.amplitudes import AmplitudeIndex
+from .._qml.covariance import observed_covariance
 from .._qml.derivatives import Derivatives
-from .._qml.mixing import mixed, rescaling
+from .._qml.mixing import rescaling
 from .._qml.model_error import likelihood_biases
 from .._qml.problem import Problem
 from .._qml.roots import root
 from .._runtime.resources import Resources
-from .._solvers.dense.solver import DenseSolver, log_likelihood
+from .._solvers.dense.layout import screen
+from .._solvers.dense.solver import log_likelihood
 
 _WHAT = "the theory"
 
@@ -62,12 +63,12 @@ class PixelLikelihood:
         deproject_below: int | None = None,
         lmax: int | None = None,
     ) -> None:
-        self._fields, self._lmax = fields_of_rotated(check_fields(fields), maps), lmax
+        data = Data(check_fields(fields), maps)
+        self._fields, self._lmax = data.fields_as_rotated(), lmax
         if deproject_below is None:
             deproject_below = max(footprint_of(field).first_known for field in self._fields)
         self._below = whole_number(deproject_below, "deproject_below", least=0)
-        DenseSolver.screen([footprint_of(field) for field in self._fields], "float64", Resources())
-        data = Data(self._fields, maps)
+        screen([footprint_of(field) for field in self._fields], "float64", Resources())
         self._data, self._stacked = data.vectors(), data.stacked
         #: The model of any averaged fields, and the latest signals for which it was found to serve.
         self._fidelity, self._checked = QUICKEST, deque[Array](maxlen=8)
@@ -87,62 +88,49 @@ class PixelLikelihood:
             (True, -inf)
         """
         resources, ladder = Resources(), FidelityLadder(self._fidelity)
-        resources.admit_setup(setup_bytes(self._fields, spectra, Options(lmax=self._lmax)))
-        while True:
-            survey = self._survey(spectra, ladder.fidelity)
-            signal = as_array(survey.tables, survey.components, survey.used, _WHAT)
-            try:
-                signal = possible(signal, survey.components, _WHAT)
-            except InputError:
-                return np.full(self._data.shape[1], -np.inf) if self._stacked else -np.inf
-            if (values := self._accurate_values(survey, signal, resources, ladder)) is not None:
-                self._fidelity = ladder.fidelity
-                return values if self._stacked else float(values[0])
-
-    def _survey(self, spectra: Spectra, fidelity: Fidelity) -> Survey:
-        below = self._below
-        survey = Survey(
-            self._fields,
-            spectra,
-            self._lmax,
-            _WHAT,
-            below,
-            below,
-            is_tabulated=True,
-            fidelity=fidelity,
-        )
-        if below > survey.sky.lmax:
+        survey = Survey(self._fields, spectra, self._lmax, _WHAT, self._below)
+        resources.admit_setup(setup_bytes(survey))
+        if self._below > survey.layout.lmax:
             raise InputError(
-                f"deproject_below = {below} removes every multipole, as the signal ends at "
-                f"ell {survey.sky.lmax}: lower it, or raise lmax"
+                f"deproject_below = {self._below} removes every multipole, as the signal ends at "
+                f"ell {survey.layout.lmax}: lower it, or raise lmax"
             )
-        return survey
+        signal = as_array(survey.tables, survey.components, survey.used, _WHAT)
+        try:
+            signal = possible(signal, survey.components, _WHAT)
+        except InputError:
+            return np.full(self._data.shape[1], -np.inf) if self._stacked else -np.inf
+        while (values := self._accurate_values(survey, signal, resources, ladder)) is None:
+            pass
+        self._fidelity = ladder.fidelity
+        return values if self._stacked else float(values[0])
 
     def _accurate_values(
         self, survey: Survey, signal: Array, resources: Resources, ladder: FidelityLadder
     ) -> Array | None:
         """Return ln p, or None if averaged fields need a finer model."""
-        problem = _problem(survey, signal)
-        with explained(self._fields, "double"), ladder.trying(survey, problem.dtype):
+        problem = _problem(survey, signal, ladder.fidelity)
+        with explained(self._fields, problem.dtype), ladder.trying(survey.names, problem):
             values, weigh = log_likelihood(problem, resources, self._data)
             if any(_are_alike(signal, each) for each in self._checked.copy()):
                 return values
-            if ladder.accepts(survey, likelihood_biases(problem, weigh)):
+            if ladder.accepts(survey.names, problem.sky, likelihood_biases(problem, weigh)):
                 self._checked.appendleft(signal)
                 return values
         return None
 
 
-def _problem(survey: Survey, signal: Array) -> Problem:
-    sky, covariance = survey.sky, survey.covariance(signal, survey.noise())
+def _problem(survey: Survey, signal: Array, fidelity: Fidelity) -> Problem:
+    sky = survey.sky("rings", survey.below, fidelity)
+    covariance = observed_covariance(sky, signal, survey.noise(), survey.below)
     mixing = rescaling(sky, covariance)
     # The solver checks its rounding by band: one band holds all multipoles of the responses.
     band = Bins([survey.below, sky.last_harmonic + 1])
     return Problem(
         sky,
-        mixed(sky, mixing, covariance),
+        covariance.mixed(sky, mixing),
         None,
-        survey.deprojection(),
+        survey.deprojection(sky),
         Derivatives(sky, AmplitudeIndex(np.zeros((1, 2), int), sky.ncomp, band)),
         signal[np.triu_indices(sky.ncomp)],
         mixing,

@@ -31,6 +31,7 @@ class Data:
                     f"; for {strangers[0]!r}, {suggest(strangers[0], names)}" if strangers else ""
                 )
                 raise InputError(f"there is no map of field {name!r}{hint}")
+        self._fields = fields
         self._parts = [
             (footprint_of(field), real_array(maps[field.name], what), what)
             for field in fields
@@ -50,27 +51,21 @@ class Data:
         ]
         return np.ascontiguousarray(np.concatenate(parts))
 
-
-def fields_of_rotated(
-    fields: Sequence[Field],
-    maps: Maps,
-    matters: Callable[[str, Matching], bool] = lambda name, matching: True,
-) -> tuple[Field, ...]:
-    """Return the fields, each with any rotation that its maps are recognised to have been through.
-
-    `matters` says, by a field's name, whether a rotation is worth modelling.
-    """
-    Data(fields, maps)  # this checks the maps
-    return tuple(_as_rotated(field, maps[field.name], matters) for field in fields)
+    def fields_as_rotated(
+        self, matters: Callable[[str, Matching], bool] = lambda name, matching: True
+    ) -> tuple[Field, ...]:
+        """Return the fields, each with the rotation that its maps went through if that `matters` for its name."""
+        both = zip(self._fields, self._parts, strict=True)
+        return tuple(_as_rotated(field, array, matters) for field, (_, array, _) in both)
 
 
-def _as_rotated(field: Field, maps: object, matters: Callable[[str, Matching], bool]) -> Field:
+def _as_rotated(field: Field, maps: Array, matters: Callable[[str, Matching], bool]) -> Field:
     footprint, stated = footprint_of(field), matching_of(field)
     if not footprint.is_healpix:
         return field
     what = f"the maps of field {field.name!r}"
     found = matchings_behind(
-        real_array(maps, what),
+        maps,
         lambda: footprint.as_means().fine_mask(),
         what,
         lambda matching: matching != stated and matters(field.name, matching),

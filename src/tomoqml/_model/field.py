@@ -427,11 +427,6 @@ def matching_of(field: Field) -> Matching | None:
     return field._matching
 
 
-def beam_of(field: Field) -> Array | None:
-    """Return the beam of the map that a field describes, which for an averaged field is the fine map."""
-    return field._beam
-
-
 def template_values(field: Field) -> Array:
     """Return a field's templates on its observed pixels, with axes (template, value)."""
     return field._templates
@@ -442,11 +437,6 @@ def with_matching(field: Field, matching: Matching) -> Field:
     out = copy.copy(field)
     out._matching = matching
     return out
-
-
-def changed(field: Field, **changes: Any) -> Field:
-    """Return `field.replace(**changes)`."""
-    return field.replace(**changes)
 
 
 def component_names(name: str, spin: int) -> tuple[str, ...]:

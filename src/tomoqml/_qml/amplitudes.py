@@ -79,7 +79,7 @@ def noise_name(field: int) -> str:
 
 
 def above_name(place: int, first: int) -> str:
-    """Name the extra amplitude of the pair at some `place`, in the stretch that starts at ell `first`."""
+    """Name the extra amplitude of the pair at some `place`, in the range that starts at ell `first`."""
     return f"above {place} {first}"
 
 

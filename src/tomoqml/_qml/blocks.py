@@ -1,4 +1,4 @@
-"""Symmetric matrices over amplitudes, held as their diagonal blocks.
+"""Matrices over amplitudes, held as their diagonal blocks.
 
 Spectra between different pairs of groups do not couple (section 3.2 of the paper), so F, its
 inverse and the covariance of q are all block diagonal once their rows are sorted. With 40 fields
@@ -27,7 +27,7 @@ class Block(NamedTuple):
 
 
 class BlockDiagonal:
-    """Holds a symmetric matrix that is zero outside some `blocks`, which cover every amplitude once."""
+    """Holds a square matrix that is zero outside some `blocks`, which cover every amplitude once."""
 
     def __init__(self, blocks: Iterable[Block]) -> None:
         self.blocks = list(blocks)
@@ -50,7 +50,7 @@ class BlockDiagonal:
         out = np.empty(vectors.shape)
         with serial_blas():
             for indices, matrix in self.blocks:
-                out[:, indices] = product(vectors.take(indices, axis=1), matrix)
+                out[:, indices] = product(vectors.take(indices, axis=1), matrix.T)
         return out.reshape(y.shape)
 
     def between(self, rows: Array, columns: Array) -> Array:
@@ -76,10 +76,21 @@ class BlockDiagonal:
         both = zip(self.blocks, counts, strict=True)
         return BlockDiagonal(Block(indices[:n], m[:n, :n]) for (indices, m), n in both if n)
 
-    def inverse(self) -> "BlockDiagonal":
+    def inverse(self, is_symmetric: bool = True) -> "BlockDiagonal":
         """Return the inverse, or raise `NotPositiveDefiniteError`."""
         if not self.diagonal().min() > 0:
             raise NotPositiveDefiniteError
-        return BlockDiagonal(
-            Block(indices, dense_inverse(matrix)) for indices, matrix in self.blocks
-        )
+        invert = dense_inverse if is_symmetric else _general_inverse
+        return BlockDiagonal(Block(indices, invert(matrix)) for indices, matrix in self.blocks)
+
+
+def _general_inverse(matrix: Array) -> Array:
+    try:
+        return np.linalg.inv(matrix)
+    except np.linalg.LinAlgError:
+        raise NotPositiveDefiniteError from None
+
+
+def symmetric(matrix: Array) -> BlockDiagonal:
+    """Return the symmetric part of a matrix over all amplitudes, as one block."""
+    return BlockDiagonal([Block(np.arange(len(matrix)), (matrix + matrix.T) / 2)])

@@ -1,17 +1,17 @@
-"""Free amplitudes of the power below the first band. The paper deprojects those multipoles.
+"""Buffer bands: further bands below and above the user's, whose power is estimated and then marginalised.
 
-On a small patch, the harmonics below some multipole also span most of the modes just above it, so
-deprojecting them takes nearly all that the first bands know. In its place, the solver is given a few
-more bands, the buffers, which are estimated with the others and marginalised. That costs one number
-for each buffer and spectrum, where deprojection costs one for each mode.
+The paper deprojects the multipoles below the first band. But on a small patch, the harmonics below some
+multipole also span most of the modes just above it, so that takes nearly all that the first bands know.
+A buffer band costs one number for each spectrum, where deprojection costs one for each mode.
 """
 
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 
 from .._core.types import Array
-from .._model.bins import Bins
+from .._model.bins import Bins, end_to_end
 from .amplitudes import as_matrices
 
 # The buffers reach this many widths below the first band, and one more holds the rest.
@@ -42,3 +42,30 @@ def buffers_below(choices: Array, width: int, fiducial: Array, ncomp: int) -> Bi
         mean = np.exp(np.mean(logarithms, axis=0)) if logarithms else np.ones(hi - lo)
         shape[lo:hi] = mean / mean.mean()
     return Bins(edges, shape=shape)
+
+
+@dataclass(frozen=True)
+class AboveBands:
+    """Says how the multipoles above the bands are cut up."""
+
+    #: The edges of the buffer bands. The first is one past the last band.
+    edges: tuple[int, ...]
+    #: The first multipole of each range. The last range goes on to the end of the signal.
+    starts: tuple[int, ...]
+
+    def extended(self, bands: Bins) -> Bins:
+        """Return some bands with the buffer bands after them, within which C_ell is flat."""
+        return end_to_end(bands, Bins(self.edges))
+
+
+def buffers_above(first: int, last: int, width: int) -> AboveBands | None:
+    """Lay out buffer bands from multipole `first` to `last`, each at least `width` wide if there is room."""
+    if last < first:
+        return None
+    count = int(np.clip((last + 1 - first) // width, 1, 6))
+    edges = np.unique(np.round(np.geomspace(first + width, last + 1 + width, count + 1)) - width)
+    ranges = min(count, 3 if last >= 2 * first else 2)
+    starts = edges[np.arange(ranges) * (len(edges) - 1) // ranges]
+    return AboveBands(
+        tuple(edges.astype(int).tolist()), tuple(np.unique(starts).astype(int).tolist())
+    )

@@ -1,124 +1,118 @@
-"""The covariance of the data (equation 1 of the paper).
+"""The covariance of the data (equation 1 of the paper), as a sum of `terms`.
 
     C = S + N,        S = Y^T C_ell Y.
 
-It is never formed whole, but kept as three terms that are each cheap to apply:
-
-    C = Y_bare^T cl Y_bare + local + dense.
-
-Here cl is the signal's spectra through the beams plus any isotropic noise, local is the noise that
-links no two different pixels, and dense is any noise that was given as a full matrix. For averaged
-fields, `tails` turns the highest multipoles of cl into a sparse matrix too.
+The signal and any isotropic noise are one harmonic term. Noise that links no two pixels is a sparse term,
+and each noise matrix a dense one.
 """
 
-import dataclasses
-from itertools import combinations_with_replacement
-from typing import NamedTuple
+import operator
+from collections.abc import Iterable
+from functools import reduce
+from itertools import product
 
 import numpy as np
 from scipy import sparse
 
 from .._core.types import Array
-from .sky import Groups, Sky, same_group
+from .sky import DataLayout, Groups, Sky, same_group
+from .terms import DenseTerm, HarmonicTerm, SparseMatrix, SparseTerm, Submatrix, Term
 
 
-class Between(NamedTuple):
-    """This is the covariance of one field with another, in the three forms that a solver applies."""
-
-    #: Axes (component, component, ell), up to the last multipole of the responses.
-    cl: Array
-    #: Sparse, axes (value, value): all that links only near pixels.
-    near: sparse.csr_array
-    #: A factor, and the matrix that it multiplies, if there is one.
-    dense: tuple[float, Array | None]
-
-
-@dataclasses.dataclass(frozen=True)
 class Covariance:
-    """A symmetric matrix over data vectors is held as an isotropic, a local and a dense term."""
+    """This is a symmetric matrix over data vectors, held as the sum of some `terms`."""
 
-    #: Axes (component, component, ell): the signal through the beams, plus isotropic noise.
-    cl: Array
-    #: Sparse, axes (value, value): noise that links no two different pixels.
-    local: sparse.csr_array
-    #: By fields (a, b) with a >= b: a factor, and the matrix that it multiplies.
-    dense: dict[tuple[int, int], tuple[float, Array]] = dataclasses.field(default_factory=dict)
+    def __init__(self, terms: Iterable[Term]) -> None:
+        self.terms = tuple(terms)
+
+    def times(self, sky: Sky, x: Array) -> Array:
+        """Return C x in double precision, for `x` with axes (value, width)."""
+        products = (term.times(sky, x) for term in self.terms)
+        return reduce(operator.iadd, products, np.zeros(x.shape))
+
+    def between(self, sky: Sky, a: int, b: int) -> list[Submatrix]:
+        """Return matrices that add up to the covariance of field `a` with field `b`."""
+        parts = [part for term in self.terms for part in term.between(sky, a, b)]
+        near = [part.matrix for part in parts if isinstance(part, SparseMatrix)]
+        parts = [part for part in parts if not isinstance(part, SparseMatrix)]
+        # A ring covariance comes first, as it is quicker to write than to add.
+        return [
+            *parts[:1],
+            *([SparseMatrix(reduce(operator.add, near))] if near else []),
+            *parts[1:],
+        ]
+
+    def matrix(self, sky: Sky) -> Array:
+        """Return C written out."""
+        out = np.empty((sky.size, sky.size))
+        for (a, rows), (b, columns) in product(enumerate(sky.values), repeat=2):
+            if a <= b:
+                write_sum(out[rows, columns], self.between(sky, a, b))
+            else:
+                out[rows, columns] = out[columns, rows].T
+        return out
 
     def links(self, sky: Sky) -> Array:
         """Return which fields the covariance correlates, as a square boolean matrix."""
         links = np.eye(sky.nfield, dtype=bool)
-        a, b = np.nonzero(self.cl.any(axis=2))
-        links[sky.field_of_component[a], sky.field_of_component[b]] = True
-        a, b = self.local.nonzero()
-        links[sky.field_of_value[a], sky.field_of_value[b]] = True
-        for pair in self.dense:
-            links[pair] = links[pair[::-1]] = True
+        for term in self.terms:
+            links[term.links(sky)] = True
         return links
 
-    def between(self, sky: Sky, a: int, b: int) -> Between:
-        """Return the covariance of field `a` with field `b`."""
-        cl = self.cl[sky.components[a], sky.components[b]]
-        near = self.local[sky.values[a], sky.values[b]]
-        if sky.small_scales is not None:
-            cl, tail = sky.small_scales.split(a, b, cl)
-            near = near if tail is None else near + tail
-        factor, dense = self.dense.get((max(a, b), min(a, b)), (0.0, None))
-        return Between(cl, near, (factor, dense if dense is None or a >= b else dense.T))
-
     def within(self, sky: Sky, groups: Groups) -> "Covariance":
-        """Return this covariance without its terms between groups, as in the paper's section 2.4."""
-        kept = same_group(groups, sky.nfield)
-        local = self.local.tocoo(copy=True)
-        local.data *= kept[sky.field_of_value[local.row], sky.field_of_value[local.col]]
-        local.eliminate_zeros()
-        cl = self.cl * kept[np.ix_(sky.field_of_component, sky.field_of_component)][..., None]
-        return Covariance(cl, local.tocsr(), {k: v for k, v in self.dense.items() if kept[k]})
+        """Return this covariance without what links different groups, as in the paper's section 2.4."""
+        is_kept = same_group(groups, sky.nfield)
+        return Covariance(filter(None, (term.within(sky, is_kept) for term in self.terms)))
+
+    def mixed(self, sky: Sky, mixing: Array) -> "Covariance":
+        """Return the covariance of some combinations of the fields; see `mixing`."""
+        return Covariance(term.mixed(sky, mixing) for term in self.terms)
+
+    def diagonal(self, sky: Sky) -> Array:
+        """Return about the variance of each value."""
+        return sum((term.diagonal(sky) for term in self.terms), np.zeros(sky.size))
 
     def variances(self, sky: Sky) -> Array:
         """Return each field's typical variance in a pixel."""
-        per_ell = (2 * np.arange(sky.lmax + 1) + 1) / (4 * np.pi)
-        power, diagonal = np.einsum("aal,l->a", self.cl, per_ell), self.local.diagonal()
-        if sky.small_scales is not None:
-            power = np.einsum("aal,al->a", self.cl, per_ell * sky.small_scales.damping())
-        out = np.empty(sky.nfield)
-        for a, values in enumerate(sky.values):
-            factor, matrix = self.dense.get((a, a), (0.0, np.zeros((1, 1))))
-            noise = np.median(diagonal[values] + factor * matrix.diagonal())
-            out[a] = power[sky.components[a]].mean() + noise
-        return out
+        diagonal = self.diagonal(sky)
+        return np.array([np.median(diagonal[values]) for values in sky.values])
 
-    def times(self, sky: Sky, x: Array) -> Array:
-        """Return C x in double precision, for `x` with axes (value, width)."""
-        out: Array = self.local @ x
-        cl = self._add_small_scales(sky, x, out) if self.cl.any() else self.cl
-        step = sky.vectors_per_transform(sky.last_harmonic)
-        for first in range(0, x.shape[1] if cl.any() else 0, step):
-            alm = sky.bare.analyse(x[:, first : first + step], sky.last_harmonic)
-            by_ell = alm.reshape(*alm.shape[:2], -1).transpose(1, 0, 2)
-            correlated = np.ascontiguousarray(cl.transpose(2, 0, 1)) @ by_ell
-            out[:, first : first + step] += sky.bare.synthesise(
-                correlated.transpose(1, 0, 2).reshape(alm.shape)
-            )
-        for (a, b), (factor, matrix) in self.dense.items():
-            out[sky.values[a]] += factor * (matrix @ x[sky.values[b]])
-            if a != b:
-                out[sky.values[b]] += factor * (matrix.T @ x[sky.values[a]])
-        return out
+    def spectra(self, sky: DataLayout) -> Array:
+        """Return the spectra (component, component, ell) of the part that is isotropic."""
+        every = [term.cl for term in self.terms if isinstance(term, HarmonicTerm)]
+        return reduce(np.add, every or [np.zeros((sky.ncomp, sky.ncomp, sky.lmax + 1))])
 
-    def _add_small_scales(self, sky: Sky, x: Array, out: Array) -> Array:
-        """Add to `out` what the Gaussians of any tails make of `x`, and return the rest of the spectra."""
-        if sky.small_scales is None:
-            return self.cl
-        cl = np.empty((sky.ncomp, sky.ncomp, sky.last_harmonic + 1))
-        for a, b in combinations_with_replacement(range(sky.nfield), 2):
-            first, second = sky.components[a], sky.components[b]
-            rest, near = sky.small_scales.split(a, b, self.cl[first, second])
-            cl[first, second], cl[second, first] = rest, rest.swapaxes(0, 1)
-            if near is not None:
-                out[sky.values[a]] += near @ x[sky.values[b]]
-            if near is not None and a != b:
-                out[sky.values[b]] += near.T @ x[sky.values[a]]
-        return cl
+    def without_spectra(self) -> "Covariance":
+        """Return the part that is not isotropic."""
+        return Covariance(term for term in self.terms if not isinstance(term, HarmonicTerm))
+
+    def pixel_noise(self, sky: DataLayout) -> sparse.csr_array:
+        """Return the part that links no two pixels. With `spectra`, it is the model for preconditioners."""
+        every = [term.matrix for term in self.terms if isinstance(term, SparseTerm)]
+        return reduce(operator.add, every or [sparse.csr_array((sky.size, sky.size))])
+
+    @property
+    def dense_fields(self) -> list[int]:
+        """These are the fields that have any noise as a whole matrix."""
+        terms = [term for term in self.terms if isinstance(term, DenseTerm)]
+        return sorted({field for term in terms for field in (term.a, term.b)})
+
+    def isotropic_difference(self, sky: Sky, other: "Covariance") -> Array | None:
+        """Return the spectra by which this covariance exceeds another, or None if they differ in more."""
+        mine, theirs = (
+            [part for term in each.without_spectra().terms for part in term.identity()]
+            for each in (self, other)
+        )
+        is_same = len(mine) == len(theirs) and all(map(np.array_equal, mine, theirs))
+        return self.spectra(sky) - other.spectra(sky) if is_same else None
+
+
+def write_sum(out: Array, parts: list[Submatrix], factor: float = 1.0) -> None:
+    """Set `out` to a multiple of the sum of some matrices."""
+    if not parts:
+        out.fill(0)
+    for place, part in enumerate(parts):
+        part.write(out, factor, adds=place > 0)
 
 
 def observed_covariance(sky: Sky, signal: Array, noise: Covariance, below: int) -> Covariance:
@@ -127,6 +121,6 @@ def observed_covariance(sky: Sky, signal: Array, noise: Covariance, below: int) 
     M does not depend on the power in the deprojected multipoles, those under `below`. They are
     given that of the first multipole that is kept, which conditions C best.
     """
-    cl = sky.through_beams(signal) + noise.cl
+    cl = sky.through_beams(signal) + noise.spectra(sky)
     cl[..., :below] = cl[..., min(below, sky.lmax), None]
-    return Covariance(cl, noise.local, noise.dense)
+    return Covariance([HarmonicTerm(cl), *noise.without_spectra().terms])

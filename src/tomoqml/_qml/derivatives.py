@@ -18,6 +18,7 @@ import numpy as np
 
 from .._core.types import Array
 from .._model.bins import band_matrix
+from .._runtime.threads import in_order
 from .amplitudes import AmplitudeIndex, pair_factors
 from .covariance import Covariance
 from .sky import Sky
@@ -38,14 +39,17 @@ class Derivatives:
 
     def quadratic_forms(self, x: Array) -> Array:
         """Return x^T P_A x / 2 with axes (vector, amplitude), for `x` with axes (value, vector)."""
-        return np.hstack([self.bandpower_forms(x), self.extra_forms(x)])
+        step = self.sky.vectors_per_transform(self.index.bands.lmax + 1)
+        parts = (np.ascontiguousarray(x[:, i : i + step]) for i in range(0, x.shape[1], step))
+        bandpowers = np.concatenate(list(in_order(self._bandpower_forms, parts)))
+        return np.hstack([bandpowers, self._extra_forms(x)])
 
-    def extra_forms(self, x: Array) -> Array:
+    def _extra_forms(self, x: Array) -> Array:
         """Return the quadratic forms of the extra amplitudes alone."""
         forms = [np.einsum("vr,vr->r", x, each.times(self.sky, x)) / 2 for each in self.extras]
         return np.reshape(forms, (len(self.extras), x.shape[1])).T
 
-    def bandpower_forms(self, x: Array) -> Array:
+    def _bandpower_forms(self, x: Array) -> Array:
         """Return the quadratic forms of the bandpowers alone."""
         a, c = self.index.pairs.T
         if self.basis is None:

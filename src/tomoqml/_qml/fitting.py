@@ -14,8 +14,8 @@ from scipy.sparse.linalg import LinearOperator, cg
 from .._core.errors import InputError
 from .._core.types import Array
 from .amplitudes import as_matrices
-from .mixing import on_values
 from .problem import Problem
+from .sky import on_values
 from .statistics import Operator
 
 _TOLERANCE, _MOST_STEPS = 1e-8, 5000

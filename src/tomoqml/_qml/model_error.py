@@ -19,26 +19,23 @@ model that passes has the right errors too.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from .._core.types import Array
-from .._geometry.averaging.mean_response import MeanRings, folding, grid_bytes, true_grid
+from .._geometry.averaging.mean_response import folding, grid_bytes, true_grid
 from .._geometry.healpix import pixel_area
 from .._geometry.ring_grid import random_signs, zero_coefficients
 from .._runtime.threads import thread_count
-from .covariance import Covariance
-from .mixing import on_values
 from .moments import Moments
 from .problem import Problem
 from .roots import signed_roots
-from .sky import Sky
+from .sky import Sky, on_values
 from .small_scales import SmallScalePower
 from .statistics import Operator, Statistics
+from .terms import HarmonicTerm
 
 #: The most that the model may move a bandpower, in its sigmas.
 MOST_BIAS = 0.05
@@ -115,17 +112,14 @@ def check_bytes(problem: Problem) -> int:
     if _is_exact(sky):
         return 0
     lmax = _last_checked(problem)
-    kept, passing = zip(*(grid_bytes(rings, lmax) for rings in set(sky.rings)), strict=True)
-    harmonics = 16 * (lmax + 2) ** 2 * (sky.ncomp + max(rings.ncomp for rings in sky.rings))
+    kept, passing = zip(*(grid_bytes(each, lmax) for each in set(sky.bare.responses)), strict=True)
+    harmonics = 16 * (lmax + 2) ** 2 * (sky.ncomp + max(each.ncomp for each in sky.responses))
     return int(sum(kept) + max(passing) + harmonics + 8 * _VECTORS * _MORE_PROBES * sky.size)
 
 
 def _is_exact(sky: Sky) -> bool:
     """Return whether no field is averaged, or tables hold every multipole at every fine ring."""
-    return sky.small_scales is None and all(
-        not isinstance(rings, MeanRings) or (rings.is_exact and response.bare is rings)
-        for rings, response in zip(sky.rings, sky.responses, strict=True)
-    )
+    return sky.small_scales is None and all(response.is_exact for response in sky.responses)
 
 
 def _pulls(moments: Moments, shifts: Array) -> Array:
@@ -148,9 +142,9 @@ class _Probes:
         self._problem, self._weigh, self._rng = problem, weigh, np.random.default_rng(0)
         sky = self._sky = problem.sky
         self._lmax = _last_checked(problem)
-        grids = {rings: true_grid(rings, self._lmax) for rings in set(sky.rings)}
-        self._grids = [grids[rings] for rings in sky.rings]
-        cl = problem.inverted.cl[..., : self._lmax + 1]
+        grids = {each: true_grid(each, self._lmax) for each in set(sky.bare.responses)}
+        self._grids = [grids[each] for each in sky.bare.responses]
+        cl = problem.inverted.spectra(sky)[..., : self._lmax + 1]
         self._roots = signed_roots(cl.transpose(2, 0, 1))[0].transpose(1, 2, 0)
 
     def take(self, count: int) -> Iterator[tuple[Array, Array]]:
@@ -159,7 +153,7 @@ class _Probes:
         left, right = self._draw(count)
         weighted = remove(self._weigh(remove(right)))
         of_rings, of_gaussians, by_gaussians = self._split(weighted)
-        rings = Covariance(of_rings, sparse.csr_array((sky.size, sky.size)))
+        rings = HarmonicTerm(of_rings)
         model = np.stack([rings.times(Sky(sky.responses), weighted), by_gaussians], axis=2)
         for probe, x in enumerate(weighted.T):
             yield left[:, probe], self._truly([of_rings, of_gaussians], x) - model[:, probe]
@@ -170,22 +164,25 @@ class _Probes:
         So the noise N needs no root: for signs g and its diagonal V, the outer product of V^1/2 g and
         N V^-1/2 g has the mean N.
         """
-        sky, covariance = self._sky, self._problem.inverted
+        sky, noise = self._sky, self._problem.inverted.without_spectra()
         signals = np.transpose(
             [
                 self._synthesise(self._roots, random_signs(self._rng, sky.ncomp, self._lmax))
                 for _ in range(count)
             ]
         )
-        sigma = np.sqrt(np.abs(_noise_variances(sky, covariance)))[:, None]
+        sigma = np.sqrt(np.abs(noise.diagonal(sky)))[:, None]
         signs = self._rng.choice([-1.0, 1.0], (sky.size, count))
         scaled = np.divide(signs, sigma, out=np.zeros_like(signs), where=sigma > 0)
-        noise = replace(covariance, cl=0 * covariance.cl)
         return signals + sigma * signs, signals + noise.times(sky, scaled)
 
     def _split(self, x: Array) -> tuple[Array, Array, Array]:
         """Return the spectra that the rings and the Gaussians stand for, and what the model's Gaussians make of `x`."""
-        sky, small_scales, cl = self._sky, self._sky.small_scales, self._problem.truth.cl
+        sky, small_scales, cl = (
+            self._sky,
+            self._sky.small_scales,
+            self._problem.truth.spectra(self._sky),
+        )
         of_rings, of_gaussians = cl[..., : sky.last_harmonic + 1].copy(), np.zeros_like(cl)
         product = np.zeros_like(x)
         if small_scales is None:
@@ -221,20 +218,11 @@ class _Probes:
         nell, values = min(by_ell.shape[2], alm.shape[1]), []
         real = alm[:, :nell, : nell + 1].view(float).swapaxes(0, 1)
         for grid, components in zip(self._grids, self._sky.components, strict=True):
-            own = np.empty((grid.ncomp, nell, nell + 1), complex)
+            own = np.empty((components.stop - components.start, nell, nell + 1), complex)
             factors = np.ascontiguousarray(by_ell[components, :, :nell].transpose(2, 0, 1))
             np.matmul(factors, real, out=own.view(float).swapaxes(0, 1))
             values.append(grid.synthesise(own, thread_count()))
         return np.concatenate(values)
-
-
-def _noise_variances(sky: Sky, covariance: Covariance) -> Array:
-    """Return the diagonal of the noise that is not a spectrum."""
-    variances = covariance.local.diagonal()
-    for (a, b), (factor, matrix) in covariance.dense.items():
-        if a == b:
-            variances[sky.values[a]] += factor * matrix.diagonal()
-    return np.asarray(variances)
 
 
 def _last_checked(problem: Problem) -> int:
@@ -261,13 +249,15 @@ def _feels_roughness(
     if side is None or basis is None or side.means.fine > _QUICK_NSIDE:
         return False
     components, means = sky.components[field], side.means
-    autos = np.einsum("aal->al", problem.truth.cl[components, components])[:, : basis.lmax + 1]
+    autos = np.einsum("aal->al", problem.truth.spectra(sky)[components, components])[
+        :, : basis.lmax + 1
+    ]
     cl, response = autos.sum(axis=0), folding(means, basis.lmax)
     missed, rough = (np.abs(each - basis.fit @ each @ basis.gaussians) for each in (cl, response))
     missed *= _ROUGHER
     end = slice(-round(basis.widths[-1]), None)
     missed[end] += cl[end]  # the Gaussians soften a sudden end
-    variances = _noise_variances(sky, problem.truth)[sky.values[field]]
+    variances = problem.truth.without_spectra().diagonal(sky)[sky.values[field]]
     power = np.median(variances) * pixel_area(means.nside)
     power += autos[:, : problem.bands.lmax + 1][:, -1].min()
     power += cl[3 * means.nside :] @ response[3 * means.nside :] / len(autos)

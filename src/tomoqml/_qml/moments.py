@@ -46,7 +46,7 @@ class Coupling(NamedTuple):
 
     #: Those spectra, as ascending values of `pair_index`.
     sources: Array
-    #: Axes (amplitude of the block, source, column). A column is a multipole, or a Gaussian of the tails.
+    #: Axes (amplitude of the block, source, column). A column is a multipole, or a Gaussian of `small_scales`.
     matrix: Array
 
 
@@ -72,12 +72,14 @@ class Moments:
     fiducial: Array
     #: What the columns of R stand for, or None if each is one multipole.
     small_scales: SmallScaleWindows | None = None
+    #: If the rows come from several estimators, that of each band. F is then not symmetric; see `joining`.
+    methods: tuple[str, ...] | None = None
 
     @cached_property
     def inverse_fisher(self) -> BlockDiagonal | None:
         """This is F^-1, or None if F is singular."""
         try:
-            return self.fisher.inverse()
+            return self.fisher.inverse(is_symmetric=self.methods is None)
         except NotPositiveDefiniteError:
             return None
 
@@ -127,7 +129,7 @@ class Moments:
 
     @cached_property
     def marginal_totals(self) -> Array:
-        """These are the same without what leaks in from buffers and guards, as `predict` is."""
+        """These are the same without what leaks in from the buffer bands, as `predict` is."""
         totals, levels = self.solve(self.q_mean), self.index.of_kind("noise")
         if levels.size:  # a free level would take the noise out too
             columns = self._inverse().between(np.arange(len(self.index)), levels)
@@ -188,7 +190,7 @@ class Moments:
         blocks = []
         for indices, of_q in q_covariance.blocks:
             inverse = self._inverse().between(indices, indices)
-            matrix = product(product(inverse, of_q), inverse)
+            matrix = product(product(inverse, of_q), inverse.T)
             blocks.append(Block(indices, (matrix + matrix.T) / 2))
         return BlockDiagonal(blocks)
 

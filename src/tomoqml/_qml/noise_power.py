@@ -4,7 +4,6 @@ Some random harmonics of one multipole are weighted towards the quiet pixels. Th
 over that under a sky with C_ell = 1, is the N_ell that would be as large.
 """
 
-from dataclasses import replace
 from itertools import zip_longest
 
 import numpy as np
@@ -23,7 +22,7 @@ def noise_power(sky: Sky, noise: Covariance, ell: range) -> Array:
         int
     )
     hats = [np.interp(np.arange(ell.stop), nodes, row) for row in np.eye(len(nodes))]
-    out, rest = noise.cl[..., : ell.stop].copy(), replace(noise, cl=0 * noise.cl)
+    out, rest = noise.spectra(sky)[..., : ell.stop].copy(), noise.without_spectra()
     for slot in range(max(response.ncomp for response in sky.responses)):
         components = [each.start + slot for each in sky.components if each.start + slot < each.stop]
         ratios = [_ratios(sky, rest, components, node) for node in nodes]
@@ -37,7 +36,7 @@ def _ratios(sky: Sky, noise: Covariance, components: list[int], ell: int) -> Arr
     """Return the matrix of N_ell among some components, which belong to different fields."""
     alm = np.zeros((sky.ncomp, ell + 1, 2 * ell + 2, _DRAWS))
     alm[components, ell] = np.random.default_rng(ell).standard_normal(alm.shape[2:])
-    x, variance = sky.bare.synthesise(alm), noise.local.diagonal()
+    x, variance = sky.bare.synthesise(alm), noise.pixel_noise(sky).diagonal()
     for values in sky.values:
         if (typical := np.median(variance[values])) > 0:
             x[values] /= np.maximum(variance[values, None] / typical, 1)

@@ -12,13 +12,18 @@ from scipy import sparse
 from .._core.types import Array
 from .._model.bins import Bins
 from .amplitudes import AmplitudeIndex
+from .blocks import BlockDiagonal
+from .buffers import AboveBands
 from .covariance import Covariance
 from .deprojection import Deprojection
 from .derivatives import Derivatives
-from .extensions.outside_bands import AboveBands
 from .failures import NothingLeftError, TooFewModesError
-from .mixing import on_values
-from .sky import Groups, Sky, linked_sets
+from .moments import Coupling, Moments
+from .sky import Groups, Sky, linked_sets, on_values
+
+# Raise this when a solver's steps or stored arrays change, or a preconditioner does: it shapes the
+# simulations that stop early.
+_CHECKPOINT_VERSION = 9
 
 
 @dataclass(frozen=True)
@@ -60,9 +65,9 @@ class Problem:
 
     @property
     def wanted_bands(self) -> Bins:
-        """These are the user's bands: all but the buffers below them and the guards above."""
+        """These are the user's bands: all but the buffer bands below and above them."""
         edges = self.bands.edges[self.nbuffer :]
-        edges = edges if self.above is None else edges[edges <= self.above.guards[0]]
+        edges = edges if self.above is None else edges[edges <= self.above.edges[0]]
         return Bins(edges, shape=self.bands.shape)
 
     @property
@@ -80,15 +85,30 @@ class Problem:
         """These are the sets of fields that M C M links."""
         return linked_sets(self.inverted.links(self.sky) | self.truth.links(self.sky))
 
+    def group_sizes(self, groups: Groups | None = None) -> tuple[int, ...]:
+        """Return the number of values in each of some groups, by default those that are inverted."""
+        responses = self.sky.responses
+        return tuple(sum(responses[f].size for f in group) for group in groups or self.groups)
+
     @cached_property
     def mixing_of_values(self) -> sparse.csr_array:
         """This sparse matrix takes the user's data vectors to the solver's."""
         return on_values(self.sky, self.mixing)
 
-    def with_bands(self, bands: Bins) -> "Problem":
-        """Return the problem that has the same M and other bands."""
-        index = replace(self.index, bands=bands)
-        return replace(self, derivatives=replace(self.derivatives, index=index))
+    def moments(
+        self,
+        fisher: BlockDiagonal,
+        coupling: list[Coupling],
+        q_mean: Array,
+        q_covariance: BlockDiagonal | None,
+    ) -> Moments:
+        """Return the moments, given a solver's traces. It may change the `coupling` in place."""
+        windows = None
+        if (small_scales := self.sky.small_scales) is not None:
+            windows = small_scales.windows
+            for sources, matrix in coupling:
+                small_scales.remove_overlap(matrix, sources)
+        return Moments(self.index, fisher, coupling, q_mean, q_covariance, self.fiducial, windows)
 
     def with_truth(self, truth: Covariance) -> "Problem":
         """Return the problem that has the same M, for data of another covariance."""
@@ -104,17 +124,15 @@ class Problem:
             is_at_risk = deprojection.largest_rank(field) == response.size
             if is_at_risk and deprojection.degrees_of_freedom[field] == 0:
                 raise NothingLeftError(field)
-        variance, modes = covariance.local.diagonal(), 2 * np.arange(sky.lmax + 1) + 1
-        with_power = (np.einsum("aal->al", covariance.cl) != 0) @ modes
+        variance, modes = (
+            covariance.without_spectra().diagonal(sky),
+            2 * np.arange(sky.lmax + 1) + 1,
+        )
+        with_power = (np.einsum("aal->al", covariance.spectra(sky)) != 0) @ modes
         for field, (values, components) in enumerate(zip(sky.values, sky.components, strict=True)):
             noiseless = np.count_nonzero(variance[values] == 0)
-            if (field, field) not in covariance.dense and noiseless > with_power[components].sum():
+            if noiseless > with_power[components].sum():
                 raise TooFewModesError([field])
-
-
-# Raise this when a solver's steps or stored arrays change, or a preconditioner does: it shapes the
-# simulations that stop early.
-_CHECKPOINT_VERSION = 8
 
 
 def fingerprint(problem: Problem, *others: Array) -> str:
@@ -141,9 +159,7 @@ def fingerprint(problem: Problem, *others: Array) -> str:
     if problem.sky.small_scales is not None:
         add(problem.sky.small_scales.scale, problem.sky.small_scales.is_precise)
     for covariance in filter(None, (problem.truth, problem.weighting, *problem.derivatives.extras)):
-        local = covariance.local.sorted_indices()
-        add(covariance.cl, local.data, local.indices, local.indptr)
-        for pair, (factor, matrix) in sorted(covariance.dense.items()):
-            add(pair, factor, matrix)
+        for term in covariance.terms:
+            add(*term.identity())
     add(*others)
     return digest.hexdigest()[:24]

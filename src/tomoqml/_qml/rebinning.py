@@ -16,7 +16,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._core.types import Array
-from .._model.bins import Bins, band_matrix
+from .._model.bins import Bins, band_matrix, band_of
 from .amplitudes import above_name, below_name
 from .blocks import Block, BlockDiagonal
 from .buffers import buffers_below
@@ -81,6 +81,7 @@ class Rebinning:
                 moments.fisher.blocks, moments.coupling, strict=True
             )
         ]
+        last_bands = [band_of(self._old.bands, edge - 1) for edge in self.index.bands.edges[1:]]
         return Moments(
             self.index,
             self._with_prior(self.matrix(moments.fisher)),
@@ -89,6 +90,7 @@ class Rebinning:
             moments.q_covariance and self._with_prior(self.matrix(moments.q_covariance)),
             moments.fiducial,
             moments.small_scales,
+            moments.methods and tuple(moments.methods[band] for band in last_bands),
         )
 
     def _with_prior(self, matrix: BlockDiagonal) -> BlockDiagonal:

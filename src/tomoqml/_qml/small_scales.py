@@ -1,15 +1,16 @@
-"""The power of averaged fields above the reach of the ring transforms. The paper has no such term.
+"""The small-scale power of averaged fields, above the reach of their transforms. The paper has no such term.
 
-`GaussianBasis` splits each spectrum between two such fields into a rest and a few smooth Gaussians. So
+There C_ell is expanded in Gaussians g_j(ell), each with a sparse pixel covariance S_j that depends on the
+shapes of the pixels alone. With the rest of the spectrum, which the transforms take,
 
-    S = Y^T rest Y + sum over j of amplitude[j] S_j,
+    S = Y^T rest Y + sum over j of amplitude[j] S_j.
 
-where each S_j is sparse, and depends on the shapes of the pixels alone. The windows follow the same
-split. A solver finds the response of q to each multipole of the rings, and to each Gaussian.
+The windows follow the same split: a solver finds the response of q to each multipole of the transforms,
+and to each Gaussian.
 """
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from itertools import combinations_with_replacement
@@ -20,7 +21,7 @@ from scipy import sparse
 from .._core.types import Array
 from .._geometry.averaging.gaussians import GaussianBasis
 from .._geometry.averaging.integrand import AveragedField
-from .._geometry.averaging.near_pairs import Request, gaussian_covariances, prepare
+from .._geometry.averaging.near_pairs import NearRequest, gaussian_covariances
 
 # A Gaussian has ended where it is below this share of its peak.
 _NEGLIGIBLE = 1e-7
@@ -123,18 +124,14 @@ class SmallScalePower:
             return []
         return gaussian_covariances(first, second, basis)
 
-    def distinct(self) -> list[Request]:
+    def distinct(self) -> list[NearRequest]:
         """Return each set of Gaussian covariances that some pair of fields needs, once."""
-        found: dict[object, Request] = {}
+        found: dict[object, NearRequest] = {}
         for a, b in combinations_with_replacement(range(len(self.sides)), 2):
             basis, first, second = self.basis(a, b), self.sides[a], self.sides[b]
             if basis is not None and first is not None and second is not None:
                 found.setdefault((frozenset((first, second)), basis), (first, second, basis))
         return list(found.values())
-
-    def prepare(self, done: Callable[[float], None]) -> None:
-        """Find all Gaussian covariances now, and call `done` with the share that is finished."""
-        prepare(self.distinct(), done)
 
     def split(self, a: int, b: int, cl: Array) -> tuple[Array, sparse.csr_array | None]:
         """Return the rest of the spectra (component of a, of b, ell), and the covariance of their Gaussians."""

@@ -16,56 +16,15 @@ import numpy as np
 from .._core.types import Array
 from .._model.bins import band_matrix
 from .._runtime.threads import serial_blas
+from .failures import RoundingError
 from .moments import Moments
 from .problem import Problem
-
-# What rounding in M does to the estimates, measured and repaired.
-#
-# The covariance can be applied exactly, in double precision, with no matrix. And since M C M = M,
-# the error of a product y = M x shows in the residual x - C y. One step
-#
-#     y + M (x - C y)
-#
-# leaves an error of second order. It serves as the exact product against which rounding is measured,
-# and it makes estimates in single precision good to a small fraction of their error bars.
-
 
 #: The most that rounding may move a bandpower, in its sigmas. Half is for the build, half for maps.
 TOLERANCE = 0.01
 
 #: A matrix as a function of vectors with axes (value, width), in the solver's fields.
 Operator = Callable[[Array], Array]
-
-
-def refined(problem: Problem, weigh: Operator, x: Array, rough: Array) -> Array:
-    """Improve `rough`, which is M x as `weigh` gave it, by one step against the exact covariance."""
-    remove = problem.deprojection.remove
-    rough = remove(rough)
-    return rough + remove(weigh(remove(x - problem.inverted.times(problem.sky, rough))))
-
-
-def rounding_error(problem: Problem, weigh: Operator, sandwich: Operator | None = None) -> float:
-    """Measure a bound on what rounding in M, or in a `sandwich` M C M, does to q, in its sigmas.
-
-    Random vectors go through the operator and through its refinement. The relative difference in
-    a band bounds that of the band's trace, which is sqrt(modes) times the scatter of q at most.
-    """
-    sky, remove = problem.sky, problem.deprojection.remove
-    z = remove(np.random.default_rng(0).standard_normal((sky.size, 2)))
-    rough = weigh(z)
-    exact = refined(problem, weigh, z, rough)
-    if sandwich is not None:
-        y = remove(problem.truth.times(sky, exact))
-        rough, exact = sandwich(z), refined(problem, weigh, y, weigh(y))
-    nell = problem.bands.lmax + 1
-    in_band = (band_matrix(problem.bands, nell) > 0).T
-    power = (sky.bare.analyse(np.hstack([exact, rough - exact]), nell - 1) ** 2).sum(axis=2)
-    size, error = (power[..., part].sum(axis=2) @ in_band for part in (slice(2), slice(2, 4)))
-    modes = (2 * np.arange(nell) + 1) @ in_band
-    ratio = np.divide(error, size, out=np.zeros_like(size), where=size > 0)
-    return float(np.sqrt((ratio * modes).max()))
-
-
 #: Random traces are refined for maps whose estimates they move by this many times the accuracy.
 SLACK = 1.25
 # At most about this share of one amplitude's departure reaches another band through the errors of F.
@@ -131,17 +90,9 @@ class Quality(NamedTuple):
     scatter: Scatter | None = None
 
 
-def statistics_of(
-    problem: Problem, weigh: Operator, quadratic_forms: Callable[[Array], Array], data: Array
-) -> Statistics:
-    """Return the statistics of the user's `data` vectors, which have axes (value, realisation).
-
-    Args:
-        problem: What is estimated.
-        weigh: The solver's way to apply M.
-        quadratic_forms: `Derivatives.quadratic_forms`, or the same spread over a solver's workers.
-        data: The data vectors.
-    """
+def statistics_of(problem: Problem, weigh: Operator, data: Array) -> Statistics:
+    """Return the statistics of the user's `data` vectors (value, realisation), given a way to apply M."""
+    quadratic_forms = problem.derivatives.quadratic_forms
     mixing, is_single = problem.mixing_of_values, problem.dtype == "float32"
     with serial_blas():
         d = problem.deprojection.remove(mixing @ data)
@@ -161,3 +112,45 @@ def batch_bytes(problem: Problem) -> int:
     """Count the bytes that `statistics_of` holds for a full batch. Refinement takes three more copies."""
     size, copies = problem.sky.size, 9 if problem.dtype == "float32" else 6
     return int(8 * size * realisations_per_batch(size) * copies)
+
+
+def refined(problem: Problem, weigh: Operator, x: Array, rough: Array) -> Array:
+    """Improve `rough`, which is M x as `weigh` gave it, by one step against the exact covariance.
+
+    C can be applied exactly, in double precision, with no matrix. And since M C M = M, the error of a product
+    y = M x shows in the residual x - C y. So y + M (x - C y) has an error of second order. It is the exact
+    product against which rounding is measured, and it makes estimates in single precision good to a small
+    fraction of their error bars.
+    """
+    remove = problem.deprojection.remove
+    rough = remove(rough)
+    return rough + remove(weigh(remove(x - problem.inverted.times(problem.sky, rough))))
+
+
+def checked_rounding(error: float) -> float:
+    """Return what `rounding_error` found, or raise `RoundingError` if that could matter."""
+    if not error <= TOLERANCE / 2:
+        raise RoundingError(error)
+    return error
+
+
+def rounding_error(problem: Problem, weigh: Operator, sandwich: Operator | None = None) -> float:
+    """Measure a bound on what rounding in M, or in a `sandwich` M C M, does to q, in its sigmas.
+
+    Random vectors go through the operator and through its refinement. The relative difference in
+    a band bounds that of the band's trace, which is sqrt(modes) times the scatter of q at most.
+    """
+    sky, remove = problem.sky, problem.deprojection.remove
+    z = remove(np.random.default_rng(0).standard_normal((sky.size, 2)))
+    rough = weigh(z)
+    exact = refined(problem, weigh, z, rough)
+    if sandwich is not None:
+        y = remove(problem.truth.times(sky, exact))
+        rough, exact = sandwich(z), refined(problem, weigh, y, weigh(y))
+    nell = problem.bands.lmax + 1
+    in_band = (band_matrix(problem.bands, nell) > 0).T
+    power = (sky.bare.analyse(np.hstack([exact, rough - exact]), nell - 1) ** 2).sum(axis=2)
+    size, error = (power[..., part].sum(axis=2) @ in_band for part in (slice(2), slice(2, 4)))
+    modes = (2 * np.arange(nell) + 1) @ in_band
+    ratio = np.divide(error, size, out=np.zeros_like(size), where=size > 0)
+    return float(np.sqrt((ratio * modes).max()))

@@ -44,6 +44,8 @@ def write_moments(file: Any, pairs: Sequence[Pair], moments: Moments) -> None:
             hdf5.write_array(group, "extra_response", of_extras)
     if moments.small_scales is not None:
         _write_small_scales(file.create_group("tails"), moments.small_scales)
+    if moments.methods is not None:
+        hdf5.write_text(file, "methods", moments.methods)
     if moments.q_covariance is not None:
         write_blocks(file, "spread", moments.q_covariance, index)
     if moments.inverse_fisher is not None:
@@ -113,6 +115,7 @@ def read_moments(file: Any, components: Sequence[str]) -> Moments:
         read_blocks("spread") if "spread" in file else None,
         file["fiducial"][()],
         _read_small_scales(file["tails"]) if "tails" in file else None,
+        tuple(file["methods"].asstr()[()]) if "methods" in file else None,
     )
     return moments.knowing(read_blocks("covariance")) if "covariance" in file else moments
 

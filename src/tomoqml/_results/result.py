@@ -65,6 +65,11 @@ class Result:
         return self.bins.ell
 
     @property
+    def methods(self) -> tuple[str, ...]:
+        """For each band, the kind of estimator that measured it, such as `"qml"`."""
+        return self._measurement.moments.methods or ("qml",) * len(self.bins)
+
+    @property
     def bins(self) -> Bins:
         """The bands."""
         return self._measurement.bins

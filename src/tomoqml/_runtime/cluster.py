@@ -223,9 +223,6 @@ class ClusterRunner:
     def checkpoint(self) -> None:
         """Dask's own record of the tasks stands in for checkpoints."""
 
-    def discard(self) -> None:
-        """There is no checkpoint to remove."""
-
     def cancel(self) -> None:
         """Stop this job's tasks and free its arrays, and leave the cluster running."""
         # `Client.cancel` makes the scheduler drop the client if it comes upon a task in the middle of

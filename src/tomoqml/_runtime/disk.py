@@ -73,10 +73,6 @@ class DiskRunner(LocalRunner):
         with folder:
             yield DiskRunner(Path(folder.name), resident=False, base=self)
 
-    def discard(self) -> None:
-        """Remove the checkpoint, unless it was finished before and so may serve another estimator."""
-        self.folder.discard()
-
     def _resume(self) -> None:
         self._saved_step, self._files = self.folder.read_manifest()
         self._in_manifest = {file.path for file in self._files.values()}

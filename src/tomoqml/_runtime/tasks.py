@@ -130,9 +130,6 @@ class Runner(Protocol):
     def checkpoint(self) -> None:
         """Make the work so far outlast the process, if this runner can."""
 
-    def discard(self) -> None:
-        """Remove the checkpoint that this runner made, if any, as its arrays will not be used again."""
-
 
 def zeros(key: Key, shape: tuple[int, ...], dtype: str) -> Task:
     """Return a task that makes an array of zeros."""
@@ -223,9 +220,6 @@ class LocalRunner:
 
     def checkpoint(self) -> None:
         """Memory does not outlast the process."""
-
-    def discard(self) -> None:
-        """There is no checkpoint to remove."""
 
     def call(self, task: Task, *out: Array) -> Any:
         """Call a task's function, with stored arrays in place of its keys."""

@@ -1,7 +1,38 @@
-"""The solvers that there are. The front door meets them here, and only as `Solver`."""
+"""The solvers that there are, and which exact one is the quicker for a problem."""
 
-from .dense.solver import DenseSolver
-from .iterative.solver import IterativeSolver
-from .protocol import Solver
+from .._qml.problem import Problem
+from .._runtime.resources import Resources, core_speed
+from . import direct
+from .dense import solver as dense
+from .dense.layout import screen
+from .iterative import solver as iterative
+from .plan import TooLargeError, format_time
+from .protocol import SolverKind
 
-SOLVERS: dict[str, type[Solver]] = {"dense": DenseSolver, "iterative": IterativeSolver}
+__all__ = ["SOLVERS", "quickest", "screen"]
+
+SOLVERS: dict[str, SolverKind] = {
+    "direct": direct.KIND,
+    "dense": dense.KIND,
+    "iterative": iterative.KIND,
+}
+# The direct solver keeps no checkpoints and uses no cluster. It is taken if it saves this many operations,
+# which are about a second of one core.
+_LEAST_SAVING = 5e10
+
+
+def quickest(problem: Problem, resources: Resources) -> tuple[str, str]:
+    """Return the quicker exact solver that fits, and why, for a problem as the dense solver takes it."""
+    try:
+        by_pixels = SOLVERS["direct"].plan(problem, resources)
+    except TooLargeError:
+        return "dense", "the direct one does not fit"
+    try:
+        by_rings = SOLVERS["dense"].plan(problem, resources)
+    except TooLargeError:
+        return "direct", "the dense one does not fit"
+    if by_rings.seconds <= by_pixels.seconds:
+        return "dense", f"the direct one would take about {format_time(by_pixels.seconds)}"
+    if (by_rings.seconds - by_pixels.seconds) * by_pixels.threads * core_speed() < _LEAST_SAVING:
+        return "dense", "the direct one would save next to nothing"
+    return "direct", f"the dense one would take about {format_time(by_rings.seconds)}"

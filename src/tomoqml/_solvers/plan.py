@@ -6,10 +6,18 @@ import numpy as np
 
 from .._core.errors import InputError
 from .._runtime.machine import format_size
+from .._runtime.resources import Limits
+
+#: What BLAS, the allocator and modules that load later add to a process, and to each thread.
+PROCESS_BYTES, THREAD_BYTES = 30_000_000, 8_000_000
+#: Dask pauses a worker at this share of its memory.
+PAUSE = 0.8
+#: The reason for a solver that the user names.
+ASKED_FOR = "it was asked for"
 
 
 class TooLargeError(InputError):
-    """The matrices of a job do not fit its site."""
+    """The matrices of a job do not fit its memory, disk or cluster."""
 
 
 @dataclass(frozen=True)
@@ -26,6 +34,8 @@ class Plan:
             iterative solver, which never forms them.
         threads: How many threads work, on all workers together.
         groups: The size of each matrix that is inverted.
+        solver: The solver: `"direct"`, `"dense"` or `"iterative"`.
+        reason: Why it is that one.
 
     Examples:
         >>> import numpy as np, tomoqml as tq
@@ -42,6 +52,8 @@ class Plan:
     storage: str
     threads: int
     groups: tuple[int, ...]
+    solver: str
+    reason: str = ASKED_FOR
 
     def __str__(self) -> str:
         place = {
@@ -52,12 +64,21 @@ class Plan:
         }
         workers = f", {format_size(self.worker_memory)} per worker" if self.worker_memory else ""
         return (
+            f"solver    {self.solver}, as {self.reason}\n"
             f"matrices  {len(self.groups)}, the largest of size {max(self.groups):,}; "
             f"weights {place[self.storage]}\n"
             f"time      about {format_time(self.seconds)} on {self.threads} threads\n"
             f"memory    {format_size(self.memory)}{workers}\n"
             f"disk      {format_size(self.disk)}"
         )
+
+
+def memory_needed(peak: float, limits: Limits) -> str:
+    """Say that a job needs more memory than it may have."""
+    return (
+        f"this job needs {format_size(peak)} of memory ({format_size(limits.in_use)} is in use "
+        f"already), but the limit is {format_size(limits.memory)}."
+    )
 
 
 def format_time(seconds: float) -> str:

@@ -4,96 +4,70 @@ All else is common to every solver. `statistics_of` gives q from any function th
 `Moments` turns q into estimates with their covariance and windows.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, Literal, NamedTuple, Protocol
 
 from .._core.types import Array
-from .._model.bins import Bins
-from .._model.footprint import Footprint
 from .._qml.covariance import Covariance
 from .._qml.moments import Moments, QMoments
 from .._qml.problem import Problem
-from .._qml.statistics import Quality, Statistics
+from .._qml.statistics import Quality
 from .._runtime.progress import Report
 from .._runtime.resources import Resources
 from .plan import Plan
 
+#: The form of Y that a solver works with; see `Response`.
+Transforms = Literal["rings", "grid", "samples"]
 
-class Built(Protocol):
-    """Holds the weights of one problem, and is all that an estimator needs of its solver."""
 
-    @property
-    def problem(self) -> Problem:
-        """This is what the solver was built for."""
+class Solver(Protocol):
+    """Holds the weights of one `Problem`. Its vectors and covariances are those of the mixed fields."""
 
     @property
     def moments(self) -> Moments:
-        """These hold F, R and the mean and covariance of q, over the amplitudes that are estimated."""
+        """These hold F, R and the mean and covariance of q."""
 
     @property
     def quality(self) -> Quality:
-        """This holds the moments of d^T M d, and how accurately M is applied."""
+        """This holds the moments of d^T M d, and how accurate the traces are."""
 
-    def weigh(self, x: Array) -> Array:
-        """Return M x, for `x` with axes (value, width) in the mixed fields."""
-
-    def statistics(self, data: Array) -> Statistics:
-        """Return q and d^T M d for the user's data vectors, which have axes (value, realisation)."""
+    def weigh(self, x: Array, are_maps: bool = False) -> Array:
+        """Return M x, for `x` with axes (value, width). For maps, it need only be as good as their q must be."""
 
     def q_moments(self, truth: Covariance) -> QMoments:
-        """Return <q> and G for data whose covariance, in the mixed fields, is another than the model's."""
+        """Return the mean and the covariance of q, for data whose covariance is another than the model's."""
 
-    def refined(self, departures: Array, report: Report | None) -> Self:
+    def refined(self, departures: Array, report: Report | None) -> "Solver":
         """Return a solver whose random traces keep their accuracy for some estimates, or this one if they do.
 
         The `departures` of the estimates from the fiducial's have axes (realisation, amplitude).
         """
 
-    def rebinned(self, bands: Bins) -> Self:
-        """Return the solver of the same M for wider or fewer bands, and leave this one as it is."""
-
-    def store(self, file: Any) -> dict[str, Any]:
-        """Write what applying M needs to an open HDF5 file, and return any notes, fit for JSON."""
-
-    def discard(self) -> None:
-        """Free whatever this solver keeps in the workdir, as it will not be used again."""
-
-
-class Solver(Built, Protocol):
-    """The class checks, prices and builds a problem. An instance is `Built`.
-
-    Where a problem has no answer, the methods raise the errors of `_qml.failures`.
-    """
-
-    @classmethod
-    def screen(cls, footprints: Sequence[Footprint], dtype: str, resources: Resources) -> None:
-        """Refuse a job that is far too large, before anything of its size is allocated."""
-
-    @classmethod
-    def plan(cls, problem: Problem, resources: Resources) -> Plan:
-        """Make the checks of `build`, and say what it would take."""
-
-    @classmethod
-    def build(cls, problem: Problem, resources: Resources, report: Report | None) -> Self:
-        """Do the costly work, and call `report` with each stage and the fraction that is done."""
-
-    @classmethod
-    def restore(
-        cls, problem: Problem, moments: Moments, quality: Quality, stored: "Stored"
-    ) -> Self:
-        """Return the solver that `store` wrote."""
-
-    def with_moments(self, moments: Moments) -> Self:
-        """Return the solver of the same M, with a corrected mean or covariance of q."""
-
 
 class Stored(NamedTuple):
-    """A solver is restored from these."""
+    """A solver is read back from these."""
 
-    #: The HDF5 file, which is closed when `restore` returns.
+    moments: Moments
+    quality: Quality
+    #: The HDF5 file, which is open only while it is read; and where it is, for a solver that reads it later.
     file: Any
-    #: Where the file is, for a solver that reads from it later.
     path: Path
-    #: The estimator's description, with the notes that `store` returned among its keys.
+    #: The estimator's description, with the notes that `write` returned among its keys.
     notes: dict[str, Any]
+
+
+class SolverKind(NamedTuple):
+    """Says how one kind of solver is priced, built and stored.
+
+    Where a problem has no answer, these raise the errors of `_qml.failures`.
+    """
+
+    transforms: Transforms
+    #: Says what building would take, or refuses a job that does not fit.
+    plan: Callable[[Problem, Resources], Plan]
+    #: Does the costly work, and reports each stage with the fraction that is done.
+    build: Callable[[Problem, Resources, Report | None], Solver]
+    #: Writes what applying M needs to an open HDF5 file, and returns any notes, fit for JSON.
+    write: Callable[[Any, Any], dict[str, Any]]
+    read: Callable[[Problem, Stored], Solver]

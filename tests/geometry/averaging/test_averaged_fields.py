@@ -80,9 +80,9 @@ def test_white_noise_between_maps_of_different_nsides(spin):
     expected = (first @ second.T).toarray() / hp.nside2pixarea(FINE)
     for order in (1, -1):
         survey = Survey(fields[::order], {}, None, "")
-        rows, columns = survey.sky.values[::order]
+        rows, columns = survey.layout.values[::order]
         np.testing.assert_allclose(
-            survey.noise().local[rows, columns].toarray(), expected, atol=1e-11
+            survey.noise().pixel_noise(survey.layout)[rows, columns].toarray(), expected, atol=1e-11
         )
 
 

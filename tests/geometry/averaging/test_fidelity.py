@@ -76,7 +76,7 @@ def assert_right(name, qml):
 def test_the_model_is_as_fine_as_the_job_needs(name):
     qml = estimator(name)
     assert_right(name, qml)
-    assert (qml._setup.survey.fidelity == QUICKEST) == (name == "ordinary")
+    assert (qml._solution.choice.fidelity == QUICKEST) == (name == "ordinary")
 
 
 @pytest.mark.parametrize("keywords", [{"weights": "uniform"}, {"deproject_below": 2}])
@@ -87,7 +87,7 @@ def test_with_other_weights(keywords):
 def test_a_large_job_keeps_its_gaussians_for_the_highest_multipoles(monkeypatch):
     monkeypatch.setattr(fidelity_ladder, "_SMALL_TABLES", 0)
     qml = estimator("pure E with a tail")
-    assert qml._setup.survey.sky.small_scales.is_precise
+    assert qml._solution.problem.sky.small_scales.is_precise
     assert_right("pure E with a tail", qml)
 
 
@@ -97,8 +97,10 @@ def test_the_quickest_model_is_biased_and_the_check_sees_it(name, monkeypatch):
     """Eight probes give a mean square to 50% even if it is that of one mode."""
     monkeypatch.setattr(fidelity_ladder, "MOST_BIAS", np.inf)
     qml = estimator(name)
-    solver, bias = qml._solver, largest_bias(name, qml)
-    measured = bandpower_biases(solver.problem, solver.moments, solver.weigh, solver.statistics)
+    solution, bias = qml._solution, largest_bias(name, qml)
+    measured = bandpower_biases(
+        solution.problem, solution.moments, solution.solver.weigh, solution.statistics
+    )
     assert bias > 0.1
     assert sum(measured) > bias / 2
 
@@ -119,7 +121,7 @@ def test_a_saved_estimator_keeps_its_model(name, solver, tmp_path):
     qml = estimator(name, solver=solver, **({"accuracy": 0.5} if solver == "iterative" else {}))
     maps = tq.simulate(fields, spectra, None, 1)
     qml.save(tmp_path / "qml.h5")
-    assert qml._setup.survey.fidelity != QUICKEST
+    assert qml._solution.choice.fidelity != QUICKEST
     assert distance(tq.load(tmp_path / "qml.h5").estimate(maps), qml.estimate(maps)) < 1e-6
 
 

@@ -165,6 +165,6 @@ def test_large_jobs_take_the_same_integrals_by_gridding_and_in_blocks(monkeypatc
 
     direct = covariances()
     monkeypatch.setattr(flat_sky, "_MOST_DIRECT", 0)
-    monkeypatch.setattr(near_pairs, "BLOCK", 100)
+    monkeypatch.setattr(near_pairs, "_BLOCK", 100)
     monkeypatch.setattr(near_pairs, "_BATCH_NUMBERS", 5000)
     assert np.abs(covariances() - direct).max() < 1e-4 * np.abs(direct).max()

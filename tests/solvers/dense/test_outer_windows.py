@@ -8,7 +8,7 @@ from random_cases import Case
 
 import tomoqml as tq
 from tomoqml._solvers.dense import passes
-from tomoqml._solvers.dense.kernel import gram as outer_precision
+from tomoqml._solvers.dense.kernel import totals
 
 pytestmark = pytest.mark.filterwarnings("ignore::tomoqml.AnalysisWarning")
 
@@ -16,14 +16,14 @@ pytestmark = pytest.mark.filterwarnings("ignore::tomoqml.AnalysisWarning")
 @pytest.fixture
 def precisions(monkeypatch):
     """Treat every job as large, and record the precision of the windows in each pass."""
-    used, accumulate = [], passes.accumulate
+    used, accumulate = [], passes.Pass._accumulate
 
-    def recording(runner, key, matrix, columns, kernel, *rest):
-        used.append(kernel.shapes.outer_dtype)
-        accumulate(runner, key, matrix, columns, kernel, *rest)
+    def recording(self, runner, outer, done):
+        used.append(outer or "float64")
+        accumulate(self, runner, outer, done)
 
-    monkeypatch.setattr(outer_precision, "_LEAST_OPERATIONS", 0)
-    monkeypatch.setattr(passes, "accumulate", recording)
+    monkeypatch.setattr(totals, "_LEAST_OPERATIONS", 0)
+    monkeypatch.setattr(passes.Pass, "_accumulate", recording)
     return used
 
 
@@ -66,5 +66,5 @@ def shear(fraction, width, beam=1.0, **options):
 def test_double_precision_where_it_matters(arguments, options, expected, precisions, monkeypatch):
     found = shear(*arguments, **options)
     assert precisions == expected
-    monkeypatch.setattr(outer_precision, "_LEAST_OPERATIONS", np.inf)
+    monkeypatch.setattr(totals, "_LEAST_OPERATIONS", np.inf)
     np.testing.assert_array_equal(found, shear(*arguments, **options))

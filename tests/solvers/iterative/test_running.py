@@ -14,7 +14,6 @@ from tomoqml._estimator import responses
 from tomoqml._geometry.rings import Rings
 from tomoqml._job.cli import main
 from tomoqml._job.clusters import local_cluster
-from tomoqml._model.field import changed
 from tomoqml._runtime import resources, tasks
 from tomoqml._solvers.iterative import costs
 from tomoqml._solvers.iterative.conjugate_gradients import IterativeWeights
@@ -181,12 +180,12 @@ def test_the_memory_cap_takes_threads_away_and_then_refuses(monkeypatch):
 
 DENSE = tq.DenseNoise(np.eye(192))
 REFUSED = {
-    "DenseNoise of 'a'": {"fields": [changed(FIELDS[0], noise=DENSE), *FIELDS[1:]]},
+    "DenseNoise of 'a'": {"fields": [FIELDS[0].replace(noise=DENSE), *FIELDS[1:]]},
     "DenseNoise of 'b'": {"weights": tq.Weights(noise={"b": DENSE})},
     "SimulatedNoise of field 'a'": {
         "fields": [
-            changed(
-                FIELDS[0], noise=tq.SimulatedNoise(np.random.default_rng(0).normal(size=(40, 192)))
+            FIELDS[0].replace(
+                noise=tq.SimulatedNoise(np.random.default_rng(0).normal(size=(40, 192)))
             ),
             *FIELDS[1:],
         ]

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 from averaged_cases import AveragedCase
 from helpers import cap, matrix_distance, problem_of, red
-from plain_solver import as_matrix
 from random_cases import Case
 from scipy import linalg
 
@@ -15,11 +14,10 @@ import tomoqml as tq
 from benchmarks.cases import ragged
 from tomoqml._geometry.frames import PixelCentres, south_and_east
 from tomoqml._model.bins import band_matrix
+from tomoqml._qml.gridded import Draws
 from tomoqml._solvers.iterative import b_patterns, conjugate_gradients, preconditioner
 from tomoqml._solvers.iterative.b_patterns import OuterProducts
 from tomoqml._solvers.iterative.conjugate_gradients import IterativeWeights
-from tomoqml._solvers.iterative.draws import Draws
-from tomoqml._solvers.iterative.gridded import GriddedSky
 from tomoqml._solvers.iterative.probes import BandProbes, probes_for_exact
 
 BINS = tq.Bins.linear(2, 9, 4)
@@ -38,7 +36,10 @@ def test_a_solve_is_as_close_to_the_deprojected_inverse_as_asked(seed):
     dense, problem = both_problems(
         (AveragedCase if seed > 3 else Case)(seed, alike=seed % 2, dense=False)
     )
-    c, z = as_matrix(dense.truth, dense.sky), linalg.block_diag(*dense.deprojection.removed)
+    c, z = (
+        dense.truth.times(dense.sky, np.eye(dense.sky.size)),
+        linalg.block_diag(*dense.deprojection.removed),
+    )
     outside = linalg.null_space(z.T) if z.size else np.eye(len(c))
     b, weights = np.random.default_rng(seed).normal(size=len(c)), IterativeWeights.of(problem)
     exact = outside @ np.linalg.solve(outside.T @ c @ outside, outside.T @ b)
@@ -139,7 +140,7 @@ def test_draws_have_the_covariance_of_averaged_fields_with_tails():
     draws, rng, count = Draws.of(problem.truth, problem.sky), np.random.default_rng(0), 400
     by_sign = [dict(draws.draw(rng)) for _ in range(count)]
     s, t = (np.array([each[sign] for each in by_sign]) for sign in (1, -1))
-    expected = as_matrix(problem.truth, problem.sky)
+    expected = problem.truth.times(problem.sky, np.eye(problem.sky.size))
     # Of 5,000 entries, none lies 5 sigma off. Without t, the diagonal as a whole would be too high.
     assert matrix_distance((s.T @ s - t.T @ t) / count, expected) < 5 * np.sqrt(2 / count)
     ratios = np.array([np.mean(x**2 / expected.diagonal(), axis=1) for x in (s, t)])
@@ -153,7 +154,7 @@ def test_all_probes_of_a_band_add_up_to_its_derivative():
     problem = problem_of(
         fields, {("g", "g"): red(11)}, tq.Bins([2, 5], shape="Dl"), solver="iterative"
     )
-    (band,), sky = BandProbes.of_each_band(problem), GriddedSky.of(problem.sky, [0])
+    (band,), sky = BandProbes.of_each_band(problem), problem.sky.gridded([0])
     numbers = range(probes_for_exact(2, 5))
     z = (
         np.vstack([band.vectors(sky, np.random.default_rng(1), n) for n in numbers])

@@ -7,7 +7,7 @@ from helpers import cap, errors, matrix_distance, red, table, two_fields
 import tomoqml as tq
 from tomoqml._core.errors import collected_warnings
 from tomoqml._solvers.iterative import schedule
-from tomoqml._solvers.iterative.costs import Price
+from tomoqml._solvers.iterative.costs import IterativeCosts
 from validation.iterative import KINDS, Comparison
 
 BINS = tq.Bins.linear(2, 9, 4)
@@ -137,7 +137,7 @@ def test_maps_that_follow_the_fiducial_take_no_more_probes():
 
 
 def test_maps_that_need_too_many_probes_are_refused_and_the_estimator_is_kept(monkeypatch):
-    monkeypatch.setattr(Price, "most_probes", lambda self, resources: 50)
+    monkeypatch.setattr(IterativeCosts, "most_probes", lambda self, resources: 50)
     qml, maps = (
         tq.Estimator(*BRIGHT, tq.Bins([2, 13, 24]), **ROUGHLY),
         tq.simulate(*BRIGHT, None, 1),

@@ -10,13 +10,11 @@ from functools import cached_property
 import numpy as np
 
 from ..._core.types import Array
-from ..._runtime.workspace import aligned
-from .wave_loops import PADDING, half_planes, waves
 
 # Past this many points times wave numbers, one gridded transform beats its share of a matrix product.
 _MOST_DIRECT = 2**15
 # The waves of a few sets are made together, as about this many numbers.
-_WAVE_NUMBERS = 2**19
+_WAVE_NUMBERS = 2**17
 
 
 class WaveGrid:
@@ -46,20 +44,22 @@ class WaveGrid:
 
     def _direct(self, points: Array, shares: Array) -> Array:
         """Sum products of the cosines and sines of both axes, in one matrix product for each set."""
-        n, (count, size) = self.count + 1, shares.shape
-        padded, numbers = -(-size // PADDING) * PADDING, self.step * np.arange(n, dtype=np.float32)
-        points, shares = (_padded(each, padded) for each in (points, shares))
-        step = min(max(_WAVE_NUMBERS // (4 * n * (padded + n)), 1), count)
-        room, sums = (
-            aligned((step, 2, 2, n, padded), np.float32),
-            np.empty((step, 2 * n, 2 * n), np.float32),
-        )
-        out = np.empty((count, n, 2 * n - 1), np.complex64)
-        for first in range(0, count, step):
-            some, length = slice(first, first + step), min(step, count - first)
-            waves(numbers, points[some], shares[some], room[:length])
-            of_x, of_y = room[:length].reshape(length, 2, 2 * n, padded)[..., :size].swapaxes(0, 1)
-            half_planes(np.matmul(of_x, of_y.mT, out=sums[:length]), out[some])
+        n = self.count + 1
+        numbers = self.step * np.arange(n, dtype=np.float32)[:, None]
+        out = np.empty((len(points), n, 2 * n - 1), np.complex64)
+        step = max(_WAVE_NUMBERS // (4 * n * (shares.shape[1] + n)), 1)
+        for some in (slice(first, first + step) for first in range(0, len(points), step)):
+            phases = numbers * points[some, :, None]
+            # Axes (set, x or y, cosines and then sines, point).
+            waves = np.empty((len(phases), 2, 2 * n, shares.shape[1]), np.float32)
+            np.cos(phases, out=waves[:, :, :n])
+            np.sin(phases, out=waves[:, :, n:])
+            waves[:, 0] *= shares[some, None]
+            sums = waves[:, 0] @ waves[:, 1].mT
+            cc, cs, sc, ss = sums[:, :n, :n], sums[:, :n, n:], sums[:, n:, :n], sums[:, n:, n:]
+            above, below = out[some, :, n - 1 :], out[some, :, n - 1 :: -1]
+            above.real, above.imag = cc - ss, -sc - cs
+            below.real, below.imag = cc + ss, cs - sc
         return out
 
     def _gridded(self, points: Array, shares: Array) -> Array:
@@ -82,9 +82,3 @@ class WaveGrid:
                 periodicity=self.side,
             )
         return out
-
-
-def _padded(values: Array, length: int) -> Array:
-    out = np.zeros((*values.shape[:-1], length), np.float32)
-    out[..., : values.shape[-1]] = values
-    return out

@@ -1,13 +1,16 @@
-"""The response of weighted means, as a ring transform with the nodes of `quadrature`.
+"""The response of weighted means of a fine map.
 
-For spin 2, the turn to the centre of a large pixel mixes the Q and U of its subpixels. So each ring
-has its nodes twice: first for the Q of the subpixels, and then for their U.
+Its transforms take a few latitudes, the nodes of `quadrature`, in each ring of large pixels. For spin 2,
+the turn to the centre of a large pixel mixes the Q and U of its subpixels. So each ring has its nodes twice:
+first for the Q of the subpixels, and then for their U.
+
+The response with no such approximation is here too: the direct solver uses it, and the others are checked
+against it.
 """
 
 import math
-import pickle
 from collections.abc import Callable
-from functools import cached_property, lru_cache
+from functools import partial
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -16,18 +19,33 @@ from scipy import sparse
 
 from ..._core.types import Array
 from ..._runtime.threads import thread_count
+from .. import healpix
+from ..correlation import Samples
 from ..frames import PixelCentres, centres_at
-from ..healpix import directions
 from ..pixelization import Healpix
-from ..ring_grid import RingGrid, pixel_grid, zero_coefficients
+from ..response import Response
+from ..ring_grid import RingGrid, RingLayout, Transform, pixel_grid, zero_coefficients
 from ..rings import Rings, turned
 from ..wigner import legendre_table, polarised_tables
 from .means import Means
 from .quadrature import RingRule, mean_grid, ring_rules
 
+# With this many more nodes, a multipole that is deprojected is exact to rounding in the map.
+_NODES_FOR_DEPROJECTION = 5
+# With this many more than the model takes, a ring of large pixels is as good as exact.
+_MORE_NODES = 8
+# For each node of a pixel: the entries of its row of the grid, and the numbers of its rule, at most.
+_NUMBERS_PER_NODE = 100
+
+# These outlive an estimator, as the next round of an iteration needs the same ones.
+_known_rules: WeakKeyDictionary[Means, dict[tuple[int, int, int], list[RingRule]]] = (
+    WeakKeyDictionary()
+)
+_known_folding: WeakKeyDictionary[Means, dict[int, Array]] = WeakKeyDictionary()
+
 
 class Fidelity(NamedTuple):
-    """Each of the two approximations has its own remedy. With enough of both, the model is exact."""
+    """Says how much finer than the quickest a model of the means is. With enough of both, it is exact."""
 
     #: The ring transforms go twice as far for each of these, and leave that much less to the Gaussians.
     doublings: int = 0
@@ -38,93 +56,34 @@ class Fidelity(NamedTuple):
 QUICKEST = Fidelity()
 
 
-# With this many more nodes, a multipole that is deprojected is exact to rounding in the map.
-_NODES_FOR_DEPROJECTION = 5
-
-# Rules outlive an estimator, as the next round of an iteration needs the same ones.
-_known_rules: WeakKeyDictionary[Means, dict[tuple[int, int, int], list[RingRule]]] = (
-    WeakKeyDictionary()
-)
-
-
 class MeanRings(Rings):
-    """This is the `Response` of the means in some large `pixels`, with harmonics up to `lmax`.
+    """Holds the tables of means, with `order` nodes in each ring.
 
-    Args:
-        order: The number of latitudes in each ring.
-        rules: Returns the rule of each ring. It is called only once a transform needs them.
-        means: What the rules were made from. It stays in the process that made them.
-        is_precise: Whether the transform with no tables takes more points, for more digits.
+    `rules` is the quadrature rule of each ring, or a function that finds them once a transform needs them.
     """
 
     def __init__(
         self,
-        nside: int,
-        pixels: Array,
+        layout: RingLayout,
         spin: int,
         lmax: int,
         order: int,
-        rules: Callable[[], list[RingRule]],
-        means: Means | None = None,
-        is_precise: bool = False,
+        rules: list[RingRule] | Callable[[], list[RingRule]],
     ) -> None:
-        super().__init__(nside, pixels, spin, lmax)
-        self.depth, self.means = order * self.ncomp, means
-        self._order, self._rules, self._is_precise = order, rules, is_precise
+        super().__init__(layout, spin, lmax)
+        self.depth, self._order = order * self.ncomp, order
+        self._rules = rules if callable(rules) else lambda: rules
 
-    @property
-    def is_exact(self) -> bool:
-        """This says whether every ring of the fine map is a node."""
-        assert self.means is not None
-        return self._order == self.means.rings_across
+    def _arguments(self) -> tuple[Any, ...]:
+        return *super()._arguments(), self._order, self._rules()
 
     @property
     def distinct_nodes(self) -> int:
         """The rings of U have the same nodes as those of Q."""
         return self.nnode // self.ncomp
 
-    def _twin(self) -> "MeanRings":
-        where = self.nside, self.pixels, self.spin, self.lmax
-        return MeanRings(*where, self._order, self._rules, self.means, self._is_precise)
-
-    @cached_property
-    def _packed(self) -> bytes:
-        where = self.nside, self.pixels, self.spin, self.lmax
-        return pickle.dumps((*where, self._order, self._rules(), self._is_precise))
-
-    def __reduce__(self) -> tuple[Callable[..., Rings], tuple[Any, ...]]:
-        """Travel as the rules alone, with neither the tables nor the subpixels."""
-        beam = None if self.beam is None else self.beam.tobytes()
-        assert isinstance(self.bare, MeanRings)
-        return _restore, (self.bare._packed, beam, self.dtype)
-
-    def identity(self) -> tuple[Any, ...]:
-        """Return all that defines this response."""
-        return *super().identity(), self._order, self._is_precise, self.means and self.means.digest
-
-    def centres(self) -> PixelCentres:
-        """Return where the observed parts of the pixels lie."""
-        assert self.means is not None
-        return centres_at(self.means.centroids.T, directions(self.nside, self.pixels).T)
-
-    def _make_grid(self) -> RingGrid:
-        return mean_grid(
-            self.nside, self.pixels, self.spin, self.lmax, self._rules(), self._is_precise
-        )
-
-    def truncated(self, lmax: int) -> Rings:
-        """Return the bare harmonics up to a low `lmax`, from more nodes than the transforms use.
-
-        They are what is deprojected, and a dipole can be a thousand times the signal.
-        """
-        assert self.means is not None
-        # Rules are dear, so one set serves all multipoles up to the next power of two.
-        reach = 2 ** max(lmax, 7).bit_length() - 1
-        precise = _of_order(self.means, self.spin, reach, self._order + _NODES_FOR_DEPROJECTION)
-        return MeanRings(self.nside, self.pixels, self.spin, lmax, precise._order, precise._rules)
-
     def _make_trig(self) -> Array:
-        longitudes = np.split(self.phi, self.bounds[1 : len(self.theta)])
+        longitudes = np.split(self.layout.longitudes, self.bounds[1 : len(self.theta)])
         rings = zip(self._rules(), longitudes, strict=True)
         waves = np.concatenate([rule.waves(phi, self.lmax) for rule, phi in rings], axis=3)
         waves[:, :, 1:] *= np.sqrt(2)
@@ -147,62 +106,100 @@ class MeanRings(Rings):
             for pair in ((w, x), (x, w))
         ]
 
-    def harmonics(self, ell: int, component: int) -> Array:
-        """Return the harmonics of one multipole, as precisely as `truncated` gives them."""
-        if self.means is None:
-            return super().harmonics(ell, component)
-        beam = 1.0 if self.beam is None else self.beam[ell]
-        return beam * self.truncated(ell).harmonics(ell, component)
+
+class MeanResponse(Response):
+    """This is the response of some `means`, from `order` latitudes in each ring.
+
+    If it `is_precise`, its `grid` takes more points, for more digits.
+    """
+
+    def __init__(
+        self, means: Means, spin: int, lmax: int, order: int, is_precise: bool = False
+    ) -> None:
+        super().__init__(Healpix(means.nside), means.pixels, spin, lmax)
+        self.means, self.order = means, min(order, means.rings_across)
+        self._is_precise = is_precise
+
+    @property
+    def has_all_nodes(self) -> bool:
+        """This says whether every ring of the fine map is a node."""
+        return self.order == self.means.rings_across
+
+    @property
+    def is_exact(self) -> bool:
+        return self.has_all_nodes and self.is_tabulated
+
+    @property
+    def samples_per_pixel(self) -> int:
+        return int(self.means.counts.max())
+
+    def _make_rings(self) -> Rings:
+        rules = partial(_rules, self.means, self.spin, self.lmax, self.order)
+        layout = self.pixelization.rings(self.pixels)
+        return MeanRings(layout, self.spin, self.lmax, self.order, rules)
+
+    def _make_grid(self) -> RingGrid:
+        rules = _rules(self.means, self.spin, self.lmax, self.order)
+        return mean_grid(self.rings.layout, self.spin, self.lmax, rules, self._is_precise)
+
+    def _make_samples(self) -> Samples:
+        rows = np.arange(self.pixels.size)
+        subpixels, shares = self.means.padded(rows)
+        weights = shares * self.means.turn(subpixels, rows[:, None]) if self.spin else shares
+        return Samples(self.spin, *healpix.angles(self.means.fine, subpixels), weights)
+
+    def _rings_up_to(self, ell: int) -> Rings:
+        """These have more nodes than the transforms use, as a deprojected dipole can be a thousand times the signal."""
+        order = min(self.order + _NODES_FOR_DEPROJECTION, self.means.rings_across)
+        # Rules are dear, so one set serves all multipoles up to the next power of two.
+        rules = _rules(self.means, self.spin, 2 ** max(ell, 7).bit_length() - 1, order)
+        return MeanRings(self.rings.layout, self.spin, ell, order, rules)
+
+    def centres(self) -> PixelCentres:
+        """Return where the observed parts of the pixels lie."""
+        return centres_at(self.means.centroids.T, self.pixelization.directions(self.pixels))
+
+    def identity(self) -> tuple[Any, ...]:
+        return *super().identity(), self.order, self._is_precise, self.means.digest
 
 
-def mean_rings(means: Means, spin: int, lmax: int, more_nodes: int = 0) -> MeanRings:
+class ExactMeanResponse(MeanResponse):
+    """This is the response of some `means` with no approximation: it transforms the fine map."""
+
+    def __init__(self, means: Means, spin: int, lmax: int) -> None:
+        super().__init__(means, spin, lmax, means.rings_across)
+
+    @property
+    def is_exact(self) -> bool:
+        return True
+
+    def _make_grid(self) -> RingGrid:
+        return _fine_grid(self.means, self.spin)
+
+
+def mean_response(means: Means, spin: int, lmax: int, more_nodes: int = 0) -> MeanResponse:
     """Return the response of some means, with the nodes that its last multipole needs, or more."""
     order = math.ceil(0.5 + 0.5 * max(lmax / means.nside, 5))
     # Over latitudes that scatter normally, a wave's power by polynomial degree follows Poisson's law.
     phase = lmax * means.stray / math.sqrt(2)
     order += round(phase**2 + 3.5 * phase)
-    return _of_order(means, spin, lmax, order + more_nodes, more_nodes > 0)
+    return MeanResponse(means, spin, lmax, order + more_nodes, more_nodes > 0)
 
 
-def _of_order(
-    means: Means, spin: int, lmax: int, order: int, is_precise: bool = False
-) -> MeanRings:
-    order = min(order, means.rings_across)
-
-    def rules() -> list[RingRule]:
-        known = _known_rules.setdefault(means, {})
-        if (spin, lmax, order) not in known:
-            known[spin, lmax, order] = ring_rules(means, spin, lmax, order)
-        return known[spin, lmax, order]
-
-    return MeanRings(means.nside, means.pixels, spin, lmax, order, rules, means, is_precise)
+def _rules(means: Means, spin: int, lmax: int, order: int) -> list[RingRule]:
+    known = _known_rules.setdefault(means, {})
+    if (spin, lmax, order) not in known:
+        known[spin, lmax, order] = ring_rules(means, spin, lmax, order)
+    return known[spin, lmax, order]
 
 
-@lru_cache(maxsize=64)
-def _restore(packed: bytes, beam: bytes | None, dtype: str) -> Rings:
-    if beam is None and dtype == "float64":
-        nside, pixels, spin, lmax, order, rules, is_precise = pickle.loads(packed)
-        return MeanRings(nside, pixels, spin, lmax, order, lambda: rules, None, is_precise)
-    rings = _restore(packed, None, "float64")
-    return (rings if beam is None else rings.through_beam(np.frombuffer(beam))).factored(dtype)
-
-
-# With this many more latitudes than the model takes, a ring of large pixels is as good as exact.
-_MORE_NODES = 8
-# For each node of a pixel: the entries of its row of the grid, and the numbers of its rule, at most.
-_NUMBERS_PER_NODE = 100
-
-_known_folding: WeakKeyDictionary[Means, dict[int, Array]] = WeakKeyDictionary()
-
-
-def true_grid(model: Rings, lmax: int) -> RingGrid:
+def true_grid(model: Response, lmax: int) -> Transform:
     """Return the transform of the fine map, or for one far finer than `lmax` a smaller one as good."""
-    if not isinstance(model, MeanRings) or model.means is None:
+    if not isinstance(model, MeanResponse):
         return model.grid
-    means, spin = model.means, model.spin
-    if nearly := _nearly_true(means, spin, lmax):
+    if nearly := _nearly_true(model.means, model.spin, lmax):
         return nearly.grid
-    return _fine_grid(means, spin)
+    return _fine_grid(model.means, model.spin)
 
 
 def folding(means: Means, lmax: int) -> Array:
@@ -232,14 +229,14 @@ def _fine_grid(means: Means, spin: int) -> RingGrid:
     return RingGrid(spin, rings.theta, rings.counts, rings.first_phi, reading)
 
 
-def grid_bytes(model: Rings, lmax: int) -> tuple[int, int]:
+def grid_bytes(model: Response, lmax: int) -> tuple[int, int]:
     """Count about what `true_grid` keeps, and what making or using it holds for a while."""
-    if not isinstance(model, MeanRings) or model.means is None:
+    if not isinstance(model, MeanResponse):
         return 0, 0
-    means, ncomp, sines = model.means, model.ncomp, np.sin(model.theta)
+    means, ncomp, sines = model.means, model.ncomp, np.sin(model.rings.theta)
     if nearly := _nearly_true(means, model.spin, lmax):
-        kept = 16 * _NUMBERS_PER_NODE * nearly.depth * means.pixels.size
-        across, along = nearly.depth // ncomp, 4.4 * lmax * sines.sum()
+        kept = 16 * _NUMBERS_PER_NODE * nearly.rings.depth * means.pixels.size
+        across, along = nearly.rings.depth // ncomp, 4.4 * lmax * sines.sum()
     else:
         kept = 8 * (1 + ncomp) * means.subpixels.size
         across, along = means.fine // means.nside, 4 * means.fine * np.minimum(1.3 * sines, 1).sum()
@@ -249,7 +246,7 @@ def grid_bytes(model: Rings, lmax: int) -> tuple[int, int]:
     return kept, int(max(2 * kept, using))
 
 
-def _nearly_true(means: Means, spin: int, lmax: int) -> MeanRings | None:
+def _nearly_true(means: Means, spin: int, lmax: int) -> MeanResponse | None:
     """Return a model with ample nodes, if its grid has under half as many points as the fine map."""
-    model = mean_rings(means, spin, lmax, _MORE_NODES)
-    return model if 2 * lmax * model.depth / model.ncomp < means.fine**2 / means.nside else None
+    model = mean_response(means, spin, lmax, _MORE_NODES)
+    return model if 2 * lmax * model.order < means.fine**2 / means.nside else None

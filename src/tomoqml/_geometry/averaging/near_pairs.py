@@ -5,7 +5,7 @@ subpixels of p and of each neighbour q are projected on the plane at p and trans
 `integrand` does the rest. No subpixels are merged, so edges and holes count at their true size.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
@@ -26,8 +26,13 @@ from .means import Means
 
 # The transforms of one batch of pairs hold about this many numbers.
 _BATCH_NUMBERS = 2**18
-#: The directions of about this many subpixels, and of their neighbours, are held at a time.
-BLOCK = 2**22
+# The directions of about this many subpixels, and of their neighbours, are held at a time.
+_BLOCK = 2**22
+# Measured, in the operations of a large matrix product that take as long: one subpixel on its way
+# through a transform, and one wave vector.
+_PER_POINT, _PER_WAVE = 3600.0, 400.0
+# One more pair of spins adds this share.
+_SHARING = 0.15
 
 
 # These matrices outlive an estimator, as they do not depend on the fiducial.
@@ -37,7 +42,7 @@ _known: WeakKeyDictionary[Means, dict[tuple[object, ...], list[sparse.csr_array]
 
 
 #: This names the covariances of some Gaussians between two fields.
-Request = tuple[AveragedField, AveragedField, GaussianBasis]
+NearRequest = tuple[AveragedField, AveragedField, GaussianBasis]
 _Spins = tuple[int, int]
 
 
@@ -60,16 +65,16 @@ def _recalled(
     return known.get(key)
 
 
-def sharing_transforms(requests: Iterable[Request]) -> list[list[Request]]:
+def sharing_transforms(requests: Iterable[NearRequest]) -> list[list[NearRequest]]:
     """Group the requests that differ only in their spins, and have the same levels."""
-    groups: dict[object, list[Request]] = {}
+    groups: dict[object, list[NearRequest]] = {}
     for a, b, basis in requests:
         key = a.means, b.means, basis, bool(a.spin and b.spin)
         groups.setdefault(key, []).append((a, b, basis))
     return list(groups.values())
 
 
-def prepare(requests: Iterable[Request], done: Callable[[float], None]) -> None:
+def prepare(requests: Iterable[NearRequest], done: Callable[[float], None]) -> None:
     """Find the covariances that are not known yet, and call `done` with the share that is finished."""
     groups = sharing_transforms(each for each in requests if _recalled(*each) is None)
     for finished, group in enumerate(groups):
@@ -189,7 +194,7 @@ def _integrals(
                 out[each][batch] = integrand(products, separations)
 
     pairs_per_pixel = len(p) // max(np.unique(p).size, 1) + 1
-    for block in _whole_pixels(p, 0, len(p), max(1, BLOCK // most) * pairs_per_pixel):
+    for block in _whole_pixels(p, 0, len(p), max(1, _BLOCK // most) * pairs_per_pixel):
         shapes = _Shapes(a, p[block]), _Shapes(b, q[block])
         for_each(partial(integrate, *shapes), _whole_pixels(p, block.start, block.stop, step))
         del shapes
@@ -215,15 +220,8 @@ def _local_axes(theta: Array, phi: Array) -> Array:
     return np.array([south, east, up], np.float32).transpose(2, 0, 1)
 
 
-# Measured, in the operations of a large matrix product that take as long: one subpixel on its way
-# through a transform, and one wave vector.
-_PER_POINT, _PER_WAVE = 3600.0, 400.0
-# One more pair of spins adds this share.
-_SHARING = 0.15
-
-
-class NearCosts(NamedTuple):
-    """These are upper estimates for the Gaussian covariances of two sides."""
+class GaussianCosts(NamedTuple):
+    """These are upper estimates for the sparse covariances of the Gaussians."""
 
     #: The entries of the matrix that links the most pixels, and those of all Gaussians together.
     widest: int
@@ -231,9 +229,11 @@ class NearCosts(NamedTuple):
     #: The bytes that are held only while they are made.
     passing_bytes: int
     operations: float
+    #: The number of different sets of them.
+    sets: int = 1
 
 
-def near_costs(a: AveragedField, b: AveragedField, basis: GaussianBasis) -> NearCosts:
+def _costs_of(a: AveragedField, b: AveragedField, basis: GaussianBasis) -> GaussianCosts:
     """Price `gaussian_covariances`."""
     sizes, operations = [], 0.0
     most = int(max(a.means.counts.max(), b.means.counts.max()))
@@ -247,10 +247,10 @@ def near_costs(a: AveragedField, b: AveragedField, basis: GaussianBasis) -> Near
     # A block's neighbours lie in the next rings, which are 2 / (3 nside) apart or more.
     longest = np.unique(b.means.centres[0], return_counts=True)[1].max()
     margin = (1.5 * levels[0].distance * b.means.nside + 1) * longest * most
-    shapes = min(2 * BLOCK + margin, most * (a.means.pixels.size + b.means.pixels.size))
+    shapes = min(2 * _BLOCK + margin, most * (a.means.pixels.size + b.means.pixels.size))
     waves = (2 * levels[-1].grid.count + 1) ** 2 * len(basis) * a.ncomp * b.ncomp
     matrices = max(size * (60 + 24 * gaussians) for size, gaussians in sizes)
-    return NearCosts(
+    return GaussianCosts(
         sizes[0][0],
         sum(size * gaussians for size, gaussians in sizes),
         int(16 * shapes + 40 * waves + matrices),
@@ -258,9 +258,17 @@ def near_costs(a: AveragedField, b: AveragedField, basis: GaussianBasis) -> Near
     )
 
 
-def near_operations(requests: Iterable[Request]) -> float:
-    """Count the operations of some requests together. Those that share their transforms add little."""
-    groups = (
-        [near_costs(*each).operations for each in group] for group in sharing_transforms(requests)
+def gaussian_costs(requests: Sequence[NearRequest]) -> GaussianCosts:
+    """Price some requests together. Those that share their transforms add few operations."""
+    groups = [[_costs_of(*each) for each in group] for group in sharing_transforms(requests)]
+    every = [each for group in groups for each in group]
+    return GaussianCosts(
+        max((each.widest for each in every), default=0),
+        sum(each.entries for each in every),
+        max((each.passing_bytes for each in every), default=0),
+        sum(
+            max(each.operations for each in group) * (1 + _SHARING * (len(group) - 1))
+            for group in groups
+        ),
+        len(every),
     )
-    return sum(max(group) * (1 + _SHARING * (len(group) - 1)) for group in groups)

@@ -23,12 +23,15 @@ from scipy.special import jv
 from ..._core.types import Array
 from ..._runtime.threads import in_order
 from .. import healpix
-from ..pixelization import Healpix
-from ..ring_grid import RingGrid
+from ..ring_grid import RingGrid, RingLayout
 from .means import Means
 
 # This many subpixels go through the polynomials together.
 _BATCH = 2**15
+# The points of `mean_grid` reach this many spacings past each side of a pixel. The first is good to 1e-5.
+_MARGIN, _PRECISE_MARGIN = 5, 9
+# Its fit is made at this many values of m, at most.
+_ORDERS = 96
 
 
 class RingRule(NamedTuple):
@@ -134,27 +137,19 @@ def _by_latitude(theta: Array, weight: Array) -> tuple[Array, Array]:
     return distinct, np.bincount(place, weight)
 
 
-# The response of weighted means as a `RingGrid`, for transforms with no tables.
-#
-# Each node of `quadrature` becomes a ring of points, twice as dense as its highest m needs. A pixel's
-# waves are then fitted by those of the few points around it,
-#
-#     wave[k, m] = sum over points j of weight[k, j] exp(i m phi_j).
-#
-# The fit is made once for each ring, to the Chebyshev polynomials, and each pixel's moments do the rest.
-
-
-# The points reach this many spacings past each side of a pixel. The first is good to 1e-5.
-_MARGIN, _PRECISE_MARGIN = 5, 9
-# The fit is made at this many values of m, at most.
-_ORDERS = 96
-
-
 def mean_grid(
-    nside: int, pixels: Array, spin: int, lmax: int, rules: list[RingRule], is_precise: bool
+    layout: RingLayout, spin: int, lmax: int, rules: list[RingRule], is_precise: bool
 ) -> RingGrid:
-    """Return the grid of the means in some large `pixels`, given the rule of each of their rings."""
-    _, counts, first_phi, ring, place = Healpix(nside).rings(pixels)
+    """Return the grid of the means in some large pixels, given the rule of each of their rings.
+
+    Each node becomes a ring of points, twice as dense as its highest m needs. A pixel's waves are then
+    fitted by those of the few points j around it,
+
+        wave[k, m] = sum over j of weight[k, j] exp(i m phi_j).
+
+    The fit is made once for each ring, to the Chebyshev polynomials, and each pixel's moments do the rest.
+    """
+    _, counts, first_phi, ring, place = layout
     places = np.split(place, np.flatnonzero(np.diff(ring)) + 1)
     order, points, weights, lengths = len(rules[0].nodes), [], [], list[int]()
     margin = _PRECISE_MARGIN if is_precise else _MARGIN
@@ -176,7 +171,7 @@ def mean_grid(
             np.concatenate([each.ravel() for each in points]),
             np.append(0, np.cumsum(entries)).astype(np.int32 if entries.sum() < 2**31 else int),
         ),
-        shape=(pixels.size, order * sum(lengths)),
+        shape=(ring.size, order * sum(lengths)),
     )
     theta = np.concatenate([rule.nodes for rule in rules])
     return RingGrid(spin, theta, np.repeat(lengths, order), np.repeat(first_phi, order), reading)

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numbers
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -17,9 +17,9 @@ from ..._core.checks import random_generator, whole_number
 from ..._core.errors import InputError, warn
 from ..._core.types import Maps
 from ..._estimator.estimator import Estimator
-from ..._estimator.options import Options
+from ..._estimator.options import Keywords, Options
 from ..._model.bins import Bins
-from ..._model.data import Data, fields_of_rotated
+from ..._model.data import Data
 from ..._model.field import Field, check_fields
 from ..._results.result import Result, with_notes
 from ..fit import Bounds
@@ -80,7 +80,7 @@ def iterate(
     rng: np.random.Generator | int | None = None,
     tolerance: float = _TOLERANCE,
     max_rounds: int = _MAX_ROUNDS,
-    **keywords: Any,
+    **keywords: Unpack[Keywords],
 ) -> Iteration:
     """Estimate, update the fiducial from the estimate, and repeat until it stops moving.
 
@@ -119,7 +119,7 @@ def iterate(
         >>> found.converged, abs(found.parameters.values["amplitude"] - 1) < 0.3
         (True, True)
     """
-    fields = fields_of_rotated(check_fields(fields), maps)
+    fields = Data(check_fields(fields), maps).fields_as_rotated()
     max_rounds = whole_number(max_rounds, "max_rounds", least=1)
     if not isinstance(tolerance, numbers.Real) or np.isnan(float(tolerance)):
         raise InputError(f"tolerance must be a number of sigmas, not {tolerance!r}")

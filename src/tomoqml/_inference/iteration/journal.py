@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from ..._core.types import Array, Maps, Spectra
 from ..._core.version import __version__
 from ..._estimator.options import Options
-from ..._estimator.request import Setup
+from ..._estimator.request import Choice, Request
 from ..._model.bins import Bins
 from ..._model.data import Data
 from ..._model.field import Field
@@ -60,21 +60,20 @@ class Journal:
         """Return the journal of the iteration whose first round has these arguments."""
         if options.workdir is None:
             return cls(None)
-        setup = Setup(fields, start, bins, options)
+        request = Request(fields, start, bins, options)
+        problem = request.problem(Choice("iterative" if options.is_iterative else "dense"))
         # The first problem does not show options that matter only once the fields are linked.
-        weights = setup.options.weights
+        weights = request.options.weights
         kind = (
             f"own spectra: {weights.spectra is not None}"
             if isinstance(weights, Weights)
             else str(weights)
         )
         settings = options.solver, options.accuracy, options.seed
-        later = np.array([kind, repr(setup.options.cross_only), repr(settings), __version__])
-        name = fingerprint(
-            setup.problem, setup.problem.fiducial, Data(fields, maps).vectors(), later
-        )
-        folder, survey = Path(options.workdir).expanduser() / f"rounds-{name}", setup.survey
-        noisy = [survey.names[field] for field in setup.problem.derivatives.noisy_fields]
+        later = np.array([kind, repr(request.options.cross_only), repr(settings), __version__])
+        name = fingerprint(problem, problem.fiducial, Data(fields, maps).vectors(), later)
+        folder, survey = Path(options.workdir).expanduser() / f"rounds-{name}", request.survey
+        noisy = [survey.names[field] for field in problem.derivatives.noisy_fields]
         return cls(folder, survey.components, noisy)
 
     def read(self, number: int) -> Round | None:

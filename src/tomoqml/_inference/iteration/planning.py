@@ -12,13 +12,14 @@ from typing import Any
 import numpy as np
 
 from ..._core.types import Spectra
-from ..._estimator.building import admit, pointing_to_iterative, price
+from ..._estimator.building import pointing_to_iterative, price
 from ..._estimator.nuisances import freed_fields, resolved_width
 from ..._estimator.options import Options
-from ..._estimator.request import Setup
+from ..._estimator.request import Request, admit
+from ..._estimator.responses import beams_of
 from ..._estimator.survey import Survey
 from ..._model.bins import Bins
-from ..._model.field import Field, changed
+from ..._model.field import Field
 from ..._model.noise import WhiteNoise
 from ..._model.spectra import all_pairs
 from ..._runtime.resources import Resources
@@ -43,7 +44,7 @@ def with_guessed_noise(
     fields: Sequence[Field], options: Options, white: Mapping[str, float]
 ) -> tuple[list[Field], Options]:
     """Give the fields that `white` names white noise of that N_ell, and make its level free."""
-    fields = [changed(f, noise=WhiteNoise(white[f.name])) if f.name in white else f for f in fields]
+    fields = [f.replace(noise=WhiteNoise(white[f.name])) if f.name in white else f for f in fields]
     asked = {fields[place].name for place in freed_fields(options.free_noise, fields)}
     names = [field.name for field in fields if field.name in asked or field.name in white]
     return fields, replace(options, free_noise=names)
@@ -53,16 +54,15 @@ def round_settings(
     fields: Sequence[Field], fiducial: Spectra, bins: Bins, options: Options
 ) -> tuple[Bins, Options]:
     """Return the bands and options that measure a whole fiducial: all pairs, at all resolved ell."""
-    setup = Setup(fields, fiducial, bins, options)
-    survey, accuracy = setup.survey, setup.options.accuracy
+    request = Request(fields, fiducial, bins, options)
+    survey, accuracy = request.survey, request.options.accuracy
     first = max(survey.below, *(field.spin for field in fields))
     resolved = [
         min(limit, 3 * field.nside - 1)
         for field, (limit, _) in zip(fields, survey.limits, strict=True)
     ]
     # Under a strong beam, bands would see nothing at all.
-    flat = np.ones(survey.sky.lmax + 1)
-    seen = np.abs([response.apply_beam(flat, axis=0) for response in survey.sky.responses])
+    seen = np.abs(beams_of(survey.fields, [limit for limit, _ in survey.limits]))
     visible = np.flatnonzero((seen > 1e-3 * seen.max(axis=1, keepdims=True)).all(axis=0))
     last = min(*resolved, max(bins.lmax, visible[-1]))
     edges, width = [first], resolved_width(fields)
@@ -98,11 +98,11 @@ def plan_iteration(
 def _plan_iteration(
     fields: Sequence[Field], bins: Bins, options: Options, resources: Resources
 ) -> Plan:
-    admit(fields, {}, options, resources)
+    admit(Survey(fields, {}, options.lmax, "the start"), options, resources)
     unknown = {field.name: 1.0 for field in fields if field.noise is None}
     fields, options = with_guessed_noise(fields, options, unknown)
     survey = Survey(fields, {}, options.lmax, "the start")
-    power = np.ones(survey.sky.lmax + 1)
+    power = np.ones(survey.layout.lmax + 1)
     linked = {(a, b): power if a == b else power / 2 for a, b in all_pairs(survey.components)}
     last = price(fields, linked, bins, with_power_law_weights(options, linked, bins), resources)
     each_round = price(fields, linked, *round_settings(fields, linked, bins, options), resources)

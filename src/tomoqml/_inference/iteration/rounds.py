@@ -18,15 +18,15 @@ from ..._estimator.estimator import Estimator, estimator_of, rough_estimate
 from ..._estimator.nuisances import first_kept, freed_fields
 from ..._estimator.options import Options
 from ..._estimator.survey import Survey
-from ..._geometry.healpix import pixel_area
 from ..._model.bins import Bins
 from ..._model.data import Data
-from ..._model.field import Field, changed
+from ..._model.field import Field
 from ..._model.noise import scaled_noise
-from ..._qml.covariance import Covariance
+from ..._qml.covariance import Covariance, observed_covariance
+from ..._qml.sky import Sky
 from ..._results.result import Result, measurement_of, with_notes
+from ..._runtime.resources import Resources
 from ..._runtime.threads import serial_blas
-from ..._solvers.protocol import Built
 from ..fit import fit
 from ..likelihood import BandpowerLikelihood
 from ..parameters import Model, Parameters, check_model
@@ -77,7 +77,7 @@ class Rounds:
     ) -> None:
         self._fields, self._maps, self._options = fields, maps, options
         self._tolerance, self._max_rounds = tolerance, max_rounds
-        self._last: tuple[Built, Estimator] | None = None
+        self._last: tuple[Resources, Estimator] | None = None
         #: By name, the first guess of N_ell for the fields that came with no noise.
         self._white: dict[str, float] = {}
         self._subpixel_bands: list[SubpixelBand] = []
@@ -109,10 +109,10 @@ class Rounds:
 
     def _build(self, guess: Guess, bins: Bins, options: Options) -> None:
         if self._last is not None:
-            self._last[0].discard()
+            self._last[0].discard_checkpoint()
         self._last = None
-        setup, built = build(_at_levels(self._fields, guess.levels), guess.spectra, bins, options)
-        self._last = built, estimator_of(setup, built)
+        fields, resources = _at_levels(self._fields, guess.levels), options.resources()
+        self._last = resources, estimator_of(build(fields, guess.spectra, bins, options, resources))
 
     def _estimate(self, levels: Mapping[str, float], is_final: bool) -> Result:
         """Estimate with the last estimator, and note by what factors its noise has been scaled."""
@@ -133,10 +133,14 @@ class Rounds:
         """Give the fields that have no noise some white noise, whose level is free."""
         if any(field.noise is None for field in self._fields):
             survey = self._blank_survey(below)
+            sky = survey.sky()
             self._white = {
-                field.name: float(_FIRST_NOISE * variance * pixel_area(field.nside))
-                for field, variance in zip(
-                    self._fields, _map_variances(survey, self._maps), strict=True
+                field.name: float(_FIRST_NOISE * variance * response.pixel_area)
+                for field, response, variance in zip(
+                    self._fields,
+                    sky.responses,
+                    _map_variances(survey, sky, self._maps),
+                    strict=True,
                 )
                 if field.noise is None
             }
@@ -148,7 +152,7 @@ class Rounds:
         """Update the fiducial to the smoothed estimate, and then estimate in the user's `bins`."""
         # A job that cannot run is refused now, and not once its fields have become linked.
         plan_iteration(self._fields, bins, self._options)
-        below = first_kept(self._options, bins, self._fields)
+        below = first_kept(self._options, bins, self._blank_survey(0))
         self._guess_noise(below)
         fields, maps, options = self._fields, self._maps, self._options
         survey = self._blank_survey(below)
@@ -239,7 +243,7 @@ def _at_levels(fields: Sequence[Field], levels: Mapping[str, float]) -> list[Fie
     return [
         field
         if field.noise is None or levels.get(field.name, 1) == 1
-        else changed(field, noise=scaled_noise(field.noise, levels[field.name]))
+        else field.replace(noise=scaled_noise(field.noise, levels[field.name]))
         for field in fields
     ]
 
@@ -265,19 +269,19 @@ def _reduced_chi2(result: Result) -> float:
     return float(np.mean(result.chi2)) / result.dof
 
 
-def _map_variances(survey: Survey, maps: Maps) -> Array:
+def _map_variances(survey: Survey, sky: Sky, maps: Maps) -> Array:
     """Return the mean square of each field's values, without what is deprojected."""
-    data = survey.deprojection().remove(Data(survey.fields, maps).vectors())
-    return np.array([np.mean(data[values] ** 2) for values in survey.sky.values])
+    data = survey.deprojection(sky).remove(Data(survey.fields, maps).vectors())
+    return np.array([np.mean(data[values] ** 2) for values in sky.values])
 
 
 def _flat_start(survey: Survey, maps: Maps) -> dict[Pair, Array]:
     """Return auto-spectra with flat ell (ell + 1) C_ell, which with the noise give each map's variance."""
-    sky, ell = survey.sky, np.arange(survey.sky.lmax + 1.0)
+    sky, ell = survey.sky(), np.arange(survey.layout.lmax + 1.0)
     shape = 1 / np.maximum(ell * (ell + 1), 1)
     unit = np.eye(sky.ncomp)[..., None] * shape * survey.used
-    noise, total = survey.noise(), _map_variances(survey, maps)
-    signal = survey.covariance(unit, Covariance(0 * noise.cl, 0 * noise.local)).variances(sky)
+    noise, total = survey.noise(), _map_variances(survey, sky, maps)
+    signal = observed_covariance(sky, unit, Covariance([]), survey.below).variances(sky)
     amplitude = np.maximum(total - noise.variances(sky), 0.05 * total) / signal
     return {
         (name, name): amplitude[field] * shape

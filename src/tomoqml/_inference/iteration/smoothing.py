@@ -67,11 +67,11 @@ class SubpixelBand(NamedTuple):
 def subpixel_bands(survey: Survey, maps: Maps) -> list[SubpixelBand]:
     """Return the subpixel band of each averaged field whose fine map allows it to be measured."""
     beams = beams_of(survey.fields, [limit for limit, _ in survey.limits])
-    isotropic, out = np.einsum("aal->al", survey.noise().cl), []
-    for field, beam, components in zip(survey.fields, beams, survey.sky.components, strict=True):
+    isotropic, out = np.einsum("aal->al", survey.noise().spectra(survey.layout)), []
+    for field, beam, components in zip(survey.fields, beams, survey.layout.components, strict=True):
         subpixel_power = _subpixel_power(field, real_array(maps[field.name], "the map"))
         if subpixel_power is not None:
-            window = subpixel_power.window(survey.sky.lmax)
+            window = subpixel_power.window(survey.layout.lmax)
             noise = subpixel_power.noise + isotropic[components].sum(axis=0) @ window
             out.append(SubpixelBand(field.name, subpixel_power, window * beam**2, float(noise)))
     return out

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from ..._core.checks import float_array, one_of
 from ..._core.errors import InputError, listing, suggest, warn
 from ..._core.types import Array, FilePath, Pair
-from ..._model.tracers import QUANTITIES
+from ..._model.tracers import check_quantities
 from ..containers.units import T_CMB, is_power_of_a_thousand, kelvin_in, squared_units_in
 from .conventions import lensing_factor, meaning_of, warn_of_potential, without_quirks
 from .sheets import dl_to_cl
@@ -253,16 +253,12 @@ def _checked_quantities(
     quantities: Mapping[str, str] | None, components: Collection[str]
 ) -> dict[str, str]:
     """Return the quantity of each component that has one. That of a spin-2 field goes to its E and B."""
-    if quantities is not None and not _maps_text_to_text(quantities):
-        raise InputError(f'quantities must be like {{"k": "cmb_convergence"}}, not {quantities!r}')
-    out: dict[str, str] = {}
-    for name, quantity in (quantities or {}).items():
-        named = [each for each in (name, f"{name}.E", f"{name}.B") if each in components]
-        if not named:
-            raise InputError(
-                f"quantities names {name!r}, which is no component: {suggest(name, components)}"
-            )
-        out |= dict.fromkeys(named, one_of(quantity, f"the quantity of {name!r}", QUANTITIES))
+    if quantities is None:
+        return {}
+    fields = {each: re.sub(r"\.[EB]$", "", each) for each in components}
+    check_quantities(quantities, dict.fromkeys([*fields, *fields.values()]))
+    out = {each: quantities[field] for each, field in fields.items() if field in quantities}
+    out |= {each: quantities[each] for each in fields if each in quantities}
     return out
 
 

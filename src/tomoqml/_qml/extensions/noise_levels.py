@@ -44,7 +44,7 @@ class NoiseTraces(NamedTuple):
 def noise_shapes(problem: Problem, windows: bool) -> list[tuple[int, ...]]:
     """Return the shapes of the arrays of `NoiseTraces`."""
     sky, count = problem.sky, len(problem.derivatives.extras)
-    ncolumn = sky.last_harmonic + 1 + sky.ngaussian if windows else 0
+    ncolumn = sky.ncolumn if windows else 0
     return [(count, len(problem.index)), (count, len(problem.fiducial), ncolumn), (count,)]
 
 
@@ -127,9 +127,9 @@ def _cross_power(sky: Sky, fields: list[int], u: Array, v: Array, lmax: int) -> 
 
 
 def _gaussian_power(sky: Sky, fields: list[int], u: Array, v: Array) -> Array:
-    """Return the same for the Gaussians of any tails. Over all columns it is symmetric, so half is computed."""
+    """Return the same for any Gaussians in ell. Over all columns it is symmetric, so half is computed."""
     out = np.zeros((sky.ncomp, sky.ncomp, sky.ngaussian))
-    if sky.small_scales is None:
+    if not sky.ngaussian:
         return out
     left, right = (
         {f: by_component(x[sky.values[f], :, None], sky.responses[f].spin) for f in fields}
@@ -137,12 +137,12 @@ def _gaussian_power(sky: Sky, fields: list[int], u: Array, v: Array) -> Array:
     )
     sharing: dict[tuple[int, int], list[int]] = {}
     for a, c in combinations_with_replacement(fields, 2):
-        if matrices := sky.small_scales.covariances(a, c):
+        if matrices := sky.gaussian_covariances(a, c):
             sharing.setdefault((id(matrices), c), []).append(a)
     for (_, c), partners in sharing.items():
         rows = np.concatenate([left[a].reshape(-1, left[a].shape[2]).T for a in partners])
         first, second = sky.components_of(partners), sky.components[c]
-        for gaussian, matrix in enumerate(sky.small_scales.covariances(partners[0], c)):
+        for gaussian, matrix in enumerate(sky.gaussian_covariances(partners[0], c)):
             spread = matrix @ right[c].reshape(len(right[c]), -1)
             power = rows @ spread.reshape(rows.shape[1], -1)
             out[second, first, gaussian], out[first, second, gaussian] = power.T, power

@@ -1,5 +1,12 @@
-"""The exact solver, which holds M as a matrix of tiles.
+"""The exact solver for large footprints. It holds M as tiles, in memory, on disk or on a cluster.
 
-Start at `solver`, and then `stages`, which names the steps in order. The rest of the package
-imports only `solver` and `pixel_likelihood`.
+solver     the stages of a build, in order; start here
+tiles      symmetric matrices as tiles, and the tiles of a covariance
+inverse    M
+passes     the traces of a tiled matrix with every P_A, and with every two of them
+kernel     those traces from tables of harmonics, which is most of the work
+factors    the same for a basis of the user's
+sandwich   M C M, for weights that are not optimal
+costs      the memory and the time of each stage
+layout     the sizes of tiles and slabs that fit the memory
 """

@@ -37,7 +37,7 @@ class FactorSums(NamedTuple):
 def factor_shapes(problem: Problem) -> list[tuple[int, ...]]:
     """Return the shapes of the arrays of `FactorSums`."""
     size, sky = problem.index.nbandpower, problem.sky
-    ncolumn = sky.last_harmonic + 1 + sky.ngaussian
+    ncolumn = sky.ncolumn
     return [(size, size), (size, sky.ncomp * (sky.ncomp + 1) // 2, ncolumn), (size,)]
 
 
@@ -92,10 +92,10 @@ def _entries(h: Array, first: Array, second: Array) -> Array:
 
 
 def _gaussian_sums(sky: Sky, half: Array) -> Array:
-    """Return the tensor T of `gaussian_products` for each Gaussian, from M V^T (value; row and component)."""
+    """Return the tensor T of `gram` for each Gaussian, from M V^T (value; row and component)."""
     n = sky.ncomp
     out = np.zeros((sky.ngaussian, n, n, n, n))
-    if sky.small_scales is None:
+    if not sky.ngaussian:
         return out
     sides = [
         by_component(half[values].reshape(response.size, -1, n), response.spin)
@@ -105,7 +105,7 @@ def _gaussian_sums(sky: Sky, half: Array) -> Array:
         left, right = (
             side.reshape(len(side), side.shape[1], -1, n) for side in (sides[b], sides[d])
         )
-        for t, covariance in zip(out, sky.small_scales.covariances(b, d), strict=False):
+        for t, covariance in zip(out, sky.gaussian_covariances(b, d), strict=False):
             spread = (covariance @ right.reshape(len(right), -1)).reshape(-1, *right.shape[1:])
             products = np.tensordot(left, spread, axes=([0, 1], [0, 1]))
             t[:, sky.components[b], :, sky.components[d]] = products.transpose(1, 0, 3, 2)

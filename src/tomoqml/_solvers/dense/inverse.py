@@ -12,8 +12,7 @@ from ..._qml.problem import Problem
 from ..._runtime.progress import Tracker
 from ..._runtime.sweep import BorderedMatrix, NotPositiveDefiniteError, sweep
 from ..._runtime.tasks import Key, Runner, Task, zeros
-from .covariance_tiles import by_fields, tile_task
-from .tiles import TiledMatrix
+from .tiles import TiledMatrix, by_fields, covariance_task
 
 
 def invert(runner: Runner, matrix: TiledMatrix, problem: Problem, tracker: Tracker) -> list[Key]:
@@ -24,12 +23,7 @@ def invert(runner: Runner, matrix: TiledMatrix, problem: Problem, tracker: Track
     sky, segments = problem.sky, matrix.segments
     between = by_fields(sky, problem.inverted)
     done = tracker.start("covariance")
-    runner.run(
-        [
-            tile_task(key, sky, between, segments[key.row], segments[key.column], -1, matrix.dtype)
-            for key in matrix.tiles()
-        ]
-    )
+    runner.run([covariance_task(matrix, key, between, -1) for key in matrix.tiles()])
     matrices, border = [], []
     index = len(segments)
     for group in matrix.groups:

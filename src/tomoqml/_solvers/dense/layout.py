@@ -1,4 +1,4 @@
-"""Choose tiles and slabs so that a problem fits the memory, before any large allocation."""
+"""Choosing tiles and slabs so that a problem fits its resources, or saying why none do."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -17,17 +17,12 @@ from ..._qml.statistics import batch_bytes
 from ..._runtime.machine import format_size
 from ..._runtime.resources import Limits, Resources, core_speed, memory_taken
 from ..._runtime.workspace import lanes_of
-from ..plan import Plan, TooLargeError
+from ..plan import PAUSE, PROCESS_BYTES, THREAD_BYTES, Plan, TooLargeError, memory_needed
 from .costs import Costs, PassCosts
 from .tiles import TiledMatrix
 
-# What BLAS, the allocator and modules that load later add to a process.
-_OVERHEAD = 30_000_000
-_PER_THREAD = 8_000_000
-# A Dask worker's own memory once it has compiled the loops, and the share of its limit at which it stops
-# taking tasks.
+# A Dask worker's own memory, once it has compiled the kernel.
 _WORKER = 245_000_000
-PAUSE = 0.8
 
 
 @dataclass(frozen=True)
@@ -46,11 +41,11 @@ class Layout:
 def peak_memory(costs: Costs, layout: Layout, limits: Limits) -> int:
     """Return the peak of this process, in bytes."""
     problem, threads = costs.problem, limits.threads
-    base = limits.in_use + _OVERHEAD + threads * _PER_THREAD + costs.model_bytes
+    base = limits.in_use + PROCESS_BYTES + threads * THREAD_BYTES + costs.model_bytes
     totals = sum(each.total_bytes for each in (costs.first, costs.second) if each is not None)
     kept, passing = costs.result_bytes
     finish = kept + max(totals, passing, batch_bytes(problem), costs.check_bytes)
-    preparing = [each.passing_bytes for each in costs.near]
+    preparing = [problem.sky.gaussian_costs.passing_bytes]
     preparing += map(problem.deprojection.working_bytes, range(problem.sky.nfield))
     before_tiles = base + max(preparing)
     if problem.index.extras:
@@ -81,7 +76,7 @@ def peak_memory(costs: Costs, layout: Layout, limits: Limits) -> int:
             second = max(second, forming + costs.sandwich_bytes())
             second += costs.tile_bytes(problem.joined_groups, layout.tile)
         else:
-            operands = 2 * max(costs.sizes(problem.groups)) * layout.tile * costs.item
+            operands = 2 * max(costs.problem.group_sizes(problem.groups)) * layout.tile * costs.item
             second = max(second, forming + threads * (operands + tile))
         stages.append(costs.first.total_bytes + second)
     return max(before_tiles, base + max(stages))
@@ -169,7 +164,7 @@ def _roomy(costs: Costs, limits: Limits, tile: int) -> Layout:
 def _candidates(costs: Costs, limits: Limits) -> Iterator[Layout]:
     """Yield layouts from the fastest to the smallest."""
     problem = costs.problem
-    largest = max(costs.sizes(problem.groups))
+    largest = max(costs.problem.group_sizes(problem.groups))
     if limits.workers:
         # A task costs the scheduler milliseconds, so tiles are as large as the workers allow.
         across = max(4, 2 * math.sqrt(limits.threads))
@@ -220,28 +215,23 @@ def layout_for(costs: Costs, resources: Resources) -> Layout:
         stored_bytes(costs, layout),
     )
     if peak > limits.memory:
-        need = (
-            f"{format_size(peak)} of memory ({format_size(limits.in_use)} is in use "
-            f"already), but the limit is {format_size(limits.memory)}"
-        )
+        need = memory_needed(peak, limits)
     elif not fits(costs, layout, limits):
         each = worker_memory(costs, layout, limits) / PAUSE
         need = (
-            f"{format_size(each)} on each of {limits.workers} workers, but they have "
-            f"{format_size(limits.worker_memory)}: add workers or memory"
+            f"this job needs {format_size(each)} on each of {limits.workers} workers, but they have "
+            f"{format_size(limits.worker_memory)}: add workers or memory."
         )
     elif _disk_bytes(resources, stored) > resources.free_disk + _already_stored(
         costs.problem, layout, resources
     ):
         need = (
-            f"{format_size(_disk_bytes(resources, stored))} of disk, but {resources.workdir} has "
-            f"{format_size(resources.free_disk)} free"
+            f"this job needs {format_size(_disk_bytes(resources, stored))} of disk, but "
+            f"{resources.workdir} has {format_size(resources.free_disk)} free."
         )
     else:
         return layout
-    raise TooLargeError(
-        f"this job needs {need}. {_advice(resources, _nside(costs), stored, costs.item)}"
-    )
+    raise TooLargeError(f"{need} {_advice(resources, _nside(costs), stored, costs.item)}")
 
 
 def layout_beside(
@@ -273,7 +263,8 @@ def plan_of(costs: Costs, layout: Layout, resources: Resources) -> Plan:
         worker_memory=limits.workers and worker_memory(costs, layout, limits),
         storage="cluster" if limits.workers else "memory" if layout.resident else "disk",
         threads=limits.threads,
-        groups=tuple(costs.sizes(costs.problem.groups)),
+        groups=costs.problem.group_sizes(),
+        solver="dense",
     )
 
 
@@ -308,7 +299,7 @@ def _already_stored(problem: Problem, layout: Layout, resources: Resources) -> i
 
 
 def _nside(costs: Costs) -> int:
-    return max(response.nside for response in costs.problem.sky.responses)
+    return max(response.pixelization.resolution for response in costs.problem.sky.responses)
 
 
 def _advice(resources: Resources, nside: int, needed: float, item: int) -> str:

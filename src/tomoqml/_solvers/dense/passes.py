@@ -6,6 +6,7 @@ a basis if the problem has one. Free noise levels add their own rows. The sums w
 runner's store, where checkpoints cover them.
 """
 
+from collections import deque
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
@@ -17,29 +18,151 @@ from ..._model.bins import band_matrix
 from ..._qml.amplitudes import pair_factors, pair_index
 from ..._qml.blocks import Block, BlockDiagonal
 from ..._qml.extensions.noise_levels import NoiseTraces, noise_shapes, noise_traces, with_noise_rows
-from ..._qml.mixing import on_components
 from ..._qml.moments import Coupling
 from ..._qml.problem import Problem
-from ..._runtime.tasks import Key, Runner
+from ..._qml.sky import on_components
+from ..._runtime.tasks import Key, Runner, Summand, zeros
 from ..._runtime.threads import for_each
 from .factors import FactorSums, factor_shapes, factor_sums
-from .kernel.compiled.fisher import Kernel, accumulate
-from .kernel.compiled.gaussians import GaussianProducts
-from .kernel.compiled.shapes import KernelShapes
-from .kernel.gram import (
-    GramColumns,
-    amplifies_rounding,
-    block_pairs,
-    blocks_of,
-    by_amplitude,
-    outer_dtype,
-)
+from .kernel.compiled.fisher import CompiledKernel
+from .kernel.gram import GramColumns, block_pairs, blocks_of, by_amplitude
+from .kernel.plain import PlainKernel
+from .kernel.totals import Kernel, Totals, amplifies_rounding, outer_dtype
 from .tiles import TiledMatrix
 
-# From the Fisher kernel's totals, in the solver's fields, to blocks over the user's amplitudes.
-#
-# If the solver's fields are K times the user's, their spectra are K C_ell K^T. That is a linear map
-# between pairs, and each side of the kernel's sums goes through it.
+# A pass with fewer operations than this would not repay compiling the kernel.
+_COMPILED_FROM = 2e9
+
+
+def kernel_for(columns: GramColumns, totals: Totals) -> Kernel:
+    """Return the quicker kernel. Single precision is for large jobs, and always takes the compiled one."""
+    is_small = totals.outer_dtype == "float64" and totals.operations < _COMPILED_FROM
+    return PlainKernel(columns, totals) if is_small else CompiledKernel(columns, totals)
+
+
+class Traces(NamedTuple):
+    """These are the results of a pass over a matrix X."""
+
+    #: tr(X P_A X P_B) / 2, which is F for M and G for M C M.
+    matrix: BlockDiagonal
+    #: R for each block of `matrix`, if the pass has windows.
+    coupling: list[Coupling]
+    #: tr(X P_A) / 2.
+    q_mean: Array
+
+
+class Pass:
+    """Runs a pass over `matrix`. With `windows` it also takes the coupling to every multipole."""
+
+    def __init__(
+        self, runner: Runner, problem: Problem, matrix: TiledMatrix, windows: bool
+    ) -> None:
+        self._runner, self._problem, self._matrix, self._windows = runner, problem, matrix, windows
+        self._key, self._noise_key = Key(f"{matrix.name} total"), Key(f"{matrix.name} noise")
+        self._columns = GramColumns(problem, matrix.groups)
+
+    def run(self, modes: int, done: Callable[[float], None]) -> None:
+        """Do the work, in slabs of up to `modes` modes, and call `done` with the share finished."""
+        runner, problem, basis = self._runner, self._problem, self._problem.derivatives.basis
+        if basis is None:
+            self._modes = modes
+            self._accumulate(runner, outer_dtype(self._columns) if self._windows else None, done)
+            return
+
+        def flat() -> Array:
+            sums = factor_sums(runner, problem, basis, self._matrix, self._windows, done)
+            return np.concatenate(sums, axis=None)
+
+        runner.note(self._key, flat)
+
+    def _accumulate(self, runner: Runner, outer: str | None, done: Callable[[float], None]) -> None:
+        columns = self._columns
+        self._entries, self._totals = columns.entries()[1], Totals.of(columns, outer)
+        shares = deque[float]()
+
+        def summands() -> Iterator[Summand]:
+            for summand, share in kernel_for(columns, self._totals).summands(
+                self._matrix, self._modes
+            ):
+                shares.append(share)
+                yield summand
+
+        total = zeros(self._key, self._totals.shape, self._matrix.dtype)
+        runner.fold(total, summands(), lambda: done(shares.popleft()))
+
+    def run_noise(self, start: Callable[[], Callable[[float], None]]) -> None:
+        """Take the traces of any free noise levels. `start` begins their stage of the progress."""
+        runner, problem = self._runner, self._problem
+        if problem.index.extras:
+            arguments = problem, partial(self._matrix.times, runner), self._windows, start()
+            runner.checkpoint()
+            runner.note(self._noise_key, lambda: np.concatenate(noise_traces(*arguments), None))
+
+    def collect(self) -> Traces:
+        """Take the sums out of the store, and sort them into blocks over the user's amplitudes.
+
+        If F shows that the windows were not precise enough, this repeats the pass.
+        """
+        problem, noise = self._problem, None
+        if problem.index.extras:
+            total = self._taken(self._runner, self._noise_key)
+            noise = NoiseTraces(*_unflattened(total, noise_shapes(problem, self._windows)))
+        traces = self._with_noise(self._bandpowers(self._runner), noise)
+        is_rounded = problem.derivatives.basis is None and self._totals.outer_dtype != problem.dtype
+        if is_rounded and amplifies_rounding(traces.matrix):
+            del traces
+            with self._runner.scratch() as runner:
+                self._accumulate(runner, problem.dtype, lambda share: None)
+                traces = self._with_noise(self._bandpowers(runner), noise)
+        return traces
+
+    @staticmethod
+    def _taken(runner: Runner, key: Key) -> Array:
+        total = runner.fetch(key)
+        runner.drop([key])
+        return total
+
+    def _with_noise(self, traces: Traces, noise: NoiseTraces | None) -> Traces:
+        if noise is None:
+            return traces
+        problem = self._problem
+        coupling = (
+            traces.coupling
+            if self._windows
+            else [
+                Coupling(sources, np.zeros((len(pairs) * len(problem.bands), len(sources), 0)))
+                for pairs, sources in user_blocks(self._columns)
+            ]
+        )
+        blocks = zip(traces.matrix.blocks, coupling, strict=True)
+        return Traces(
+            *with_noise_rows(problem, self._columns.user_groups, blocks, noise),
+            np.append(traces.q_mean, noise.q_mean),
+        )
+
+    def _bandpowers(self, runner: Runner) -> Traces:
+        total = self._taken(runner, self._key)
+        if self._problem.derivatives.basis is not None:
+            return self._collect_factors(total)
+        arguments = (self._columns, self._totals, self._entries, total)
+        q_mean = mean_of_q(self._columns, self._totals, total)
+        if self._windows:
+            return Traces(*fisher_and_coupling(*arguments), q_mean)
+        return Traces(q_covariance(*arguments), [], q_mean)
+
+    def _collect_factors(self, total: Array) -> Traces:
+        sums = FactorSums(*_unflattened(total, factor_shapes(self._problem)))
+        blocks, coupling = [], []
+        for pairs, sources in user_blocks(self._columns):
+            indices = self._problem.index.of_pairs(pairs)
+            blocks.append(Block(indices, sums.fisher[np.ix_(indices, indices)]))
+            coupling.append(Coupling(sources, sums.coupling[np.ix_(indices, sources)]))
+        return Traces(BlockDiagonal(blocks), coupling, np.array(sums.q_mean))
+
+
+def _unflattened(total: Array, shapes: list[tuple[int, ...]]) -> list[Array]:
+    parts = np.split(total, np.cumsum([np.prod(shape) for shape in shapes[:-1]]))
+    return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
 
 
 def user_blocks(columns: GramColumns) -> Iterator[tuple[Array, Array]]:
@@ -52,7 +175,11 @@ def user_blocks(columns: GramColumns) -> Iterator[tuple[Array, Array]]:
 
 
 def _pair_mixing(components: Array, sources: Array) -> Array:
-    """Return how the spectra mix, with axes (solver's pair, user's pair), times the former's w."""
+    """Return how the spectra mix, with axes (solver's pair, user's pair), times the former's w.
+
+    If the solver's fields are K times the user's, their spectra are K C_ell K^T. That is a linear map
+    between pairs, and each side of the kernel's sums goes through it.
+    """
     a, c = (side[sources] for side in np.triu_indices(len(components)))
     both = components[np.ix_(a, a)] * components[np.ix_(c, c)]
     both += components[np.ix_(a, c)] * components[np.ix_(c, a)]
@@ -61,17 +188,17 @@ def _pair_mixing(components: Array, sources: Array) -> Array:
 
 
 def _tables(
-    columns: GramColumns, shapes: KernelShapes, entries: Array, total: Array
+    columns: GramColumns, totals: Totals, entries: Array, total: Array
 ) -> Iterator[tuple[Array, Array, Array]]:
     """Yield each block's pairs, its sources, and its sums (pair, band, source, ell' or band)."""
-    problem, sums = columns.problem, shapes.split(total)[0]
+    problem, sums = columns.problem, totals.split(total)[0]
     components = on_components(problem.sky, problem.mixing)
     estimated = problem.index.spectra
-    first = 0 if shapes.window is None else shapes.window.start
+    first = 0 if totals.window is None else totals.window.start
     for pairs, sources in user_blocks(columns):
         chosen = np.flatnonzero(np.isin(entries[:, 0], sources))
         rows = np.searchsorted(sources, estimated[pairs])
-        out = np.zeros((len(pairs), len(sums), len(sources), first + shapes.nsecond))
+        out = np.zeros((len(pairs), len(sums), len(sources), first + totals.nsecond))
         places = np.searchsorted(sources, entries[chosen]).T
         _transform(sums, chosen, places, _pair_mixing(components, sources), rows, out[..., first:])
         yield pairs, sources, out
@@ -113,13 +240,13 @@ def _block(problem: Problem, pairs: Array, table: Array) -> Block:
 
 
 def fisher_and_coupling(
-    columns: GramColumns, shapes: KernelShapes, entries: Array, total: Array
+    columns: GramColumns, totals: Totals, entries: Array, total: Array
 ) -> tuple[BlockDiagonal, list[Coupling]]:
     """Return F and R, from the total of a kernel that took M and has windows."""
     problem, blocks, coupling = columns.problem, [], []
     estimated = problem.index.spectra
-    binning = band_matrix(problem.bands, problem.sky.last_harmonic + 1 + problem.sky.ngaussian).T
-    for pairs, sources, table in _tables(columns, shapes, entries, total):
+    binning = band_matrix(problem.bands, problem.sky.ncolumn).T
+    for pairs, sources, table in _tables(columns, totals, entries, total):
         places = np.searchsorted(sources, estimated[pairs])
         fisher = np.empty((len(pairs), len(problem.bands), len(pairs), len(problem.bands)))
         for out, rows in zip(fisher, table, strict=True):
@@ -130,136 +257,19 @@ def fisher_and_coupling(
 
 
 def q_covariance(
-    columns: GramColumns, shapes: KernelShapes, entries: Array, total: Array
+    columns: GramColumns, totals: Totals, entries: Array, total: Array
 ) -> BlockDiagonal:
     """Return G, from the total of a kernel that took M C M and has no windows."""
     problem = columns.problem
     return BlockDiagonal(
         _block(problem, pairs, table[:, :, np.searchsorted(sources, problem.index.spectra[pairs])])
-        for pairs, sources, table in _tables(columns, shapes, entries, total)
+        for pairs, sources, table in _tables(columns, totals, entries, total)
     )
 
 
-def mean_of_q(columns: GramColumns, shapes: KernelShapes, total: Array) -> Array:
+def mean_of_q(columns: GramColumns, totals: Totals, total: Array) -> Array:
     """Return tr(X P_A) / 2 for the matrix X that the kernel took."""
     problem = columns.problem
-    sums = np.where(columns.column >= 0, shapes.split(total)[1][:, columns.column], 0)
+    sums = np.where(columns.column >= 0, totals.split(total)[1][:, columns.column], 0)
     components = on_components(problem.sky, problem.mixing)
     return by_amplitude(problem, components.T @ sums @ components)
-
-
-class Traces(NamedTuple):
-    """These are the results of a pass over a matrix X."""
-
-    #: tr(X P_A X P_B) / 2, which is F for M and G for M C M.
-    matrix: BlockDiagonal
-    #: R for each block of `matrix`, if the pass has windows.
-    coupling: list[Coupling]
-    #: tr(X P_A) / 2.
-    q_mean: Array
-
-
-class Pass:
-    """Runs a pass over `matrix`. With `windows` it also takes the coupling to every multipole."""
-
-    def __init__(
-        self, runner: Runner, problem: Problem, matrix: TiledMatrix, windows: bool
-    ) -> None:
-        self._runner, self._problem, self._matrix, self._windows = runner, problem, matrix, windows
-        self._key, self._noise_key = Key(f"{matrix.name} total"), Key(f"{matrix.name} noise")
-        self._columns = GramColumns(problem, matrix.groups)
-
-    def run(self, modes: int, done: Callable[[float], None]) -> None:
-        """Do the work, in slabs of up to `modes` modes, and call `done` with the share finished."""
-        runner, problem, basis = self._runner, self._problem, self._problem.derivatives.basis
-        if basis is None:
-            self._modes = modes
-            self._accumulate(runner, outer_dtype(self._columns) if self._windows else None, done)
-            return
-
-        def flat() -> Array:
-            sums = factor_sums(runner, problem, basis, self._matrix, self._windows, done)
-            return np.concatenate(sums, axis=None)
-
-        runner.note(self._key, flat)
-
-    def _accumulate(self, runner: Runner, outer: str | None, done: Callable[[float], None]) -> None:
-        columns = self._columns
-        gram, self._entries = columns.entries()
-        self._shapes = KernelShapes.of(columns, outer)
-        kernel = Kernel(gram, self._shapes, GaussianProducts.of(columns, outer) if outer else None)
-        accumulate(runner, self._key, self._matrix, columns, kernel, self._modes, done)
-
-    def run_noise(self, start: Callable[[], Callable[[float], None]]) -> None:
-        """Take the traces of any free noise levels. `start` begins their stage of the progress."""
-        runner, problem = self._runner, self._problem
-        if problem.index.extras:
-            arguments = problem, partial(self._matrix.times, runner), self._windows, start()
-            runner.checkpoint()
-            runner.note(self._noise_key, lambda: np.concatenate(noise_traces(*arguments), None))
-
-    def collect(self) -> Traces:
-        """Take the sums out of the store, and sort them into blocks over the user's amplitudes.
-
-        If F shows that the windows were not precise enough, this repeats the pass.
-        """
-        problem, noise = self._problem, None
-        if problem.index.extras:
-            total = self._taken(self._runner, self._noise_key)
-            noise = NoiseTraces(*_unflattened(total, noise_shapes(problem, self._windows)))
-        traces = self._with_noise(self._bandpowers(self._runner), noise)
-        is_rounded = problem.derivatives.basis is None and self._shapes.outer_dtype != problem.dtype
-        if is_rounded and amplifies_rounding(traces.matrix):
-            del traces
-            with self._runner.scratch() as runner:
-                self._accumulate(runner, problem.dtype, lambda share: None)
-                traces = self._with_noise(self._bandpowers(runner), noise)
-        return traces
-
-    @staticmethod
-    def _taken(runner: Runner, key: Key) -> Array:
-        total = runner.fetch(key)
-        runner.drop([key])
-        return total
-
-    def _with_noise(self, traces: Traces, noise: NoiseTraces | None) -> Traces:
-        if noise is None:
-            return traces
-        problem = self._problem
-        coupling = (
-            traces.coupling
-            if self._windows
-            else [
-                Coupling(sources, np.zeros((len(pairs) * len(problem.bands), len(sources), 0)))
-                for pairs, sources in user_blocks(self._columns)
-            ]
-        )
-        blocks = zip(traces.matrix.blocks, coupling, strict=True)
-        return Traces(
-            *with_noise_rows(problem, self._columns.user_groups, blocks, noise),
-            np.append(traces.q_mean, noise.q_mean),
-        )
-
-    def _bandpowers(self, runner: Runner) -> Traces:
-        total = self._taken(runner, self._key)
-        if self._problem.derivatives.basis is not None:
-            return self._collect_factors(total)
-        arguments = (self._columns, self._shapes, self._entries, total)
-        q_mean = mean_of_q(self._columns, self._shapes, total)
-        if self._windows:
-            return Traces(*fisher_and_coupling(*arguments), q_mean)
-        return Traces(q_covariance(*arguments), [], q_mean)
-
-    def _collect_factors(self, total: Array) -> Traces:
-        sums = FactorSums(*_unflattened(total, factor_shapes(self._problem)))
-        blocks, coupling = [], []
-        for pairs, sources in user_blocks(self._columns):
-            indices = self._problem.index.of_pairs(pairs)
-            blocks.append(Block(indices, sums.fisher[np.ix_(indices, indices)]))
-            coupling.append(Coupling(sources, sums.coupling[np.ix_(indices, sources)]))
-        return Traces(BlockDiagonal(blocks), coupling, np.array(sums.q_mean))
-
-
-def _unflattened(total: Array, shapes: list[tuple[int, ...]]) -> list[Array]:
-    parts = np.split(total, np.cumsum([np.prod(shape) for shape in shapes[:-1]]))
-    return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]

@@ -1,8 +1,13 @@
 """The sandwich M C M, for weights M that are not the inverse of C (appendix A of the paper).
 
 With X = M C M, the covariance of q is G_AB = tr(X P_A X P_B) / 2 and its mean is tr(X P_A) / 2.
-These have the form of F and of tr(M P_A) / 2, so the same kernel gives them. C M comes first, in the
-way that `sandwich_middle` chooses, and M times that is a plain product of tiles.
+These have the form of F and of tr(M P_A) / 2, so the same kernel gives them.
+
+M is the deprojected inverse of some covariance C', so M C' M = M, and
+
+    M C M = M + M (C - C') M.
+
+Where the weights differ from the fiducial only at low multipoles, that difference is far quicker to apply.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -11,68 +16,44 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from ..._core.types import Array
-from ..._geometry.averaging.gaussians import last_unfitted
 from ..._qml.covariance import Covariance
 from ..._qml.problem import Problem
+from ..._qml.sky import Sky
+from ..._qml.terms import HarmonicTerm, Submatrix
 from ..._runtime import blas
 from ..._runtime.tasks import Key, Runner, Task
-from .covariance_tiles import by_fields, tile_task, trimmed
-from .ring_product import product_tasks
-from .tiles import TiledMatrix
-
-# What stands between the two M of the sandwich, and whether rings or tiles apply it.
-#
-# M is the deprojected inverse of some covariance C', so M C' M = M, and
-#
-#     M C M = M + M (C - C') M.
-#
-# Where the weights differ from the fiducial only at low multipoles, the difference is far quicker to apply.
-
-
-# If the weights have more than this many times the true power, the two terms cancel too many digits.
-_MOST_EXCESS = 10
-
-
-class Middle(NamedTuple):
-    """Describes the middle factor of one problem's sandwich."""
-
-    #: What ring transforms apply, or None if the tiles of C are multiplied instead.
-    by_rings: Covariance | None
-    #: Whether that is C - C', so that M has to be added.
-    is_difference: bool = False
-
-
-def middle_of(problem: Problem) -> Middle:
-    """Return the quickest form of the middle factor."""
-    if (difference := _short_difference(problem)) is not None:
-        return Middle(difference, is_difference=True)
-    # With their nodes and their sparse tails, averaged fields cost more on rings than as tiles.
-    return Middle(problem.truth if problem.sky.small_scales is None else None)
-
-
-def _short_difference(problem: Problem) -> Covariance | None:
-    """Return C - C' if it is isotropic and leaves out the highest multipoles, and if no accuracy is lost by it."""
-    truth, inverted = problem.truth, problem.inverted
-    has_same_noise = not ((truth.local != inverted.local).nnz or truth.dense or inverted.dense)
-    true_power, power = (np.einsum("aal->al", each.cl) for each in (truth, inverted))
-    is_accurate = problem.dtype == "float64" and np.all(power <= _MOST_EXCESS * true_power)
-    cl, small_scales = truth.cl - inverted.cl, problem.sky.small_scales
-    most = (
-        trimmed(truth.cl).shape[2] - 1
-        if small_scales is None
-        else last_unfitted(small_scales.scale) + 1
-    )
-    if has_same_noise and is_accurate and trimmed(cl).shape[2] <= most:
-        return Covariance(cl, sparse.csr_array(truth.local.shape))
-    return None
-
+from .tiles import TiledMatrix, by_fields, covariance_task
 
 # Blocks of M C M are formed together until their covariance has this many entries.
 _BATCH = 2**24
 _ALL = slice(None)
+
+
+# If the weights have more than this many times the true power, M and M (C - C') M cancel too many digits.
+_MOST_EXCESS = 10
+
+
+class InnerFactor(NamedTuple):
+    """Says what stands between the two M of one problem's sandwich."""
+
+    #: The covariance that applies itself to M, or None if the tiles of C are multiplied instead.
+    covariance: Covariance | None
+    #: Whether that is the covariance difference C - C', so that M has to be added.
+    is_difference: bool = False
+
+
+def inner_factor(problem: Problem) -> InnerFactor:
+    """Return its quickest form."""
+    sky, truth, inverted = problem.sky, problem.truth, problem.inverted
+    difference = truth.isotropic_difference(sky, inverted)
+    true_power, power = (np.einsum("aal->al", each.spectra(sky)) for each in (truth, inverted))
+    is_accurate = problem.dtype == "float64" and np.all(power <= _MOST_EXCESS * true_power)
+    if difference is not None and is_accurate and sky.is_short(difference, truth.spectra(sky)):
+        return InnerFactor(Covariance([HarmonicTerm(difference)]), is_difference=True)
+    # With their nodes and their Gaussians, averaged fields cost more on rings than as tiles.
+    return InnerFactor(None if sky.ngaussian else truth)
 
 
 def form_sandwich(
@@ -83,21 +64,20 @@ def form_sandwich(
     done: Callable[[float], None],
 ) -> list[Key]:
     """Store M C M as `out`. Returns the keys of pairs of numbers that sum to tr(M C), tr(M C M C)."""
-    batches, segments = list(_batches(weights, out)), weights.segments
-    traces, between, middle = [], by_fields(problem.sky, problem.truth), middle_of(problem)
+    batches = list(_batches(weights, out))
+    traces, between, factor = [], by_fields(problem.sky, problem.truth), inner_factor(problem)
     for count, batch in enumerate(batches, 1):
         cov, half, whole, sums = (list[Task]() for _ in range(4))
         for first, second in batch:
-            half += _half_tasks(problem, middle, weights, first, second)
+            half += _half_tasks(problem, factor, weights, first, second)
             for i, j in product(weights.indices(first), weights.indices(second)):
                 if first is second and i < j:
                     continue
                 key, total = _lower("cov", i, j), _lower(f"{out.name} traces", i, j)
-                rows, columns = segments[key.row], segments[key.column]
-                cov.append(tile_task(key, problem.sky, between, rows, columns, 1, problem.dtype))
+                cov.append(covariance_task(weights, key, between, 1))
                 own = weights.key(i, j) if first is second else None
-                terms = [_term(weights, middle, i, k, j) for k in weights.indices(first)]
-                arguments = terms, i < j, own if middle.is_difference else None
+                terms = [_term(weights, factor, i, k, j) for k in weights.indices(first)]
+                arguments = terms, i < j, own if factor.is_difference else None
                 whole.append(
                     Task(out.key(i, j), _sum_of_products, arguments, out.shape(key), out.dtype)
                 )
@@ -140,12 +120,12 @@ def _batches(weights: TiledMatrix, out: TiledMatrix) -> Iterator[list[tuple[list
 
 
 def _half_tasks(
-    problem: Problem, middle: Middle, weights: TiledMatrix, first: list[int], second: list[int]
+    problem: Problem, factor: InnerFactor, weights: TiledMatrix, first: list[int], second: list[int]
 ) -> Iterator[Task]:
-    """Yield the tasks for a block of the middle factor times M. Rings make it by fields, and tiles by segments."""
-    if middle.by_rings is not None:
+    """Yield the tasks for a block of the inner factor times M. Rings make it by fields, and tiles by segments."""
+    if factor.covariance is not None:
         for field in first:
-            yield from product_tasks("half", problem.sky, middle.by_rings, field, weights, second)
+            yield from _product_tasks(problem.sky, factor.covariance, field, weights, second)
         return
     inner, segments = weights.indices(second), weights.segments
     for i, j in product(weights.indices(first), inner):
@@ -154,10 +134,32 @@ def _half_tasks(
         yield Task(Key("half", i, j), _sum_of_products, (terms, False, None), shape, weights.dtype)
 
 
-def _term(weights: TiledMatrix, middle: Middle, i: int, k: int, j: int) -> list[object]:
+def _product_tasks(
+    sky: Sky, covariance: Covariance, a: int, matrix: TiledMatrix, group: list[int]
+) -> Iterator[Task]:
+    """Yield the tasks for the rows of field `a` of a covariance times the columns of a `group`."""
+    between = [covariance.between(sky, a, b) for b in group]
+    of_field = [matrix.indices([b]) for b in group]
+    for j in matrix.indices(group):
+        tiles = [[[matrix.key(k, j), k < j] for k in indices] for indices in of_field]
+        shape = sky.responses[a].size, matrix.segments[j].size
+        yield Task(Key("half", a, j), _times, (between, tiles), shape, matrix.dtype)
+
+
+def _times(
+    out: Array, between: list[list[Submatrix]], tiles: list[list[tuple[Array, bool]]]
+) -> None:
+    out.fill(0)
+    for matrices, of_field in zip(between, tiles, strict=True):
+        parts = [tile.T if transpose else tile for tile, transpose in of_field]
+        for matrix in matrices[1:] + matrices[:1]:  # the noise first, which is mostly the smaller
+            matrix.add_product(out, parts)
+
+
+def _term(weights: TiledMatrix, factor: InnerFactor, i: int, k: int, j: int) -> list[object]:
     """Return what segment k adds to tile (i, j) of M times the result of `_half_tasks`."""
     segment = weights.segments[k]
-    row, rows = (k, _ALL) if middle.by_rings is None else (segment.field, segment.within_field)
+    row, rows = (k, _ALL) if factor.covariance is None else (segment.field, segment.within_field)
     return [weights.key(i, k), i < k, Key("half", row, j), False, rows]
 
 

@@ -1,14 +1,17 @@
 """Symmetric matrices over data vectors, held as the lower triangle of tiles of whole rings."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._core.types import Array
+from ..._qml.covariance import Covariance, write_sum
 from ..._qml.problem import Problem
 from ..._qml.sky import Groups, Sky
+from ..._qml.terms import Submatrix
 from ..._runtime.tasks import Key, Runner, Task
 
 
@@ -112,9 +115,19 @@ def _both_ways(
     return None if right is None else tile @ right, None if left is None else tile.T @ left
 
 
-def longest_segment(nside: int, tile: int) -> int:
-    """Return the most values in a segment of a field at `nside`, which can exceed `tile` by a ring."""
-    return tile + 4 * nside
+def by_fields(sky: Sky, covariance: Covariance) -> Callable[[int, int], list[Submatrix]]:
+    """Return `covariance.between` as a function that remembers enough for one row of tiles."""
+    return lru_cache(sky.nfield)(partial(covariance.between, sky))
+
+
+def covariance_task(
+    matrix: TiledMatrix, key: Key, between: Callable[[int, int], list[Submatrix]], sign: int
+) -> Task:
+    """Return the task that stores `sign` times a tile of the covariance `between` fields, cut like a `matrix`."""
+    rows, columns = matrix.segments[key.row], matrix.segments[key.column]
+    whole = between(rows.field, columns.field)
+    parts = [each.part(rows.within_field, columns.within_field) for each in whole]
+    return Task(key, write_sum, (parts, sign), matrix.shape(key), matrix.dtype)
 
 
 @dataclass(frozen=True)
@@ -128,19 +141,3 @@ class TiledWeights:
     def times(self, x: Array) -> Array:
         """Return M x, for `x` with axes (value, width) in the solver's fields."""
         return self.matrix.times(self.runner, x)
-
-    def quadratic_forms(self, x: Array) -> Array:
-        """Return x^T P_A x / 2, with the transforms as tasks. A basis is large, and stays here."""
-        derivatives = self.problem.derivatives
-        if derivatives.basis is not None:
-            return derivatives.quadratic_forms(x)
-        # The tails hold every subpixel, and like the noise are of no use to the workers.
-        light = replace(derivatives, sky=Sky(derivatives.sky.responses), extras=())
-        step = self.problem.sky.vectors_per_transform(self.problem.bands.lmax + 1)
-        parts = (np.ascontiguousarray(x[:, i : i + step]) for i in range(0, x.shape[1], step))
-        tasks = (
-            Task(Key("powers", 0, count), light.bandpower_forms, (part,))
-            for count, part in enumerate(parts)
-        )
-        bandpowers = np.concatenate(list(self.runner.stream(tasks)))
-        return np.hstack([bandpowers, derivatives.extra_forms(x)])

@@ -17,12 +17,12 @@ from scipy import sparse
 
 from ..._core.types import Array
 from ..._qml.failures import NoConvergenceError, SingularCovarianceError
-from ..._qml.mixing import decoupling, mixed, on_values
+from ..._qml.gridded import GriddedCovariance
+from ..._qml.mixing import decoupling
 from ..._qml.problem import Problem
-from ..._qml.sky import Groups, linked_and_alike
+from ..._qml.sky import Groups, linked_and_alike, on_values
 from ..._runtime import interrupts
 from ..._runtime.threads import for_each, serial_blas
-from .gridded import GriddedCovariance
 from .preconditioner import Preconditioner
 
 #: A solve that needs more steps than this is an error.
@@ -107,7 +107,7 @@ class IterativeWeights:
         if len(sets) < sky.nfield:
             nell = sky.last_harmonic + 1
             rotation = decoupling(sky, covariance, sets, range(2, nell))
-            covariance = mixed(sky, rotation, covariance)
+            covariance = covariance.mixed(sky, rotation)
         preconditioners = []
         for field in range(sky.nfield):
             preconditioners.append(Preconditioner.of(covariance, sky, field, removed[field]))
@@ -165,17 +165,14 @@ class IterativeWeights:
 
 
 def _rotatable(problem: Problem) -> Groups:
-    """Return the sets of linked fields that share their pixels, their templates and any tails."""
+    """Return the sets of linked fields that share their pixels, their templates and any Gaussians."""
     sky, templates = problem.sky, problem.deprojection.templates
 
     def are_alike(a: int, b: int) -> bool:
         return (
             sky.responses[a].bare is sky.responses[b].bare
             and np.array_equal(templates[a], templates[b])
-            and (
-                sky.small_scales is None
-                or sky.small_scales.basis(a, a) is sky.small_scales.basis(b, b)
-            )
+            and sky.gaussian_basis(a) is sky.gaussian_basis(b)
         )
 
     return linked_and_alike(problem.inverted.links(sky), are_alike)

@@ -8,17 +8,15 @@ from functools import cache, cached_property, partial
 import numpy as np
 
 from ..._core.errors import InputError
-from ..._geometry.averaging.near_pairs import near_costs, near_operations
-from ..._geometry.healpix import pixel_area
 from ..._geometry.ring_grid import synthesis
 from ..._geometry.rings import Rings
 from ..._qml.model_error import check_bytes
 from ..._qml.problem import Problem
 from ..._runtime.machine import format_size
 from ..._runtime.resources import Resources, core_speed, usual_seconds
-from ..plan import Plan
+from ..plan import PAUSE, Plan, memory_needed
 from . import schedule
-from .preconditioner import PIXELS_PER_ROW
+from .sparse_factor import PIXELS_PER_ROW
 
 # Measured, in operations about as long as those of a large matrix product. A transform and its adjoint take
 # the first for each (ell, m, pair of rings), and the second for each point of the rings.
@@ -38,21 +36,14 @@ _VECTORS, _MATRICES = 16, 18
 _FACTOR_THREAD_BYTES = 2 * 10**7
 # Maps that lie far from the fiducial may take this many times the probes of a build, or this many.
 _PATIENCE, _ANYWAY = 100, 20_000
-# Dask pauses a worker above this share of its memory.
-_PAUSE = 0.8
 
 
-class Price:
+class IterativeCosts:
     """Prices one problem."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem, sky = problem, problem.sky
-        self._rings = [response.bare.factored() for response in sky.responses]
-        self._near = (
-            []
-            if sky.small_scales is None
-            else [near_costs(*each) for each in sky.small_scales.distinct()]
-        )
+        self._rings, self._gaussians = sky.rings, sky.gaussian_costs
         self._solves = np.unique(problem.index.pairs).size
         self._has_spin = any(rings.spin for rings in self._rings)
         self._compiler_bytes = _COMPILER_BYTES * self._has_spin
@@ -63,15 +54,17 @@ class Price:
     @cached_property
     def _near_entries(self) -> int:
         """This counts the entries of the sparse part of one covariance, once its fields are rotated."""
-        problem, widest = self._problem, max((each.widest for each in self._near), default=0)
+        problem, widest = self._problem, self._gaussians.widest
         nfield = max(map(len, problem.joined_groups))
-        return int(nfield * (problem.truth.local.nnz + problem.sky.nfield * widest))
+        return int(
+            nfield * (problem.truth.pixel_noise(problem.sky).nnz + problem.sky.nfield * widest)
+        )
 
     @cached_property
     def _row_bytes(self) -> tuple[int, int]:
         """These count one probe's rows of R, and of F and G."""
         problem, pairs = self._problem, self._solves * (self._solves + 1) // 2
-        columns = problem.sky.last_harmonic + 1 + problem.sky.ngaussian
+        columns = problem.sky.ncolumn
         copies = 1 if problem.weighting is None else 2
         return 8 * pairs * len(problem.fiducial) * columns, 8 * copies * pairs * len(problem.index)
 
@@ -79,9 +72,7 @@ class Price:
     def _sampler_bytes(self) -> int:
         """This counts what every process holds that does any jobs."""
         problem, sky = self._problem, self._problem.sky
-        total = 12 * (
-            sum(map(_factor_entries, self._rings)) + sum(each.entries for each in self._near)
-        )
+        total = 12 * (sum(map(_factor_entries, self._rings)) + self._gaussians.entries)
         total += 12 * self._near_entries * (2 if problem.weighting is None else 3)
         total += sum(
             16 * r.size * problem.deprojection.largest_rank(f) for f, r in enumerate(self._rings)
@@ -107,14 +98,14 @@ class Price:
         deprojection, most = self._problem.deprojection, 24 * self._near_entries
         for field, rings in enumerate(self._rings):
             harmonics = 48 * max(deprojection.below, 2) * rings.size * rings.depth
-            patterns = rings.pixels.size * (_STOKES_PASSING_BYTES if rings.spin else 300)
+            patterns = rings.npix * (_STOKES_PASSING_BYTES if rings.spin else 300)
             most = max(
                 most,
                 deprojection.working_bytes(field) + harmonics,
                 patterns,
                 20 * _reading_entries(rings),
             )
-        return max([most, *(each.passing_bytes for each in self._near)])
+        return max(most, self._gaussians.passing_bytes)
 
     def peak(self, resources: Resources, threads: int, is_built: bool = False) -> int:
         """Return the peak of this process. If the weights are built, they are in use already."""
@@ -124,9 +115,7 @@ class Price:
             + self._probes * fisher
             + 8 * _MATRICES * len(problem.index) ** 2
         )
-        rules = sum(
-            8 * _RULE_NUMBERS * r.depth * r.pixels.size for r in set(self._rings) if r.depth > 1
-        )
+        rules = sum(8 * _RULE_NUMBERS * r.depth * r.npix for r in set(self._rings) if r.depth > 1)
         kept = 24 * self._near_entries if is_built else self._sampler_bytes + rules
         passing = self._passing_bytes + (1 if resources.client else threads) * _FACTOR_THREAD_BYTES
         # On a cluster, this process sends the sampler in place of running it.
@@ -152,18 +141,15 @@ class Price:
             if self.peak(resources, n, is_built) <= limits.memory
         )
         if (threads := next(fitting, None)) is None:
+            need = memory_needed(self.peak(resources, 1, is_built), limits)
+        elif limits.worker_memory and self._worker_bytes(resources) > PAUSE * limits.worker_memory:
             need = (
-                f"{format_size(self.peak(resources, 1, is_built))} of memory ({format_size(limits.in_use)} is "
-                f"in use already), but the limit is {format_size(limits.memory)}"
-            )
-        elif limits.worker_memory and self._worker_bytes(resources) > _PAUSE * limits.worker_memory:
-            need = (
-                f"{format_size(self._worker_bytes(resources) / _PAUSE)} on each worker, but they have "
-                f"{format_size(limits.worker_memory)}: give them more, or fewer threads"
+                f"this job needs {format_size(self._worker_bytes(resources) / PAUSE)} on each worker, "
+                f"but they have {format_size(limits.worker_memory)}: give them more, or fewer threads."
             )
         else:
             return threads
-        raise InputError(f"this job needs {need}. {self._advice()}")
+        raise InputError(f"{need} {self._advice()}")
 
     def most_probes(self, resources: Resources) -> int:
         """Return how many probes may be spent on maps that lie far from the fiducial."""
@@ -190,13 +176,15 @@ class Price:
         )
         simulations = schedule.LEAST_SIMULATIONS * finished + short / problem.accuracy**2
         probes = self._probes * self._solves * short / len(problem.groups)
-        steps = simulations * (2 if self._near else 1) + probes * (
+        steps = simulations * (2 if self._gaussians.sets else 1) + probes * (
             1 if problem.weighting is None else 2
         )
-        small_scales = problem.sky.small_scales
-        out = {} if small_scales is None else {"pixels": near_operations(small_scales.distinct())}
         local = sum(rings.size * rings.ncomp * PIXELS_PER_ROW**2 for rings in self._rings)
-        return out | {"weights": _PER_LOCAL_ENTRY * local, "probes": float(steps * step)}
+        return {
+            "pixels": self._gaussians.operations,
+            "weights": _PER_LOCAL_ENTRY * local,
+            "probes": float(steps * step),
+        }
 
     def _slowness(self) -> float:
         """Guess the steps against the usual number, from the signal to noise on the smallest scales.
@@ -204,19 +192,19 @@ class Price:
         That number is for a ratio of about ten. Spin 2 takes about twice as many.
         """
         sky, covariance, ratios = self._problem.sky, self._problem.inverted, []
-        diagonal = covariance.local.diagonal()
-        for rings, values, components in zip(self._rings, sky.values, sky.components, strict=True):
-            signal = covariance.cl[components.start, components.start, : 5 * rings.nside // 2][-1]
-            ratios.append(
-                signal / max(np.median(diagonal[values]) * pixel_area(rings.nside), 1e-300)
-            )
+        diagonal = covariance.pixel_noise(sky).diagonal()
+        for response, values, components in zip(
+            sky.responses, sky.values, sky.components, strict=True
+        ):
+            signal = covariance.spectra(sky)[components.start, components.start]
+            signal = signal[: 5 * response.pixelization.resolution // 2][-1]
+            ratios.append(signal / max(np.median(diagonal[values]) * response.pixel_area, 1e-300))
         return float(np.clip(np.sqrt((1 + max(ratios)) / 12), 0.3, 1.2)) * (
             2 if self._has_spin else 1
         )
 
     def plan(self, resources: Resources, threads: int) -> Plan:
         """Sum up for the user what the job takes on some number of threads."""
-        problem, sizes = self._problem, np.bincount(self._problem.sky.field_of_value)
         seconds = sum(
             operations / (core_speed() if stage == "pixels" else _transform_speed())
             for stage, operations in self.work().items()
@@ -228,25 +216,25 @@ class Price:
             worker_memory=resources.limits.workers and self._worker_bytes(resources),
             storage="none",
             threads=threads,
-            groups=tuple(int(sizes[group].sum()) for group in problem.groups),
+            groups=self._problem.group_sizes(),
+            solver="iterative",
         )
 
 
 def _factor_entries(rings: Rings) -> int:
-    return int(rings.pixels.size * (_STOKES_ENTRIES if rings.spin else PIXELS_PER_ROW))
+    return int(rings.npix * (_STOKES_ENTRIES if rings.spin else PIXELS_PER_ROW))
 
 
 def _reading_entries(rings: Rings) -> int:
     return int(
-        rings.pixels.size
-        * (1 if rings.depth == 1 else _POINTS_PER_NODE * rings.depth // rings.ncomp)
+        rings.npix * (1 if rings.depth == 1 else _POINTS_PER_NODE * rings.depth // rings.ncomp)
     )
 
 
 def _points(rings: Rings) -> int:
     """Count about how many points the rings of a field's grid have."""
     if rings.depth == 1:
-        return int(4 * rings.nside * np.minimum(1.3 * np.sin(rings.theta), 1).sum())
+        return int(rings.layout.counts.sum())
     return int(4.4 * rings.lmax * np.sin(rings.theta).sum() * rings.depth / rings.ncomp)
 
 

@@ -2,88 +2,19 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.spatial import KDTree
 
 from ..._core.types import Array
-from ..._geometry.correlation import Correlation
 from ..._geometry.frames import PixelCentres
-from ..._geometry.healpix import pixel_area
-from ..._geometry.ring_grid import RingGrid, random_signs
+from ..._geometry.response import Response
+from ..._geometry.ring_grid import random_signs
 from ..._qml.covariance import Covariance
 from ..._qml.sky import Sky
-from ..._runtime.threads import for_each
 from .b_patterns import Octave, OuterProducts, octaves_of, scales_for, weigh_b_modes
-
-# A sparse U with U U^T near the inverse covariance of one field (Vecchia 1988).
-#
-# The pixels are put in a random order, and each is predicted from the nearest of those before it. The
-# errors of those predictions are nearly independent, and U^T makes them with unit variance. Early pixels
-# lie far apart, and so carry the large scales.
-
-
-#: A row of U^T holds this many pixels: its own, and those that predict it.
-PIXELS_PER_ROW = 31
-# This many pixels are predicted together.
-_BATCH = 128
-# This share of its variance is added to each value, which keeps a smooth field's matrices invertible.
-_JITTER = 1e-9
-
-
-def sparse_factor(
-    centres: PixelCentres, correlation: Correlation, noise: Array
-) -> tuple[Array, Array]:
-    """Return U^T, given the signal's `correlation` and the `noise` with axes (pixel, Q or U, Q or U).
-
-    Returns:
-        The set of pixels in the rows of each pixel, and those rows with axes (pixel, Q or U, value of the set).
-    """
-    npix, ncomp = noise.shape[:2]
-    count, order = min(PIXELS_PER_ROW, npix), np.random.default_rng(0).permutation(npix)
-    sets, rows = np.empty((npix, count), np.int32), np.empty((npix, ncomp, ncomp * count))
-
-    def predict(tree: KDTree, ranks: Array) -> None:
-        near = _earlier_neighbours(tree, ranks, count)
-        pixels, own = order[near], order[ranks]
-        sets[own] = pixels
-        rows[own] = _rows(correlation.among(centres, pixels), noise[pixels], near <= ranks[:, None])
-
-    start = 0
-    while start < npix:
-        stop = min(npix, max(2 * count, start + start // 4))
-        tree = KDTree(centres.points[order[:stop]], balanced_tree=False)
-        # In the order of the map, the pixels of a batch are near one another.
-        ranks = start + np.argsort(order[start:stop])
-        for_each(partial(predict, tree), np.split(ranks, range(_BATCH, len(ranks), _BATCH)))
-        start = stop
-    return sets, rows
-
-
-def _earlier_neighbours(tree: KDTree, ranks: Array, count: int) -> Array:
-    """Return for some points of a tree their own rank, and then the nearest ranks, earlier ones first."""
-    searched = tree.n if tree.n <= 2 * count else count + count // 2
-    near = tree.query(tree.data[ranks], range(1, searched + 1))[1]
-    kinds = np.where(near == ranks[:, None], -1, near > ranks[:, None])
-    return np.take_along_axis(near, np.argsort(kinds, axis=1, kind="stable")[:, :count], axis=1)
-
-
-def _rows(local: Array, noise: Array, is_earlier: Array) -> Array:
-    """Return the rows of U^T for the first pixel of each set, with axes (set, Q or U, value of the set)."""
-    nset, count, ncomp, _ = noise.shape
-    np.einsum("sapcp->spac", local.reshape(nset, ncomp, count, ncomp, count))[...] += noise
-    np.einsum("sii->si", local)[...] *= 1 + _JITTER
-    if not is_earlier.all():
-        is_used = np.tile(is_earlier, ncomp)
-        local *= (is_used[:, None] & is_used[..., None]) | np.eye(ncomp * count, dtype=bool)
-    inverse = np.linalg.solve(local, np.eye(ncomp * count)[None, :, ::count])
-    # The table's errors can leave the first pixel's precision with a wrong sign. Any sign serves here.
-    strengths, turn = np.linalg.eigh(inverse[:, ::count])
-    return np.asarray((inverse @ (turn / np.sqrt(np.abs(strengths))[:, None])).mT)
-
+from .sparse_factor import RoughCorrelation, sparse_factor
 
 # The variance of each B pattern is taken from this many random maps.
 _MAPS = 16
@@ -146,20 +77,18 @@ class Preconditioner:
 
 def _near_inverse(covariance: Covariance, sky: Sky, field: int) -> _RealFactor | _StokesFactor:
     response, values = sky.responses[field], sky.values[field]
-    spectra = np.einsum("aal->al", covariance.cl)[sky.components[field]].clip(min=0)
-    local = covariance.local[values, values]
+    spectra = np.einsum("aal->al", covariance.spectra(sky))[sky.components[field]].clip(min=0)
+    local = covariance.pixel_noise(sky)[values, values]
     if not spectra.any():
         return _RealFactor(sparse.diags_array(local.diagonal() ** -0.5, format="csr"))
-    centres = response.factored().centres()
+    centres = response.centres()
     spectra, excess = _as_spots(spectra, centres.spreads)
     noise = _by_pixel(local, response.ncomp) + excess[:, None, None] * np.eye(response.ncomp)
-    correlation = Correlation(_for_few_neighbours(spectra, response.nside))
+    correlation = RoughCorrelation(_for_few_neighbours(spectra, response.pixelization.resolution))
     if response.spin:
         factor = OuterProducts.of_factor(*sparse_factor(centres, correlation, noise))
         harmonic = spectra[:, : sky.last_harmonic + 1]
-        return _StokesFactor(
-            factor, _b_patterns(response.grid, response.nside, centres, harmonic, noise)
-        )
+        return _StokesFactor(factor, _b_patterns(response, centres, harmonic, noise))
     sets, rows = sparse_factor(centres, correlation, noise)
     starts = np.arange(
         0, sets.size + 1, sets.shape[1], dtype=np.int32 if sets.size < 2**31 else int
@@ -212,11 +141,11 @@ def _for_few_neighbours(spectra: Array, nside: int) -> Array:
 
 
 def _b_patterns(
-    grid: RingGrid, nside: int, centres: PixelCentres, spectra: Array, noise: Array
+    response: Response, centres: PixelCentres, spectra: Array, noise: Array
 ) -> list[Octave]:
     variance = np.einsum("paa->p", noise) / 2
     typical = np.median(variance)
-    scales = scales_for(nside, spectra + typical * pixel_area(nside))
+    scales = scales_for(response.pixelization.resolution, spectra + typical * response.pixel_area)
     if not scales:
         return []
 
@@ -224,7 +153,9 @@ def _b_patterns(
         rng = np.random.default_rng(0)
         for _ in range(_MAPS):
             alm = random_signs(rng, 2, spectra.shape[1] - 1) * np.sqrt(spectra)[..., None]
-            yield _as_stokes(grid.synthesise(alm) + rng.normal(scale=np.tile(np.sqrt(variance), 2)))
+            yield _as_stokes(
+                response.grid.synthesise(alm) + rng.normal(scale=np.tile(np.sqrt(variance), 2))
+            )
 
     weights = np.divide(
         _NOISY * typical, variance, out=np.ones(variance.size), where=variance > _NOISY * typical

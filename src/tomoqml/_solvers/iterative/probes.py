@@ -11,12 +11,10 @@ import numpy as np
 from scipy import linalg
 
 from ..._core.types import Array
-from ..._geometry.healpix import pixel_area
 from ..._geometry.ring_grid import real_factors, zero_coefficients
 from ..._qml.amplitudes import pair_factors
-from ..._qml.mixing import on_components
 from ..._qml.problem import Problem
-from .gridded import GriddedSky
+from ..._qml.sky import GriddedSky, on_components
 
 
 def mode_count(first: int, stop: int) -> int:
@@ -90,12 +88,12 @@ class BandProbes:
 def _isotropic_weights(problem: Problem) -> Array:
     """Return roughly what M is for the user's fields, as matrices with axes (ell, component, component)."""
     sky, covariance = problem.sky, problem.inverted
-    diagonal = covariance.local.diagonal()
+    diagonal = covariance.pixel_noise(sky).diagonal()
     noise = [
-        np.median(diagonal[values]) * pixel_area(response.nside)
+        np.median(diagonal[values]) * response.pixel_area
         for response, values in zip(sky.responses, sky.values, strict=True)
     ]
-    total = covariance.cl[..., : problem.bands.lmax + 1].transpose(2, 0, 1)
+    total = covariance.spectra(sky)[..., : problem.bands.lmax + 1].transpose(2, 0, 1)
     total = total + np.diag(np.array(noise)[sky.field_of_component])
     sigma = np.sqrt(np.einsum("laa->la", total).clip(min=0))[..., None]
     scale = np.where(sigma > 0, sigma, 1)

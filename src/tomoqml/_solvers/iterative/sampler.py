@@ -11,11 +11,11 @@ from ..._core.types import Array
 from ..._geometry.ring_grid import zero_coefficients
 from ..._model.bins import band_matrix
 from ..._qml.amplitudes import AmplitudeIndex, as_matrices, pair_factors
+from ..._qml.gridded import Draws, GriddedCovariance
 from ..._qml.problem import Problem
+from ..._qml.sky import GriddedSky
 from ..._qml.small_scales import by_component
 from .conjugate_gradients import IterativeWeights
-from .draws import Draws
-from .gridded import GriddedCovariance, GriddedSky
 from .probes import BandProbes
 
 # What some weighted vectors x_a give for every derivative P of the covariance:
@@ -39,7 +39,7 @@ class Forms:
     sky: GriddedSky
     #: Axes (all pairs, ell): the product of two beams, which is zero where multipoles are deprojected.
     beams: Array
-    #: For two fields in order, the covariance of each Gaussian of their tails.
+    #: For two fields in order, the covariance of each Gaussian of their small-scale power.
     gaussians: dict[tuple[int, int], list[sparse.csr_array]]
     ngaussian: int
     #: The derivative by each free noise level.
@@ -51,15 +51,11 @@ class Forms:
         sky, fields = problem.sky, range(problem.sky.nfield)
         beams = sky.through_beams(np.ones((sky.ncomp, sky.ncomp, sky.last_harmonic + 1)))
         beams[..., : problem.deprojection.below] = 0
-        gaussians = {}
-        if sky.small_scales is not None:
-            gaussians = {
-                pair: sky.small_scales.covariances(*pair)
-                for pair in combinations_with_replacement(fields, 2)
-            }
+        pairs = combinations_with_replacement(fields, 2)
+        gaussians = {pair: found for pair in pairs if (found := sky.gaussian_covariances(*pair))}
         noises = [GriddedCovariance.of(each, sky, fields) for each in problem.derivatives.extras]
         return cls(
-            GriddedSky.of(sky, fields),
+            sky.gridded(fields),
             beams[np.triu_indices(sky.ncomp)],
             gaussians,
             sky.ngaussian,
@@ -85,7 +81,7 @@ class Forms:
         return out
 
     def by_gaussian(self, vectors: Array, pairs: Array) -> Array:
-        """Return the same for the Gaussians of any tails, with axes (pair, spectrum, Gaussian)."""
+        """Return the same for the Gaussians of any small-scale power, with axes (pair, spectrum, Gaussian)."""
         sky, count = self.sky, len(vectors)
         products = np.zeros((self.ngaussian, count, sky.ncomp, count, sky.ncomp))
         for (a, c), matrices in self.gaussians.items():

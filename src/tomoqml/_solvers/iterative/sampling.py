@@ -15,6 +15,7 @@ import numpy as np
 import scipy
 
 from ..._core.types import Array
+from ..._qml.blocks import symmetric
 from ..._qml.failures import TooFarError, UnresolvedError
 from ..._qml.moments import Moments
 from ..._qml.problem import Problem
@@ -26,7 +27,7 @@ from .probes import BandProbes
 from .sampler import Arrays, Probe, Simulation
 from .scatter import Filters, Variances, pooled_variance, variances_of
 from .schedule import LEAST_SIMULATIONS, OVERHEAD, STAGES
-from .tally import Tally, symmetric
+from .tally import Tally
 
 # A round multiplies the samples of a kind by this at most, as a few tell little of how many are needed.
 _GROWTH = 4

@@ -18,7 +18,7 @@ import numpy as np
 from scipy import linalg
 
 from ..._core.types import Array
-from ..._qml.extensions.marginalising import Marginalising
+from ..._qml.extensions.outside_bands import Marginalising
 from ..._qml.moments import Moments
 from ..._qml.problem import Problem
 from ..._runtime.sweep import NotPositiveDefiniteError

@@ -69,7 +69,7 @@ def plain_counts(problem: Problem) -> Array:
     One probe of nu modes gives an error bar to 1 / sqrt(2 nu).
     """
     sky, edges = problem.sky, problem.bands.edges.tolist()
-    seen = min(each.size / (12 * each.nside**2 * each.ncomp) for each in sky.responses)
+    seen = min(each.pixels.size * each.pixel_area / (4 * np.pi) for each in sky.responses)
     modes = [seen * mode_count(*ends) for ends in pairwise(edges)]
     modes += [sky.responses[field].size for field in problem.derivatives.noisy_fields]
     return np.asarray(

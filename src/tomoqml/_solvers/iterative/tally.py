@@ -4,7 +4,7 @@ The mean of q takes many simulations, and nearly all of them stop after a few st
 finished measure what stopping early changes, on average, and that is added back.
 
 A band's probes give its rows of F and R. Most of their noise is one factor for each solve, which also
-shows in its trace. The simulations know that trace better, so the rows are scaled to match.
+shows in its trace. The simulations are a control variate for that trace, so the rows are scaled to match it.
 """
 
 import copy
@@ -14,7 +14,7 @@ import numpy as np
 
 from ..._core.types import Array
 from ..._model.bins import band_matrix
-from ..._qml.blocks import Block, BlockDiagonal
+from ..._qml.blocks import symmetric
 from ..._qml.moments import Coupling, Moments
 from ..._qml.problem import Problem
 from .probes import BandProbes
@@ -71,10 +71,10 @@ class Tally:
         self.finished: list[Array] = []
         self.stopped: list[Array] = []
         covered = np.zeros(problem.fiducial.shape)
-        # Buffers and guards measure differences from the fiducial, so there it passes through no window.
+        # Buffer bands measure differences from the fiducial, so there it passes through no window.
         where = index.spectra, slice(problem.wanted_bands.lmin, problem.wanted_bands.lmax + 1)
         covered[where] = problem.fiducial[where]
-        # The bands end below the fit of the tails, so the Gaussians have no part in this.
+        # The bands end below the fit of the Gaussians, so those have no part in this.
         self._covered = covered[:, : index.bands.lmax + 1]
 
     def add_probe(self, stratum: int, probe: Arrays) -> None:
@@ -135,7 +135,7 @@ class Tally:
         """Return the moments, and the amplitudes that the bands' plain windows give to the fiducial."""
         problem, index, sky = self.problem, self.problem.index, self.problem.sky
         sources = np.arange(len(problem.fiducial))
-        coupling = np.empty((len(index), len(sources), sky.last_harmonic + 1 + sky.ngaussian))
+        coupling = np.empty((len(index), len(sources), sky.ncolumn))
         self._scale_rows()
         for stratum in self.strata:
             coupling[stratum.rows] = stratum.coloured(
@@ -146,19 +146,9 @@ class Tally:
         windows, change = self._plain_windows(coupling), index.bandpowers((fisher.T - fisher) / 2)
         for place, spectrum in enumerate(index.spectra):
             coupling[:, spectrum, : windows.shape[2]] += change[:, place] @ windows[place]
-        if sky.small_scales is not None:
-            sky.small_scales.remove_overlap(coupling, sources)
-        moments = Moments(
-            index,
-            symmetric(fisher),
-            [Coupling(sources, coupling)],
-            self.statistics[: len(index)],
-            None,
-            problem.fiducial,
-            None if sky.small_scales is None else sky.small_scales.windows,
-        )
-        if problem.weighting is not None:
-            moments = replace(moments, q_covariance=symmetric(self.rows("sandwich")))
+        of_q = None if problem.weighting is None else symmetric(self.rows("sandwich"))
+        mean = self.statistics[: len(index)]
+        moments = problem.moments(symmetric(fisher), [Coupling(sources, coupling)], mean, of_q)
         binned = np.einsum("pbl,pl->pb", windows, self._covered[index.spectra])
         return moments, np.append(binned, np.zeros(len(index.extras)))
 
@@ -170,8 +160,3 @@ class Tally:
         own = np.abs(coupling[rows, index.spectra[:, None], : shapes.shape[1]]) * (shapes > 0)
         sums = np.sum(own * shapes, axis=2, keepdims=True)
         return np.asarray(own / np.where(sums > 0, sums, 1))
-
-
-def symmetric(matrix: Array) -> BlockDiagonal:
-    """Return the symmetric part of a matrix over all amplitudes, as one block."""
-    return BlockDiagonal([Block(np.arange(len(matrix)), (matrix + matrix.T) / 2)])

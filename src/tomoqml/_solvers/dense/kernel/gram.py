@@ -14,6 +14,7 @@ with w = 1/2 for an auto-spectrum and 1 for a cross. Columns between groups are 
 out, so F splits into one block for each pair of groups.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -21,12 +22,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._core.types import Array
+from ...._geometry.response import Response
 from ...._geometry.rings import Rings
 from ...._qml.amplitudes import pair_factors, pair_index
-from ...._qml.blocks import BlockDiagonal
 from ...._qml.problem import Problem
 from ...._qml.sky import Groups, Sky, linked_sets, same_group
-from ...._runtime.sweep import NotPositiveDefiniteError
 
 # Small groups share a bundle of up to this many columns: one product beats many tiny ones.
 _BUNDLE = 64
@@ -36,6 +36,7 @@ class Sector(NamedTuple):
     """A sector holds the columns of a bundle whose second fields share a response, and so a transform."""
 
     rings: Rings
+    beam: Array
     #: How many (first component, second field) it holds.
     count: int  # type: ignore[assignment]
     #: Its first column in the bundle. The columns of E all come before those of B.
@@ -43,7 +44,7 @@ class Sector(NamedTuple):
 
     @property
     def length(self) -> int:
-        """This is the number of lines in a row of Y M. It is odd, so that rows fall in different sets of the cache."""
+        """This is the room for a row of Y M. It is odd, so that rows fall in different sets of the cache."""
         return self.rings.size | 1
 
     @property
@@ -65,6 +66,11 @@ class Bundle(NamedTuple):
     #: Its first column among those of all bundles.
     first: int
 
+    @property
+    def columns(self) -> slice:
+        """These are its columns among those of all bundles."""
+        return slice(self.first, self.first + self.width)
+
 
 class Product(NamedTuple):
     """This is the Gram product of two bundles, with the entries of F that are read from it."""
@@ -85,6 +91,16 @@ class Gram:
     products: list[Product]
     #: For each entry (p, q), the index of the entry (q, p).
     transposed: Array
+
+    def entries_of(self, grams: Iterable[Array], out: Array | None = None) -> Array:
+        """Return the entries (..., entry), given each of the `products` with axes (..., column, column)."""
+        for product, gram in zip(self.products, grams, strict=True):
+            if out is None:
+                out = np.empty((*gram.shape[:-2], self.transposed.size), gram.dtype)
+            flat, target = gram.reshape(*gram.shape[:-2], -1), out[..., product.entries]
+            np.take(flat, product.direct, axis=-1, out=target, mode="clip")
+            target[..., : product.crossed.size] += np.take(flat, product.crossed, -1, mode="clip")
+        return np.asarray(out)
 
 
 def block_pairs(sky: Sky, first: list[int], second: list[int]) -> Array:
@@ -128,6 +144,8 @@ class GramColumns:
         #: By fields (a, b): the bundle, the sector, and the place there of a's first component.
         self.places: dict[tuple[int, int], tuple[int, int, int]] = {}
         self.bundles: list[Bundle] = []
+        #: For each sector of all bundles, one of its second fields.
+        self.second_fields: list[int] = []
         self._bundle_of: dict[int, int] = {}
         sharing: list[int] = []
         for g in sorted({g for block in self.blocks for g in block}):
@@ -142,22 +160,23 @@ class GramColumns:
 
     def _add_bundle(self, members: list[int]) -> None:
         sky = self.problem.sky
-        by_rings: dict[Rings, list[tuple[int, int]]] = {}
+        by_response: dict[Response, list[tuple[int, int]]] = {}
         for g in members:
             self._bundle_of[g] = len(self.bundles)
             for b in self.groups[g]:
-                rings = sky.responses[b].factored(self.problem.dtype)
-                by_rings.setdefault(rings, []).extend((a, b) for a in self.groups[g])
+                by_response.setdefault(sky.responses[b], []).extend((a, b) for a in self.groups[g])
         first, width = sum(bundle.width for bundle in self.bundles), 0
         sectors: list[Sector] = []
-        for rings, fields in by_rings.items():
+        for response, fields in by_response.items():
+            rings = response.rings
+            self.second_fields.append(fields[0][1])
             count, place = sum(sky.rings[a].ncomp for a, _ in fields), 0
             for a, b in fields:
                 self.places[a, b] = len(self.bundles), len(sectors), place
                 offsets = np.arange(sky.rings[a].ncomp)[:, None] + count * np.arange(rings.ncomp)
                 self.column[sky.components[a], sky.components[b]] = first + width + place + offsets
                 place += sky.rings[a].ncomp
-            sectors.append(Sector(rings, count, width))
+            sectors.append(Sector(rings, response.beam, count, width))
             width += count * rings.ncomp
         self.bundles.append(Bundle(sectors, width, first))
 
@@ -196,43 +215,6 @@ class GramColumns:
             where = slice(start, total)
             products.append(Product(i, j, where, np.concatenate(direct), np.concatenate(crossed)))
         return Gram(products, np.concatenate(transposed)), np.concatenate(pairs)
-
-
-# The precision of the windows outside the bands, which take most of a real job's Fisher stage.
-#
-# No estimate or error bar depends on them, and single precision halves their time. Its rounding moves a
-# prediction by about 1e-7 of what those multipoles add to it, times the root of the inflation of F; see
-# `_qml.conditioning`.
-
-
-# Below this many operations there is no time to save.
-_LEAST_OPERATIONS = 5e9
-# Up to this inflation, the rounding stays below 1e-4 of what the multipoles add.
-_MOST_INFLATION = 1e6
-# Beams that peak outside this range could leave that of single precision.
-_BEAM_PEAKS = (1e-3, 1e3)
-
-
-def outer_dtype(columns: GramColumns) -> str:
-    """Return the precision in which to try those windows."""
-    problem, stop = columns.problem, columns.problem.bands.lmax + 1
-    sectors = [sector for bundle in columns.bundles for sector in bundle.sectors]
-    nodes = sum(sector.width * sector.rings.distinct_nodes for sector in sectors)
-    operations = 2 * nodes * stop**2 * ((problem.sky.last_harmonic + 1) ** 2 - stop**2)
-    peaks = [abs(s.rings.beam).max() for s in sectors if s.rings.beam is not None]
-    is_in_range = all(_BEAM_PEAKS[0] < peak < _BEAM_PEAKS[1] for peak in peaks)
-    # Free amplitudes above the bands are measured through the windows, so estimates depend on them.
-    is_worthwhile = operations > _LEAST_OPERATIONS and problem.above is None
-    return "float32" if is_worthwhile and is_in_range else problem.dtype
-
-
-def amplifies_rounding(fisher: BlockDiagonal) -> bool:
-    """Return whether F is so nearly singular that its windows need double precision."""
-    try:
-        inflation = fisher.diagonal() * fisher.inverse().diagonal()
-    except NotPositiveDefiniteError:
-        return True
-    return not inflation.max() <= _MOST_INFLATION
 
 
 def by_amplitude(problem: Problem, matrices: Array) -> Array:

@@ -1,8 +1,16 @@
-"""Many small matrix products in one call, on arrays whose last axis is one cache line.
+"""The Fisher kernel of `plain`, with its small matrix products in machine code.
 
-The Fisher kernel is made of products with a few dozen terms. BLAS copies the factors of each into a
-layout of its own, which at that size takes as long as the arithmetic. These routines read them where
-they are.
+Those products have a few dozen terms. BLAS copies the factors of each into a layout of its own, which at
+that size takes as long as the arithmetic. These routines read them where they are.
 
-A *line* is 64 bytes, and its 8 or 16 numbers are its *lanes*. The processor works on all lanes at once.
+The arrays' last axis is one cache *line* of 64 bytes. Its 8 or 16 numbers are its *lanes*, on all of which
+the processor works at once. A line of Y M holds the cosines and sines of a few consecutive m, at one ell.
+
+    fisher         the kernel
+    first_side     Y M
+    second_side    H = Y M Y^T, and its Gram products
+    gaussians      the same for the small-scale power of averaged fields
+    shapes         the shape of every array, for the work and for the plan
+    products       the small products
+    machine_code   writing loops for LLVM, and compiling them
 """

@@ -1,8 +1,6 @@
-"""The first side of the Fisher kernel, Y M, for a slab of modes at a time.
+"""The first side of the kernel, Y M, for a slab of modes at a time.
 
-The modes lie in the lanes of lines; see `_runtime.lines`. One line holds the cosines and sines of a few
-consecutive m, at one ell. A slab holds all ell of its m where it can, so that no sum along a ring is
-repeated.
+A slab holds all ell of its m where it can, so that no sum along a ring is repeated.
 """
 
 from collections.abc import Iterator
@@ -106,7 +104,7 @@ def _as_lines(by_mu: Array, lanes: int) -> Array:
 def _sum_rows(out: Array, tile: Array, rings: Rings, m: range, own: range, transpose: bool) -> None:
     """Sum a tile along the rings `own` of its rows, into `out` with axes (node, line, column, lane)."""
     bounds = np.array(rings.bounds[own.start : own.stop + 1])
-    trig = rings.trig[:, 2 * m.start : 2 * (m[-1] + m.step), bounds[0] : bounds[-1]]
+    trig = rings.trig(out.dtype)[:, 2 * m.start : 2 * (m[-1] + m.step), bounds[0] : bounds[-1]]
     lines = _as_lines(trig.swapaxes(0, 1), 2 * m.step).swapaxes(0, 1)
     by_ring = out.reshape(len(own), rings.depth, *out.shape[1:])
     columns, step = (tile, _ALONG) if transpose else (tile.T, _ACROSS)
@@ -125,6 +123,7 @@ def _column_blocks(bounds: tuple[int, ...], columns: int, step: int) -> Blocks:
 
 def _store(
     rings: Rings,
+    beam: Array,
     slab: Slab,
     region: tuple[int, tuple[int, ...]],
     place: int,
@@ -136,15 +135,13 @@ def _store(
     side, nodes, orders = _view(buffer, *region), rings.distinct_nodes, slab.m.step
     if nodes < len(sums):
         sums[:nodes] += sums[nodes:]
-    beam = rings.apply_beam(np.ones(slab.ell.stop), axis=0)[:, None]
     for line, ell in slab.lines(slab.ell):
         m, own = slice(slab.m[line], slab.m[line] + orders), slice(ell.start, ell.stop)
         for component, table in enumerate(rings.tables):
-            factors = (table[m, own, :nodes] * beam[own]).astype(sums.dtype, copy=False)
+            factors = (table[m, own, :nodes] * beam[own, None]).astype(sums.dtype, copy=False)
             factors = _as_lines(factors.repeat(2, axis=0), 2 * orders)[0]
-            if (
-                component
-            ):  # the cosine of B is minus the sum over sines, and its sine that over cosines
+            # The cosine of B is minus the sum over sines, and its sine that over cosines.
+            if component:
                 factors[..., 1::2] *= -1
             out = side[line, slab.rows(ell), place + component, values]
             _over_nodes(factors, sums[:nodes, line].swapaxes(0, 1), out, swap=component == 1)
@@ -164,10 +161,10 @@ def _over_nodes(factors: Array, sums: Array, out: Array, swap: bool) -> None:
             multiply_lanes(blocks, left[None], right[None], target[None], swap)
 
 
-def first_side_sums(rings: Rings, lines: int, columns: int) -> Buffer:
+def first_side_sums(rings: Rings, lines: int, columns: int, dtype: str) -> Buffer:
     """Describe some columns of M, summed along the rings of its rows: (node, line, column, lane)."""
     # The second side reuses this memory, under the same name.
-    shape = (lines, columns, rings.nnode, lanes_of(rings.dtype))
+    shape = (lines, columns, rings.nnode, lanes_of(dtype))
     return Buffer(("transformed", 0), shape, axes=(2, 0, 1, 3))
 
 
@@ -175,9 +172,9 @@ def pieces(columns: GramColumns, matrix: TiledMatrix, slab: Slab) -> Iterator[Pi
     """Yield the work of Y_a M_ab, for each field a and each segment of a field b."""
     regions, segments = _regions(columns.bundles, slab), matrix.segments
     of_field = [matrix.indices([field]) for field in range(columns.problem.sky.nfield)]
-    factored = [response.factored(matrix.dtype) for response in columns.problem.sky.responses]
     for (a, b), (bundle, sector, place) in columns.places.items():
-        rings = factored[a]
+        response = columns.problem.sky.responses[a]
+        rings, beam = response.rings, response.beam
         for j in of_field[b]:
             strips = [
                 Strip(
@@ -189,6 +186,8 @@ def pieces(columns: GramColumns, matrix: TiledMatrix, slab: Slab) -> Iterator[Pi
                 for i in of_field[a]
             ]
             store = partial(
-                _store, rings, slab, regions[bundle][sector], place, segments[j].within_field
+                _store, rings, beam, slab, regions[bundle][sector], place, segments[j].within_field
             )
-            yield Piece(first_side_sums(rings, len(slab.m), segments[j].size), strips, store)
+            yield Piece(
+                first_side_sums(rings, len(slab.m), segments[j].size, matrix.dtype), strips, store
+            )

@@ -1,18 +1,8 @@
-"""The Fisher kernel: F_AB = tr(M P_A M P_B) / 2, with no P_A formed (section 3.1 of the paper).
-
-Each P is a sum of products Y^T Y, so by the cyclic property of the trace F needs only the weights
-between harmonics, H = Y M Y^T. Its entries are sums of products of two blocks of H (equations 34
-and 35), and tr(M P_A) is a sum over the diagonal of H. `gram` says which blocks meet.
-
-H is never stored. `slabs` makes some rows of Y M, and `second_side` transforms them and adds up their
-Gram products. Swapping the modes (ell, m) and (ell', m') only swaps the two pairs (equation 36), so
-within the bands just m' <= m is computed. The multipoles outside the bands serve only the windows.
-There all modes of a band are summed at once, and in single precision where that is enough.
-"""
+"""The compiled kernel: from the rows of Y M in a slab to the sums of `Totals`."""
 
 import threading
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property, partial
 from itertools import pairwise
 
@@ -20,11 +10,12 @@ import numpy as np
 
 from ....._core.types import Array
 from ....._model.bins import Bins, band_of, multipoles
-from ....._runtime.tasks import Key, Runner, Summand, zeros
+from ....._runtime.tasks import Summand
 from ....._runtime.threads import for_each
 from ....._runtime.workspace import Workspace, lanes_of, workspace
 from ...tiles import TiledMatrix
 from ..gram import Gram, GramColumns
+from ..totals import Totals
 from .first_side import Slab, first_sides, pieces, slabs
 from .gaussians import GaussianProducts
 from .second_side import PartOfH, SecondSide, add_gram, repeated
@@ -34,9 +25,33 @@ from .shapes import KernelShapes
 _Step = Callable[[Workspace], Callable[[Array], None]]
 
 
+class CompiledKernel:
+    """This `Kernel` takes some lines of m, at all or some multipoles, as a slab."""
+
+    def __init__(self, columns: GramColumns, totals: Totals) -> None:
+        self._columns = columns
+        self._shapes = KernelShapes(*(getattr(totals, each.name) for each in fields(totals)))
+
+    def summands(self, matrix: TiledMatrix, modes: int) -> Iterator[tuple[Summand, float]]:
+        columns, shapes = self._columns, self._shapes
+        gaussians = GaussianProducts.of(columns, shapes.outer_dtype) if shapes.ngaussian else None
+        sums, size = _SlabSums(columns.entries()[0], shapes, gaussians), shapes.slab_numbers(modes)
+        every = slabs(shapes.bands, modes, lanes_of(shapes.dtype))
+        work = np.cumsum([slab.modes for slab in every])
+        for slab, share in zip(every, work / work[-1], strict=True):
+            yield Summand(size, list(pieces(columns, matrix, slab)), partial(sums.add, slab)), share
+
+    def slab_bytes(self, modes: int) -> int:
+        shapes = self._shapes
+        return np.dtype(shapes.dtype).itemsize * shapes.slab_numbers(modes) + shapes.table_bytes
+
+    def thread_bytes(self, modes: int, tile: int) -> int:
+        return self._shapes.thread_bytes(modes, tile)
+
+
 @dataclass(frozen=True)
-class Kernel:
-    """Adds the sums of one slab after another to a total, whose shape is `KernelShapes.total`."""
+class _SlabSums:
+    """Adds the sums of one slab after another to a total. It travels to the workers of a cluster."""
 
     gram: Gram
     shapes: KernelShapes
@@ -214,13 +229,7 @@ class Kernel:
     def _entries(self, space: Workspace, products: list[Array]) -> Array:
         """Read the entries (row, line, entry) from Gram products."""
         values = space.take(self.shapes.values(*products[0].shape[:2]), products[0].dtype)
-        for product, gram in zip(self.gram.products, products, strict=True):
-            flat, target = gram.reshape(*gram.shape[:2], -1), values[..., product.entries]
-            np.take(flat, product.direct, axis=2, out=target, mode="clip")
-            if product.crossed.size:
-                crossed = np.take(flat, product.crossed, axis=2, mode="clip")
-                target[..., : product.crossed.size] += crossed
-        return values
+        return self.gram.entries_of(products, values)
 
 
 def _add_traces(part: PartOfH, m: int, ell: range, out: Array) -> None:
@@ -231,24 +240,3 @@ def _add_traces(part: PartOfH, m: int, ell: range, out: Array) -> None:
             squares = (h[own - part.ell.start, place, :, modes] for h in part.values)
             # This part is scaled so that its products count half.
             out[place] += np.sqrt(2) * np.hstack([h.trace(0, 1, 2, float) for h in squares])
-
-
-def accumulate(
-    runner: Runner,
-    key: Key,
-    matrix: TiledMatrix,
-    columns: GramColumns,
-    kernel: Kernel,
-    modes: int,
-    done: Callable[[float], None],
-) -> None:
-    """Store the kernel's total over all modes under `key`, from slabs of up to `modes` modes."""
-    every = slabs(kernel.bands, modes, lanes_of(matrix.dtype))
-    size = kernel.shapes.slab_numbers(modes)
-    summands = (
-        Summand(size, list(pieces(columns, matrix, slab)), partial(kernel.add, slab))
-        for slab in every
-    )
-    costs = np.cumsum([slab.modes for slab in every])
-    shares = iter(costs / costs[-1])
-    runner.fold(zeros(key, kernel.shapes.total, matrix.dtype), summands, lambda: done(next(shares)))

@@ -1,7 +1,7 @@
-"""The windows of averaged fields to the Gaussians of their tails; see `_qml.tails`.
+"""Bandpower windows at high multipoles, for averaged fields.
 
-For a multipole of the rings, the Fisher kernel sums products of H = Y M Y^T. For a Gaussian, its sparse
-covariance S_j stands between the rows of Y M instead:
+There C_ell is expanded in Gaussians g_j(ell), each with a sparse pixel covariance S_j. For a multipole, the
+kernel sums products of H = Y M Y^T. For a Gaussian, S_j stands between the rows of Y M instead:
 
     T[ab, cd] = sum over m of (Y_a M_ab)[ell m] S_j (Y_c M_cd)[ell m]^T.
 """
@@ -101,9 +101,9 @@ class GaussianProducts:
 
     @classmethod
     def of(cls, columns: GramColumns, dtype: str) -> Self | None:
-        """Return what the products of some columns need, or None if no field has a tail."""
-        small_scales = columns.problem.sky.small_scales
-        if small_scales is None:
+        """Return what the products of some columns need, or None if there are no Gaussians."""
+        sky = columns.problem.sky
+        if not sky.ngaussian:
             return None
         field_of = {place[:2]: b for (_, b), place in columns.places.items()}
         known: dict[int, list[_Stack]] = {}
@@ -112,7 +112,7 @@ class GaussianProducts:
             links[i, j] = []
             for left, right in np.ndindex(*(len(columns.bundles[k].sectors) for k in (i, j))):
                 if i != j or left <= right:
-                    matrices = small_scales.covariances(field_of[i, left], field_of[j, right])
+                    matrices = sky.gaussian_covariances(field_of[i, left], field_of[j, right])
                     if matrices and id(matrices) not in known:
                         known[id(matrices)] = _stacks(matrices, dtype)
                     links[i, j] += (

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ....._core.types import Array
-from ....._runtime.machine_code import Code, Integer, Strided, register_bytes, routine
 from ....._runtime.workspace import LINE_BYTES, lanes_of
+from .machine_code import Code, Integer, Strided, register_bytes, routine
 
 
 class Blocks:

@@ -16,24 +16,25 @@ from ....._runtime.workspace import Workspace
 from .products import Blocks, Stage, add_over_lanes, combine
 from .shapes import KernelShapes
 
-# The ring transform of `_sphere.rings` for lines of vectors, as the Fisher kernel's second side takes it.
-#
-# Each line is summed along the rings and at once over the nodes, while its sums are in the cache. Pairing
-# rings across the equator would halve some of the arithmetic, but it saves no time: the stores then bind.
+# From this many columns on both sides, a Gram product repays the copies that BLAS makes.
+_WIDE = 192
 
 
 class LineTransform:
-    """Takes lines of values to their harmonics at the multipoles `ell`, beam included."""
+    """Takes lines of values to their harmonics at the multipoles `ell`, beam included, as `Rings` would.
 
-    def __init__(self, rings: Rings, ell: range, dtype: str) -> None:
-        self._rings, self._ell, nodes = rings.factored(dtype), ell, rings.distinct_nodes
+    Each line is summed along the rings and at once over the nodes, while its sums are in the cache. Pairing
+    rings across the equator would halve some of the arithmetic, but it saves no time: the stores then bind.
+    """
+
+    def __init__(self, rings: Rings, beam: Array, ell: range, dtype: str) -> None:
+        self._rings, self._ell, nodes = rings, ell, rings.distinct_nodes
         self._ring_blocks: dict[int, Blocks] = {}
-        beam = rings.apply_beam(np.ones(ell.stop), axis=0)[:, None]
         self._tables = np.empty((rings.ncomp, ell.stop, len(ell), nodes), dtype)
         for out, table in zip(self._tables, rings.tables, strict=True):
             for m in range(ell.stop):  # entries with m above ell are never read
                 own = slice(max(m, ell.start), ell.stop)
-                out[m, own.start - ell.start :] = table[m, own, :nodes] * beam[own]
+                out[m, own.start - ell.start :] = table[m, own, :nodes] * beam[own, None]
 
     def _along_rings(self, nmu: int) -> Blocks:
         """Return the sums along all rings. Nodes that have the same Legendre functions add up."""
@@ -57,7 +58,7 @@ class LineTransform:
         (lines, count), skipped = side.shape[:2], len(self._ell) - len(out)
         shared, trig = (
             repeated(sums[:, None, None], lines, count),
-            self._rings.trig[:, 2 * m.start :],
+            self._rings.trig(sums.dtype)[:, 2 * m.start :],
         )
         stages = [Stage(self._along_rings(2 * len(m)), trig, side[None], shared.swapaxes(0, 3))]
         for component, table in enumerate(self._tables):
@@ -87,10 +88,6 @@ def repeated(array: Array, *counts: int) -> Array:
     return np.lib.stride_tricks.as_strided(array, shape, strides)
 
 
-# From this many columns on both sides, a Gram product repays the copies that BLAS makes.
-_WIDE = 192
-
-
 class PartOfH(NamedTuple):
     """A part of H holds some m' and ell' of the second side."""
 
@@ -105,8 +102,8 @@ class SecondSide:
 
     def __init__(self, shapes: KernelShapes, ell: range, dtype: str) -> None:
         self._shapes, self._ell, self._dtype = shapes, ell, dtype
-        every = {sector.rings for sector in shapes.sectors}
-        self._transforms = {rings: LineTransform(rings, ell, dtype) for rings in every}
+        beams = {(s.rings, s.beam.tobytes()): s.beam for s in shapes.sectors}
+        self._transforms = {key: LineTransform(key[0], b, ell, dtype) for key, b in beams.items()}
 
     def parts(
         self, space: Workspace, sides: list[list[Array]], own: range | None = None
@@ -123,7 +120,7 @@ class SecondSide:
             for i, bundle in enumerate(shapes.bundles):
                 h = space.take(shapes.transformed(i, m, part.ell, len(sides[0][0]), dtype), dtype)
                 for sector, side in zip(bundle.sectors, sides[i], strict=True):
-                    self._transforms[sector.rings](
+                    self._transforms[sector.rings, sector.beam.tobytes()](
                         side[:, : sector.count],
                         m,
                         halved,

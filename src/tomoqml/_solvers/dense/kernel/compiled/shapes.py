@@ -6,16 +6,14 @@ The kernel allocates from these shapes, and the planner counts the same ones.
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 
-from ....._core.types import Array
 from ....._geometry.rings import Rings
-from ....._model.bins import Bins, multipoles
+from ....._model.bins import multipoles
 from ....._runtime.workspace import LINE_BYTES, Buffer, lanes_of, workspace_bytes
-from ...tiles import longest_segment
-from ..gram import Bundle, GramColumns, Sector
+from ..gram import Sector
+from ..totals import Totals
 from .first_side import first_side_sums, leading_slabs
 from .gaussians import gaussian_buffer
 
@@ -26,83 +24,15 @@ _LINES = 16
 
 
 @dataclass(frozen=True)
-class KernelShapes:
-    """Gives the shapes for some bundles of columns."""
-
-    bundles: list[Bundle]
-    #: The pairs of bundles whose Gram products are taken.
-    products: list[tuple[int, int]]
-    #: The number of pairs of pairs that are summed.
-    nentry: int
-    bands: Bins
-    #: With windows, the multipoles ell' that the total keeps apart. Without, it keeps bands.
-    window: range | None
-    #: With windows, the number of Gaussians that follow those multipoles.
-    ngaussian: int
-    #: The precision of the matrix, and that of the windows outside the bands.
-    dtype: str
-    outer_dtype: str
-
-    @classmethod
-    def of(cls, columns: GramColumns, outer_dtype: str | None) -> Self:
-        """Return the shapes of a pass over the given columns. It has windows if they have a precision."""
-        problem, sky = columns.problem, columns.problem.sky
-        return cls(
-            columns.bundles,
-            list(columns.by_product),
-            sum(columns.block_size(*block) ** 2 for block in columns.blocks),
-            problem.bands,
-            range(problem.deprojection.below, sky.last_harmonic + 1) if outer_dtype else None,
-            sky.ngaussian if outer_dtype else 0,
-            problem.dtype,
-            outer_dtype or problem.dtype,
-        )
-
-    @cached_property
-    def width(self) -> int:
-        """This is the number of columns of all bundles."""
-        return sum(bundle.width for bundle in self.bundles)
-
-    @cached_property
-    def sectors(self) -> list[Sector]:
-        """These are the sectors of all bundles."""
-        return [sector for bundle in self.bundles for sector in bundle.sectors]
-
-    @cached_property
-    def outer(self) -> list[range]:
-        """These are the multipoles of the windows below the bands and above them."""
-        if self.window is None:
-            return []
-        ell = multipoles(self.bands)
-        both = range(self.window.start, ell.start), range(ell.stop, self.window.stop)
-        return [each for each in both if each]
-
-    @property
-    def nsecond(self) -> int:
-        """This is the number of multipoles ell' and Gaussians, or of bands, that the total keeps apart."""
-        return len(self.bands if self.window is None else self.window) + self.ngaussian
-
-    @property
-    def total(self) -> tuple[int, int]:
-        """The total has a row for each band: its sums by (ell' or band, entry), then its traces."""
-        return len(self.bands), self.nsecond * self.nentry + self.width
-
-    def split(self, total: Array) -> tuple[Array, Array]:
-        """Return views of the sums of T (band, ell' or band, entry), and of tr H (band, column)."""
-        cut = total.shape[1] - self.width
-        return total[:, :cut].reshape(len(total), self.nsecond, -1), total[:, cut:]
+class KernelShapes(Totals):
+    """Adds to some totals the shapes of the arrays on the way to them."""
 
     @cached_property
     def table_bytes(self) -> int:
         """This counts the tables of the second side, in the precision of the matrix."""
-        every = {sector.rings for sector in self.sectors}
+        every = {(s.rings, s.beam.tobytes()) for s in self.sectors}
         parts = [multipoles(self.bands), *self.outer]
-        return sum(transform_bytes(rings, ell, self.dtype) for rings in every for ell in parts)
-
-    @cached_property
-    def numbers_per_mode(self) -> int:
-        """This is the size of one row of Y M, over all columns."""
-        return sum(sector.count * sector.length for sector in self.sectors)
+        return sum(transform_bytes(rings, ell, self.dtype) for rings, _ in every for ell in parts)
 
     def slab_numbers(self, modes: int) -> int:
         """Return the size of the buffer that holds Y M for any slab of up to `modes` modes."""
@@ -147,7 +77,7 @@ class KernelShapes:
         lanes = lanes_of(self.dtype)
         lines = max(len(slab.m) for slab in leading_slabs(self.bands, modes, lanes))
         buffers = [
-            first_side_sums(s.rings, lines, longest_segment(s.rings.nside, tile))
+            first_side_sums(s.rings, lines, tile + s.rings.longest, self.dtype)
             for s in self.sectors
         ]
         # Entries are copied out of a product, and twice more on their way to the total.

@@ -1,4 +1,4 @@
-"""Seeded property tests: the dense solver equals the textbook estimator."""
+"""Seeded property tests: both exact solvers, and both kernels of the dense one, equal the textbook estimator."""
 
 import numpy as np
 import pytest
@@ -9,35 +9,42 @@ from scipy import linalg
 from threadpoolctl import threadpool_limits
 
 import tomoqml as tq
-from tomoqml._solvers.dense import ring_product
-from tomoqml._solvers.dense.kernel.compiled import first_side as slabs
-from tomoqml._solvers.dense.kernel.compiled import second_side
-from tomoqml._solvers.dense.kernel.compiled import shapes as kernel_shapes
-from tomoqml._solvers.dense.sandwich import middle_of
+from tomoqml._geometry import ring_covariance
+from tomoqml._solvers import direct_costs
+from tomoqml._solvers.dense.kernel import plain
+from tomoqml._solvers.dense.kernel.compiled import first_side, second_side, shapes
+from tomoqml._solvers.dense.sandwich import inner_factor
 
 # The spectra of the random cases end early on purpose.
 pytestmark = pytest.mark.filterwarnings("ignore:the signal of field .* stops at")
 TOLERANCE = 1e-8
 
 
-@pytest.fixture(autouse=True)
+@pytest.fixture(autouse=True, params=["direct", "plain kernel", "compiled kernel"])
 def cut_up(request, force_layout, monkeypatch):
-    """Most cases get small tiles, slabs and kernels, and half get runs of multipoles.
+    """Most cases get small batches, tiles, slabs and kernels, and half get runs of multipoles.
 
     Half of the cases with small tiles share them between two threads.
     """
-    seed = request.node.callspec.params["seed"]
+    seed, is_compiled = request.node.callspec.params["seed"], request.param == "compiled kernel"
+    monkeypatch.setattr(Case, "solver", "direct" if request.param == "direct" else "dense")
+    force_layout(is_compiled)
     if seed % 2:
-        monkeypatch.setattr(kernel_shapes, "_LINES", 20 * (1 + seed % 7))
+        monkeypatch.setattr(shapes, "_LINES", 20 * (1 + seed % 7))
     if seed % 4 == 1:
         monkeypatch.setattr(second_side, "_WIDE", 2)
     if seed % 3:
-        monkeypatch.setattr(kernel_shapes, "_ORDERS", 8)
-        monkeypatch.setattr(slabs, "_SET_BYTES", 1)
-        monkeypatch.setattr(ring_product, "_COLUMNS", 24 + seed % 5)
-        monkeypatch.setattr(ring_product, "_RING_NUMBERS", 2000)
+        monkeypatch.setattr(shapes, "_ORDERS", 8)
+        monkeypatch.setattr(first_side, "_SET_BYTES", 1)
+        monkeypatch.setattr(plain, "_ROWS", 24)
+        monkeypatch.setattr(direct_costs, "_BATCH_BYTES", 2e6 * (seed % 7))
+        monkeypatch.setattr(ring_covariance, "_COLUMNS", 24 + seed % 5)
+        monkeypatch.setattr(ring_covariance, "_PRODUCT_NUMBERS", 2000)
         force_layout(
-            tile=40 + 13 * (seed % 7), modes=6 + 33 * (seed % 5), sandwich_modes=8 + 27 * (seed % 4)
+            is_compiled,
+            tile=40 + 13 * (seed % 7),
+            modes=6 + 33 * (seed % 5),
+            sandwich_modes=8 + 27 * (seed % 4),
         )
     with threadpool_limits(2 if seed % 3 == 2 else None, user_api="blas"):
         yield
@@ -116,7 +123,7 @@ def test_weights_that_differ_only_at_low_multipoles(seed):
         case.estimator(weights=spectra),
         case.reference(case.model.signal(spectra) + case.noise),
     )
-    assert middle_of(qml._setup.problem).is_difference
+    assert inner_factor(qml._solution.problem).is_difference
     assert_same_fit(case, assert_equal(case, qml, reference), reference)
 
 
@@ -133,7 +140,10 @@ def test_decoupled_weights(seed):
     case = (AveragedCase if seed < 400 else Case)(seed, alike=seed < 406)
     qml = case.estimator(weights="decoupled")
     # The rotation is the estimator's choice: any invertible one must give an exact result.
-    mixing, sizes = qml._setup.problem.mixing, [own.stop - own.start for own in case.model.slices]
+    mixing, sizes = (
+        qml._solution.problem.mixing,
+        [own.stop - own.start for own in case.model.slices],
+    )
     if seed < 406:
         assert np.count_nonzero(mixing) == mixing.size
     rotation = np.block(

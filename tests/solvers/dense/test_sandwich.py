@@ -1,4 +1,4 @@
-"""Each form of the sandwich's middle factor gives the same errors, also for fields with tails."""
+"""Each form of the sandwich's inner factor gives the same errors, also for averaged fields."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,6 @@ from helpers import cap
 
 import tomoqml as tq
 from tomoqml._solvers.dense import sandwich
-from tomoqml._solvers.dense.sandwich import Middle, middle_of
 
 MASK, ELL = cap(32, 0.1), np.arange(96.0)
 FIELDS = [
@@ -24,10 +23,10 @@ FIDUCIAL = {
 
 def estimator(factor, last):
     weights = {pair: cl * np.where(last >= ELL, factor, 1) for pair, cl in FIDUCIAL.items()}
-    return tq.Estimator(FIELDS, FIDUCIAL, tq.Bins.linear(2, 17, 8), weights=weights, progress=False)
+    return tq.Estimator(FIELDS, FIDUCIAL, tq.Bins.linear(2, 17, 8), weights=weights, solver="dense")
 
 
-# The bumps are fitted above ell 24. Weights of far too much power would cost digits.
+# The Gaussians are fitted above ell 24. Weights of far too much power would cost digits.
 @pytest.mark.parametrize(
     ("factor", "last", "is_difference"), [(2, 24, True), (2, 30, False), (12, 24, False)]
 )
@@ -35,9 +34,11 @@ def test_the_chosen_form_equals_the_whole_covariance_on_rings(
     factor, last, is_difference, monkeypatch
 ):
     qml = estimator(factor, last)
-    middle = middle_of(qml._setup.problem)
-    assert (middle.is_difference, middle.by_rings is None) == (is_difference, not is_difference)
-    monkeypatch.setattr(sandwich, "middle_of", lambda problem: Middle(problem.truth))
+    inner = sandwich.inner_factor(qml._solution.problem)
+    assert (inner.is_difference, inner.covariance is None) == (is_difference, not is_difference)
+    monkeypatch.setattr(
+        sandwich, "inner_factor", lambda problem: sandwich.InnerFactor(problem.truth)
+    )
     expected = estimator(factor, last).covariance()
     sigma = np.sqrt(expected.diagonal())
     assert np.abs((qml.covariance() - expected) / np.outer(sigma, sigma)).max() < 1e-9

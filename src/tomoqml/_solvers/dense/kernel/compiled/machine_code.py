@@ -6,22 +6,16 @@ not compute: it writes down the instructions that will.
 """
 
 import ctypes
-import hashlib
 import threading
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from functools import cache, wraps
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import binding, ir
 
-from . import interrupts
-
-_INTEGER, _LANE = ir.IntType(64), ir.IntType(32)
+_INTEGER, _LANE, _POINTER = ir.IntType(64), ir.IntType(32), ir.PointerType()
 _NUMBERS = {"float64": ir.DoubleType(), "float32": ir.FloatType()}
-_FOLDER = Path(__file__).with_name("__pycache__")
 _compiling = threading.Lock()
 
 
@@ -102,30 +96,30 @@ class Code:
         """Return one of two integers."""
         return Integer(self.builder, self.builder.select(condition, _raw(if_true), _raw(if_false)))
 
-    def _pointer(self, address: Integer, kind: Any) -> Any:
-        return self.builder.inttoptr(address.value, kind.as_pointer())
+    def _pointer(self, address: Integer) -> Any:
+        return self.builder.inttoptr(address.value, _POINTER)
 
     def load(self, address: Integer, kind: Any) -> Any:
         """Read a `number` or a `vector`."""
-        return self.builder.load(self._pointer(address, kind), align=self.item)
+        return self.builder.load(self._pointer(address), align=self.item, typ=kind)
 
     def store(self, value: Any, address: Integer) -> None:
         """Write a number or a vector."""
-        self.builder.store(value, self._pointer(address, value.type), align=self.item)
+        self.builder.store(value, self._pointer(address), align=self.item)
 
     def load_integer(self, address: Integer, bits: int = 64) -> Integer:
         """Read an integer."""
-        value = self.builder.load(self._pointer(address, ir.IntType(bits)))
+        value = self.builder.load(self._pointer(address), typ=ir.IntType(bits))
         return Integer(self.builder, self.builder.sext(value, _INTEGER))
 
     def load_factor(self, address: Integer) -> Any:
         """Read a double as a `number`."""
-        value = self.builder.load(self._pointer(address, ir.DoubleType()))
+        value = self.builder.load(self._pointer(address), typ=ir.DoubleType())
         return self.builder.fptrunc(value, self.number)
 
     def prefetch(self, address: Integer) -> None:
         """Start to fetch an address into the cache. A wrong address does no harm."""
-        pointer = self._pointer(address, ir.IntType(8))
+        pointer = self._pointer(address)
         kind = ir.FunctionType(ir.VoidType(), [pointer.type, _LANE, _LANE, _LANE])
         function = self.module.declare_intrinsic("llvm.prefetch", [pointer.type], kind)
         for_reading, into_every_cache, of_data = _LANE(0), _LANE(3), _LANE(1)
@@ -200,39 +194,12 @@ class Code:
         machine = binding.Target.from_triple(self.module.triple).create_target_machine(
             cpu=processor, features=_features(), jit=True
         )
-        text = str(self.module)
-        kept = _KeptCode(f"{text} {processor} {_features()} {binding.llvm_version_info}")
-        engine = binding.create_mcjit_compiler(binding.parse_assembly(text), machine)
-        engine.set_object_cache(kept.write, kept.read)
+        engine = binding.create_mcjit_compiler(binding.parse_assembly(str(self.module)), machine)
         engine.finalize_object()
         kind = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * len(self.builder.function.args))
         function: Any = kind(engine.get_function_address("routine"))
         function.engine = engine  # it owns the memory of the code
         return function  # type: ignore[no-any-return]
-
-
-class _KeptCode:
-    """Keeps machine code beside Python's own compiled files, if that folder can be written."""
-
-    def __init__(self, source: str) -> None:
-        self._name = hashlib.sha256(source.encode()).digest()
-        self._path = _FOLDER / f"loops-{self._name.hex()[:24]}.bin"
-
-    def _sealed(self, code: bytes) -> bytes:
-        return hashlib.sha256(self._name + code).digest() + code
-
-    def read(self, _module: Any) -> bytes | None:
-        """Return the code, unless it is missing or damaged, as when another process is writing it."""
-        with suppress(OSError):
-            stored = self._path.read_bytes()
-            if self._sealed(stored[32:]) == stored:
-                return stored[32:]
-        return None
-
-    def write(self, _module: Any, code: bytes) -> None:
-        with suppress(OSError):
-            _FOLDER.mkdir(exist_ok=True)
-            self._path.write_bytes(self._sealed(code))
 
 
 def routine(write: Callable[..., Code]) -> Callable[..., Callable[..., None]]:
@@ -242,8 +209,7 @@ def routine(write: Callable[..., Code]) -> Callable[..., Callable[..., None]]:
     @wraps(write)
     def compiled(*arguments: Any) -> Callable[..., None]:
         if arguments not in known:
-            # LLVM calls back into Python, which would lose a Ctrl-C.
-            with _compiling, interrupts.held():
+            with _compiling:
                 if arguments not in known:
                     known[arguments] = write(*arguments).compile()
         return known[arguments]
