@@ -52,12 +52,15 @@ def random_case(seed):
 
 
 @pytest.mark.parametrize("seed", range(1001, 1009))
-def test_free_noise_is_the_textbook_estimator_with_the_noise_as_a_derivative(seed, monkeypatch):
+@pytest.mark.parametrize("solver", ["dense", "direct"])
+def test_free_noise_is_the_textbook_estimator_with_the_noise_as_a_derivative(
+    solver, seed, monkeypatch
+):
     monkeypatch.setattr(noise_levels, "_COLUMNS", 9 + seed % 7)
     case, keywords, m = random_case(seed)
     freed = [i for i in range(len(case.fields)) if i == 0 or case.rng.random() < 0.6]
     names = [case.fields[i].name for i in freed]
-    qml = case.estimator(free_noise=names, **keywords)
+    qml = case.estimator(free_noise=names, solver=solver, **keywords)
     bands = case.reference(m=m).p
     reference = case.reference(m=m, derivatives=[*bands, *(own_noise(case, i) for i in freed)])
     reference.shape, size = (1, len(reference.p)), len(bands)

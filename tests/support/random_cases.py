@@ -12,9 +12,6 @@ import tomoqml as tq
 class Case:
     """Random masks, nsides, spins, beams, templates, noise, spectra, bands and pairs."""
 
-    #: Tests of several solvers set this.
-    solver = "dense"
-
     def __init__(self, seed, spins=(0, 2), alike=False, nsides=(3, 4), dense=True):
         self.rng = rng = np.random.default_rng(seed)
         self.fields = []
@@ -146,7 +143,7 @@ class Case:
         keywords = {
             "pairs": self.pairs,
             "deproject_below": self.below,
-            "solver": self.solver,
+            "solver": "dense",
         } | keywords
         return tq.Estimator(self.fields, self.fiducial, self.bins, **keywords)
 
