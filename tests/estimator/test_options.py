@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import re
+import typing
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from helpers import (
 )
 
 import tomoqml as tq
-from tomoqml._estimator.options import Options
+from tomoqml._estimator.options import Keywords, Options
 from tomoqml._job.schema import EstimatorKeys
 
 NAMES = [option.name for option in dataclasses.fields(Options)]
@@ -57,3 +58,7 @@ def test_a_result_stores_the_options_as_they_were_resolved(tmp_path):
             "accuracy": 0.1,
             "seed": 0,
         }
+
+
+def test_type_checkers_see_every_option_with_its_type():
+    assert typing.get_type_hints(Keywords) == typing.get_type_hints(Options)

@@ -153,6 +153,7 @@ RECIPES = {
     "summed": lambda f: tq.Field("h", f.mask, noise=sum([WHITE, f.noise, WHITE])),
     "shared": lambda f: tq.Field("h", f.mask, noise=WHITE, cross_noise={"g": f.noise}),
     "beam": lambda f: tq.Field("h", f.mask, noise=WHITE, beam=0.9 * f.beam[:30]),
+    "copied beam": lambda f: tq.Field("h", f.mask, noise=WHITE, beam=np.pad(f.beam, (0, 9))),
     "mask": lambda f: tq.Field("g", f.mask & NORTH, noise=WHITE),
 }
 

@@ -171,6 +171,14 @@ def test_files_with_buffers_a_rotated_field_and_a_finer_model_still_open():
         )
 
 
+def test_a_file_of_the_direct_solver_still_opens():
+    expected = json.loads((FORMATS / "direct_v5.json").read_text("utf-8"))
+    result = tq.load(FORMATS / "direct_estimator_v5.h5").estimate(expected["maps"])
+    np.testing.assert_allclose(table(result), expected["estimates"], rtol=1e-7)
+    np.testing.assert_allclose(errors(result), expected["errors"], rtol=1e-7)
+    assert result.provenance["solver"] == "direct"
+
+
 def test_files_of_the_iterative_solver_still_open():
     """A new solve may take another path. It ends within a fifth of the accuracy of 0.2, as did the first."""
     expected = json.loads((FORMATS / "iterative_v4.json").read_text("utf-8"))

@@ -274,7 +274,7 @@ class Field:
         if self._footprint.means is None:
             return array
         out = array.view(_OfAveragedField)
-        out.source = self.name, self.nside
+        out.source = self.name, self.nside, self._beam
         return out
 
     @property
@@ -350,8 +350,8 @@ class Field:
 class _OfAveragedField(np.ndarray):
     """The mask or the beam of an averaged field, or an array that was computed from one."""
 
-    #: The name of that field, and the nside of its means.
-    source: tuple[str, int] | None
+    #: The name of that field, the nside of its means, and its beam.
+    source: tuple[str, int, Array | None] | None
 
     def __array_finalize__(self, original: object) -> None:
         self.source = getattr(original, "source", None)
@@ -377,9 +377,9 @@ def _refuse_rebuilding(
     )
     if nside in map(averaged_to, noises):
         part = "noise"
-    elif of_beam and of_beam[1] == nside:
+    elif (of_beam and of_beam[1] == nside) or (of_mask and _is_copy(beam, of_mask[2])):
         part = "beam"
-    elif of_mask == (name, nside) and beam is None:
+    elif of_mask and of_mask[:2] == (name, nside) and beam is None:
         part = "mask"
     else:
         return
@@ -388,6 +388,14 @@ def _refuse_rebuilding(
         "would lose that field's subpixels, which biases the spectra: use replace, as in "
         "field.replace(templates=...), which also takes a name, a mask, noise and cross_noise"
     )
+
+
+def _is_copy(beam: ArrayLike | None, original: Array | None) -> bool:
+    """Return whether a beam has the values of another, though it may be cut short or padded."""
+    if beam is None or original is None:
+        return False
+    values = float_array(beam, "the beam").ravel()[: original.size]
+    return bool(np.allclose(values, original[: values.size], rtol=1e-6, atol=0))
 
 
 def _checked_noise(

@@ -19,6 +19,7 @@ from scipy import linalg
 
 from .._core.types import Array
 from .._geometry.correlation import PixelPairs
+from .._io import hdf5
 from .._model.bins import band_matrix
 from .._qml.amplitudes import pair_factors
 from .._qml.blocks import symmetric
@@ -196,7 +197,7 @@ def _with_derivatives(problem: Problem, matrices: Array) -> tuple[Array, Array]:
 
 
 def _write(solver: DirectSolver, file: Any) -> dict[str, Any]:
-    file["weights"] = solver.weights
+    hdf5.write_array(file, "weights", solver.weights)
     return {}
 
 
