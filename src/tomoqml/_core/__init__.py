@@ -1,1 +1,1 @@
-"""What every layer uses: errors, checks of input, types and the version."""
+"""What every layer uses: errors, checks of input, names, types, compiled loops and the version."""

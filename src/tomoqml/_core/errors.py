@@ -1,4 +1,4 @@
-"""The package's one error and one warning, and helpers for their messages."""
+"""The package's one error and one warning, helpers for their messages, and the import of optional packages."""
 
 import difflib
 import importlib
@@ -10,6 +10,8 @@ from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 from typing import Any
+
+_collected: ContextVar[list[str] | None] = ContextVar("collected warnings", default=None)
 
 
 class InputError(ValueError):
@@ -33,9 +35,6 @@ class AnalysisWarning(UserWarning):
         >>> import warnings
         >>> warnings.simplefilter("error", tq.AnalysisWarning)  # let a pipeline stop at any doubt
     """
-
-
-_collected: ContextVar[list[str] | None] = ContextVar("collected warnings", default=None)
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""What the command needs to know of names before any library is loaded."""
+"""The kinds of figure, and safe printing of users' text. The command needs both before it loads any library."""
 
 FIGURE_KINDS = ("spectra", "triangle", "residuals", "correlation", "windows")
 

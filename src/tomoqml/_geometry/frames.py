@@ -1,4 +1,4 @@
-"""Coordinate frames, and the rotation of positions and of Q + iU from one to another."""
+"""Frames on the sphere: the local axes of Q and U at each pixel, and rotations between coordinate frames."""
 
 import re
 from functools import cache
@@ -9,9 +9,25 @@ import numpy as np
 from .._core.errors import InputError, listing
 from .._core.types import Array
 
+#: The name of each frame in messages, by the words that files and users have for it.
+FRAMES = {
+    r"G|GAL\w*": "Galactic",
+    r"E|ECL\w*|\w*ECLIPTIC\w*": "ecliptic",
+    r"C|Q|CEL\w*|EQ\w*|ICRS|FK5|J2000|RA.?DEC": "equatorial",
+    r"FK4\w*|B1950( EQUATORIAL)?": "B1950 equatorial",
+    r"SG|SGAL|SUPERGAL\w*": "supergalactic",
+}
+_IN_ASTROPY = {
+    "Galactic": "galactic",
+    "ecliptic": "barycentricmeanecliptic",
+    "equatorial": "icrs",
+    "B1950 equatorial": "fk4noeterms",
+    "supergalactic": "supergalactic",
+}
+
 
 class PixelCentres(NamedTuple):
-    """Takes each pixel as a round spot. The first axis of each array runs over the pixels."""
+    """Describes each pixel by its centroid, axes and size. The first axis of each array is the pixel."""
 
     #: The unit vector of its centroid.
     points: Array
@@ -29,35 +45,18 @@ def south_and_east(points: Array) -> Array:
 
 
 def turn_between(frames: Array, others: Array) -> Array:
-    """Return the factor that makes some `frames` parallel to those of near points."""
+    """Return the phase exp(i psi) that rotates some `frames` parallel to the `others`, at near points."""
     overlap = np.sum(frames.conj() * others, axis=-1)
     return np.asarray(overlap / np.abs(overlap))
 
 
 def centres_at(centroids: Array, centres: Array) -> PixelCentres:
-    """Return the sites of pixels, given the mean unit vector of each, and where its axes are defined."""
+    """Return the centres of pixels, given their mean unit vectors, and the `centres` that define their axes."""
     lengths = np.linalg.norm(centroids, axis=1)
     points = centroids / lengths[:, None]
     frames = south_and_east(points)
     frames *= turn_between(frames, south_and_east(centres))[:, None]
     return PixelCentres(points, frames, np.sqrt(np.maximum(1 - lengths**2 - 1e-15, 0)))
-
-
-#: The name of each frame in messages, by the words that files and users have for it.
-FRAMES = {
-    r"G|GAL\w*": "Galactic",
-    r"E|ECL\w*|\w*ECLIPTIC\w*": "ecliptic",
-    r"C|Q|CEL\w*|EQ\w*|ICRS|FK5|J2000|RA.?DEC": "equatorial",
-    r"FK4\w*|B1950( EQUATORIAL)?": "B1950 equatorial",
-    r"SG|SGAL|SUPERGAL\w*": "supergalactic",
-}
-_IN_ASTROPY = {
-    "Galactic": "galactic",
-    "ecliptic": "barycentricmeanecliptic",
-    "equatorial": "icrs",
-    "B1950 equatorial": "fk4noeterms",
-    "supergalactic": "supergalactic",
-}
 
 
 def frame_named(word: object) -> str | None:

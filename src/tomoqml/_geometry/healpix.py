@@ -118,7 +118,7 @@ def transport_angle(start: tuple[Array, Array], end: tuple[Array, Array]) -> Arr
 
 
 def neighbours(nside: int, pixels: Array) -> Array:
-    """For each RING pixel, one that shares an edge with it."""
+    """Return, for each RING pixel, one that shares an edge with it."""
     return np.asarray(all_neighbours(nside, pixels)[0])
 
 

@@ -72,7 +72,7 @@ def rotated_maps(maps: Array, rotation: Rotation, spin: int = 0) -> Array:
 
 
 def rotated_variances(maps: Array, rotation: Rotation) -> Array:
-    """Do the same for maps of QQ, UU and any QU. The mean of QQ and UU has spin 0, and the rest spin 4."""
+    """Rotate maps of QQ, UU and any QU. (QQ + UU) / 2 has spin 0, and (QQ - UU) / 2 + i QU has spin 4."""
     mean = rotated_maps(maps[:2].mean(axis=0), rotation)
     rest = np.stack([(maps[0] - maps[1]) / 2, maps[2] if len(maps) == 3 else 0 * mean])
     excess, qu = rotated_maps(rest, rotation, spin=4)

@@ -32,7 +32,7 @@ class Pixelization(Protocol):
         """Return the colatitude and the longitude of each pixel's centre, in radians."""
 
     def directions(self, pixels: Array) -> Array:
-        """Return the same as unit vectors, with axes (pixel, xyz)."""
+        """Return the unit vector of each pixel's centre, with axes (pixel, xyz)."""
 
     def rings(self, pixels: Array) -> RingLayout:
         """Return the rings of constant latitude that hold the pixels. A lone point is a ring by itself."""

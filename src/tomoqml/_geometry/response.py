@@ -145,5 +145,5 @@ class Response:
         return np.asarray(self.beam[ell] * self._rings_up_to(ell).harmonics(ell, component))
 
     def identity(self) -> tuple[Any, ...]:
-        """Return numbers, text and arrays that differ between any two different responses."""
+        """Return numbers, text and arrays that identify this response, for hashes."""
         return repr(self.pixelization), self.spin, self.lmax, self.pixels, self._beam

@@ -149,7 +149,7 @@ def _weigh_points(out: Array, terms: list[tuple[Array, Array]], bounds: Array) -
 
 
 def _weigh_nodes(out: Array, terms: list[tuple[Array, Array]], bounds: Array) -> None:
-    """Do the same with small matrix products, which sum over the nodes of each ring."""
+    """Set `out` to K times trig for rings with several nodes, over which small matrix products sum."""
     depth = len(terms[0][1])
     for ring, (lo, hi) in enumerate(pairwise(bounds)):
         target, nodes = (

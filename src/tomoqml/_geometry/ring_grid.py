@@ -148,7 +148,7 @@ def synthesis(alm: Array, nside: int, spin: int, lmax: int, threads: int) -> Arr
 
 
 def synthesis_at(alm: Array, theta: Array, phi: Array, spin: int, lmax: int, threads: int) -> Array:
-    """Do the same at any colatitudes and longitudes, from 0 to 2 pi."""
+    """Return values (set, map, point) of such coefficients at any colatitudes, and longitudes in 0 to 2 pi."""
     import ducc0
 
     keywords = {"loc": np.c_[theta, phi], "epsilon": 1e-10, "nthreads": threads}
@@ -158,7 +158,10 @@ def synthesis_at(alm: Array, theta: Array, phi: Array, spin: int, lmax: int, thr
 
 
 def pseudo_spectra(maps: Array, nside: int, spin: int, lmax: int, threads: int) -> Array:
-    """Return the power (component, ell) of the plain sums over pixels of Y times maps (set, map, pixel)."""
+    """Return the pseudo-C_ell (component, ell) of `maps` (set, map, pixel), averaged over the sets.
+
+    The coefficients are plain sums over pixels, with no factor of the pixel area.
+    """
     import ducc0
 
     rings = ducc0.healpix.Healpix_Base(nside, "RING").sht_info()

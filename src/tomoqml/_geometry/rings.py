@@ -181,7 +181,7 @@ class Rings:
 
 
 def turned(trig: Array) -> Array:
-    """Return the trig functions (..., cosine or sine, pixel) as B modes see them."""
+    """Return (-sine, cosine), as B modes need them, for `trig` with axes (..., cosine or sine, pixel)."""
     return np.stack([-trig[..., 1, :], trig[..., 0, :]], axis=-2)
 
 

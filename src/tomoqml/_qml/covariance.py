@@ -43,7 +43,7 @@ class Covariance:
         ]
 
     def matrix(self, sky: Sky) -> Array:
-        """Return C written out."""
+        """Return C as a dense matrix."""
         out = np.empty((sky.size, sky.size))
         for (a, rows), (b, columns) in product(enumerate(sky.values), repeat=2):
             if a <= b:
@@ -69,7 +69,7 @@ class Covariance:
         return Covariance(term.mixed(sky, mixing) for term in self.terms)
 
     def diagonal(self, sky: Sky) -> Array:
-        """Return about the variance of each value."""
+        """Return the approximate variance of each value."""
         return sum((term.diagonal(sky) for term in self.terms), np.zeros(sky.size))
 
     def variances(self, sky: Sky) -> Array:

@@ -58,19 +58,21 @@ class Deprojection:
         return out
 
     def duals(self, field: int) -> tuple[Array, Array]:
-        """Return the columns (value, template) that pick each template's amplitude from a map in Z.
+        """Return the dual basis D (value, template): for a map x that Z spans, D^T x is its amplitudes.
 
-        With them comes which templates have one, as the other removed maps do not add up to them.
+        Also return whether each amplitude is defined, which it is unless the other columns of Z span its template.
         """
         low, templates = self._low_multipoles(self._sky.responses[field]), self.templates[field].T
         sizes = np.linalg.norm(templates, axis=0)
         sizes[sizes == 0] = 1
         vectors, strength, turn = np.linalg.svd(
-            _outside(low, templates / sizes), full_matrices=False
+            _project_out(low, templates / sizes), full_matrices=False
         )
         kept = strength > _NEW
         is_distinct = np.sum(turn[kept] ** 2, axis=0) > 1 - 1e-6
-        return _outside(low, (vectors[:, kept] / strength[kept]) @ turn[kept]) / sizes, is_distinct
+        return _project_out(
+            low, (vectors[:, kept] / strength[kept]) @ turn[kept]
+        ) / sizes, is_distinct
 
     def largest_rank(self, field: int) -> int:
         """Return an upper bound on the rank of a field's Z that takes no work to find."""
@@ -118,12 +120,16 @@ def _extend(basis: Array, templates: Array) -> Array:
         return basis
     rest = templates / np.abs(templates).max(axis=0)
     rest /= np.linalg.norm(rest, axis=0)
-    extra, strength, _ = np.linalg.svd(_outside(basis, rest), full_matrices=False)
+    extra, strength, _ = np.linalg.svd(_project_out(basis, rest), full_matrices=False)
     return np.hstack([basis, extra[:, strength > _NEW]])
 
 
-def _outside(basis: Array, columns: Array) -> Array:
-    """Project an orthonormal basis out of some columns, in place."""
+def _project_out(basis: Array, columns: Array) -> Array:
+    """Project an orthonormal basis out of some columns, in place.
+
+    This is done twice. Of a column that lies nearly within the basis, the first pass leaves a small remainder,
+    whose rounding errors are not orthogonal to the basis. The second removes those.
+    """
     for _ in range(2):
         columns -= basis @ (basis.T @ columns)
     return columns

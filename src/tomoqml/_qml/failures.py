@@ -1,15 +1,15 @@
 """The ways in which a well-formed problem can have no answer.
 
-They name fields by number. The front door turns each into an `InputError` with names and a fix.
+They name fields by number. `_estimator` turns each into an `InputError` with names and a fix.
 """
 
 
 class NothingLeftError(ArithmeticError):
-    """Deprojection removes every value of the field that is the argument."""
+    """Deprojection removes every value of a field. The argument is that field."""
 
 
 class SingularCovarianceError(ArithmeticError):
-    """The covariance of the fields that are the argument cannot be inverted."""
+    """The covariance of some fields cannot be inverted. The argument lists them."""
 
 
 class TooFewModesError(SingularCovarianceError):
@@ -17,20 +17,20 @@ class TooFewModesError(SingularCovarianceError):
 
 
 class DenseNoiseError(ArithmeticError):
-    """The fields that are the argument have dense noise, which the solver cannot take."""
+    """Some fields have dense noise, which the solver cannot take. The argument lists them."""
 
 
 class NoConvergenceError(ArithmeticError):
-    """An iterative solve for the fields of the first argument has not ended in the steps of the second."""
+    """Conjugate gradients did not converge. The arguments are the fields, and the number of steps."""
 
 
 class UnresolvedError(ArithmeticError):
-    """F is so nearly singular that random probes would have to number the argument; or None, if none would do."""
+    """F is too nearly singular for random probes. The argument is how many it needs; None if none would do."""
 
 
 class TooFarError(ArithmeticError):
-    """The maps lie so far from the fiducial that random probes would have to number the argument."""
+    """The maps lie too far from the fiducial for random probes. The argument is how many they need."""
 
 
 class RoundingError(ArithmeticError):
-    """Rounding may move the result by the argument, in sigmas."""
+    """Rounding may move the result too far. The argument is how far, in sigmas."""

@@ -1,8 +1,18 @@
-"""The Wiener filter: the mean of the sky's harmonic coefficients, given the maps and the fiducial.
+"""Linear fits to the maps: the Wiener filter of the sky, and the amplitudes of deprojected templates.
+
+The Wiener filter is the mean of the sky's harmonic coefficients, given the maps and the fiducial:
 
     a = C_ell Y M d,
 
 where M is the optimal weights. Any other weights serve to precondition conjugate gradients for that M d.
+
+For the templates, let C be the covariance that the weights invert. Then d - C M d is the generalised
+least-squares fit of Z to the data. If the columns of D pick the templates' amplitudes from any map that Z
+spans, those of the fit are K^T d, with
+
+    K = D - M C D.
+
+As M Z = 0, they are unbiased with any weights. Their covariance is K^T (the true C) K.
 """
 
 from dataclasses import dataclass
@@ -51,16 +61,6 @@ def _optimally_weighted(problem: Problem, weigh: Operator, d: Array) -> Array:
     return np.asarray(x[:, None])
 
 
-# The amplitudes of the templates that deprojection removes.
-#
-# With C the covariance that the weights invert, d - C M d is the least-squares fit of Z to the data. If the
-# columns of D pick the templates' amplitudes from any map that Z spans, those of the fit are K^T d, with
-#
-#     K = D - M C D.
-#
-# As M Z = 0, they are unbiased with any weights. Their covariance is K^T (the true C) K.
-
-
 @dataclass(frozen=True)
 class TemplateFit:
     """Fits the templates of all fields, in order."""
@@ -88,5 +88,5 @@ class TemplateFit:
         return cls(np.hstack(filters), np.sqrt(np.concatenate(variances)))
 
     def amplitudes(self, data: Array) -> Array:
-        """Return those of data vectors (value, realisation), with axes (realisation, template)."""
+        """Return K^T d with axes (realisation, template), for `data` (value, realisation)."""
         return np.where(np.isfinite(self.errors), data.T @ self.filters, np.nan)

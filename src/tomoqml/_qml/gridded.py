@@ -67,7 +67,7 @@ class GriddedCovariance:
         return out
 
     def times_in_pixels(self, x: Array) -> Array:
-        """Return the same without the term that takes transforms."""
+        """Return (near + others) x, which is C x without the term that takes transforms."""
         out: Array = self.near @ x
         for rows, columns, matrix in self.others:
             matrix.add_product(out[rows, None], [x[columns, None]])

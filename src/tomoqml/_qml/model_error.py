@@ -1,4 +1,4 @@
-"""What the approximate covariance of averaged fields does to the estimates, measured.
+"""The bias of the estimates from the approximate covariance of averaged fields, measured with random vectors.
 
 If the true covariance is C + D, the mean of q is off by
 
@@ -61,7 +61,7 @@ _VECTORS = 10
 
 
 class Biases(NamedTuple):
-    """These are the most that each approximation moves any bandpower, in its sigmas."""
+    """These are the largest biases of any bandpower from each approximation, in its sigmas."""
 
     #: The interpolation between a few latitudes in each ring of large pixels.
     nodes: float
@@ -94,7 +94,7 @@ def bandpower_biases(
 
 
 def likelihood_biases(problem: Problem, weigh: Operator) -> Biases:
-    """Do the same for any parameter of the maps' likelihood, whose bias is at most sqrt(tr(M D M D) / 2).
+    """Bound the bias of any parameter of the maps' likelihood, in its sigmas, by sqrt(tr(M D M D) / 2).
 
     That is also the scatter of the error in ln p. Only a parameter that changed C just as D does would
     reach it, and D depends on the pixels far more than any spectrum does.
@@ -156,7 +156,10 @@ class _Probes:
         rings = HarmonicTerm(of_rings)
         model = np.stack([rings.times(Sky(sky.responses), weighted), by_gaussians], axis=2)
         for probe, x in enumerate(weighted.T):
-            yield left[:, probe], self._truly([of_rings, of_gaussians], x) - model[:, probe]
+            yield (
+                left[:, probe],
+                self._times_true_covariance([of_rings, of_gaussians], x) - model[:, probe],
+            )
 
     def _draw(self, count: int) -> tuple[Array, Array]:
         """Return z (value, probe) twice, as two arrays whose mean outer product is the covariance.
@@ -205,7 +208,7 @@ class _Probes:
                 of_rings[first, second], of_rings[second, first] = rest, rest.swapaxes(0, 1)
         return of_rings, of_gaussians, product
 
-    def _truly(self, spectra: list[Array], x: Array) -> Array:
+    def _times_true_covariance(self, spectra: list[Array], x: Array) -> Array:
         """Return `x` times the true covariance of each of some spectra, with axes (value, spectra)."""
         sky = self._sky
         alm = zero_coefficients(sky.ncomp, self._lmax)
@@ -226,24 +229,24 @@ class _Probes:
 
 
 def _last_checked(problem: Problem) -> int:
-    """Return how far the check must go."""
+    """Return the last multipole at which the model is compared with the exact covariance."""
     sky, small_scales = problem.sky, problem.sky.small_scales
     if small_scales is None:
         return sky.lmax
     last = max(_CHECKED * small_scales.scale, sky.last_harmonic)
     is_enough = last < sky.lmax and not any(
-        _feels_roughness(problem, small_scales, field, last) for field in range(sky.nfield)
+        _residual_matters(problem, small_scales, field, last) for field in range(sky.nfield)
     )
     return last if is_enough else sky.lmax
 
 
-def _feels_roughness(
+def _residual_matters(
     problem: Problem, small_scales: SmallScalePower, field: int, first: int
 ) -> bool:
-    """Return whether a field's bands may feel what the Gaussians miss of its spectra from multipole `first` on.
+    """Return whether the residual of the Gaussians' fit, from multipole `first` on, may bias a field's bands.
 
-    What a fit leaves over is orthogonal to anything smooth. So that takes a rough response too, as to a
-    mask with a fine pattern.
+    That residual is orthogonal to any smooth function of ell. So it matters only if the bands' response is rough in
+    ell too, as for a mask with a fine pattern.
     """
     sky, side, basis = problem.sky, small_scales.sides[field], small_scales.basis(field, field)
     if side is None or basis is None or side.means.fine > _QUICK_NSIDE:

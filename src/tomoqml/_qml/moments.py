@@ -72,7 +72,7 @@ class Moments:
     fiducial: Array
     #: What the columns of R stand for, or None if each is one multipole.
     small_scales: SmallScaleWindows | None = None
-    #: If the rows come from several estimators, that of each band. F is then not symmetric; see `joining`.
+    #: If the rows come from several estimators, that of each band. F is then not symmetric; see `extensions.joining`.
     methods: tuple[str, ...] | None = None
 
     @cached_property
@@ -129,7 +129,7 @@ class Moments:
 
     @cached_property
     def marginal_totals(self) -> Array:
-        """These are the same without what leaks in from the buffer bands, as `predict` is."""
+        """These are the `totals` with the buffer bands marginalised, as they are in `predict`."""
         totals, levels = self.solve(self.q_mean), self.index.of_kind("noise")
         if levels.size:  # a free level would take the noise out too
             columns = self._inverse().between(np.arange(len(self.index)), levels)
@@ -137,7 +137,7 @@ class Moments:
         return self.index.bandpowers(totals)
 
     def knowing(self, covariance: BlockDiagonal) -> "Moments":
-        """Take the covariance from a saved file, which spares a new inversion."""
+        """Set the cached `covariance` to one from a saved file, which spares a new inversion."""
         self.__dict__["covariance"] = covariance
         if self.q_covariance is None:
             self.__dict__["inverse_fisher"] = covariance

@@ -1,4 +1,4 @@
-"""Any noise as a rough N_ell, for a likelihood that needs the total power of spectra that were not estimated.
+"""Any noise as an equivalent N_ell, for a likelihood that needs the total power of spectra that were not estimated.
 
 Some random harmonics of one multipole are weighted towards the quiet pixels. Their variance under the noise,
 over that under a sky with C_ell = 1, is the N_ell that would be as large.

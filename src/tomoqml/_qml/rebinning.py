@@ -28,7 +28,7 @@ _PRIOR = {"float64": 1e-9, "float32": 1e-3}
 
 
 class Rebinning:
-    """Takes whatever runs over the amplitudes of some `moments` to wider or fewer `bands`.
+    """Applies J, from the amplitudes of some `moments` to those of wider or fewer `bands`.
 
     If the power below the bands is free, `buffer_width` is the least width of its buffers.
     """

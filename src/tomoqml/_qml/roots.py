@@ -40,7 +40,7 @@ def _decomposed(matrices: Array) -> tuple[Array, Array, Array]:
 
 
 def _symmetric_root(values: Array, vectors: Array, least: float) -> Array:
-    """The symmetric root is unique, so a seed gives the same maps under every LAPACK."""
+    """Return V sqrt(values) V^T. This root is unique, so a seed gives the same maps under every LAPACK."""
     half = vectors * np.sqrt(np.where(values > least, values, 0))[..., None, :]
     return np.asarray(half @ vectors.mT)
 

@@ -6,6 +6,9 @@ for each field, and the signal in the data is Y^T a for a sky with harmonic coef
 
 If nothing correlates two sets of fields, C is block diagonal, and so is M (section 3.2 of the paper,
 equation 37). Each such group is then inverted alone, and F splits into one block for each pair of groups.
+
+`DataLayout` holds the numbering, `Sky` adds the responses, and `GriddedSky` is Y for one vector at a time. The
+functions at the end find groups, and extend a mixing of fields to their components or values.
 """
 
 from collections.abc import Callable, Sequence
@@ -104,22 +107,22 @@ class Sky(DataLayout):
 
     @cached_property
     def gaussian_costs(self) -> GaussianCosts:
-        """This prices those covariances."""
+        """This is the memory and the work of the Gaussians' covariances."""
         return gaussian_costs([] if self.small_scales is None else self.small_scales.distinct())
 
     def prepare(self, tracker: Tracker) -> None:
-        """Find those covariances now, as a stage of the progress."""
+        """Compute the Gaussians' covariances now, as a stage of the progress."""
         if self.small_scales is not None:
             prepare(self.small_scales.distinct(), tracker.start("pixels"))
 
     def is_short(self, spectra: Array, others: Array) -> bool:
-        """Return whether some spectra end before some `others` do, or before any Gaussians set in."""
+        """Return whether `spectra` end at a lower ell than the `others`; with Gaussians, before their fit starts."""
         if self.small_scales is None:
             return bool(trimmed(spectra).shape[2] < trimmed(others).shape[2])
         return bool(trimmed(spectra).shape[2] <= last_unfitted(self.small_scales.scale) + 1)
 
     def damping(self) -> Array:
-        """Return roughly what share of each multipole's power a value keeps, with axes (component, ell)."""
+        """Return the approximate squared pixel window of averaged fields, with axes (component, ell)."""
         if self.small_scales is None:
             return np.ones((self.ncomp, self.lmax + 1))
         return self.small_scales.damping()
@@ -234,13 +237,13 @@ def on_values(sky: DataLayout, mixing: Array) -> sparse.csr_array:
 
 
 def linked_sets(links: Array) -> Groups:
-    """Return the sets of indices that a square boolean matrix connects, by their first members."""
+    """Return the connected components of a boolean adjacency matrix, sorted by their first members."""
     count, labels = connected_components(links, directed=False)
     return sorted(np.flatnonzero(labels == label).tolist() for label in range(count))
 
 
 def linked_and_alike(links: Array, are_alike: Callable[[int, int], bool]) -> Groups:
-    """Return the same, counting only the links between indices that `are_alike`."""
+    """Return the connected components, counting only the links between indices that `are_alike`."""
     kept = np.zeros(links.shape, bool)
     for a, b in zip(*np.nonzero(np.triu(links, 1)), strict=True):
         kept[a, b] = are_alike(a, b)

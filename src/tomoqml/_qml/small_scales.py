@@ -112,7 +112,7 @@ class SmallScalePower:
         return self._bases.get(int(min(self._limits[a], self._limits[b])))
 
     def damping(self) -> Array:
-        """Return roughly what share of each multipole's power a value keeps, with axes (component, ell)."""
+        """Return the approximate squared pixel window, with axes (component, ell)."""
         nsides = np.array([np.inf if side is None else side.means.nside for side in self.sides])
         ell = np.arange(self.lmax + 1) / nsides[self._field_of_component, None]
         return np.asarray((1 + (ell / 3) ** 2) ** -1.5)
@@ -140,7 +140,7 @@ class SmallScalePower:
         return cl[..., : self.last_harmonic + 1], None
 
     def fitted(self, a: int, b: int, cl: Array) -> tuple[Array, sparse.csr_array | None]:
-        """Do the same as the windows do, which take Gaussians even from spectra that the rings could hold."""
+        """Return what `split` does, but fit Gaussians even to spectra that end early, as the windows do."""
         basis, rest = self.basis(a, b), cl[..., : self.last_harmonic + 1]
         if basis is None:
             return rest, None
@@ -178,7 +178,7 @@ class SmallScalePower:
         )
 
     def remove_overlap(self, coupling: Array, sources: Array) -> None:
-        """Take from the response to each Gaussian what its low multipoles already count, in place.
+        """Subtract from R for each Gaussian the part that the multipoles' columns hold, in place.
 
         `coupling` has axes (amplitude, source, column), for some `sources` among all pairs.
         """

@@ -6,6 +6,9 @@ In the paper's words q_A is d^T Q_A d, with Q_A from equation 4. The maps are we
 the power of M d in every band and pair then follows from one transform. Under the model,
 
     mean of chi2 = tr(M C),        variance of chi2 = 2 tr(M C M C).
+
+The numerical errors of q are here too: iterative refinement measures and removes those of rounding, and
+`Scatter` records those of random traces. A solver reports both in its `Quality`.
 """
 
 from collections.abc import Callable
@@ -20,14 +23,14 @@ from .failures import RoundingError
 from .moments import Moments
 from .problem import Problem
 
-#: The most that rounding may move a bandpower, in its sigmas. Half is for the build, half for maps.
+#: The most that rounding may move a bandpower, in its sigmas. Half is for the traces, and half for the maps.
 TOLERANCE = 0.01
 
 #: A matrix as a function of vectors with axes (value, width), in the solver's fields.
 Operator = Callable[[Array], Array]
 #: Random traces are refined for maps whose estimates they move by this many times the accuracy.
 SLACK = 1.25
-# At most about this share of one amplitude's departure reaches another band through the errors of F.
+# At most about this share of one amplitude's departure from the fiducial reaches another band, by errors of F.
 _LEAKING = 0.25
 
 
@@ -43,7 +46,7 @@ class Statistics(NamedTuple):
 
 
 class Scatter(NamedTuple):
-    """This is how far random traces move a result, as a root mean square over their seeds."""
+    """This is the Monte Carlo error of a result whose traces are random, as a root mean square over seeds."""
 
     #: The edges of the bands for which it was measured.
     edges: list[int]

@@ -41,19 +41,19 @@ class Term(Protocol):
         """Return matrices that add up to its part between fields `a` and `b`; none if that is zero."""
 
     def diagonal(self, sky: Sky) -> Array:
-        """Return about the variance that it gives to each value. No estimate depends on that."""
+        """Return the approximate variance that it gives to each value. No estimate depends on that."""
 
     def links(self, sky: Sky) -> tuple[Array, Array]:
         """Return the two fields of each pair that it correlates. Pairs may repeat."""
 
     def within(self, sky: Sky, is_kept: Array) -> "Term | None":
-        """Return it without the pairs of fields at which a square boolean matrix is false."""
+        """Return the term with zeros between the pairs of fields at which the matrix `is_kept` is false."""
 
     def mixed(self, sky: Sky, mixing: Array) -> "Term":
         """Return K C K^T, for a `mixing` K of the fields."""
 
     def identity(self) -> tuple[Any, ...]:
-        """Return numbers and arrays that differ between any two different terms."""
+        """Return numbers and arrays that identify this term, for comparisons and for hashes."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -236,7 +236,7 @@ class SparseMatrix(NamedTuple):
 
 
 class DenseMatrix(NamedTuple):
-    """This `Submatrix` is a multiple of a matrix that is written out."""
+    """This `Submatrix` is a multiple of a dense matrix."""
 
     matrix: Array
     factor: float = 1.0

@@ -23,14 +23,17 @@ def lanes_of(dtype: Any) -> int:
 
 
 def aligned(shape: tuple[int, ...], dtype: Any, memory: Array | None = None) -> Array:
-    """Return an uninitialised array that starts on a cache line, in new `memory` or with a line to spare."""
+    """Return an uninitialised array that starts on a cache line. Any `memory` needs a cache line to spare."""
     if memory is None:
         memory = np.empty(math.prod(shape) * np.dtype(dtype).itemsize + LINE_BYTES, np.uint8)
     return np.ndarray(shape, dtype, memory, -memory.ctypes.data % LINE_BYTES)
 
 
 def padded_length(length: int, line: int) -> int:
-    """Round up to an odd number of cache lines, so that rows of this length fall in different sets."""
+    """Round a `length` up to an odd number of cache lines, each of `line` numbers.
+
+    Rows of that length fall in different sets of the cache, and so do not evict one another.
+    """
     return (-(-length // line) | 1) * line
 
 

@@ -5,11 +5,11 @@ too dear. So a spectrum is split in two:
 
     C_ell = rest[ell] + sum over j of amplitude[j] Gaussian[j, ell].
 
-The Gaussians are Gaussians that widen with ell. One of width sigma correlates points only within a few
+The Gaussians widen with ell. One of width sigma correlates points only within a few
 radians / sigma, so it links only near pixels. The amplitudes are a least-squares fit to the high
-multipoles. Whatever they leave over, rough or smooth, goes through the ring transforms up to
-`last_harmonic`. Above that it is dropped. The means respond smoothly there, and what a fit leaves
-over is orthogonal to anything smooth.
+multipoles. Their residual, rough or smooth, goes through the ring transforms up to
+`last_harmonic`. Above that it is dropped. The means respond smoothly there, and the residual
+is orthogonal to anything smooth.
 """
 
 from dataclasses import dataclass
@@ -60,7 +60,7 @@ class GaussianBasis:
     is_precise: bool = False
 
     def _stretched(self, ell: Array | float) -> Array:
-        """Return the coordinate in which every Gaussian has unit width."""
+        """Return the coordinate u(ell), an arcsinh, in which every Gaussian has unit width."""
         return np.asarray(
             np.arcsinh(ell * _RELATIVE_WIDTH / (_WIDTH * self.scale)) / _RELATIVE_WIDTH
         )

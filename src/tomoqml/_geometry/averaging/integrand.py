@@ -13,6 +13,8 @@ small difference of two large terms, so its two leading effects are kept.
 2. Q + iU is turned by twice the area that its path encloses, and the plane bends geodesics. For two
    points a vector r apart, in pixels a vector d apart, the term with exp(4i psi) gains on average
    the phase 2 r x d / 3. That shifts it in k, at a right angle to d.
+
+The integral is a sum over a grid of k. Gaussians of similar width share a grid, and are called a `Level`.
 """
 
 import math
@@ -51,7 +53,7 @@ class AveragedField(NamedTuple):
 
 
 class Level(NamedTuple):
-    """A level is some consecutive `Gaussians`, which share their pairs of pixels and one grid."""
+    """A level is some consecutive Gaussians, which share their pairs of pixels and one grid."""
 
     gaussians: slice
     #: Pixels whose centres are further apart than this angle are not linked.

@@ -45,7 +45,7 @@ _known_folding: WeakKeyDictionary[Means, dict[int, Array]] = WeakKeyDictionary()
 
 
 class Fidelity(NamedTuple):
-    """Says how much finer than the quickest a model of the means is. With enough of both, it is exact."""
+    """Says how far a model of the means is refined beyond the quickest. With enough of both, it is exact."""
 
     #: The ring transforms go twice as far for each of these, and leave that much less to the Gaussians.
     doublings: int = 0
@@ -149,7 +149,7 @@ class MeanResponse(Response):
         return Samples(self.spin, *healpix.angles(self.means.fine, subpixels), weights)
 
     def _rings_up_to(self, ell: int) -> Rings:
-        """These have more nodes than the transforms use, as a deprojected dipole can be a thousand times the signal."""
+        """Return tables with extra nodes, as a deprojected dipole can be a thousand times the signal."""
         order = min(self.order + _NODES_FOR_DEPROJECTION, self.means.rings_across)
         # Rules are dear, so one set serves all multipoles up to the next power of two.
         rules = _rules(self.means, self.spin, 2 ** max(ell, 7).bit_length() - 1, order)
@@ -203,9 +203,9 @@ def true_grid(model: Response, lmax: int) -> Transform:
 
 
 def folding(means: Means, lmax: int) -> Array:
-    """Return roughly what share of the power at each multipole the means show at a low one.
+    """Return roughly what share of the power at each multipole is aliased to a low one by the means.
 
-    That is the spectrum of the map of their weights, as in a pseudo-C_ell.
+    That is the spectrum of the map of their weights, as in the mode coupling of a pseudo-C_ell.
     """
     known = _known_folding.setdefault(means, {})
     if lmax not in known:

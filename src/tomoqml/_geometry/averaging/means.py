@@ -43,8 +43,8 @@ class Means:
     """Holds the large RING `pixels` at `nside` that are kept, and their subpixels at nside `fine`.
 
     The subpixels of large pixel p are subpixels[starts[p] : starts[p + 1]]. Their `weights` are
-    positive, in any unit, or None if all are equal. Those of a rotated map `stray` from the pixels that
-    hold their values, by that angle rms, and so may lie outside their large pixel.
+    positive, in any unit, or None if all are equal. Those of a rotated map are displaced from the pixels that
+    hold their values, by the rms angle `stray`, and so may lie outside their large pixel.
     """
 
     def __init__(

@@ -3,6 +3,8 @@
 A Gaussian links points only a few pixels apart, where the sky is nearly flat. So for each pixel p, the
 subpixels of p and of each neighbour q are projected on the plane at p and transformed, and
 `integrand` does the rest. No subpixels are merged, so edges and holes count at their true size.
+
+The matrices are cached, as they do not depend on the fiducial. `gaussian_costs` prices them for the planner.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence

@@ -10,6 +10,8 @@ between a few nodes theta_k, with Lagrange's polynomials L_k:
 The nodes are those of Gauss's rule for the shares of the whole ring, where the interpolation errs
 least. No sum over subpixels is taken for each m. Instead exp(i m phi) is expanded in Chebyshev
 polynomials across the pixel, whose few moments give every wave.
+
+`ring_rules` finds the nodes and those moments. `mean_grid` turns them into a transform with no tables.
 """
 
 from collections.abc import Iterator
@@ -123,7 +125,9 @@ def _gauss_rule(theta: Array, weight: Array, order: int) -> tuple[Array, Array]:
     polynomials, following = np.empty((order, theta.size)), root
     for degree in range(order):
         lower = polynomials[:degree]
-        for _ in range(2):  # once leaves them orthogonal only roughly
+        # Gram-Schmidt is done twice. Where the new polynomial nearly lies among the lower ones, one pass
+        # cancels most digits, and leaves it only roughly orthogonal to them.
+        for _ in range(2):
             following = following - (lower @ following) @ lower
         polynomials[degree] = following / np.linalg.norm(following)
         following = x * polynomials[degree]
@@ -178,7 +182,7 @@ def mean_grid(
 
 
 def _fit(rule: RingRule, spacing: float, top: int, margin: int) -> tuple[Array, Array]:
-    """Return the offsets of the points from a pixel's centre, and their weights (polynomial, point)."""
+    """Return the offsets of grid points from a pixel's centre, and their fitted weights (polynomial, point)."""
     reach = int(rule.half_width / spacing) + margin
     offsets = np.arange(-reach, reach + 1)
     m = np.linspace(0, top, min(top + 1, max(_ORDERS, 4 * reach)))

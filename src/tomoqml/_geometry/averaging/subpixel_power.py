@@ -67,7 +67,7 @@ def can_be_quartered(nside: int, fine: int) -> bool:
 def subpixel_power_of(
     quarters: Means, values: Array, variance: Array, spin: int
 ) -> SubpixelPower | None:
-    """Return the detail, or None if too few pixels are nearly whole.
+    """Return the subpixel power, or None if too few pixels are nearly whole.
 
     Args:
         quarters: The means at twice the nside of the analysis.
@@ -115,7 +115,7 @@ def _angles_between(quarters: Means, rows: Array) -> Array:
 def subpixel_power_of_map(
     means: Means, read: Callable[[Array], Array], covariance: Callable[[Array], Array], spin: int
 ) -> SubpixelPower | None:
-    """Return the detail of a fine map, given functions for its values and its noise at any subpixels."""
+    """Return the subpixel power of a fine map, given functions for its values and its noise at any subpixels."""
     if not can_be_quartered(means.nside, means.fine):
         return None
     quarters = Means.within(means.fine_mask(), 2 * means.nside)

@@ -114,7 +114,10 @@ def _by_pair(power: Array, a: Array, c: Array) -> Array:
 
 
 def _cross_power(sky: Sky, fields: list[int], u: Array, v: Array, lmax: int) -> Array:
-    """Return the sums of (Y u)(Y v), with axes (component, component, ell), for vectors within `fields`."""
+    """Return the sums over m and columns of (Y u)(Y v), with axes (component, component, ell).
+
+    The vectors must be zero outside the `fields`.
+    """
     left, right = (
         np.concatenate([sky.responses[f].analyse(x[sky.values[f]], lmax) for f in fields])
         for x in (u, v)
@@ -127,7 +130,10 @@ def _cross_power(sky: Sky, fields: list[int], u: Array, v: Array, lmax: int) -> 
 
 
 def _gaussian_power(sky: Sky, fields: list[int], u: Array, v: Array) -> Array:
-    """Return the same for any Gaussians in ell. Over all columns it is symmetric, so half is computed."""
+    """Return the sums of u^T S_j v, with axes (component, component, Gaussian).
+
+    Over all columns they are symmetric, so only half is computed.
+    """
     out = np.zeros((sky.ncomp, sky.ncomp, sky.ngaussian))
     if not sky.ngaussian:
         return out

@@ -28,14 +28,14 @@ from ..moments import Coupling, Moments
 from ..problem import Problem
 from ..rebinning import Rebinning
 
-# Combinations of buffer bands that the bands leave this share of their information hold only rounding.
+# With the bands marginalised and F scaled to a unit diagonal, smaller eigenvalues of the buffer bands are rounding.
 _LEAST_LEFT = {"float64": 1e-7, "float32": 1e-4}
 # The same for combinations of the bands themselves, if those are too narrow.
 _LEAST_OF_BANDS = 1e-14
 
 
 class Marginalising:
-    """Takes all the bands that a solver measures to the user's `bands`, with the others as free amplitudes.
+    """Maps all the bands that a solver measures to the user's `bands`, with the others as free amplitudes.
 
     That is a linear map q' = J q: those of `FreeAbove` and of `Rebinning`, as far as a problem needs them.
     """
@@ -68,7 +68,7 @@ class Marginalising:
 
 
 class FreeAbove:
-    """Takes whatever runs over the amplitudes of `measured` moments to those of the bands and the ranges."""
+    """Applies J, from the amplitudes of `measured` moments to the bands and the ranges above them."""
 
     def __init__(self, measured: Moments, above: AboveBands, dtype: str) -> None:
         old, nbuffer = measured.index, len(above.edges) - 1
@@ -168,7 +168,10 @@ def _stand_in(autos: Array, component: int) -> Array:
 
 
 def _closest(fisher: Array, is_buffer: Array, t: Array, least_left: float) -> Array:
-    """Return t F^-1. The bands are solved for first, so that no cut among the buffer bands can bias them."""
+    """Return t F^-1, by the Schur complement of the bands' block of F.
+
+    The bands are eliminated first, so that dropping small eigenvalues among the buffer bands cannot bias them.
+    """
     out = np.zeros(t.shape)
     if not len(t):
         return out

@@ -8,5 +8,5 @@ kernel     those traces from tables of harmonics, which is most of the work
 factors    the same for a basis of the user's
 sandwich   M C M, for weights that are not optimal
 costs      the memory and the time of each stage
-layout     the sizes of tiles and slabs that fit the memory
+layout     the size of the tiles, and the number of modes that the kernel takes at once, to fit the memory
 """

@@ -27,7 +27,7 @@ from .tiles import tiled_numbers
 # These run at about such shares of the speed of one large product: products of tiles, the Fisher kernel,
 # and the small products of other ring transforms.
 _SWEEP_EFFICIENCY, _KERNEL_EFFICIENCY, _RING_EFFICIENCY = 0.85, 0.6, 0.5
-# One value's way through the tiles and the copies of `noise_traces` takes as long as this many of those.
+# In `noise_traces`, passing one value through the tiles and the copies takes as long as this many operations.
 _PER_NOISE_VALUE = 2500
 # In operations of a large product: one entry of C for each term of its sum, the first use of its memory,
 # and compiling the kernel.
@@ -45,7 +45,7 @@ class PassCosts:
             np.dtype(problem.dtype).itemsize,
             problem.derivatives.basis is not None,
         )
-        #: The bytes of one mode of a slab.
+        #: The bytes of one mode's row of Y M.
         self.mode_bytes = self._item * self.totals.numbers_per_mode
 
     @property
@@ -56,7 +56,7 @@ class PassCosts:
         return self._item * math.prod(self.totals.shape) + 5 * 8 * self.totals.nentry
 
     def slab_bytes(self, modes: int) -> int:
-        """Count the buffer of the largest slab, and the tables that transform it."""
+        """Count the rows of Y M for a batch of some `modes`, and the tables that transform them."""
         return 0 if self._has_basis else self.kernel.slab_bytes(modes)
 
     def thread_bytes(self, modes: int, tile: int) -> int:
@@ -65,7 +65,7 @@ class PassCosts:
 
     @property
     def noise_operations(self) -> float:
-        """This counts the same for the free noise levels: each value's two columns are transformed."""
+        """This counts the operations for the free noise levels, which take two transforms for each value."""
         problem, sky, total = self.problem, self.problem.sky, 0.0
         nell = problem.bands.lmax + 1 if self.totals.window is None else sky.last_harmonic + 1
         for field in problem.derivatives.noisy_fields:
@@ -116,7 +116,7 @@ class Costs:
         return total * self.item
 
     def fill_bytes(self, tile: int) -> tuple[int, int]:
-        """Count one thread's buffer for tiles of C, which outlasts them, and its passing arrays."""
+        """Count one thread's buffer for tiles of C, which outlasts them, and its temporary arrays."""
         return fill_bytes(self.problem.sky.rings, tile, self.item)
 
     @cached_property

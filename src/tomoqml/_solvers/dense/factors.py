@@ -92,7 +92,7 @@ def _entries(h: Array, first: Array, second: Array) -> Array:
 
 
 def _gaussian_sums(sky: Sky, half: Array) -> Array:
-    """Return the tensor T of `gram` for each Gaussian, from M V^T (value; row and component)."""
+    """Return the tensor T of `kernel.gram` for each Gaussian, from M V^T (value; row and component)."""
     n = sky.ncomp
     out = np.zeros((sky.ngaussian, n, n, n, n))
     if not sky.ngaussian:
@@ -113,6 +113,6 @@ def _gaussian_sums(sky: Sky, half: Array) -> Array:
 
 
 def _between_pairs(t: Array, first: Array, second: Array) -> Array:
-    """Return F between two lists of pairs, from the tensor T[a, b, c, d] of `gram`."""
+    """Return F between two lists of pairs, from the tensor T[a, b, c, d] of `kernel.gram`."""
     (a, c), (b, d) = first.T[:, :, None], second.T
     return np.asarray(pair_factors(a, c) * pair_factors(b, d) * (t[a, b, c, d] + t[a, d, c, b]))

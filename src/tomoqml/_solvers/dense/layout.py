@@ -1,4 +1,7 @@
-"""Choosing tiles and slabs so that a problem fits its resources, or saying why none do."""
+"""Fitting a problem into its resources: the peak memory of a layout, the choice of one, and advice if none fits.
+
+A layout sets the size of the tiles, and how many harmonic modes the Fisher kernel takes in one batch.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -27,11 +30,11 @@ _WORKER = 245_000_000
 
 @dataclass(frozen=True)
 class Layout:
-    """Says how a problem is cut into tiles and slabs."""
+    """Says how a problem is cut into tiles, and into batches of modes."""
 
     #: The most values on the side of a tile.
     tile: int
-    #: The most modes in a slab, for M and for M C M.
+    #: The most modes in one batch of the Fisher kernel, for M and for M C M.
     modes: int
     sandwich_modes: int
     #: Whether the tiles stay in memory.
@@ -105,7 +108,7 @@ def worker_memory(costs: Costs, layout: Layout, limits: Limits) -> int:
     stages = [costs.sweep_bytes(layout.tile)]
     for each, modes in ((costs.first, layout.modes), (costs.second, layout.sandwich_modes)):
         if each is not None:
-            # The ring sums of this slab and the next wait beside the buffer, and the total is copied.
+            # The ring sums of this batch of modes and the next wait beside the buffer, and the total is copied.
             one_order = 2 * max(rings.nnode for rings in problem.sky.rings) * each.mode_bytes
             waiting = 3 * max(each.slab_bytes(modes), one_order) + each.total_bytes
             stages.append(_pass_bytes(each, modes, layout.tile, threads) + waiting)
@@ -131,7 +134,7 @@ def choose(costs: Costs, limits: Limits) -> Layout:
 
 def choose_slabs(costs: Costs, limits: Limits, tile: int, resident: bool) -> Layout:
     """Choose as `choose` does, for tiles that already exist."""
-    best = replace(_roomy(costs, limits, tile), resident=resident)
+    best = replace(_fastest(costs, limits, tile), resident=resident)
     return _first_fitting(costs, limits, _shrinking(best, 2))
 
 
@@ -142,23 +145,23 @@ def _first_fitting(costs: Costs, limits: Limits, layouts: Iterator[Layout]) -> L
     return layout
 
 
-def _roomy(costs: Costs, limits: Limits, tile: int) -> Layout:
-    """Return the layout to use where memory is no object."""
+def _fastest(costs: Costs, limits: Limits, tile: int) -> Layout:
+    """Return the fastest layout, regardless of the memory."""
     problem = costs.problem
 
-    def slab_modes(each: PassCosts | None, groups: Groups) -> int:
-        """Each slab reads all tiles, so it is about as large as they are."""
+    def batch_modes(each: PassCosts | None, groups: Groups) -> int:
+        """Each batch of modes reads all tiles, so it may take about as much memory as they do."""
         if each is None:
             return 0
         budget = np.clip(costs.tile_bytes(groups, tile), 2**26, 2**32)
         modes = min(budget // each.mode_bytes, (problem.bands.lmax + 1) ** 2)
         if limits.workers:
             modes = min(modes // 2, (problem.bands.lmax + 1) ** 2 // (2 * limits.workers))
-        # A slab with only part of one m would repeat its sums along rings.
+        # A batch with only part of one m would repeat its sums along rings.
         return max(int(modes), lanes_of(problem.dtype) * len(multipoles(problem.bands)))
 
-    first = slab_modes(costs.first, problem.groups)
-    return Layout(tile, first, slab_modes(costs.second, problem.joined_groups))
+    first = batch_modes(costs.first, problem.groups)
+    return Layout(tile, first, batch_modes(costs.second, problem.joined_groups))
 
 
 def _candidates(costs: Costs, limits: Limits) -> Iterator[Layout]:
@@ -173,7 +176,7 @@ def _candidates(costs: Costs, limits: Limits) -> Iterator[Layout]:
         across = max(8, 3 * math.sqrt(limits.threads)) / math.sqrt(len(problem.groups))
         tile = int(np.clip(largest / across, 384, 1024 if largest < 12_000 else 1536))
 
-    best, one_order = _roomy(costs, limits, tile), 2 * len(multipoles(problem.bands))
+    best, one_order = _fastest(costs, limits, tile), 2 * len(multipoles(problem.bands))
     if limits.disk:
         yield from _shrinking(best, one_order // 2)
         best = replace(best, resident=False)
@@ -183,7 +186,7 @@ def _candidates(costs: Costs, limits: Limits) -> Iterator[Layout]:
 
 
 def _shrinking(layout: Layout, least: int) -> Iterator[Layout]:
-    """Yield `layout`, and then ever smaller slabs down to `least` modes."""
+    """Yield `layout`, and then ever smaller batches, down to `least` modes."""
     yield layout
     least = max(least, 2)
     while max(layout.modes, layout.sandwich_modes) > least:

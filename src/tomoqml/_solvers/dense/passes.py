@@ -62,7 +62,7 @@ class Pass:
         self._columns = GramColumns(problem, matrix.groups)
 
     def run(self, modes: int, done: Callable[[float], None]) -> None:
-        """Do the work, in slabs of up to `modes` modes, and call `done` with the share finished."""
+        """Do the work, in batches of up to `modes` modes, and call `done` with the share finished."""
         runner, problem, basis = self._runner, self._problem, self._problem.derivatives.basis
         if basis is None:
             self._modes = modes
@@ -175,7 +175,7 @@ def user_blocks(columns: GramColumns) -> Iterator[tuple[Array, Array]]:
 
 
 def _pair_mixing(components: Array, sources: Array) -> Array:
-    """Return how the spectra mix, with axes (solver's pair, user's pair), times the former's w.
+    """Return the linear map between spectra, with axes (solver's pair, user's pair), times the former's w.
 
     If the solver's fields are K times the user's, their spectra are K C_ell K^T. That is a linear map
     between pairs, and each side of the kernel's sums goes through it.

@@ -36,7 +36,7 @@ _MOST_EXCESS = 10
 
 
 class InnerFactor(NamedTuple):
-    """Says what stands between the two M of one problem's sandwich."""
+    """Holds the matrix between the two M of the sandwich: C, or the covariance difference C - C'."""
 
     #: The covariance that applies itself to M, or None if the tiles of C are multiplied instead.
     covariance: Covariance | None
@@ -45,7 +45,7 @@ class InnerFactor(NamedTuple):
 
 
 def inner_factor(problem: Problem) -> InnerFactor:
-    """Return its quickest form."""
+    """Return the form of the inner factor that is quickest to apply, and accurate enough."""
     sky, truth, inverted = problem.sky, problem.truth, problem.inverted
     difference = truth.isotropic_difference(sky, inverted)
     true_power, power = (np.einsum("aal->al", each.spectra(sky)) for each in (truth, inverted))
@@ -122,7 +122,7 @@ def _batches(weights: TiledMatrix, out: TiledMatrix) -> Iterator[list[tuple[list
 def _half_tasks(
     problem: Problem, factor: InnerFactor, weights: TiledMatrix, first: list[int], second: list[int]
 ) -> Iterator[Task]:
-    """Yield the tasks for a block of the inner factor times M. Rings make it by fields, and tiles by segments."""
+    """Yield the tasks for a block of (inner factor) M: by fields for a `Covariance`, and else tile by tile."""
     if factor.covariance is not None:
         for field in first:
             yield from _product_tasks(problem.sky, factor.covariance, field, weights, second)

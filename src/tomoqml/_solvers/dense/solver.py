@@ -1,4 +1,6 @@
-"""The dense solver, and the stages of its build. The names in quotes are those that progress shows.
+"""The dense solver: its build, the likelihood of maps, and its tiles in a saved file.
+
+The build has these stages. The names in quotes are those that progress shows.
 
 1. "covariance" and "inverse" make M. For averaged fields, "pixels" first finds the Gaussians' covariances.
 2. "Fisher" is the pass over M, for F and R. "noise" adds the rows of any free noise levels.

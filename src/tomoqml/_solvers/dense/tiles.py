@@ -1,4 +1,4 @@
-"""Symmetric matrices over data vectors, held as the lower triangle of tiles of whole rings."""
+"""Symmetric matrices over data vectors, such as C and M, held as the lower triangle of tiles of whole rings."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass

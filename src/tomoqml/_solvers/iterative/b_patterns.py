@@ -11,6 +11,8 @@ null test of the aperture mass.) Such patterns v are laid out at every octave of
 
 gives those modes their weight back. Through holes and edges a round pattern would see the large E modes, and
 give them too much weight. So each is changed a little, until it is blind to them on the pixels that it has.
+
+Both this correction and the sparse factor of spin 2 are held as `OuterProducts`.
 """
 
 from collections.abc import Iterable, Sequence
@@ -27,18 +29,31 @@ from ..._geometry import healpix
 from ..._geometry.frames import PixelCentres, south_and_east, turn_between
 from ..._runtime.threads import in_order
 
-# A sum of outer products of sparse rows, which is what both parts of a spin-2 preconditioner are.
-#
-# As real sparse matrices, they would take as long as the transforms. Here Q and U share an index, a row is
-# used a second time while it is in the cache, and it is held in single precision. All arithmetic is in
-# double precision, so the sum stays symmetric and positive, as conjugate gradients need.
+# The values are first summed in cells, of which this many lie between neighbouring centres.
+_CELLS_PER_SPACING = 4
+# A pattern is r^2 times a Gaussian of this width, in spacings. It ends at this many widths.
+_WIDTH, _EXTENT = 0.7, 3.0
+# The patterns of all octaves overlap, and together count each mode about this many times.
+_OVERLAP = 3.0
+# An octave gets patterns if E has this many times the power of B there, both with the noise.
+_LEAST_CONTRAST = 4.0
+# A pattern is blind to the E modes whose potential is a polynomial of this degree at most.
+_DEGREE = 6
+# On few cells those modes are not independent. So this share is added to the overlap of each with itself.
+_RIDGE = 1e-3
+# This many patterns are made together.
+_BATCH = 64
 
 
 @dataclass(frozen=True)
 class OuterProducts:
-    """Holds the sum of strength v v^T over some rows v, in sets of one or two rows on the same pixels.
+    """Holds the sum of strength v v^T over some sparse rows v, in sets of one or two on the same pixels.
 
     Rows and vectors hold Q + iU, so v^T x is the real part of conj(v) . x.
+
+    As real sparse matrices, they would take as long as the transforms. Here Q and U share an index, a row is
+    used a second time while it is in the cache, and it is held in single precision. All arithmetic is in
+    double precision, so the sum stays symmetric and positive, as conjugate gradients need.
     """
 
     #: Where the entries of each set start, and where the last ends. Unsigned numbers index faster.
@@ -67,22 +82,6 @@ class OuterProducts:
 
         add = kernels.add_single_rows if len(self.entries) == 1 else kernels.add_paired_rows
         add(self.starts, self.pixels, self.entries, self.strengths, x, out)
-
-
-# The values are first summed in cells, of which this many lie between neighbouring centres.
-_CELLS_PER_SPACING = 4
-# A pattern is r^2 times a Gaussian of this width, in spacings. It ends at this many widths.
-_WIDTH, _EXTENT = 0.7, 3.0
-# The patterns of all octaves overlap, and together count each mode about this many times.
-_OVERLAP = 3.0
-# An octave gets patterns if E has this many times the power of B there, both with the noise.
-_LEAST_CONTRAST = 4.0
-# A pattern is blind to the E modes whose potential is a polynomial of this degree at most.
-_DEGREE = 6
-# On few cells those modes are not independent. So this share is added to the overlap of each with itself.
-_RIDGE = 1e-3
-# This many patterns are made together.
-_BATCH = 64
 
 
 class _Cells(NamedTuple):
@@ -196,7 +195,7 @@ def _around(tree: KDTree, cells: _Cells, width: float, centres: Array) -> sparse
 
 
 def _blind_to_e(stokes: Array, offsets: Array, weights: Array, taper: Array) -> Array:
-    """Return patterns that see no smooth E mode, by taking such modes times a `taper` from some `stokes`."""
+    """Return patterns orthogonal to the smooth E modes, by subtracting tapered such modes from `stokes`."""
     modes = _smooth_e_modes(offsets).view(float)
     seen, changes = (modes * np.repeat(each, 2, axis=1)[:, None] for each in (weights, taper))
     overlaps = seen @ changes.mT

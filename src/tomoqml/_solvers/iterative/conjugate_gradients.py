@@ -1,4 +1,4 @@
-"""M b for one set of linked fields, by preconditioned conjugate gradients.
+"""Applying the weights M by preconditioned conjugate gradients, for each group of linked fields.
 
 M b is the x with Z^T x = 0 for which C x differs from b only by columns of Z. So the residual is cleared of
 Z before each use (Gould, Hribar and Nocedal 2001), and no solve is spent on Z.
@@ -57,7 +57,7 @@ class LinkedSystem:
             yield x
             preconditioned = self._preconditioned(residual)
             norms.append(float(residual @ preconditioned))
-            if _left(gain, norms) <= tolerance**2 * gained:
+            if _remaining_error(gain, norms) <= tolerance**2 * gained:
                 return
             direction *= norms[-1] / norms[-2]
             direction += preconditioned
@@ -73,7 +73,7 @@ class LinkedSystem:
         return out
 
 
-def _left(gain: float, norms: list[float]) -> float:
+def _remaining_error(gain: float, norms: list[float]) -> float:
     """Estimate the error that is left, from the last step's `gain` and the norms of all residuals."""
     if norms[-1] <= 0:
         return 0.0
@@ -82,16 +82,14 @@ def _left(gain: float, norms: list[float]) -> float:
     return _CAUTION * gain * norms[-1] / norms[-2] / (1 - rate) if rate < 1 else np.inf
 
 
-# M x for all fields, in the solver's mixing.
-#
-# Each field has its own preconditioner, which knows nothing of the others. So fields on the same pixels
-# are first rotated until they are nearly independent. Unlike for decoupled weights, what still links them
-# stays in C, and M is exact.
-
-
 @dataclass(frozen=True)
 class IterativeWeights:
-    """Holds one system for each group of the rotated fields."""
+    """Applies M to all fields, with one `LinkedSystem` for each group.
+
+    Each field has its own preconditioner, which knows nothing of the others. So fields on the same pixels
+    are first rotated until they are nearly independent. Unlike for decoupled weights, what still links them
+    stays in C, and M is exact.
+    """
 
     #: This takes the solver's vectors to the rotated fields.
     rotation: sparse.csr_array

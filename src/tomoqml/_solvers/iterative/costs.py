@@ -34,7 +34,7 @@ _POINTS_PER_NODE, _RULE_NUMBERS = 16, 45
 _VECTORS, _MATRICES = 16, 18
 # What one thread holds while it makes a part of a sparse factor.
 _FACTOR_THREAD_BYTES = 2 * 10**7
-# Maps that lie far from the fiducial may take this many times the probes of a build, or this many.
+# Maps that lie far from the fiducial may take the first number times the probes of a build, or the second.
 _PATIENCE, _ANYWAY = 100, 20_000
 
 

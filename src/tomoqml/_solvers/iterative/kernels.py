@@ -1,4 +1,4 @@
-"""The compiled loops of `OuterProducts`. Importing numba is slow, so only a solve of spin 2 imports them.
+"""The compiled loops of `b_patterns.OuterProducts`. Importing numba is slow, so only spin 2 imports them.
 
 The real and imaginary parts are spelled out, as products of complex numbers take twice as long.
 """
@@ -11,7 +11,7 @@ from ..._core.types import Array
 def add_single_rows(
     starts: Array, pixels: Array, entries: Array, strengths: Array, x: Array, out: Array
 ) -> None:
-    """Add the products of rows that each have their own pixels."""
+    """Add strength v (v^T x) to `out`, for rows v that each have their own pixels."""
     (rows,) = entries
     for place in range(len(strengths)):
         start, stop, amplitude = starts[place], starts[place + 1], 0.0
@@ -27,7 +27,7 @@ def add_single_rows(
 def add_paired_rows(
     starts: Array, pixels: Array, entries: Array, strengths: Array, x: Array, out: Array
 ) -> None:
-    """Do the same for rows that share their pixels two by two, and visit those once for both."""
+    """Add strength v (v^T x) to `out`, for rows in pairs on the same pixels, which are read once for both."""
     firsts, seconds = entries
     for place in range(len(strengths)):
         start, stop, first, second = starts[place], starts[place + 1], 0.0, 0.0

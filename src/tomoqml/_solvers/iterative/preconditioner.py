@@ -1,4 +1,9 @@
-"""A cheap matrix P near the inverse of one field's covariance. It sets the speed, and never the answer."""
+"""A cheap approximation P to the inverse of one field's covariance. It sets the speed, and never the answer.
+
+    P = U U^T + sum over v of v v^T / (v^T C v).
+
+U comes from `sparse_factor`. The patterns v come from `b_patterns`, and are for spin 2 only.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -114,7 +119,7 @@ def _by_pixel(local: sparse.csr_array, ncomp: int) -> Array:
 
 
 def _as_spots(spectra: Array, spreads: Array) -> tuple[Array, Array]:
-    """Return spectra through a typical pixel's window, and the variance by which each pixel differs."""
+    """Return spectra times a typical pixel's squared window, and each pixel's subpixel variance beyond those."""
     if not spreads.any():
         return spectra, spreads
     ell, typical = np.arange(spectra.shape[1]), np.median(spreads)
@@ -127,7 +132,7 @@ def _as_spots(spectra: Array, spreads: Array) -> tuple[Array, Array]:
 
 
 def _for_few_neighbours(spectra: Array, nside: int) -> Array:
-    """Return spectra whose sparse factor suits some true `spectra` better than their own does.
+    """Return adjusted `spectra`, whose sparse factor is a better preconditioner than their own.
 
     A few neighbours miss some of the power on the largest scales, so that is raised, and steeply for modes
     that span hundreds of pixels. Else those few modes would make the first steps of each solve differ, and

@@ -105,7 +105,7 @@ def _isotropic_weights(problem: Problem) -> Array:
 
 
 def _colouring(whitening: Array, estimated: Array) -> tuple[Array, Array]:
-    """Return the pairs of solves that some `estimated` pairs need, and what each adds to each of those."""
+    """Undo the whitening: return the pairs of solves that are needed, and the matrix to the `estimated` pairs."""
     inverse = linalg.solve_triangular(whitening, np.eye(len(whitening)), lower=True)
     (a, c), (i, j) = estimated.T[..., None], np.triu_indices(len(whitening))
     matrix = pair_factors(a, c) * (inverse[a, i] * inverse[c, j] + inverse[a, j] * inverse[c, i])

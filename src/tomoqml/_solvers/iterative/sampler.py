@@ -1,4 +1,14 @@
-"""One simulation or one probe, from its number and the seed alone. A sampler travels whole to any worker."""
+"""What one simulation or one probe gives, from its number and the seed alone.
+
+Both apply M to some random vectors. From the results x_a, `Forms` takes for every derivative P of the covariance
+
+    w (x_a^T P x_c),        with w = 1/2 if a = c, and else 1.
+
+For one vector that is its q. For the vectors M Y_a^T z of one probe z in several components a, its mean
+is the row of R and F that belongs to the pair (a, c). So one solve for each component serves all pairs.
+
+A `Sampler` holds all that this needs, and can be sent to any worker.
+"""
 
 from dataclasses import dataclass
 from itertools import combinations_with_replacement, islice
@@ -18,23 +28,18 @@ from ..._qml.small_scales import by_component
 from .conjugate_gradients import IterativeWeights
 from .probes import BandProbes
 
-# What some weighted vectors x_a give for every derivative P of the covariance:
-#
-#     w (x_a^T P x_c),        with w = 1/2 if a = c, and else 1.
-#
-# For one vector that is its q. For the vectors M Y_a^T z of one probe z in several components a, its mean
-# is the row of R and F that belongs to the pair (a, c). So one solve for each component serves all pairs.
-
-
 # The products of the multipoles that are taken together hold about this many numbers.
 _NUMBERS = 2**18
 #: These are the `pairs` of a single vector.
 ALONE = np.zeros((1, 2), int)
 
+#: The arrays that a job returns, by name.
+Arrays = dict[str, Array]
+
 
 @dataclass(frozen=True)
 class Forms:
-    """Holds the derivatives as plain arrays. Its `vectors` have axes (vector, value), in the user's fields."""
+    """Computes the bilinear forms w x_a^T P x_c. All `vectors` have axes (vector, value), in the user's fields."""
 
     sky: GriddedSky
     #: Axes (all pairs, ell): the product of two beams, which is zero where multipoles are deprojected.
@@ -81,7 +86,7 @@ class Forms:
         return out
 
     def by_gaussian(self, vectors: Array, pairs: Array) -> Array:
-        """Return the same for the Gaussians of any small-scale power, with axes (pair, spectrum, Gaussian)."""
+        """Return the forms with each Gaussian's covariance S_j, with axes (pair, spectrum, Gaussian)."""
         sky, count = self.sky, len(vectors)
         products = np.zeros((self.ngaussian, count, sky.ncomp, count, sky.ncomp))
         for (a, c), matrices in self.gaussians.items():
@@ -98,7 +103,7 @@ class Forms:
     def by_amplitude(
         self, index: AmplitudeIndex, by_ell: Array, vectors: Array, pairs: Array
     ) -> Array:
-        """Return the same with axes (pair, amplitude), given what `by_multipole` returned."""
+        """Return the forms with each P_A, with axes (pair, amplitude), given those `by_ell`."""
         by_band = by_ell[:, index.spectra] @ band_matrix(index.bands, by_ell.shape[2]).T
         a, c = pairs.T
         levels = [
@@ -113,10 +118,6 @@ class Forms:
         rows, columns = a * self.sky.ncomp, c * self.sky.ncomp
         both = products[:, rows + i, columns + j] + products[:, rows + j, columns + i]
         return np.asarray(both * pair_factors(a, c) * pair_factors(i, j)).transpose(1, 2, 0)
-
-
-#: The arrays that a job returns, by name.
-Arrays = dict[str, Array]
 
 
 class Simulation(NamedTuple):

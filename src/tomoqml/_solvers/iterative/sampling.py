@@ -31,9 +31,9 @@ from .tally import Tally
 
 # A round multiplies the samples of a kind by this at most, as a few tell little of how many are needed.
 _GROWTH = 4
-# F is given up if it takes this many times the plain number of probes, and some more for small jobs.
+# F counts as unresolved if it needs more probes than the first number times `plain_counts`, plus the second.
 _PATIENCE, _ANYWAY = 20, 3000
-# Probes are solved again, more closely, if F amplifies their errors this many times more than they allow for.
+# Probes are solved again if their tolerance is this many times looser than the conditioning of F needs.
 _AMPLIFIED = 2.0
 _LEAST_TOLERANCE = 1e-7
 # That tolerance suits estimates within this many sigmas of the fiducial.

@@ -1,4 +1,4 @@
-"""How far the randomness of the samples moves each estimate and each error bar.
+"""The Monte Carlo error of each estimate and each error bar, by linear propagation from the samples.
 
 An estimate is L (q - <q>) plus the fiducial through the windows, and its variance is L G L^T. With free
 power outside the bands, L = (J F J^T)^-1 J, and else J is the identity. With K = (the covariance) J, small
@@ -31,7 +31,7 @@ _SKIES = 8
 
 
 class Filters:
-    """Holds how the final amplitudes follow from some `moments`. It raises `NotPositiveDefiniteError`."""
+    """Holds the linear map L from q to the final amplitudes. It may raise `NotPositiveDefiniteError`."""
 
     def __init__(self, problem: Problem, moments: Moments) -> None:
         self._fisher, self.joining = moments.fisher.blocks[0].matrix, np.eye(len(moments.index))
@@ -146,7 +146,7 @@ def _trace_errors(tally: Tally, band: int) -> Array:
 
 
 def pooled_variance(samples: Array) -> Array:
-    """Return the variance of each column, drawn towards their mean as far as chance explains the difference.
+    """Return the variance of each column, shrunk towards their mean as far as chance explains their spread.
 
     Else the largest of a thousand would be far too large. The weights are those of empirical Bayes.
     """
@@ -174,7 +174,7 @@ def _few_like(departures: Array) -> Array:
 
 
 class _Effects:
-    """Takes rows of the moments through the formulas above."""
+    """Propagates a change in a probe's rows to the estimates and error bars, by the formulas at the top."""
 
     def __init__(
         self, tally: Tally, filters: Filters, binned: Array, departures: Array | None

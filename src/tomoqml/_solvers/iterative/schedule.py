@@ -36,7 +36,7 @@ STAGES: tuple[int, ...] = (
 )
 #: Until it is known, a finished simulation is taken to need this many steps, and any other solve a quarter.
 USUAL_STEPS = 28
-#: Beside its steps, a solve takes about as much as this many to make its vector and to use its result.
+#: Making a solve's vector and using its result cost about as much as this many steps.
 OVERHEAD = 1.3
 
 # Scaling the rows to the simulations' trace leaves about this share of the probes' variance.
@@ -59,12 +59,12 @@ def map_tolerance(problem: Problem) -> float:
 
 
 def simulation_tolerance(problem: Problem) -> float:
-    """Return that of finished simulations. Most of what it leaves cancels in their mean, so it can be looser."""
+    """Return the tolerance of finished simulations. It is looser, as most errors cancel in their mean."""
     return 3 * map_tolerance(problem)
 
 
 def plain_counts(problem: Problem) -> Array:
-    """Return about how many probes each stratum would take with no help from the simulations.
+    """Return about how many probes each stratum would need with no control variate.
 
     One probe of nu modes gives an error bar to 1 / sqrt(2 nu).
     """
@@ -92,7 +92,7 @@ def first_counts(problem: Problem) -> Array:
 
 
 def caution(count: Array | int) -> Array:
-    """Return the factor by which a variance from `count` samples is raised."""
+    """Return the factor that raises a variance from `count` samples to an upper confidence limit."""
     freedom = np.maximum(np.subtract(count, 1), 1)
     return np.asarray(freedom / chdtri(freedom, 1 - _CHANCE))
 

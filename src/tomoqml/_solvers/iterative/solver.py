@@ -1,4 +1,4 @@
-"""The iterative solver as a `Solver`."""
+"""The iterative solver: its plan, its build, and more samples for maps that lie far from the fiducial."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

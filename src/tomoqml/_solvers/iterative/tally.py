@@ -43,7 +43,7 @@ class Stratum:
 
     @property
     def variance_share(self) -> float:
-        """The variance of a mean over its probes is this share of that of one."""
+        """This is 1/n - 1/N: the variance of a mean of n probes out of N, over that of one probe."""
         return 1 / len(self.probes) - 1 / self.population
 
     def coloured(self, rows: Array) -> Array:

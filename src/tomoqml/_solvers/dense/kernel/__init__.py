@@ -2,12 +2,21 @@
 
 Each P is a sum of products Y^T Y, so by the cyclic property of the trace F needs only the weights
 between harmonics, H = Y M Y^T. Its entries are sums of products of two blocks of H (equations 34
-and 35), and tr(M P_A) is a sum over the diagonal of H.
+and 35), and tr(M P_A) is a sum over the diagonal of H. H is never stored whole.
 
-H is never stored. The *first side* makes the rows of Y M for a *slab* of modes: some orders m, at the
-multipoles of the bands. The *second side* transforms those rows, and adds up their Gram products.
+This folder has some words of its own:
 
-    gram       which blocks of H meet
+    mode          one real harmonic: a multipole ell, an order m, and the cosine or the sine
+    slab          the modes whose rows of Y M are in memory together: some orders m, at multipoles of the bands
+    first side    the transform on the left of M, which makes the rows of Y M for a slab
+    second side   the transform on its right, which takes those rows to H, and the products that follow
+    column        one block H_ab of two components, with all its modes (ell m, ell' m') as one long vector
+    bundle        the columns of one or more groups of fields, whose inner products are one matrix product
+    sector        the columns of a bundle whose components b share a response, and so one transform
+
+Its files:
+
+    gram       which blocks of H are multiplied
     totals     where their sums go, and what a kernel must do
     plain      the kernel in plain matrix products; read this first
     compiled   the same in machine code, for jobs that are large enough to repay compiling it

@@ -28,7 +28,7 @@ from ...._qml.amplitudes import pair_factors, pair_index
 from ...._qml.problem import Problem
 from ...._qml.sky import Groups, Sky, linked_sets, same_group
 
-# Small groups share a bundle of up to this many columns: one product beats many tiny ones.
+# Small groups share a `Bundle` of up to this many columns: one product beats many tiny ones.
 _BUNDLE = 64
 
 

@@ -25,11 +25,11 @@ from .gram import Bundle, GramColumns, Sector
 
 # Below this many operations, single precision has no time to save.
 _LEAST_OPERATIONS = 5e9
-# Up to this inflation, its rounding stays below 1e-4 of what the multipoles add.
+# Up to this variance inflation F_AA (F^-1)_AA, rounding stays below 1e-4 of what those multipoles add.
 _MOST_INFLATION = 1e6
 # Beams that peak outside this range could leave that of single precision.
 _BEAM_PEAKS = (1e-3, 1e3)
-#: One value's way through a Gaussian's sparse covariance takes as long as this many operations.
+#: Applying a Gaussian's sparse covariance to one value takes as long as this many operations.
 PER_GAUSSIAN = 100
 
 
@@ -147,7 +147,7 @@ class Totals:
 
 
 def outer_dtype(columns: GramColumns) -> str:
-    """Return the precision in which to try those windows."""
+    """Return the precision for the windows outside the bands: single, where that is safe and saves time."""
     problem, stop = columns.problem, columns.problem.bands.lmax + 1
     sectors = [sector for bundle in columns.bundles for sector in bundle.sectors]
     nodes = sum(sector.width * sector.rings.distinct_nodes for sector in sectors)
@@ -160,7 +160,7 @@ def outer_dtype(columns: GramColumns) -> str:
 
 
 def amplifies_rounding(fisher: BlockDiagonal) -> bool:
-    """Return whether F is so nearly singular that its windows need double precision."""
+    """Return whether the windows need double precision, as some F_AA (F^-1)_AA is too large."""
     try:
         inflation = fisher.diagonal() * fisher.inverse().diagonal()
     except NotPositiveDefiniteError:

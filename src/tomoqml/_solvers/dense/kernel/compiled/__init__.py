@@ -3,8 +3,9 @@
 Those products have a few dozen terms. BLAS copies the factors of each into a layout of its own, which at
 that size takes as long as the arithmetic. These routines read them where they are.
 
-The arrays' last axis is one cache *line* of 64 bytes. Its 8 or 16 numbers are its *lanes*, on all of which
-the processor works at once. A line of Y M holds the cosines and sines of a few consecutive m, at one ell.
+The arrays' last axis is one cache line of 64 bytes. Its 8 or 16 numbers are the *lanes* of a vector, on which
+the processor works at once. A *line* of Y M is the rows that share such an axis: the cosines and sines of
+4 or 8 consecutive m, at one ell. The parent package defines slab, bundle and sector.
 
     fisher         the kernel
     first_side     Y M

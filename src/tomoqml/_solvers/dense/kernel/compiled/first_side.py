@@ -68,7 +68,10 @@ def slabs(bands: Bins, modes: int, lanes: int) -> list[Slab]:
 
 
 def _regions(bundles: list[Bundle], slab: Slab) -> list[list[tuple[int, tuple[int, ...]]]]:
-    """Return, by bundle and sector, the start and the shape (line, ell, place, value, lane) of its Y M."""
+    """Return, by bundle and sector, the start and the shape (line, ell, place, value, lane) of its Y M.
+
+    A place is one of the sector's pairs of a first component and a second field.
+    """
     out, start = [], 0
     for bundle in bundles:
         of_bundle: list[tuple[int, tuple[int, ...]]] = []

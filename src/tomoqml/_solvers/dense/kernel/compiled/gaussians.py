@@ -25,7 +25,7 @@ _LEAST_VALUES = 32 * ROWS
 
 
 class _Stack:
-    """Holds the covariances of a few `Gaussians` as one sparse matrix, whose rows run over (value, Gaussian).
+    """Holds the covariances of a few Gaussians as one sparse matrix, whose rows run over (value, Gaussian).
 
     Consecutive rows have nearly the same terms, so they are kept in sets that share them.
     """

@@ -1,4 +1,12 @@
-"""Lists of small products, and the checks that keep compiled code inside its arrays."""
+"""Compiled routines for batches of small matrix products, with checks that keep them inside their arrays.
+
+A table of `Blocks` lists the products of a batch. With r and c for rows and columns, t for the terms of a
+sum, and v for lanes, the routines compute
+
+    combine          out[r, v]    = sum over t of matrix[r, t] lines[t, v]
+    multiply_lanes   out[r, c, v] = sum over t of left[r, t, v] right[c, t, v]
+    add_over_lanes   out[r, c]   += sum over t and v of left[r, t, v] right[c, t, v]
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -12,6 +20,15 @@ from numpy.typing import ArrayLike
 from ....._core.types import Array
 from ....._runtime.workspace import LINE_BYTES, lanes_of
 from .machine_code import Code, Integer, Strided, register_bytes, routine
+
+#: This many rows of a result stay in registers while their terms are summed.
+ROWS = 6
+# The last rows go in sets of this many. Fewer would take as long.
+_FEW_ROWS = 4
+# The length of `Stage.integers`.
+_STAGE_INTEGERS = 17
+
+_Ending = Literal["lanes", "swapped", "sum"]
 
 
 class Blocks:
@@ -87,14 +104,6 @@ def arguments_of(array: Array, least: tuple[int, ...], dtype: Any) -> tuple[int,
     if line[0] and line != ((LINE_BYTES // array.itemsize,), (array.itemsize,)):
         raise IndexError("the last axis must be one contiguous line")
     return array.ctypes.data, *strides[: len(least)]
-
-
-#: This many rows of a result stay in registers while their terms are summed.
-ROWS = 6
-# The last rows go in sets of this many. Fewer would take as long.
-_FEW_ROWS = 4
-# The length of `Stage.integers`.
-_STAGE_INTEGERS = 17
 
 
 class Stage(NamedTuple):
@@ -236,9 +245,6 @@ def _write_results(code: Code, block: BlockRow, sums: list[Any], targets: list[I
         with replacing:
             for total, address in zip(sums, targets, strict=True):
                 code.store(code.builder.fmul(factor, total), address)
-
-
-_Ending = Literal["lanes", "swapped", "sum"]
 
 
 def multiply_lanes(blocks: Blocks, left: Array, right: Array, out: Array, swap: bool) -> None:

@@ -24,7 +24,7 @@ class LineTransform:
     """Takes lines of values to their harmonics at the multipoles `ell`, beam included, as `Rings` would.
 
     Each line is summed along the rings and at once over the nodes, while its sums are in the cache. Pairing
-    rings across the equator would halve some of the arithmetic, but it saves no time: the stores then bind.
+    rings across the equator would halve some of the arithmetic, but it saves no time: writes to memory then limit it.
     """
 
     def __init__(self, rings: Rings, beam: Array, ell: range, dtype: str) -> None:

@@ -25,7 +25,7 @@ _LINES = 16
 
 @dataclass(frozen=True)
 class KernelShapes(Totals):
-    """Adds to some totals the shapes of the arrays on the way to them."""
+    """Extends `Totals` with the shapes of the compiled kernel's intermediate arrays."""
 
     @cached_property
     def table_bytes(self) -> int:
