@@ -35,7 +35,6 @@ from .._solvers.plan import Plan
 from . import diagnostics
 from .building import build, pointing_to_iterative, price
 from .estimator_file import read_estimator, write_estimator
-from .noise_stacks import with_stack_scatter
 from .options import Keywords, Options, shows_options
 from .pixel_effects import aliasing_warnings, is_felt
 from .solution import Solution
@@ -333,16 +332,7 @@ class Estimator:
                     "truth: build the estimator with that noise"
                 )
             with self._explained():
-                of_q = with_stack_scatter(
-                    self._survey,
-                    request.stacks,
-                    problem,
-                    solution.q_covariance,
-                    solution.statistics,
-                    solution.q_covariance(truth),
-                    has_own_noise=noise is None,
-                )
-            covariance = moments.propagate(of_q)
+                covariance = solution.covariance_under(truth, has_own_noise=noise is None)
         bandpowers = np.arange(moments.index.nbandpower)
         return covariance.between(bandpowers, bandpowers)
 

@@ -57,7 +57,7 @@ def joint_stacks(survey: Survey) -> list[Joint]:
     return list(out.values())
 
 
-def _model_of(survey: Survey, problem: Problem, joint: Joint) -> Covariance:
+def model_of(survey: Survey, problem: Problem, joint: Joint) -> Covariance:
     """Return the covariance that the smooth models of some stacks give to the user's fields."""
     noise = survey.noise_alone({a: stack.model for a, stack in joint.items()})
     return observed_covariance(problem.sky, 0 * noise.spectra(problem.sky), noise, survey.below)
@@ -68,22 +68,16 @@ def _count(joint: Joint) -> int:
 
 
 def with_stack_scatter(
-    survey: Survey,
-    stacks: list[Joint],
-    problem: Problem,
-    q_covariance: Callable[[Covariance], BlockDiagonal],
-    statistics: Callable[[Array], Statistics],
-    covariance: BlockDiagonal,
-    has_own_noise: bool,
+    covariance: BlockDiagonal, modelled: BlockDiagonal, q: Array, has_own_noise: bool
 ) -> BlockDiagonal:
-    """Add the scatter of every stack's mean to a covariance of q, for data with the stacks' noise or another."""
-    for joint in stacks:
-        modelled = q_covariance(_model_of(survey, problem, joint))
-        of_noise = _noise_covariance(modelled, _statistics(problem.sky, statistics, joint))
-        if has_own_noise:
-            covariance = covariance.plus(of_noise.plus(modelled, -1), 1)
-        covariance = covariance.plus(of_noise, 1 / _count(joint))
-    return covariance
+    """Add the scatter of a stack's mean to a `covariance` of q, for data with the stack's noise or another.
+
+    `modelled` is the covariance of q for the stack's smooth model alone, and `q` that of each realisation.
+    """
+    of_noise = _noise_covariance(modelled, q)
+    if has_own_noise:
+        covariance = covariance.plus(of_noise.plus(modelled, -1), 1)
+    return covariance.plus(of_noise, 1 / len(q))
 
 
 def with_stacks(survey: Survey, stacks: list[Joint], problem: Problem, solver: Solver) -> Moments:
@@ -91,9 +85,9 @@ def with_stacks(survey: Survey, stacks: list[Joint], problem: Problem, solver: S
     moments = solver.moments
     for joint in stacks:
         model = solver.q_moments(
-            _model_of(survey, problem, joint).mixed(problem.sky, problem.mixing)
+            model_of(survey, problem, joint).mixed(problem.sky, problem.mixing)
         )
-        q = _statistics(problem.sky, partial(statistics_of, problem, solver.weigh), joint)
+        q = q_of_stack(problem.sky, partial(statistics_of, problem, solver.weigh), joint)
         of_noise = _noise_covariance(model.covariance, q)
         modelled = moments.q_covariance or moments.fisher
         covariance = modelled.plus(of_noise.plus(model.covariance, -1), 1)
@@ -126,7 +120,7 @@ def _noise_covariance(modelled: BlockDiagonal, q: Array) -> BlockDiagonal:
     return BlockDiagonal(blocks)
 
 
-def _statistics(sky: Sky, statistics: Callable[[Array], Statistics], joint: Joint) -> Array:
+def q_of_stack(sky: Sky, statistics: Callable[[Array], Statistics], joint: Joint) -> Array:
     """Return q of each realisation, with axes (realisation, amplitude)."""
     count, batches = _count(joint), []
     step = realisations_per_batch(sky.size)

@@ -27,8 +27,7 @@ from .._qml.problem import Problem
 from .._qml.sky import Groups, Sky, same_group
 from .._qml.terms import SparseTerm
 from .._runtime.resources import Resources
-from .._solvers.choice import SOLVERS
-from .._solvers.dense.layout import screen
+from .._solvers.choice import SOLVERS, refuse_if_far_too_large
 from .._solvers.plan import ASKED_FOR
 from .band_basis import band_harmonics
 from .noise_stacks import joint_stacks
@@ -269,7 +268,7 @@ def admit(survey: Survey, options: Options, resources: Resources) -> None:
     """Refuse a job that is too large even to be set up, or far too large for its solver."""
     _require_supported(survey.fields, options)
     if not options.is_iterative:
-        screen(survey.footprints, options.dtype, resources)
+        refuse_if_far_too_large(survey.footprints, options.dtype, resources)
     is_decoupled = isinstance(options.weights, str) and options.weights == "decoupled"
     resources.admit_setup(setup_bytes(survey, is_decoupled))
 

@@ -16,6 +16,7 @@ from .._qml.problem import Problem
 from .._qml.statistics import SLACK, Statistics, statistics_of
 from .._runtime.progress import reporter
 from .._solvers.protocol import Solver
+from .noise_stacks import model_of, q_of_stack, with_stack_scatter
 from .options import DECIDING
 from .request import Choice, Request
 
@@ -52,8 +53,19 @@ class Solution:
         vectors = self._marginalising.vectors
         return Statistics(vectors(q), chi2, None if correction is None else vectors(correction))
 
-    def q_covariance(self, truth: Covariance) -> BlockDiagonal:
-        """Return the covariance of q for data of another covariance, which is that of the user's fields."""
+    def covariance_under(self, truth: Covariance, has_own_noise: bool) -> BlockDiagonal:
+        """Return the covariance of the estimates, for data whose covariance in the user's fields is `truth`.
+
+        If they have the fields' own noise, any simulated part of that scatters as its realisations do.
+        """
+        of_q, problem = self._q_covariance(truth), self.problem
+        for joint in self.request.stacks:
+            modelled = self._q_covariance(model_of(self.request.survey, problem, joint))
+            q = q_of_stack(problem.sky, self.statistics, joint)
+            of_q = with_stack_scatter(of_q, modelled, q, has_own_noise)
+        return self.moments.propagate(of_q)
+
+    def _q_covariance(self, truth: Covariance) -> BlockDiagonal:
         mixed = truth.mixed(self.problem.sky, self.problem.mixing)
         return self._marginalising.matrix(self.solver.q_moments(mixed).covariance)
 

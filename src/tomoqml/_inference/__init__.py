@@ -11,5 +11,4 @@ fit.py               best fits and chains
 parameters.py        what a fit returns, and Fisher forecasts
 iteration/           fitting the fiducial to the maps, with a model or with none
 ccl.py, ccl_model.py theory spectra from pyccl, with the integrals in ccl_integrals.py
-matrix_functions.py  powers and logarithms of symmetric matrices
 """

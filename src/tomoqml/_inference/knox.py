@@ -14,8 +14,8 @@ import numpy as np
 from .._core.errors import InputError, listing
 from .._core.types import Array, Spectra
 from .._qml.amplitudes import pair_index
+from .._qml.roots import function_of
 from .data_vector import DataVector
-from .matrix_functions import function_of
 
 # A band that the mask leaves with next to nothing is taken to have this many modes.
 _LEAST_MODES = 0.5

@@ -24,9 +24,9 @@ import numpy as np
 from scipy import special
 
 from .._core.types import Array, Spectra
+from .._qml.roots import function_of
 from .data_vector import DataVector
 from .knox import KnoxBands
-from .matrix_functions import function_of
 
 # On the full sky a power has an edge at zero, but a mask can take an estimate past it. The edge of the density is
 # blurred by this share of the theory's power plus the fiducial's.

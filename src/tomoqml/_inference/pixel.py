@@ -28,7 +28,7 @@ from .._qml.model_error import likelihood_biases
 from .._qml.problem import Problem
 from .._qml.roots import root
 from .._runtime.resources import Resources
-from .._solvers.dense.layout import screen
+from .._solvers.choice import refuse_if_far_too_large
 from .._solvers.dense.solver import log_likelihood
 
 _WHAT = "the theory"
@@ -68,7 +68,9 @@ class PixelLikelihood:
         if deproject_below is None:
             deproject_below = max(footprint_of(field).first_known for field in self._fields)
         self._below = whole_number(deproject_below, "deproject_below", least=0)
-        screen([footprint_of(field) for field in self._fields], "float64", Resources())
+        refuse_if_far_too_large(
+            [footprint_of(field) for field in self._fields], "float64", Resources()
+        )
         self._data, self._stacked = data.vectors(), data.stacked
         #: The model of any averaged fields, and the latest signals for which it was found to serve.
         self._fidelity, self._checked = QUICKEST, deque[Array](maxlen=8)

@@ -34,9 +34,9 @@ from scipy import linalg
 
 from .._core.types import Array, Spectra
 from .._qml.amplitudes import as_matrices
+from .._qml.roots import function_of
 from .._qml.sky import linked_sets
 from .data_vector import DataVector
-from .matrix_functions import function_of
 
 # A band that the mask leaves with next to nothing is taken to have this many modes.
 _LEAST_MODES = 0.1

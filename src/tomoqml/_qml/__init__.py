@@ -27,7 +27,7 @@ Numerical tools:
     mixing         rescaling and decorrelating the fields
     blocks         block-diagonal matrices over amplitudes, such as F
     gridded        products with C, and random draws from it, with no tables
-    roots          square roots of covariances
+    roots          square roots and other functions of symmetric matrices
     failures       the exceptions that solvers raise
 
 The bands (equations 22 and 39) are in `_model.bins`, and the test of whether they are too narrow (equation 19)

@@ -1,4 +1,6 @@
-"""Square roots of noise covariances, for checking them and for drawing from them."""
+"""Square roots and other functions of symmetric matrices, for checking covariances and for drawing from them."""
+
+from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
@@ -58,3 +60,9 @@ def sparse_root(matrix: sparse.csr_array) -> sparse.csr_array | None:
             return None
         out = out + sparse.csr_array((blocks.ravel(), (rows, columns)), shape=matrix.shape)
     return out
+
+
+def function_of(matrices: Array, function: Callable[[Array], Array]) -> Array:
+    """Apply a function to the eigenvalues of a stack of symmetric matrices."""
+    values, vectors = np.linalg.eigh(matrices)
+    return np.asarray((vectors * function(values)[..., None, :]) @ vectors.swapaxes(-1, -2))

@@ -1,15 +1,16 @@
 """The solvers that there are, and which exact one is the quicker for a problem."""
 
+from collections.abc import Sequence
+
+from .._model.footprint import Footprint
 from .._qml.problem import Problem
 from .._runtime.resources import Resources, core_speed
 from . import direct
+from .dense import layout
 from .dense import solver as dense
-from .dense.layout import screen
 from .iterative import solver as iterative
 from .plan import TooLargeError, format_time
 from .protocol import SolverKind
-
-__all__ = ["SOLVERS", "quickest", "screen"]
 
 SOLVERS: dict[str, SolverKind] = {
     "direct": direct.KIND,
@@ -19,6 +20,16 @@ SOLVERS: dict[str, SolverKind] = {
 # The direct solver keeps no checkpoints and uses no cluster. It is taken if it saves this many operations,
 # which are about a second of one core.
 _LEAST_SAVING = 5e10
+
+
+def refuse_if_far_too_large(
+    footprints: Sequence[Footprint], dtype: str, resources: Resources
+) -> None:
+    """Refuse fields that no exact solver could take, before anything of their size is made.
+
+    Of the two, the dense one needs the less memory.
+    """
+    layout.screen(footprints, dtype, resources)
 
 
 def quickest(problem: Problem, resources: Resources) -> tuple[str, str]:

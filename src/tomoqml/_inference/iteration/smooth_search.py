@@ -29,7 +29,7 @@ import scipy
 from scipy.special import expit
 
 from ..._core.types import Array
-from ..matrix_functions import function_of
+from ..._qml.roots import function_of
 
 #: A free noise level stays above this share of the first guess.
 LEAST_LEVEL = 1e-3

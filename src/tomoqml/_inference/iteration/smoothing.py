@@ -24,8 +24,8 @@ from ..._model.local_noise import describes_means
 from ..._model.noise import covariance_at, noise_as_arrays
 from ..._model.spectra import all_pairs
 from ..._qml.amplitudes import as_matrices, noise_name
+from ..._qml.roots import function_of
 from ..._results.measurement import Measurement
-from ..matrix_functions import function_of
 from .smooth_search import (
     Point,
     Powers,
