@@ -8,6 +8,7 @@ from scipy.interpolate import PchipInterpolator
 from scipy.special import spherical_jn
 
 import tomoqml as tq
+from tomoqml._inference import ccl_integrals
 from validation import bessel
 from validation.tracers import (
     COSMOLOGY,
@@ -182,6 +183,17 @@ def test_interpolation_keeps_a_full_correlation_valid(cosmology):
         "s.E": ccl.WeakLensingTracer(cosmology, dndz=nz, has_shear=False, ia_bias=nz),
     }
     cl = bessel.as_matrices(tq.from_ccl(cosmology, tracers, 200, limber=True))[..., 2:]
+    assert (cl[0, 1] ** 2 / cl[0, 0] / cl[1, 1]).max() < 1 + 1e-12
+
+
+def test_a_covariance_of_rank_one_stays_one_between_the_multipoles_that_are_computed():
+    """The spline takes each entry apart, so by itself it would leave a correlation above one."""
+
+    def matrix(ell):
+        vector = np.array([1.0, 2 + np.sin(3 * np.log(ell))]) / ell
+        return np.outer(vector, vector)
+
+    cl = ccl_integrals._at_every_multipole(matrix, 300)[..., 1:]
     assert (cl[0, 1] ** 2 / cl[0, 0] / cl[1, 1]).max() < 1 + 1e-12
 
 

@@ -168,6 +168,23 @@ def test_rebuilding_an_averaged_field_is_refused(kind, tmp_path):
                 recipe(each)
 
 
+def test_the_templates_of_old_means_are_refused_for_new_ones():
+    field, cut = of_map(noise=WHITE, templates=[MAP]), MASK & (MAP < 1)
+    for templates in field.templates, [*field.templates, MAP**2]:
+        with pytest.raises(tq.InputError, match=r"not field\.templates"):
+            field.replace(mask=cut, templates=templates)
+    assert_alike(
+        tq.Field("g", MASK, noise=WHITE, beam=field.beam, templates=field.templates, nside=4), field
+    )
+
+
+@pytest.mark.parametrize("kind", [kind for kind in AVERAGED if kind != "map"])
+def test_the_noise_of_objects_is_refused_on_a_fine_mask(kind):
+    field = AVERAGED[kind]()[0]
+    with pytest.raises(tq.InputError, match="use replace"):
+        tq.Field("g", np.repeat(True, MASK.size), spin=field.spin, noise=field.noise, nside=4)
+
+
 def test_other_uses_of_a_fields_parts_are_allowed():
     field = of_map(noise=WHITE)
     assert_alike(tq.Field("g", MASK, noise=field.noise, beam=field.beam, nside=4), field)

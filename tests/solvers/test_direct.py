@@ -4,6 +4,7 @@ import tracemalloc
 
 import healpy as hp
 import numpy as np
+import psutil
 import pytest
 from helpers import cap, distance, errors, predicted, table, two_fields
 
@@ -48,7 +49,10 @@ def test_auto_takes_the_dense_solver_for_a_large_footprint_and_for_a_quick_job()
 def test_auto_takes_whichever_fits():
     assert (
         tq.plan(
-            patch(3.6), FIDUCIAL, BINS, memory=tq.plan(patch(3.6), FIDUCIAL, BINS).memory - 10**9
+            patch(3.6),
+            FIDUCIAL,
+            BINS,
+            memory=tq.plan(patch(3.6), FIDUCIAL, BINS).memory - 5 * 10**8,
         ).solver
         == "direct"
     )
@@ -58,8 +62,17 @@ def test_auto_takes_whichever_fits():
         tq.plan(fields, {("g", "g"): CL}, bins, memory=cap_bytes).reason
         == "the direct one does not fit"
     )
-    with pytest.raises(tq.InputError, match=r'needs .* of memory .* use solver="dense"'):
+    with pytest.raises(tq.InputError, match=r"needs .* of memory .* the dense solver"):
         tq.plan(fields, {("g", "g"): CL}, bins, memory=cap_bytes, solver="direct")
+
+
+def test_if_neither_fits_the_refusal_gives_the_smaller_need():
+    with pytest.raises(tq.InputError, match="The direct solver holds 7 matrices"):
+        tq.plan(patch(3.6), FIDUCIAL, BINS, memory=psutil.Process().memory_info().rss + 2 * 10**8)
+
+
+def test_the_plan_says_that_a_workdir_gets_no_checkpoints(tmp_path):
+    assert "keeps no checkpoints" in str(tq.plan(patch(3.6), FIDUCIAL, BINS, workdir=tmp_path))
 
 
 def test_the_windows_of_a_patch_hold_at_high_multipoles():

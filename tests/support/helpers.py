@@ -150,6 +150,11 @@ def zero_a_sector(path, rng):
     path.write_bytes(content)
 
 
+def dense_estimator(*arguments, **keywords):
+    """For tests of the approximations of averaged fields, none of which the direct solver makes."""
+    return tq.Estimator(*arguments, **{"solver": "dense"} | keywords)
+
+
 def problem_of(fields, fiducial, bins, solver="dense", **keywords):
     """What a solver is given for these arguments of `Estimator`."""
     return Request(fields, fiducial, bins, Options(solver=solver, **keywords)).problem(

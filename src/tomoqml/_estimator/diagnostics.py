@@ -151,8 +151,8 @@ def explained(fields: Sequence[Field], dtype: str) -> Iterator[None]:
         ) from None
     except RoundingError as error:
         raise InputError(
-            f"rounding could move the result by {error.args[0]:.2g} sigma, which is not safely below "
-            f"{TOLERANCE}, as there is too little noise for a well-conditioned covariance: "
+            f"rounding could move the result by {error.args[0]:.2g} sigma, and at most "
+            f"{TOLERANCE / 2} is allowed. There is too little noise for a well-conditioned covariance: "
             + (_USE_DOUBLE if dtype == "float32" else _REGULARISE)
         ) from None
 

@@ -72,7 +72,8 @@ class Estimator:
             other spectra, or `Weights`.
         basis (dict): By component, one stack of maps V for each band. The band's derivative of the
             covariance is then V^T V, in place of its harmonics. See `band_basis`.
-        precision (str): `"double"`, or `"single"` for half the time and memory.
+        precision (str): `"double"`, or `"single"` for half the dense solver's time and memory. The
+            direct solver always takes double.
         solver (str): `"auto"` takes the quicker of the two exact solvers. `"dense"` suits large footprints,
             and ends near nside 64. `"direct"` suits some thousands of pixels at any nside. `"iterative"`
             gives the same estimator with no dense matrix, and takes its traces from random probes.
@@ -84,6 +85,7 @@ class Estimator:
         memory (str | int): A cap on the process's peak, in bytes or as in `"20GB"`; by default
             what the machine has.
         workdir (str | Path): A folder for checkpoints, and for weights that do not fit the memory.
+            The direct solver uses neither this nor a `client`.
         client (Client): A `distributed.Client`, to run on its cluster.
         progress (bool | Callable): Whether long work shows a bar, or a function of (stage,
             fraction of the job).

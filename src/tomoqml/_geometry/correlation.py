@@ -71,7 +71,8 @@ class PixelPairs:
         self._vectors_of_b = b.vectors()
         self._step, count = _step_for(lmax), angle_count(lmax, _largest_angle(a, b))
         # Every d is even about 0 and pi, so the table can pass both ends. It avoids the ends themselves.
-        angles = self._step * (np.arange(count) + (1 - _ORDER) / 2)
+        # At small angles, the cosine in double precision would cost the recurrence lmax^2 times its rounding.
+        angles = self._step * (np.arange(count, dtype=np.longdouble) + (1 - _ORDER) / 2)
         self._angles = np.abs((angles + np.pi) % (2 * np.pi) - np.pi)
         #: Whether b is conjugated, in each correlation. Unless both have a spin, one says it all.
         self._kinds = [True, False] if a.spin and b.spin else [False]
@@ -132,7 +133,7 @@ class PixelPairs:
         second = self._b.spin if is_conjugated else -self._b.spin
         rows = wigner_d(np.array([self._a.spin]), second, self._angles, self._lmax)
         for first in range(0, self._lmax + 1, _MULTIPOLES):
-            functions = np.concatenate(list(islice(rows, _MULTIPOLES)))
+            functions = np.concatenate(list(islice(rows, _MULTIPOLES)), dtype=float)
             ell = first + np.arange(len(functions))[:, None]
             yield (
                 slice(first, ell[-1, 0] + 1),

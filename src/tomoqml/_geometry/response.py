@@ -18,6 +18,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._core.types import Array
+from .._runtime.threads import thread_count
 from .correlation import Samples
 from .frames import PixelCentres, centres_at
 from .pixelization import Pixelization
@@ -123,10 +124,12 @@ class Response:
             return self.apply_beam(self.rings.analyse(x, lmax), axis=1)
         out = np.empty((self.ncomp, lmax + 1, 2 * lmax + 2, x.shape[1]))
         alm = zero_coefficients(self.ncomp, lmax)
+        real, factors = alm.view(float)[:, : lmax + 1, : 2 * lmax + 2], real_factors(alm)
         for column, values in enumerate(x.T):
-            self.grid.analyse(values, alm)
-            out[..., column] = (alm.view(float) * real_factors(alm))[:, : lmax + 1, : 2 * lmax + 2]
-        return self.apply_beam(out, axis=1)
+            self.grid.analyse(values, alm, thread_count())
+            np.multiply(real, factors[: 2 * lmax + 2], out=out[..., column])
+        out *= self.beam[: lmax + 1, None, None]
+        return out
 
     def synthesise(self, alm: Array) -> Array:
         """Return the values Y^T alm, with axes (value, width)."""

@@ -98,6 +98,7 @@ class Field:
         means = weighted_by_noise(means_within(name, observed, nside), noise, spin)
         footprint = Footprint.of_means(name, means, int(spin))
         footprint.made_from = "mask"
+        _refuse_other_means(footprint, [noise, *shared.values()], templates)
         matching = stated_matching(rotated, footprint.fine, name)
         self._describe(footprint, noise, beam, templates, cross_noise, unit, matching)
 
@@ -270,11 +271,11 @@ class Field:
         return self._footprint.values_of(array, what)
 
     def _marked(self, array: Array) -> Array:
-        """Return a mask or a beam, so that `Field` knows it again if this field is averaged."""
+        """Return a mask, a beam or templates, so that `Field` knows it again if this field is averaged."""
         if self._footprint.means is None:
             return array
         out = array.view(_OfAveragedField)
-        out.source = self.name, self.nside, self._beam
+        out.source = self
         return out
 
     @property
@@ -324,7 +325,7 @@ class Field:
     @property
     def templates(self) -> Array:
         """The deprojected maps at `nside`, along the first axis, with zeros outside the mask."""
-        return self._footprint.maps_of(self._templates)
+        return self._marked(self._footprint.maps_of(self._templates))
 
     @property
     def unit(self) -> str | None:
@@ -348,10 +349,10 @@ class Field:
 
 
 class _OfAveragedField(np.ndarray):
-    """The mask or the beam of an averaged field, or an array that was computed from one."""
+    """The mask, the beam or the templates of an averaged field, or an array that was computed from those."""
 
-    #: The name of that field, the nside of its means, and its beam.
-    source: tuple[str, int, Array | None] | None
+    #: That field.
+    source: Field | None
 
     def __array_finalize__(self, original: object) -> None:
         self.source = getattr(original, "source", None)
@@ -377,9 +378,9 @@ def _refuse_rebuilding(
     )
     if nside in map(averaged_to, noises):
         part = "noise"
-    elif (of_beam and of_beam[1] == nside) or (of_mask and _is_copy(beam, of_mask[2])):
+    elif (of_beam and of_beam.nside == nside) or (of_mask and _is_copy(beam, of_mask.beam)):
         part = "beam"
-    elif of_mask and of_mask[:2] == (name, nside) and beam is None:
+    elif of_mask and (of_mask.name, of_mask.nside) == (name, nside) and beam is None:
         part = "mask"
     else:
         return
@@ -388,6 +389,29 @@ def _refuse_rebuilding(
         "would lose that field's subpixels, which biases the spectra: use replace, as in "
         "field.replace(templates=...), which also takes a name, a mask, noise and cross_noise"
     )
+
+
+def _refuse_other_means(
+    footprint: Footprint, noises: Sequence[Noise | None], templates: Any
+) -> None:
+    """Refuse, for new means, the noise or the templates that describe the means of another field."""
+    if footprint.means is None:
+        return
+    name, fine = footprint.name, footprint.fine
+    for noise in noises:
+        if averaged_to(noise) == footprint.nside and depends_on_pixels(noise, footprint, False):
+            raise InputError(
+                f"field {name!r} is given noise that describes the means of another field, whose "
+                "subpixels and weights it would lose, which biases the spectra: use replace on that "
+                f"field, or give the noise at nside {fine}"
+            )
+    for each in templates if isinstance(templates, list | tuple) else [templates]:
+        source = each.source if isinstance(each, _OfAveragedField) else None
+        if source and not footprint_of(source).as_means().is_like(footprint.means):
+            raise InputError(
+                f"field {name!r} is given templates that are means over other subpixels than its own, "
+                f"and would not deproject them: give the maps at nside {fine}, not field.templates"
+            )
 
 
 def _is_copy(beam: ArrayLike | None, original: Array | None) -> bool:

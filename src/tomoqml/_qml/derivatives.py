@@ -41,7 +41,9 @@ class Derivatives:
         """Return x^T P_A x / 2 with axes (vector, amplitude), for `x` with axes (value, vector)."""
         step = self.sky.vectors_per_transform(self.index.bands.lmax + 1)
         parts = (np.ascontiguousarray(x[:, i : i + step]) for i in range(0, x.shape[1], step))
-        bandpowers = np.concatenate(list(in_order(self._bandpower_forms, parts)))
+        # With no tables, one transform can be large, and takes all threads itself.
+        each = in_order if self.sky.responses[0].is_tabulated else map
+        bandpowers = np.concatenate(list(each(self._bandpower_forms, parts)))
         return np.hstack([bandpowers, self._extra_forms(x)])
 
     def _extra_forms(self, x: Array) -> Array:

@@ -152,8 +152,13 @@ def rounding_error(problem: Problem, weigh: Operator, sandwich: Operator | None 
         rough, exact = sandwich(z), refined(problem, weigh, y, weigh(y))
     nell = problem.bands.lmax + 1
     in_band = (band_matrix(problem.bands, nell) > 0).T
-    power = (sky.bare.analyse(np.hstack([exact, rough - exact]), nell - 1) ** 2).sum(axis=2)
-    size, error = (power[..., part].sum(axis=2) @ in_band for part in (slice(2), slice(2, 4)))
+
+    def power(x: Array) -> Array:
+        """Sum the squared harmonics of some vectors in each band. At a high lmax, one of them is large."""
+        every = (sky.bare.analyse(column[:, None], nell - 1) for column in x.T)
+        return sum((np.einsum("clmw,clmw->cl", alm, alm) @ in_band for alm in every), np.zeros(1))
+
+    size, error = power(exact), power(rough - exact)
     modes = (2 * np.arange(nell) + 1) @ in_band
     ratio = np.divide(error, size, out=np.zeros_like(size), where=size > 0)
     return float(np.sqrt((ratio * modes).max()))

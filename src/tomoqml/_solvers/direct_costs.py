@@ -1,7 +1,7 @@
 """The memory and the time of the direct solver, from sizes alone."""
 
 import math
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, groupby
 
 import numpy as np
 
@@ -17,10 +17,10 @@ from .plan import PROCESS_BYTES, THREAD_BYTES, Plan, TooLargeError, memory_neede
 # So many matrices over all values are held at a time, and two more for each amplitude of a batch.
 _MATRICES = 5
 # A batch takes no more than this, unless one amplitude does. Larger ones save little time.
-_BATCH_BYTES = 1.5e9
+_BATCH_BYTES = 1e9
 # These take as long as so many operations of a large product: finding the angle of two points and its place
 # in a table; reading one table for two pixels; and one step of Wigner's recurrence, for one angle and for any.
-_PER_POINT_PAIR, _PER_READING, _PER_WIGNER, _PER_MULTIPOLE = 7000, 900, 300, 1.5e6
+_PER_POINT_PAIR, _PER_READING, _PER_WIGNER, _PER_MULTIPOLE = 7000, 900, 900, 1.5e6
 
 
 class DirectCosts:
@@ -43,8 +43,10 @@ class DirectCosts:
         traces = 8 * (3 * batch * sky.ncomp**2 + 2 * count * len(problem.fiducial)) * (sky.lmax + 1)
         # Turning buffer bands into free amplitudes copies the moments twice.
         moments = 3 * sum(moments_bytes([(count, len(problem.fiducial))], sky.lmax + 1, [count]))
-        harmonics = max(40 * (sky.lmax + 2) ** 2, 80 * threads * (problem.bands.lmax + 2) ** 2)
-        transforms = sky.ncomp * harmonics + 200 * int(self._points.sum())
+        # The coefficients of a sky are held twice, and some small ones together.
+        transforms = 36 * max(sky.ncomp * (sky.lmax + 2) ** 2, 2**20) + 200 * int(
+            self._points.sum()
+        )
         finding_z = max(map(deprojection.working_bytes, range(sky.nfield)))
         working = max(
             tables + threads * pairs + traces, transforms, finding_z, batch_bytes(problem)
@@ -62,8 +64,9 @@ class DirectCosts:
         if peak > limits.memory:
             raise TooLargeError(
                 f"{memory_needed(peak, limits)} The direct solver holds {_MATRICES + 2} matrices of "
-                f'{format_size(8 * size**2)} each: use solver="dense", or fewer pixels.'
-            )
+                f"{format_size(8 * size**2)} each. Fewer pixels or a lower lmax need less, and on a "
+                "wide footprint so does the dense solver."
+            ).needing(peak)
         return math.ceil(count / math.ceil(count / batch))
 
     def work(self, batch: int) -> dict[str, float]:
@@ -75,9 +78,10 @@ class DirectCosts:
         rounds = math.ceil(count / batch)
         fields = sky.field_of_component[problem.index.pairs].tolist()
         traces = sum(self._pass(a, b, sky.lmax, rounds, count) for a, b in every)
-        for a, b in fields:
-            traces += nband * 2 * n * sizes[b] * (n + sizes[a])
-            traces += self._pass(a, b, problem.bands.lmax, max(nband / batch, 1), nband)
+        for (a, b), pairs in groupby(fields):
+            many = nband * len(list(pairs))
+            traces += many * 2 * n * sizes[b] * (n + sizes[a])
+            traces += self._pass(a, b, problem.bands.lmax, math.ceil(many / batch), many)
         traces += sum(2 * n * sizes[f] * (n + sizes[f]) for f in problem.derivatives.noisy_fields)
         covariance = sum(self._pass(a, b, sky.lmax, 1, 1) for a, b in every)
         out = {"covariance": covariance, "inverse": n**3, "Fisher": traces}

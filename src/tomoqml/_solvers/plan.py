@@ -1,6 +1,8 @@
 """What a job will take, as any solver reports it before the work."""
 
+import math
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -18,6 +20,14 @@ ASKED_FOR = "it was asked for"
 
 class TooLargeError(InputError):
     """The matrices of a job do not fit its memory, disk or cluster."""
+
+    #: The least memory in bytes with which it would, if memory is what it lacks.
+    needed: float = math.inf
+
+    def needing(self, size: float) -> Self:
+        """Note that memory, and return this error."""
+        self.needed = size
+        return self
 
 
 @dataclass(frozen=True)

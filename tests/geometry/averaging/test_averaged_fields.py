@@ -5,7 +5,7 @@ import pickle
 import healpy as hp
 import numpy as np
 import pytest
-from helpers import assert_follows, cap, distance, errors, red, table
+from helpers import assert_follows, cap, dense_estimator, distance, errors, red, table
 
 import tomoqml as tq
 from tomoqml._estimator.survey import Survey
@@ -30,7 +30,9 @@ def test_every_pixel_with_an_observed_part_is_kept():
     field = scalar()
     assert field.nside == 4
     np.testing.assert_array_equal(field.mask, hp.ud_grade(1.0 * MASK, 4) > 0)
-    result = tq.Estimator([field], FIDUCIAL, BINS).estimate(tq.simulate([field], FIDUCIAL, None, 1))
+    result = dense_estimator([field], FIDUCIAL, BINS).estimate(
+        tq.simulate([field], FIDUCIAL, None, 1)
+    )
     assert result.provenance["sky"] == {"g": {"observed": MASK.mean(), "used": MASK.mean()}}
     assert result.provenance["lmax"] == {"g": 95}
     assert "100% of the observed sky used" in repr(result)
@@ -50,14 +52,17 @@ def test_templates_are_means_by_inverse_noise_however_the_work_is_cut(spin, monk
 
 def test_a_huge_dipole_and_template_leave_no_trace():
     field = scalar(templates=[np.sin(40 * X)])
-    qml, clean = tq.Estimator([field], FIDUCIAL, BINS), tq.simulate([field], FIDUCIAL, None, 1)["g"]
+    qml, clean = (
+        dense_estimator([field], FIDUCIAL, BINS),
+        tq.simulate([field], FIDUCIAL, None, 1)["g"],
+    )
     dirty = clean + 1e4 * (1 + X - 2 * Z + np.sin(40 * X))
     assert distance(qml.estimate({"g": dirty}), qml.estimate({"g": clean})) < 1e-4
 
 
 def test_fine_maps_and_their_means_give_the_same_result():
     field = scalar()
-    qml, fine = tq.Estimator([field], FIDUCIAL, BINS), tq.simulate([field], FIDUCIAL, 3, 1)["g"]
+    qml, fine = dense_estimator([field], FIDUCIAL, BINS), tq.simulate([field], FIDUCIAL, 3, 1)["g"]
     assert fine.shape == (3, NPIX)
     assert not fine[:, ~MASK].any()
     matrix, kept = averaging(MASK / VARIANCE, 4)
@@ -108,14 +113,14 @@ def test_simulations_follow_the_model_at_any_nside():
     spectra = {(x, x): cl for x in ("a", "b", "s.E", "s.B", "c")}
     spectra |= {("a", "s.E"): cl / 2, ("b", "s.B"): cl / 2, ("a", "c"): cl / 2}
     maps = tq.simulate(fields(2), spectra, 500, 1)
-    assert_follows(tq.Estimator(fields(4), spectra, BINS).estimate(maps), spectra)
+    assert_follows(dense_estimator(fields(4), spectra, BINS).estimate(maps), spectra)
 
 
 def test_noise_of_the_means_is_simulated_too():
     dense = 0.02 * np.eye(192) + 0.01 * np.outer(*2 * [np.sin(np.arange(192))])
     field = scalar(noise=tq.PixelNoise(np.linspace(0.01, 0.05, 192)) + tq.DenseNoise(dense))
     maps = tq.simulate([field], FIDUCIAL, 600, 1)
-    assert_follows(tq.Estimator([field], FIDUCIAL, BINS).estimate(maps), FIDUCIAL)
+    assert_follows(dense_estimator([field], FIDUCIAL, BINS).estimate(maps), FIDUCIAL)
 
 
 @pytest.mark.parametrize("keywords", [{}, {"precision": "single"}, {"weights": "uniform"}])
@@ -126,7 +131,7 @@ def test_saved_estimators_and_results_come_back_whole(keywords, tmp_path):
     fiducial = {("g.E", "g.E"): red(95), ("g.B", "g.B"): red(95), ("n", "n"): red(200) / 1e4}
     maps = {"g": tq.simulate(fields, fiducial, None, 1)["g"], "n": delta}
     with pytest.warns(tq.AnalysisWarning, match="far from the maps"):
-        qml = tq.Estimator(fields, fiducial, tq.Bins.linear(2, 9, 2), **keywords).rebin(BINS)
+        qml = dense_estimator(fields, fiducial, tq.Bins.linear(2, 9, 2), **keywords).rebin(BINS)
         result = qml.estimate(maps)
         qml.save(tmp_path / "qml.h5")
         result.save(tmp_path / "result.h5")
@@ -143,7 +148,7 @@ def test_saved_estimators_and_results_come_back_whole(keywords, tmp_path):
 
 def test_bands_past_three_nside_keep_their_model_when_dropped_and_saved(tmp_path):
     field = scalar(nside=8)
-    qml = tq.Estimator([field], FIDUCIAL, tq.Bins.from_edges([2, 10, 20, 32]))
+    qml = dense_estimator([field], FIDUCIAL, tq.Bins.from_edges([2, 10, 20, 32]))
     qml, maps = qml.rebin(tq.Bins.from_edges([2, 10])), tq.simulate([field], FIDUCIAL, None, 1)
     qml.save(tmp_path / "qml.h5")
     assert distance(tq.load(tmp_path / "qml.h5").estimate(maps), qml.estimate(maps)) < 1e-9
@@ -153,12 +158,12 @@ def test_tiles_on_disk_and_checkpoints_that_know_the_subpixels(tmp_path, force_l
     maps = tq.simulate([scalar()], FIDUCIAL, None, 1)
     moved = scalar(noise=tq.PixelNoise(np.roll(VARIANCE, 1)))
     expected = [
-        tq.Estimator([f], FIDUCIAL, BINS, weights="uniform").estimate(maps)
+        dense_estimator([f], FIDUCIAL, BINS, weights="uniform").estimate(maps)
         for f in (scalar(), moved)
     ]
     force_layout(resident=False, tile=40)
     for field, reference in zip((scalar(), moved), expected, strict=True):
-        qml = tq.Estimator([field], FIDUCIAL, BINS, weights="uniform", workdir=tmp_path)
+        qml = dense_estimator([field], FIDUCIAL, BINS, weights="uniform", workdir=tmp_path)
         assert distance(qml.estimate(maps), reference) < 1e-9
 
 
@@ -174,7 +179,7 @@ def test_a_fit_through_the_windows_recovers_the_amplitude():
 
     field = scalar(noise=tq.WhiteNoise(1e-5))
     maps = tq.simulate([field], model(3.0), None, 1)
-    found = tq.iterate([field], maps, BINS, model=model, start={"amplitude": 1.0})
+    found = tq.iterate([field], maps, BINS, model=model, start={"amplitude": 1.0}, solver="dense")
     assert found.converged
     assert abs(found.parameters.values["amplitude"] - 3) < 3 * found.parameters.errors["amplitude"]
 
@@ -187,7 +192,9 @@ def test_the_warning_of_aliased_b_modes_names_an_nside_that_cures_it():
 
     def estimator(nside):
         field = tq.Field("p", mask, spin=2, noise=tq.WhiteNoise(2e-4), nside=nside)
-        return tq.Estimator([field], spectra, tq.Bins.from_edges([2, 10]), pairs=[("p.B", "p.B")])
+        return dense_estimator(
+            [field], spectra, tq.Bins.from_edges([2, 10]), pairs=[("p.B", "p.B")]
+        )
 
     with pytest.warns(tq.AnalysisWarning, match=r"\('p.B', 'p.B'\).*nside=16$"):
         coarse = estimator(4).covariance()
@@ -198,8 +205,8 @@ def test_the_warning_of_aliased_b_modes_names_an_nside_that_cures_it():
 def test_a_fiducial_that_stops_short_of_the_fine_map_is_warned_of():
     field, short = scalar(noise=None, nside=8), {("g", "g"): np.ones(48)}
     with pytest.warns(tq.AnalysisWarning, match="extend the spectra to ell 95, or give lmax=47"):
-        warned = tq.Estimator([field], short, tq.Bins.linear(2, 17, 8))
-    quiet = tq.Estimator([field], short, tq.Bins.linear(2, 17, 8), lmax=47)
+        warned = dense_estimator([field], short, tq.Bins.linear(2, 17, 8))
+    quiet = dense_estimator([field], short, tq.Bins.linear(2, 17, 8), lmax=47)
     np.testing.assert_array_equal(warned.covariance(), quiet.covariance())
 
 
@@ -207,8 +214,8 @@ def test_a_beam_that_is_zero_at_some_multipoles():
     beam, maps = np.where(np.isin(np.arange(96), [0, 1, 30]), 0.0, 1), {"g": np.sin(99 * X)}
     holed = {("g", "g"): FIDUCIAL["g", "g"] * beam}
     with pytest.warns(tq.AnalysisWarning, match="far from the maps"):
-        ours = tq.Estimator([scalar(beam=beam)], FIDUCIAL, BINS).estimate(maps)
-        theirs = tq.Estimator([scalar()], holed, BINS).estimate(maps)
+        ours = dense_estimator([scalar(beam=beam)], FIDUCIAL, BINS).estimate(maps)
+        theirs = dense_estimator([scalar()], holed, BINS).estimate(maps)
     assert np.abs((table(ours) - table(theirs)) / errors(theirs)).max() < 1e-9
     np.testing.assert_allclose(ours.window(("g", "g")), theirs.window(("g", "g")) * beam, atol=1e-9)
 

@@ -5,7 +5,7 @@ from functools import cache
 import healpy as hp
 import numpy as np
 import pytest
-from helpers import cap, distance
+from helpers import cap, dense_estimator, distance
 
 import tomoqml as tq
 from tomoqml._estimator import fidelity_ladder
@@ -59,7 +59,7 @@ def job(name):
 
 def estimator(name, **keywords):
     fields, spectra, bins = job(name)[0]
-    return tq.Estimator(fields, spectra, bins, lmax=len(*spectra.values()) - 1, **keywords)
+    return dense_estimator(fields, spectra, bins, lmax=len(*spectra.values()) - 1, **keywords)
 
 
 def largest_bias(name, qml):
@@ -109,7 +109,7 @@ def test_the_quickest_model_is_biased_and_the_check_sees_it(name, monkeypatch):
 def test_a_peak_far_above_the_pixels_that_a_patterned_mask_folds_into_the_bands(ell):
     mask, spectra = checkerboard(96) & cap(96, 0.06), {("a", "a"): spike(287, ell)}
     field = tq.Field("a", mask, nside=8)
-    truth, qml = Truth([field], [mask]), tq.Estimator([field], spectra, tq.Bins([2, 17]))
+    truth, qml = Truth([field], [mask]), dense_estimator([field], spectra, tq.Bins([2, 17]))
     assert np.abs(truth.biases(qml, spectra, truth.signal(spectra))).max() < MOST_BIAS
 
 
@@ -142,7 +142,7 @@ def test_a_singular_covariance_is_still_refused_as_such():
     mask, cl = with_holes(cap(16, 0.2), 0.1), falling(47)
     fields = [tq.Field(name, mask, nside=4) for name in "ab"]
     with pytest.raises(tq.InputError, match="too little noise"):
-        tq.Estimator(fields, dict.fromkeys([("a", "a"), ("a", "b"), ("b", "b")], cl), BINS)
+        dense_estimator(fields, dict.fromkeys([("a", "a"), ("a", "b"), ("b", "b")], cl), BINS)
 
 
 @pytest.mark.parametrize("name", ["pure E", "peak", "peak in specks"])

@@ -3,7 +3,7 @@
 import healpy as hp
 import numpy as np
 import pytest
-from helpers import cap, red
+from helpers import cap, dense_estimator, red
 
 import tomoqml as tq
 from tomoqml._geometry.averaging import flat_sky, near_pairs
@@ -53,7 +53,7 @@ def test_two_fields_that_share_no_sky():
         for name, mask, shared in zip("ab", both, ({"b": tq.WhiteNoise(1e-6)}, {}), strict=True)
     ]
     spectra = dict.fromkeys([("a", "a"), ("a", "b"), ("b", "b")], masks.galaxies(47, 1))
-    truth, qml = Truth(fields, both), tq.Estimator(fields, spectra, BINS, pairs=[("a", "a")])
+    truth, qml = Truth(fields, both), dense_estimator(fields, spectra, BINS, pairs=[("a", "a")])
     covariance = truth.signal(spectra) + truth.noise(2 * [1e-6 / hp.nside2pixarea(16)])
     assert np.abs(truth.biases(qml, spectra, covariance)).max() < MOST_BIAS
 
@@ -63,7 +63,7 @@ def test_whole_pixels_would_fail_these_limits():
     averaged = tq.Field("g", mask, nside=8)
     whole = tq.Field("g", averaged.mask, beam=tq.pixel_window(8, 64))
     truth = Truth([averaged], [mask])
-    qml = tq.Estimator([whole], spectra, BINS)
+    qml = dense_estimator([whole], spectra, BINS)
     with pytest.warns(tq.AnalysisWarning, match="far from the maps"):
         assert np.abs(truth.biases(qml, spectra, truth.signal(spectra))).max() > 10 * MOST_BIAS
 
@@ -108,7 +108,7 @@ def test_every_pair_and_window_under_all_weights(kind, survey):
         "cross": {"cross_only": True},
         "basis": {"basis": kind == "basis" and tq.band_basis(fields, BINS, 0)},
     }.get(kind, {"weights": kind})
-    qml = tq.Estimator(fields, fiducial, BINS, **keywords)
+    qml = dense_estimator(fields, fiducial, BINS, **keywords)
     assert np.abs(truth.biases(qml, fiducial, covariance)).max() < MOST_BIAS
     assert np.abs(error_ratios(qml, covariance) - 1).max() < MOST_ERROR
     assert np.abs(truth.biases(qml, *other)).max() < MOST_BIAS
@@ -116,14 +116,16 @@ def test_every_pair_and_window_under_all_weights(kind, survey):
 
 def test_the_errors_under_another_truth(survey):
     fields, _, (fiducial, _), (theory, covariance) = survey
-    qml = tq.Estimator(fields, fiducial, BINS)
+    qml = dense_estimator(fields, fiducial, BINS)
     stated = np.sqrt(qml.covariance(theory).diagonal() / qml.covariance().diagonal())
     assert np.abs(stated / error_ratios(qml, covariance).ravel() - 1).max() < MOST_ERROR
 
 
 def test_the_windows_add_up_to_the_prediction(survey):
     fields, _, (fiducial, _), (theory, _) = survey
-    result = tq.Estimator(fields, fiducial, BINS).estimate(tq.simulate(fields, fiducial, None, 1))
+    result = dense_estimator(fields, fiducial, BINS).estimate(
+        tq.simulate(fields, fiducial, None, 1)
+    )
     for pair in result.pairs:
         change = sum(result.window(pair, s) @ (theory[s] - fiducial[s]) for s in result.pairs)
         expected = result.predict(theory)[pair] - result.predict(fiducial)[pair]
@@ -148,7 +150,7 @@ def test_the_fine_pixels_fold_their_own_power_into_the_bands():
     """A beam that reaches 8 times the fine nside passes the multipoles where that grid aliases."""
     mask, beam, cl = ragged(16, 0.3), tq.pixel_window(16, 128), np.full(129, 1e-4)
     field = tq.Field("g", mask, beam=beam, nside=8)
-    truth, qml = Truth([field], [mask]), tq.Estimator([field], {("g", "g"): cl}, BINS)
+    truth, qml = Truth([field], [mask]), dense_estimator([field], {("g", "g"): cl}, BINS)
     covariance = truth.signal({("g", "g"): cl * beam**2})
     assert np.abs(truth.biases(qml, {("g", "g"): cl}, covariance)).max() < MOST_BIAS
 

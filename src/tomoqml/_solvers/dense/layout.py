@@ -234,7 +234,9 @@ def layout_for(costs: Costs, resources: Resources) -> Layout:
         )
     else:
         return layout
-    raise TooLargeError(f"{need} {_advice(resources, _nside(costs), stored, costs.item)}")
+    raise TooLargeError(f"{need} {_advice(resources, _nside(costs), stored, costs.item)}").needing(
+        peak
+    )
 
 
 def layout_beside(
