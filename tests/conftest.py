@@ -1,4 +1,5 @@
 from dataclasses import replace
+from fnmatch import fnmatchcase
 
 import pytest
 from threadpoolctl import threadpool_limits
@@ -7,6 +8,21 @@ from tomoqml._runtime.machine import keep_freed_memory
 from tomoqml._solvers.dense import layout, passes
 
 keep_freed_memory()  # else each of the reference estimators' many matrices is mapped afresh
+
+
+def pytest_addoption(parser):
+    parser.addoption("--long", action="store_true", help="also run the tests that are marked long")
+
+
+def is_long(item):
+    marker, case = item.get_closest_marker("long"), item.name.partition("[")[2][:-1]
+    return marker is not None and any(fnmatchcase(case, each) for each in marker.args or ["*"])
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("long"):
+        config.hook.pytest_deselected(items=[item for item in items if is_long(item)])
+        items[:] = [item for item in items if not is_long(item)]
 
 
 @pytest.fixture(scope="module", autouse=True)

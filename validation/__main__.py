@@ -1,5 +1,7 @@
 """Long checks. Each fails if a number is off; most write pages of the manual."""
 
+import subprocess
+import sys
 from functools import partial, update_wrapper
 from pathlib import Path
 
@@ -242,6 +244,13 @@ def ccl():
 def cluster():
     """Run a job that no one worker could hold."""
     large_cluster.main()
+
+
+@main.command()
+def tests():
+    """Run all tests, with the long ones that `make test` leaves out."""
+    command = [sys.executable, "-m", "pytest", "-q", "--long", "-n", "auto", "--dist", "loadfile"]
+    raise SystemExit(subprocess.run(command, cwd=faults.ROOT, check=False).returncode)
 
 
 @main.command("faults")

@@ -30,6 +30,7 @@ def catcher(fault):
                 "-m",
                 "pytest",
                 "-qx",
+                "--long",
                 "-p",
                 "no:cacheprovider",
                 f"tests/{fault['tests']}",

@@ -41,6 +41,7 @@ def test_the_mean_power_of_the_stack_is_subtracted_and_its_scatter_added(keyword
     assert matrix_distance(ours.covariance(twice), plain.covariance(twice) + finite) < 1e-9
 
 
+@pytest.mark.long
 def test_splits_are_unbiased_with_the_right_errors_over_new_splits_each_time():
     hits, cl = 1 + 4 * cap(4, 0.4, (1, 0, 0)), {("a", "a"): red(11) / 100}
     skies = tq.simulate([tq.Field("a", MASK)], cl, 120, 1)["a"]
@@ -68,6 +69,7 @@ def coloured(count, seed, nside, spin):
     return red_part + draws(count, seed, np.shape(red_part)[1:], np.sqrt(variance))
 
 
+@pytest.mark.long("8-2")
 @pytest.mark.parametrize(("means", "spin"), [(8, 2), (4, 0)])
 def test_the_fitted_model_gives_the_errors_of_coloured_uneven_noise(means, spin):
     nside = 8
@@ -96,6 +98,7 @@ def stated_over_true(splits, n_ell, variance, mask, bins, spin=0, model=None):
     return np.array(ratios)
 
 
+@pytest.mark.long("*-False")
 @pytest.mark.parametrize(("spin", "has_hits"), [(0, False), (0, True), (2, False)])
 def test_two_splits_give_the_errors_of_red_noise(spin, has_hits):
     """The first band has 45 modes, so one map gives its noise to 21%, and the mean of 12 maps to 6%."""
@@ -109,6 +112,7 @@ def test_two_splits_give_the_errors_of_red_noise(spin, has_hits):
     assert ratios.mean(axis=0) == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.long
 def test_a_model_from_the_same_splits_leaves_the_spectra_unbiased():
     bins, nothing, pulls = tq.Bins([2, 9, 17]), {("a", "a"): np.zeros(24)}, []
     for splits in coloured(60, 4, 8, 0).reshape(30, 2, 768):

@@ -47,6 +47,7 @@ def own_tracer(cosmology, field):
     return ccl.NumberCountsTracer(cosmology, dndz=nz, has_rsd="rsd" in field, **biases)
 
 
+@pytest.mark.long("S[th][eio]*", "Uneven", "One row*")
 @pytest.mark.parametrize("name", TABLES)
 def test_each_kind_of_table(name):
     nz = TABLES[name]
@@ -90,6 +91,7 @@ def test_pyccl_counts_from_a_table_that_its_splines_misread(cosmology, nz):
     )
 
 
+@pytest.mark.long
 def test_thin_shells_far_beyond_limber():
     fields = {"a": counts(flat(0.5, 0.51), rsd=True), "b": counts(flat(0.51, 0.52))}
     assert model_error(fields, [333], 6000).max() < LIMIT

@@ -23,6 +23,7 @@ def assert_is_a_likelihood(result, model, truth, steps, **cuts):
     return covariance
 
 
+@pytest.mark.long("eight-*", "one-1")
 @pytest.mark.parametrize("factor", [1, 3, 1 / 3])
 @pytest.mark.parametrize(
     "survey", [cross_likelihood.one_pair(), cross_likelihood.ksz(4, 2)], ids=["one", "eight"]
@@ -86,6 +87,7 @@ def test_mocks_bring_noise_that_the_fields_lack(are_spectra_given, tmp_path):
     assert_is_a_likelihood(tq.load(tmp_path / "r.h5"), real.model, (0, 0), (0.01, 0.01))
 
 
+@pytest.mark.long
 def test_null_mocks_with_their_spectra_serve_a_truth_far_from_them(tmp_path):
     survey = cross_likelihood.ksz(4, 2)
     spectra = cross_likelihood.null(survey.model(0, 1))

@@ -136,6 +136,7 @@ def probabilities(autos, cross, cross_only):
     return tq.chi_squared(qml.estimate(tq.simulate(fields, theory, SKIES, 1)), theory).probability
 
 
+@pytest.mark.long("case[024]")
 @pytest.mark.parametrize(
     "case", [(3, 3, False), (3, 3, True), (1 / 3, 1 / 3, False), (1 / 3, 1 / 3, True), (1, 0, True)]
 )

@@ -69,6 +69,7 @@ def surveys():
     yield mixed_spins(8)
 
 
+@pytest.mark.long("fields4*")
 @pytest.mark.parametrize(("fields", "truth"), list(surveys()))
 def test_with_no_model_the_result_is_that_of_the_true_fiducial(fields, truth):
     maps, bins = tq.simulate(fields, truth, None, 2), tq.Bins.linear(4, 15, 4)
@@ -190,6 +191,7 @@ def test_the_window_of_the_subpixel_power_holds_at_the_largest_scales(spin):
     assert total == pytest.approx(contrast.window(ell)[ell], rel=0.1)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:.*changes so much within the band")
 def test_power_that_turns_up_above_the_bands_is_found_in_the_fine_map():
     ell = np.arange(96.0)

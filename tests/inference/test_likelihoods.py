@@ -106,6 +106,7 @@ def model(amplitude, tilt=0.0):
     return {pair: amplitude * cl * (np.arange(1, 13) / 5) ** tilt for pair, cl in FIDUCIAL.items()}
 
 
+@pytest.mark.long
 def test_a_linear_fit_is_generalised_least_squares():
     result = small_result()
     zero, one = (predicted(result, model(a)).ravel() for a in (0, 1))

@@ -52,6 +52,7 @@ def test_tables(batch, tmp_path):
             np.testing.assert_allclose(read[pair], cl, rtol=1e-14)
 
 
+@pytest.mark.long
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces a limit on address space")
 def test_mutated_files_fail_only_with_input_errors(tmp_path):
     """The limit on memory is the script's own, and the timeout catches a hang."""

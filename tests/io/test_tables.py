@@ -162,6 +162,7 @@ def test_damaged_tables_name_the_cause(content, message, tmp_path):
         read(tmp_path, content, kind="Dl")
 
 
+@pytest.mark.long
 def test_table_readers_fail_only_with_input_errors(tmp_path):
     rng, outcomes = np.random.default_rng(1), set()
     for form in list(FORMS.values()) * 40:

@@ -384,6 +384,7 @@ def test_other_folders_for_inputs_and_outputs(folder, reference):
     assert distance(tq.load(folder / "out/job.h5"), reference) < 1e-12
 
 
+@pytest.mark.long
 def test_a_job_on_a_cluster(folder, reference, capsys):
     pytest.importorskip("distributed")
     from tomoqml._job.clusters import local_cluster

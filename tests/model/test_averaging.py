@@ -51,6 +51,7 @@ def test_degraded_polarisation_noise():
     np.testing.assert_allclose(np.mean([q * q, u * u, q * u], axis=1), expected, atol=0.025)
 
 
+@pytest.mark.long("True")
 @pytest.mark.parametrize("weighted", [False, True])
 def test_shot_noise_has_no_pixel_window(weighted):
     """Poisson counts, 100 to a pixel, give estimates that average to zero at every ell."""

@@ -64,6 +64,7 @@ def noisy_sky(seed=0):
     return sky(8, seed)[0] + np.sqrt(1e-5 / hp.nside2pixarea(8)) * noise
 
 
+@pytest.mark.long("8-2-3")
 @pytest.mark.parametrize(
     ("fine", "spin", "slope"), [(4, 0, 0), (4, 0, 4), (4, 2, 2), (8, 0, 0), (8, 2, 3)]
 )

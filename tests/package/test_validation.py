@@ -30,6 +30,9 @@ EXPERIMENTS = {
 }
 
 
+@pytest.mark.long(
+    "unlike fiducials", "aliasing", "coverage", "tensors", "mocks", "full sky", "low multipoles"
+)
 @pytest.mark.parametrize("name", EXPERIMENTS)
 def test_experiment(name):
     section = EXPERIMENTS[name]()

@@ -50,6 +50,7 @@ def joined_result(case, merge):
     )
 
 
+@pytest.mark.long("*-[024]")
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("is_rebinned", [False, True])
 def test_joined_rows_are_the_textbook_estimator_of_their_statistics(seed, is_rebinned, tmp_path):

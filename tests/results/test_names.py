@@ -78,6 +78,7 @@ def test_sacc(form, tmp_path):
     assert set(kept) <= set(file.tracers)
 
 
+@pytest.mark.long
 def test_the_terminal_and_the_maps_of_a_job(tmp_path):
     names, unit = [NAMES[0], "é" * 12 + "1", "é" * 12 + "2"], UNIT + "é" * 12
 

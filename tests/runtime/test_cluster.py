@@ -41,6 +41,7 @@ def build(job, **keywords):
     )
 
 
+@pytest.mark.long("mixed spins", "own basis")
 @pytest.mark.parametrize("job", JOBS)
 def test_the_cluster_equals_one_machine(job, client):
     assert distance(build(job, client=client).estimate(MAPS), build(job).estimate(MAPS)) < 1e-9
@@ -62,6 +63,7 @@ def test_averaged_fields_on_the_cluster(client):
     assert distance(there, here) < 1e-9
 
 
+@pytest.mark.long("groups*", "decoupled*")
 @pytest.mark.parametrize(
     ("job", "stage"),
     [

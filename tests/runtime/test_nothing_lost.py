@@ -50,6 +50,7 @@ def signalled(work, signal, folder, trials):
     return set(json.loads(done.stdout))
 
 
+@pytest.mark.long("result-SIGKILL*", "estimator-SIGINT*")
 @pytest.mark.parametrize(("signal", "ending"), [("SIGINT", "interrupted"), ("SIGKILL", "killed")])
 @pytest.mark.parametrize("work", ["result", "estimator"])
 def test_a_stopped_save_leaves_the_old_file_or_the_new(work, signal, ending, tmp_path):
@@ -60,16 +61,19 @@ def test_a_stopped_save_leaves_the_old_file_or_the_new(work, signal, ending, tmp
     assert sorted(path.name for path in tmp_path.iterdir()) == ["earlier.h5", "saved.h5"]
 
 
+@pytest.mark.long("memory-SIGINT*", "disk-SIGKILL*")
 @pytest.mark.parametrize(("signal", "ending"), [("SIGINT", "interrupted"), ("SIGKILL", "killed")])
 @pytest.mark.parametrize("tiles", ["memory", "disk"])
 def test_a_stopped_run_resumes_to_the_same_answer(tiles, signal, ending, tmp_path):
     assert signalled(tiles, signal, tmp_path, 8) == {f"{ending}, right"}
 
 
+@pytest.mark.long
 def test_an_estimator_is_whole_after_an_interrupt(tmp_path):
     assert signalled("use", "SIGINT", tmp_path, 10) == {"interrupted, right"}
 
 
+@pytest.mark.long("*_v[234].h5")
 @pytest.mark.filterwarnings("ignore:.*far from the maps")
 @pytest.mark.parametrize("name", sorted(path.name for path in FORMATS.glob("*.h5")))
 def test_a_lost_sector_of_a_saved_file_is_refused_or_harmless(name, tmp_path):

@@ -71,6 +71,7 @@ def work(monkeypatch):
     return done
 
 
+@pytest.mark.long("*-True")
 @pytest.mark.parametrize("resident", [True, False])
 @pytest.mark.parametrize(
     "stage", ["covariance", "inverse", "Fisher", "sandwich", "errors", "bandpowers"]

@@ -89,12 +89,14 @@ def by_field(case, matrix, groups):
     return matrix * (group[:, None] == group)
 
 
+@pytest.mark.long("3?")
 @pytest.mark.parametrize("seed", range(40))
 def test_optimal_weights(seed):
     case = Case(seed, spins=(0,) if seed < 14 else (0, 2))
     assert_equal(case, case.reference(), same_fit=True)
 
 
+@pytest.mark.long("90[1345]", "910")
 @pytest.mark.parametrize("seed", range(900, 912))
 def test_averaged_fields(seed):
     case = AveragedCase(seed)
@@ -107,6 +109,7 @@ def test_uniform_weights(seed):
     assert_equal(case, case.reference(np.eye(case.model.size)), weights="uniform")
 
 
+@pytest.mark.long("204")
 @pytest.mark.parametrize("seed", range(200, 208))
 def test_weights_from_other_spectra_and_noise(seed):
     case = Case(seed)
@@ -133,6 +136,7 @@ def test_weights_that_differ_only_at_low_multipoles(seed):
     )
 
 
+@pytest.mark.long("30[24]")
 @pytest.mark.parametrize("seed", range(300, 305))
 def test_cross_only(seed):
     case = (Case if seed < 304 else AveragedCase)(seed, alike=True)
@@ -141,6 +145,7 @@ def test_cross_only(seed):
     assert_equal(case, reference, cross_only=[[field.name for field in case.fields[:-1]]])
 
 
+@pytest.mark.long("398")
 @pytest.mark.parametrize("seed", range(398, 410))
 def test_decoupled_weights(seed):
     case = (AveragedCase if seed < 400 else Case)(seed, alike=seed < 406)

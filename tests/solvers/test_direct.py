@@ -110,6 +110,7 @@ def test_averaged_pixels_are_exact_whatever_their_small_scales():
     assert np.abs(shifts / errors(result)).max() < 1e-8
 
 
+@pytest.mark.long
 def test_small_batches_give_the_same_answer_within_their_planned_memory(monkeypatch):
     fields, bins = patch(5.0, 64), tq.Bins([20, 80, 140])
     maps, keywords = (

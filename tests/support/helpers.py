@@ -65,7 +65,12 @@ def saved_maps(name):
     if name.startswith("averaged"):
         return {"g": np.sin(np.arange(3072.0)), "s": np.cos(np.arange(6144.0)).reshape(2, -1)}
     kind = name.split("_")[0]
-    own = {"unknowns": "unknowns_v4", "iterative": "iterative_v4", "buffers": "buffers_v5"}
+    own = {
+        "direct": "direct_v5",
+        "unknowns": "unknowns_v4",
+        "iterative": "iterative_v4",
+        "buffers": "buffers_v5",
+    }
     values = f"{own.get(kind, 'v1')}.json"
     return json.loads((FORMATS / values).read_text("utf-8"))["maps"]
 

@@ -24,6 +24,7 @@ def test_single_equals_double(weights):
     assert 0 < distance(single, double) < 1e-3
 
 
+@pytest.mark.long("*-uniform")
 @pytest.mark.parametrize("weights", ["optimal", "decoupled", "uniform"])
 @pytest.mark.parametrize(
     ("fraction", "correlation", "width"), [(1, 0.5, 2), (0.5, 0.9999, 2), (0.3, 0.9, 1)]
