@@ -109,3 +109,24 @@ def test_arrays_that_are_too_small_are_refused(change):
     arrays = np.ones((1, 3, 4)), np.ones((1, 2, 2, 4, 8)), np.ones((1, 2, 2, 3, 8))
     with pytest.raises(IndexError):
         combine([Stage(Blocks((0, 0), 0, (0, 3), (0, 4)), *arrays)._replace(**change)])
+
+
+def test_kept_code_is_used_only_if_it_is_whole(tmp_path, monkeypatch):
+    def product():
+        fresh = machine_code.routine(products._combining.__wrapped__)
+        monkeypatch.setattr(products, "_combining", fresh)
+        out, blocks = np.zeros((1, 1, 1, 1, 8)), Blocks((0, 0), 0, (0, 1), (0, 3))
+        combine([Stage(blocks, np.ones((1, 1, 3)), np.ones((1, 1, 1, 3, 8)), out)])
+        return out.sum()
+
+    monkeypatch.setattr(machine_code, "_FOLDER", tmp_path / "kept")
+    assert product() == 24
+    (path,) = (tmp_path / "kept").iterdir()
+    whole, written = path.read_bytes(), path.stat().st_mtime_ns
+    assert product() == 24
+    assert path.stat().st_mtime_ns == written
+    path.write_bytes(whole[:-100])
+    assert product() == 24
+    assert path.read_bytes() == whole
+    monkeypatch.setattr(machine_code, "_FOLDER", path / "no folder can be here")
+    assert product() == 24

@@ -6,16 +6,22 @@ not compute: it writes down the instructions that will.
 """
 
 import ctypes
+import hashlib
 import threading
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cache, wraps
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import binding, ir
 
+from ....._runtime import interrupts
+
 _INTEGER, _LANE, _POINTER = ir.IntType(64), ir.IntType(32), ir.PointerType()
 _NUMBERS = {"float64": ir.DoubleType(), "float32": ir.FloatType()}
+_FOLDER = Path(__file__).with_name("__pycache__")
 _compiling = threading.Lock()
 
 
@@ -194,12 +200,42 @@ class Code:
         machine = binding.Target.from_triple(self.module.triple).create_target_machine(
             cpu=processor, features=_features(), jit=True
         )
-        engine = binding.create_mcjit_compiler(binding.parse_assembly(str(self.module)), machine)
+        text = str(self.module)
+        kept = _KeptCode(f"{text} {processor} {_features()} {binding.llvm_version_info}")
+        engine = binding.create_mcjit_compiler(binding.parse_assembly(text), machine)
+        engine.set_object_cache(kept.write, kept.read)
         engine.finalize_object()
         kind = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * len(self.builder.function.args))
         function: Any = kind(engine.get_function_address("routine"))
         function.engine = engine  # it owns the memory of the code
         return function  # type: ignore[no-any-return]
+
+
+class _KeptCode:
+    """Keeps machine code beside Python's own compiled files, if that folder can be written.
+
+    A process that finds it there never loads LLVM's code generator, which takes 25 MB.
+    """
+
+    def __init__(self, source: str) -> None:
+        self._name = hashlib.sha256(source.encode()).digest()
+        self._path = _FOLDER / f"loops-{self._name.hex()[:24]}.bin"
+
+    def _sealed(self, code: bytes) -> bytes:
+        return hashlib.sha256(self._name + code).digest() + code
+
+    def read(self, _module: Any) -> bytes | None:
+        """Return the code, unless it is missing or damaged, as when another process is writing it."""
+        with suppress(OSError):
+            stored = self._path.read_bytes()
+            if self._sealed(stored[32:]) == stored:
+                return stored[32:]
+        return None
+
+    def write(self, _module: Any, code: bytes) -> None:
+        with suppress(OSError):
+            _FOLDER.mkdir(exist_ok=True)
+            self._path.write_bytes(self._sealed(code))
 
 
 def routine(write: Callable[..., Code]) -> Callable[..., Callable[..., None]]:
@@ -209,7 +245,8 @@ def routine(write: Callable[..., Code]) -> Callable[..., Callable[..., None]]:
     @wraps(write)
     def compiled(*arguments: Any) -> Callable[..., None]:
         if arguments not in known:
-            with _compiling:
+            # LLVM calls back into Python, which would lose a Ctrl-C.
+            with _compiling, interrupts.held():
                 if arguments not in known:
                     known[arguments] = write(*arguments).compile()
         return known[arguments]
