@@ -43,7 +43,7 @@ def judged(fields, masks, levels, spectra, bins, threads=1):
     """The largest bias in sigmas, and the largest error of an error bar, for each pair."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "power from below the pixels")
-        qml = tq.Estimator(fields, spectra, bins, progress=False)
+        qml = tq.Estimator(fields, spectra, bins, solver="dense", progress=False)
     truth = Truth(fields, masks, threads)
     variances = [level * mask.size / (4 * np.pi) for level, mask in zip(levels, masks, strict=True)]
     covariance = truth.signal(spectra) + truth.noise(variances)
