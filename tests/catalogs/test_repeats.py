@@ -138,7 +138,7 @@ def test_supernovae_that_several_surveys_saw_count_once():
     places, owners, count = np.unique(
         np.c_[rows["RA"], rows["DEC"]], axis=0, return_inverse=True, return_counts=True
     )
-    colours = np.bincount(owners, rows["c"]) / count
+    colours = np.bincount(owners.ravel(), rows["c"]) / count
     once, _ = tq.catalog_field("c", *places.T, colours, 2, weights=count)
     (field,), _ = tq.Catalog(path).fields("c", "c", 2, progress=False)
     np.testing.assert_allclose(variance_of(field.noise), variance_of(once.noise), rtol=0.01)
