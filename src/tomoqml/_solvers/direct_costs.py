@@ -6,6 +6,7 @@ from itertools import combinations_with_replacement, groupby
 import numpy as np
 
 from .._geometry.correlation import angle_count, pair_bytes
+from .._geometry.response import Response
 from .._qml.moments import moments_bytes
 from .._qml.problem import Problem
 from .._qml.statistics import batch_bytes
@@ -23,13 +24,16 @@ _BATCH_BYTES = 1e9
 _PER_POINT_PAIR, _PER_READING, _PER_WIGNER, _PER_MULTIPOLE = 7000, 900, 900, 1.5e6
 
 
+def _point_count(response: Response) -> int:
+    """Count the points of the sky that make up a field's pixels."""
+    return response.pixels.size * response.samples_per_pixel
+
+
 class DirectCosts:
     """Prices one problem."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, sky = problem, problem.sky
-        self._npix = np.array([each.pixels.size for each in sky.responses])
-        self._points = self._npix * [each.samples_per_pixel for each in sky.responses]
+        self._problem = problem
 
     def peak(self, resources: Resources, batch: int, is_built: bool = False) -> int:
         """Return the peak of this process in bytes. If the weights are built, they are in use already."""
@@ -39,14 +43,14 @@ class DirectCosts:
             8 * sky.size**2 * (_MATRICES + (problem.weighting is not None) - is_built + 2 * batch)
         )
         tables = angle_count(sky.lmax, np.pi) * (800 + 32 * batch * (2 * threads + 3))
-        pairs = pair_bytes(int((self._points // self._npix).max()), int(self._points.max()), batch)
+        points = [_point_count(each) for each in sky.responses]
+        per_pixel = max(each.samples_per_pixel for each in sky.responses)
+        pairs = pair_bytes(per_pixel, max(points), batch)
         traces = 8 * (3 * batch * sky.ncomp**2 + 2 * count * len(problem.fiducial)) * (sky.lmax + 1)
         # Turning buffer bands into free amplitudes copies the moments twice.
         moments = 3 * sum(moments_bytes([(count, len(problem.fiducial))], sky.lmax + 1, [count]))
         # The coefficients of a sky are held twice, and some small ones together.
-        transforms = 36 * max(sky.ncomp * (sky.lmax + 2) ** 2, 2**20) + 200 * int(
-            self._points.sum()
-        )
+        transforms = 36 * max(sky.ncomp * (sky.lmax + 2) ** 2, 2**20) + 200 * sum(points)
         finding_z = max(map(deprojection.working_bytes, range(sky.nfield)))
         working = max(
             tables + threads * pairs + traces, transforms, finding_z, batch_bytes(problem)
@@ -72,7 +76,7 @@ class DirectCosts:
     def work(self, batch: int) -> dict[str, float]:
         """Return, by stage, the operations of a large product that takes as long."""
         problem, sky = self._problem, self._problem.sky
-        sizes, n = np.bincount(sky.field_of_value).astype(float), float(sky.size)
+        sizes, n = [float(each.size) for each in sky.responses], float(sky.size)
         every = list(combinations_with_replacement(range(sky.nfield), 2))
         nband, count = len(problem.bands), len(problem.index) + 1
         rounds = math.ceil(count / batch)
@@ -83,6 +87,9 @@ class DirectCosts:
             traces += many * 2 * n * sizes[b] * (n + sizes[a])
             traces += self._pass(a, b, problem.bands.lmax, math.ceil(many / batch), many)
         traces += sum(2 * n * sizes[f] * (n + sizes[f]) for f in problem.derivatives.noisy_fields)
+        # The derivatives of a basis are written out again in every round.
+        modes = sum(len(factors[0]) for factors in problem.derivatives.basis or [])
+        traces += sum(2 * (rounds + 1) * modes * sizes[a] * sizes[b] for a, b in fields)
         covariance = sum(self._pass(a, b, sky.lmax, 1, 1) for a, b in every)
         out = {"covariance": covariance, "inverse": n**3, "Fisher": traces}
         return (
@@ -97,10 +104,9 @@ class DirectCosts:
         area = max(each.pixels.size * each.pixel_area for each in (first, second))
         angles = angle_count(lmax, min(4 * math.sqrt(area / np.pi), np.pi))
         tables = thread_count() * lmax * (_PER_WIGNER * angles + _PER_MULTIPOLE)
-        points = _PER_POINT_PAIR * float(self._points[a]) * self._points[b]
-        readings = (
-            _PER_READING * float(self._npix[a]) * self._npix[b] * (first.ncomp + second.ncomp) / 2
-        )
+        points = _PER_POINT_PAIR * _point_count(first) * _point_count(second)
+        pixel_pairs = first.pixels.size * second.pixels.size
+        readings = _PER_READING * pixel_pairs * (first.ncomp + second.ncomp) / 2
         return float(kinds * (rounds * (points + tables) + count * readings))
 
     def plan(self, resources: Resources) -> Plan:
