@@ -196,19 +196,19 @@ def test_a_forecast_with_other_weights_is_the_error_of_a_fit():
 
 @pytest.mark.parametrize("kind", [tq.GaussianLikelihood, tq.WishartLikelihood])
 def test_a_best_fit_on_a_bound_is_found(kind):
-    def with_gaussian(r):
+    def with_tensors(r):
         return {("t", "t"): red(11, 2) + r * 0.01 * np.exp(-np.arange(12) / 4)}
 
     fields = [tq.Field("t", np.arange(192) < 150, noise=tq.WhiteNoise(1e-4))]
-    qml, on_bound = tq.Estimator(fields, with_gaussian(0), tq.Bins.linear(2, 9, 2)), 0
-    sigma = tq.forecast(fields, with_gaussian, {"r": 0.0}, qml.bins).errors["r"]
-    assert tq.forecast(fields, with_gaussian, {"r": 1e-300}, qml.bins).errors["r"] == pytest.approx(
+    qml, on_bound = tq.Estimator(fields, with_tensors(0), tq.Bins.linear(2, 9, 2)), 0
+    sigma = tq.forecast(fields, with_tensors, {"r": 0.0}, qml.bins).errors["r"]
+    assert tq.forecast(fields, with_tensors, {"r": 1e-300}, qml.bins).errors["r"] == pytest.approx(
         sigma
     )
     for seed in range(8):
-        likelihood = kind(qml.estimate(tq.simulate(fields, with_gaussian(0), None, seed)))
-        free = tq.fit(likelihood, with_gaussian, {"r": 0.5}).values["r"]
-        bounded = tq.fit(likelihood, with_gaussian, {"r": 0.5}, bounds={"r": (0, None)})
+        likelihood = kind(qml.estimate(tq.simulate(fields, with_tensors(0), None, seed)))
+        free = tq.fit(likelihood, with_tensors, {"r": 0.5}).values["r"]
+        bounded = tq.fit(likelihood, with_tensors, {"r": 0.5}, bounds={"r": (0, None)})
         assert bounded.values["r"] == pytest.approx(max(free, 0), abs=0.01 * sigma)
         if free < 0:
             on_bound += 1

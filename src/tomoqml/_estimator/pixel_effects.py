@@ -1,4 +1,4 @@
-"""Warnings about the power that averaging folds into the bands from smaller scales."""
+"""Whether effects of the pixels reach the bands: power aliased by averaging, and the shifts of a rotation."""
 
 from collections.abc import Iterator
 
@@ -13,6 +13,8 @@ from .survey import Survey
 _DOMINANT = 2.0
 # A signal is cut short if the last third of its multipoles moves a band by this many sigmas.
 _FELT = 0.1
+# A map's rotation is ignored if no spectrum could move by this many sigmas, in all of its bands together.
+_NEGLIGIBLE = 0.03
 
 
 def aliasing_warnings(survey: Survey, moments: Moments, is_lmax_given: bool) -> Iterator[str]:
@@ -80,10 +82,6 @@ def _cut_short(survey: Survey, moments: Moments, field: int, places: Array) -> I
             f"up to {shift:.2g} sigma to a band, and any power above them biases it: extend the "
             f"spectra to ell {3 * footprint.fine - 1}, or give lmax={limit} if the sky really ends there"
         )
-
-
-# It may if no spectrum could move by this many sigmas, in all of its bands together.
-_NEGLIGIBLE = 0.03
 
 
 def is_felt(survey: Survey, moments: Moments, name: str, matching: Matching) -> bool:

@@ -164,9 +164,8 @@ class PixelPairs:
             factors = np.outer(a.weights, second)
             if a.spin or b.spin:
                 # This vanishes only where d does, so its phase is known wherever it counts.
-                overlap = (e if a.spin else x) @ (
-                    f.conj() if is_conjugated else f if b.spin else y
-                ).T
+                left, right = e if a.spin else x, f if b.spin else y
+                overlap = left @ (right.conj() if is_conjugated else right).T
                 factors = factors * np.square(np.sign(overlap))
             yield sparse.csr_array((factors.ravel()[places], places, starts)) @ interpolation
 

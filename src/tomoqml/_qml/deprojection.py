@@ -70,9 +70,8 @@ class Deprojection:
         )
         kept = strength > _NEW
         is_distinct = np.sum(turn[kept] ** 2, axis=0) > 1 - 1e-6
-        return _project_out(
-            low, (vectors[:, kept] / strength[kept]) @ turn[kept]
-        ) / sizes, is_distinct
+        duals = _project_out(low, (vectors[:, kept] / strength[kept]) @ turn[kept])
+        return duals / sizes, is_distinct
 
     def largest_rank(self, field: int) -> int:
         """Return an upper bound on the rank of a field's Z that takes no work to find."""

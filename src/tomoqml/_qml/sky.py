@@ -169,10 +169,8 @@ class GriddedSky:
             range(each.start, each.stop if has_power[each.stop - 1] else each.start + 1)
             for each in self.components
         ]
-        ends = np.cumsum([0, *map(len, kept)]).tolist()
-        return replace(self, components=[slice(*each) for each in pairwise(ends)]), np.concatenate(
-            kept
-        )
+        components = _end_to_end([len(each) for each in kept])
+        return replace(self, components=components), np.concatenate(kept)
 
     @property
     def sizes(self) -> list[int]:

@@ -1,4 +1,9 @@
-"""Results as HDF5. The manual's page on formats describes the layout."""
+"""Results as HDF5, and the pairs, bands and moments that saved estimators hold too.
+
+The manual's page on formats describes the layout. Its arrays have a pair and a band axis, and its
+names are fixed: `response` is the coupling R, `trace` the mean of q, and `spread` its covariance G.
+What belongs to extra amplitudes stands apart, but for their rows of a matrix, which come last.
+"""
 
 import json
 from collections.abc import Sequence
@@ -16,12 +21,6 @@ from .._qml.small_scales import SmallScaleWindows
 from .._runtime import interrupts
 from .measurement import FieldSummary, Fitted, Measurement
 from .mocks import Mocks
-
-# The pairs, the bands and the moments in HDF5, as saved results and estimators both hold them.
-#
-# The manual's page on formats describes the layout. Its arrays have a pair and a band axis, and its
-# names are fixed: `response` is the coupling R, `trace` the mean of q, and `spread` its covariance G.
-# What belongs to extra amplitudes stands apart, but for their rows of a matrix, which come last.
 
 
 def write_moments(file: Any, pairs: Sequence[Pair], moments: Moments) -> None:
