@@ -14,7 +14,6 @@ from tomoqml._model.field import field_on
 from tomoqml._model.footprint import Footprint
 from tomoqml._qml.covariance import Covariance
 from tomoqml._qml.failures import SingularCovarianceError
-from tomoqml._qml.statistics import statistics_of
 from tomoqml._qml.terms import DenseMatrix
 from tomoqml._runtime.resources import Resources
 from tomoqml._solvers.choice import SOLVERS
@@ -51,6 +50,7 @@ def tolerance(name, exact, in_accuracies):
 def test_this_file_tests_every_member():
     assert {each for each in vars(Solver) if each[0] != "_"} == {
         "weigh",
+        "statistics",
         "moments",
         "quality",
         "q_moments",
@@ -74,7 +74,7 @@ def mean_statistics(problem, solver):
     """Summed over the columns of a root of C, a quadratic form gives its exact mean."""
     root = np.linalg.cholesky(problem.truth.times(problem.sky, np.eye(problem.sky.size)))
     data = np.linalg.solve(problem.mixing_of_values.toarray(), root)
-    q, chi2, _ = statistics_of(problem, solver.weigh, data)
+    q, chi2, _ = solver.statistics(data)
     return q.sum(axis=0), chi2.sum()
 
 

@@ -8,7 +8,6 @@ stripes or for noise that fields share, that scatter is the covariance of the no
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -21,7 +20,7 @@ from .._qml.covariance import Covariance, observed_covariance
 from .._qml.moments import Moments, QMoments
 from .._qml.problem import Problem
 from .._qml.sky import Sky
-from .._qml.statistics import Statistics, realisations_per_batch, statistics_of
+from .._qml.statistics import Statistics, realisations_per_batch
 from .._solvers.protocol import Solver
 from .survey import Survey
 
@@ -87,7 +86,7 @@ def with_stacks(survey: Survey, stacks: list[Joint], problem: Problem, solver: S
         model = solver.q_moments(
             model_of(survey, problem, joint).mixed(problem.sky, problem.mixing)
         )
-        q = q_of_stack(problem.sky, partial(statistics_of, problem, solver.weigh), joint)
+        q = q_of_stack(problem.sky, solver.statistics, joint)
         of_noise = _noise_covariance(model.covariance, q)
         modelled = moments.q_covariance or moments.fisher
         covariance = modelled.plus(of_noise.plus(model.covariance, -1), 1)

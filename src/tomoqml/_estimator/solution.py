@@ -1,7 +1,7 @@
 """A problem that a solver has solved, seen in the user's bands."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -13,7 +13,7 @@ from .._qml.covariance import Covariance
 from .._qml.extensions.outside_bands import Marginalising
 from .._qml.moments import Moments
 from .._qml.problem import Problem
-from .._qml.statistics import SLACK, Statistics, statistics_of
+from .._qml.statistics import SLACK, Statistics
 from .._runtime.progress import reporter
 from .._solvers.protocol import Solver
 from .noise_stacks import model_of, q_of_stack, with_stack_scatter
@@ -48,8 +48,7 @@ class Solution:
 
     def statistics(self, data: Array) -> Statistics:
         """Return q and d^T M d for the user's data vectors, which have axes (value, realisation)."""
-        weigh = partial(self.solver.weigh, are_maps=True)
-        q, chi2, correction = statistics_of(self.problem, weigh, data)
+        q, chi2, correction = self.solver.statistics(data)
         vectors = self._marginalising.vectors
         return Statistics(vectors(q), chi2, None if correction is None else vectors(correction))
 

@@ -44,9 +44,9 @@ class Derivatives:
         # With no tables, one transform can be large, and takes all threads itself.
         each = in_order if self.sky.responses[0].is_tabulated else map
         bandpowers = np.concatenate(list(each(self._bandpower_forms, parts)))
-        return np.hstack([bandpowers, self._extra_forms(x)])
+        return np.hstack([bandpowers, self.extra_forms(x)])
 
-    def _extra_forms(self, x: Array) -> Array:
+    def extra_forms(self, x: Array) -> Array:
         """Return the quadratic forms of the extra amplitudes alone."""
         forms = [np.einsum("vr,vr->r", x, each.times(self.sky, x)) / 2 for each in self.extras]
         return np.reshape(forms, (len(self.extras), x.shape[1])).T

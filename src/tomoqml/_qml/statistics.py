@@ -93,9 +93,17 @@ class Quality(NamedTuple):
     scatter: Scatter | None = None
 
 
-def statistics_of(problem: Problem, weigh: Operator, data: Array) -> Statistics:
-    """Return the statistics of the user's `data` vectors (value, realisation), given a way to apply M."""
-    quadratic_forms = problem.derivatives.quadratic_forms
+def statistics_of(
+    problem: Problem,
+    weigh: Operator,
+    data: Array,
+    quadratic_forms: Callable[[Array], Array] | None = None,
+) -> Statistics:
+    """Return the statistics of the user's `data` vectors (value, realisation), given a way to apply M.
+
+    A solver may bring its own way to take the `quadratic_forms` of `Derivatives`.
+    """
+    quadratic_forms = quadratic_forms or problem.derivatives.quadratic_forms
     mixing, is_single = problem.mixing_of_values, problem.dtype == "float32"
     with serial_blas():
         d = problem.deprojection.remove(mixing @ data)

@@ -27,7 +27,14 @@ from .._qml.covariance import Covariance, write_sum
 from .._qml.failures import SingularCovarianceError
 from .._qml.moments import Coupling, Moments, QMoments
 from .._qml.problem import Problem
-from .._qml.statistics import Operator, Quality, checked_rounding, rounding_error
+from .._qml.statistics import (
+    Operator,
+    Quality,
+    Statistics,
+    checked_rounding,
+    rounding_error,
+    statistics_of,
+)
 from .._runtime.progress import Report, Tracker
 from .._runtime.resources import Resources
 from .._runtime.sweep import NotPositiveDefiniteError, dense_inverse
@@ -46,8 +53,11 @@ class DirectSolver:
     quality: Quality
     resources: Resources
 
-    def weigh(self, x: Array, are_maps: bool = False) -> Array:
+    def weigh(self, x: Array) -> Array:
         return product(self.weights, x)
+
+    def statistics(self, data: Array) -> Statistics:
+        return statistics_of(self.problem, self.weigh, data)
 
     def q_moments(self, truth: Covariance) -> QMoments:
         batch = DirectCosts(self.problem).batch_for(self.resources, is_built=True)

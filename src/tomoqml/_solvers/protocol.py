@@ -12,7 +12,7 @@ from .._core.types import Array
 from .._qml.covariance import Covariance
 from .._qml.moments import Moments, QMoments
 from .._qml.problem import Problem
-from .._qml.statistics import Quality
+from .._qml.statistics import Quality, Statistics
 from .._runtime.progress import Report
 from .._runtime.resources import Resources
 from .plan import Plan
@@ -32,8 +32,11 @@ class Solver(Protocol):
     def quality(self) -> Quality:
         """This holds the moments of d^T M d, and how accurate the traces are."""
 
-    def weigh(self, x: Array, are_maps: bool = False) -> Array:
-        """Return M x, for `x` with axes (value, width). For maps, it need only be as good as their q must be."""
+    def weigh(self, x: Array) -> Array:
+        """Return M x, for `x` with axes (value, width)."""
+
+    def statistics(self, data: Array) -> Statistics:
+        """Return what `statistics_of` does for the user's maps, in this solver's quickest way."""
 
     def q_moments(self, truth: Covariance) -> QMoments:
         """Return the mean and the covariance of q, for data whose covariance is another than the model's."""

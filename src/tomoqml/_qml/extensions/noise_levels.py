@@ -102,14 +102,15 @@ def _forms(problem: Problem, u: Array, v: Array, windows: bool) -> tuple[Array, 
         sides = ([derivatives.project(band, x) for x in (u, v)] for band in derivatives.basis)
         by_band = np.stack([np.einsum("amr,cmr->ac", *both) for both in sides], axis=2)
     levels = [np.vdot(u, noise.times(sky, v)) / 2 for noise in derivatives.extras]
-    row = np.append(_by_pair(by_band, *problem.index.pairs.T), levels)
+    row = np.append(by_pair(by_band, *problem.index.pairs.T), levels)
     if not windows:
         return row, np.zeros((len(problem.fiducial), 0))
     power = np.concatenate([power, _gaussian_power(sky, fields, u, v)], axis=2)
-    return row, _by_pair(power, *np.triu_indices(sky.ncomp))
+    return row, by_pair(power, *np.triu_indices(sky.ncomp))
 
 
-def _by_pair(power: Array, a: Array, c: Array) -> Array:
+def by_pair(power: Array, a: Array, c: Array) -> Array:
+    """Return u^T P v / 2 for some pairs, from the cross-`power` (component, component, column)."""
     return np.asarray((power[a, c] + power[c, a]) * pair_factors(a, c)[:, None] / 2)
 
 

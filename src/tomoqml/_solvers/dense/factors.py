@@ -14,9 +14,8 @@ from ..._qml.amplitudes import pair_factors
 from ..._qml.problem import Problem
 from ..._qml.sky import Sky
 from ..._qml.small_scales import by_component
-from ..._runtime.tasks import Runner
+from ..._qml.statistics import Operator
 from .kernel.gram import by_amplitude
-from .tiles import TiledMatrix
 
 # The vectors that meet the matrix together, or their harmonics, are about this many numbers.
 _NUMBERS = 2**22
@@ -42,14 +41,16 @@ def factor_shapes(problem: Problem) -> list[tuple[int, ...]]:
 
 
 def factor_sums(
-    runner: Runner,
+    times: Operator,
     problem: Problem,
     basis: list[list[Array]],
-    matrix: TiledMatrix,
     windows: bool,
     done: Callable[[float], None],
 ) -> FactorSums:
-    """Return the sums of a pass over `matrix`. The coupling stays zero without `windows`."""
+    """Return the sums of a pass over the matrix that `times` applies.
+
+    The coupling stays zero without `windows`.
+    """
     sky, mixing = problem.sky, problem.mixing_of_values
     n, every = sky.ncomp, np.stack(np.triu_indices(sky.ncomp), axis=1)
     out = FactorSums(*(np.zeros(shape) for shape in factor_shapes(problem)))
@@ -66,7 +67,7 @@ def factor_sums(
             x = np.zeros((sky.size, len(factors[0][modes]), n))
             for a, field in enumerate(sky.field_of_component):
                 x[sky.values[field], :, a] = factors[a][modes].T
-            half = mixing.T @ matrix.times(runner, mixing @ x.reshape(sky.size, -1))
+            half = mixing.T @ times(mixing @ x.reshape(sky.size, -1))
             for other in range(band + 1):
                 h = problem.derivatives.project(basis[other], half).reshape(n, -1, x.shape[1], n)
                 fisher[:, band, :, other] += _entries(h, problem.index.pairs, problem.index.pairs)

@@ -70,7 +70,8 @@ class Pass:
             return
 
         def flat() -> Array:
-            sums = factor_sums(runner, problem, basis, self._matrix, self._windows, done)
+            times = partial(self._matrix.times, runner)
+            sums = factor_sums(times, problem, basis, self._windows, done)
             return np.concatenate(sums, axis=None)
 
         runner.note(self._key, flat)
@@ -107,13 +108,13 @@ class Pass:
         if problem.index.extras:
             total = self._taken(self._runner, self._noise_key)
             noise = NoiseTraces(*_unflattened(total, noise_shapes(problem, self._windows)))
-        traces = self._with_noise(self._bandpowers(self._runner), noise)
+        traces = self._traces(self._runner, noise)
         is_rounded = problem.derivatives.basis is None and self._totals.outer_dtype != problem.dtype
         if is_rounded and amplifies_rounding(traces.matrix):
             del traces
             with self._runner.scratch() as runner:
                 self._accumulate(runner, problem.dtype, lambda share: None)
-                traces = self._with_noise(self._bandpowers(runner), noise)
+                traces = self._traces(runner, noise)
         return traces
 
     @staticmethod
@@ -122,42 +123,47 @@ class Pass:
         runner.drop([key])
         return total
 
-    def _with_noise(self, traces: Traces, noise: NoiseTraces | None) -> Traces:
-        if noise is None:
-            return traces
-        problem = self._problem
-        coupling = (
-            traces.coupling
-            if self._windows
-            else [
-                Coupling(sources, np.zeros((len(pairs) * len(problem.bands), len(sources), 0)))
-                for pairs, sources in user_blocks(self._columns)
-            ]
-        )
-        blocks = zip(traces.matrix.blocks, coupling, strict=True)
-        return Traces(
-            *with_noise_rows(problem, self._columns.user_groups, blocks, noise),
-            np.append(traces.q_mean, noise.q_mean),
-        )
+    def _traces(self, runner: Runner, noise: NoiseTraces | None) -> Traces:
+        problem, total = self._problem, self._taken(runner, self._key)
+        if problem.derivatives.basis is None:
+            traces = traces_of_kernel(self._columns, self._totals, self._entries, total)
+        else:
+            sums = FactorSums(*_unflattened(total, factor_shapes(problem)))
+            traces = traces_of_factors(self._columns, sums)
+        return traces if noise is None else with_noise(self._columns, traces, noise)
 
-    def _bandpowers(self, runner: Runner) -> Traces:
-        total = self._taken(runner, self._key)
-        if self._problem.derivatives.basis is not None:
-            return self._collect_factors(total)
-        arguments = (self._columns, self._totals, self._entries, total)
-        q_mean = mean_of_q(self._columns, self._totals, total)
-        if self._windows:
-            return Traces(*fisher_and_coupling(*arguments), q_mean)
-        return Traces(q_covariance(*arguments), [], q_mean)
 
-    def _collect_factors(self, total: Array) -> Traces:
-        sums = FactorSums(*_unflattened(total, factor_shapes(self._problem)))
-        blocks, coupling = [], []
-        for pairs, sources in user_blocks(self._columns):
-            indices = self._problem.index.of_pairs(pairs)
-            blocks.append(Block(indices, sums.fisher[np.ix_(indices, indices)]))
-            coupling.append(Coupling(sources, sums.coupling[np.ix_(indices, sources)]))
-        return Traces(BlockDiagonal(blocks), coupling, np.array(sums.q_mean))
+def traces_of_kernel(columns: GramColumns, totals: Totals, entries: Array, total: Array) -> Traces:
+    """Sort the `total` of a Fisher kernel into blocks over the user's bandpowers."""
+    q_mean = mean_of_q(columns, totals, total)
+    if totals.window is None:
+        return Traces(q_covariance(columns, totals, entries, total), [], q_mean)
+    return Traces(*fisher_and_coupling(columns, totals, entries, total), q_mean)
+
+
+def traces_of_factors(columns: GramColumns, sums: FactorSums) -> Traces:
+    """Sort the `sums` of a basis into blocks over the user's bandpowers."""
+    blocks, coupling = [], []
+    for pairs, sources in user_blocks(columns):
+        indices = columns.problem.index.of_pairs(pairs)
+        blocks.append(Block(indices, sums.fisher[np.ix_(indices, indices)]))
+        coupling.append(Coupling(sources, sums.coupling[np.ix_(indices, sources)]))
+    return Traces(BlockDiagonal(blocks), coupling, np.array(sums.q_mean))
+
+
+def with_noise(columns: GramColumns, traces: Traces, noise: NoiseTraces) -> Traces:
+    """Add the rows of the free noise levels to the `traces` of the bandpowers."""
+    problem, coupling = columns.problem, traces.coupling
+    if not noise.coupling.shape[2]:  # the pass has no windows
+        coupling = [
+            Coupling(sources, np.zeros((len(pairs) * len(problem.bands), len(sources), 0)))
+            for pairs, sources in user_blocks(columns)
+        ]
+    blocks = zip(traces.matrix.blocks, coupling, strict=True)
+    return Traces(
+        *with_noise_rows(problem, columns.user_groups, blocks, noise),
+        np.append(traces.q_mean, noise.q_mean),
+    )
 
 
 def _unflattened(total: Array, shapes: list[tuple[int, ...]]) -> list[Array]:

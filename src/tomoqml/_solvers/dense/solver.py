@@ -9,6 +9,7 @@ The build has these stages. The names in quotes are those that progress shows.
 """
 
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -25,8 +26,10 @@ from ..._qml.problem import Problem
 from ..._qml.statistics import (
     Operator,
     Quality,
+    Statistics,
     checked_rounding,
     rounding_error,
+    statistics_of,
 )
 from ..._runtime import interrupts
 from ..._runtime.progress import Report, Tracker
@@ -58,8 +61,11 @@ class DenseSolver:
     #: Whether the tiles stay in memory.
     resident: bool = True
 
-    def weigh(self, x: Array, are_maps: bool = False) -> Array:
+    def weigh(self, x: Array) -> Array:
         return self.weights.times(x)
+
+    def statistics(self, data: Array) -> Statistics:
+        return statistics_of(self.weights.problem, self.weigh, data)
 
     def q_moments(self, truth: Covariance) -> QMoments:
         problem, matrix = self.weights.problem.with_truth(truth), self.weights.matrix
@@ -190,16 +196,19 @@ def log_likelihood(problem: Problem, resources: Resources, data: Array) -> tuple
         return np.asarray(-(chi2 + logdet + dof.sum() * np.log(2 * np.pi)) / 2), weights.times
 
 
-def _write_tiles(solver: DenseSolver, file: Any) -> dict[str, Any]:
+def _write(solver: DenseSolver, file: Any) -> dict[str, Any]:
+    return write_tiles(file, solver.weights.matrix, solver.weights.runner.fetch)
+
+
+def write_tiles(file: Any, matrix: TiledMatrix, fetch: Callable[[Key], Array]) -> dict[str, Any]:
     """Store the tiles one at a time, and return the notes that `_read_tiles` needs."""
-    weights, matrix = solver.weights, solver.weights.matrix
     for key in matrix.tiles():
         with interrupts.allowed():  # a cluster may be slow to answer
-            tile = weights.runner.fetch(key)
+            tile = fetch(key)
         hdf5.write_array(file, _tile_name(key), tile)
     cuts = [
         [0, *(segment.rings.stop for segment in matrix.segments if segment.field == field)]
-        for field in range(weights.problem.sky.nfield)
+        for field in range(matrix.segments[-1].field + 1)
     ]
     return {"groups": matrix.groups, "cuts": cuts}
 
@@ -236,4 +245,4 @@ class _FileRunner(LocalRunner):
         return np.asarray(self._file[_tile_name(key)])
 
 
-KIND = SolverKind("rings", plan, build, _write_tiles, _read_tiles)
+KIND = SolverKind("rings", plan, build, _write, _read_tiles)

@@ -14,7 +14,7 @@ from ..._qml.covariance import Covariance
 from ..._qml.failures import DenseNoiseError
 from ..._qml.moments import Moments, QMoments
 from ..._qml.problem import Problem, fingerprint
-from ..._qml.statistics import Quality
+from ..._qml.statistics import Quality, Statistics, statistics_of
 from ..._runtime.progress import Report, Tracker
 from ..._runtime.resources import Resources
 from ..._runtime.threads import serial_blas
@@ -46,9 +46,14 @@ class IterativeSolver:
     #: The samples behind the moments, unless it was saved.
     sampling: Sampling | None = None
 
-    def weigh(self, x: Array, are_maps: bool = False) -> Array:
-        if not are_maps:
-            return self.weights().times(x, _TIGHT)
+    def weigh(self, x: Array) -> Array:
+        return self.weights().times(x, _TIGHT)
+
+    def statistics(self, data: Array) -> Statistics:
+        return statistics_of(self.problem, self._weigh_maps, data)
+
+    def _weigh_maps(self, x: Array) -> Array:
+        """Return M x, only as closely as the q of maps needs it."""
         tolerance = map_tolerance(self.problem)
         out = self.weights().times(x, tolerance)
         # A tolerance is a share of d^T M d, so maps that are far brighter than the model are solved again.
