@@ -13,7 +13,7 @@ import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, groupby
 
 import numpy as np
 from scipy import sparse
@@ -147,8 +147,7 @@ class SmallScalePower:
         amplitudes, matrices = cl[..., : basis.lmax + 1] @ basis.fit.T, self.covariances(a, b)
         total = sparse.csr_array(matrices[0].shape)
         for i, j in zip(*np.nonzero(amplitudes.any(axis=2)), strict=True):
-            terms = zip(amplitudes[i, j], matrices, strict=True)
-            of_e = reduce(operator.add, (amplitude * matrix for amplitude, matrix in terms))
+            of_e = _combination(amplitudes[i, j], matrices)
             of_e = _e_to_b(of_e.shape[0]) @ of_e if i else of_e
             total += of_e @ _e_to_b(of_e.shape[1]).T if j else of_e
         return rest - amplitudes @ basis.gaussians[:, : rest.shape[2]], total
@@ -189,6 +188,21 @@ class SmallScalePower:
                 coupling[:, place, nell : nell + len(basis)] -= (
                     coupling[:, place, :nell] @ gaussians.T
                 )
+
+
+def _combination(amplitudes: Array, matrices: list[sparse.csr_array]) -> sparse.csr_array:
+    """Return the sum of amplitude[j] S_j.
+
+    Each Gaussian links the pixels within some distance. So those with as many entries have them in the same
+    places, and are added as plain arrays, which is far quicker.
+    """
+    sums = []
+    for _, alike in groupby(zip(amplitudes, matrices, strict=True), lambda term: term[1].nnz):
+        (amplitude, matrix), *others = alike
+        sums.append(amplitude * matrix)
+        for amplitude, matrix in others:
+            sums[-1].data += amplitude * matrix.data
+    return reduce(operator.add, reversed(sums))
 
 
 def _e_to_b(size: int) -> sparse.csr_array:
