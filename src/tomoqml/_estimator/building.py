@@ -15,7 +15,7 @@ from .._runtime.machine import format_size
 from .._runtime.progress import reporter
 from .._runtime.resources import Resources
 from .._runtime.threads import serial_blas
-from .._solvers.choice import SOLVERS, quickest
+from .._solvers.choice import quickest
 from .._solvers.plan import ASKED_FOR, Plan, TooLargeError, format_time
 from .diagnostics import explained
 from .fidelity_ladder import FidelityLadder
@@ -56,7 +56,7 @@ def _accurate_solution(
         explained(survey.fields, problem.dtype),
         ladder.trying(survey.names, problem),
     ):
-        solver = SOLVERS[choice.solver].build(problem, resources, report)
+        solver = choice.kind.build(problem, resources, report)
         moments = with_stacks(survey, request.stacks, problem, solver)
         solution = Solution(request, problem, solver, choice, moments, request.bins)
         biases = bandpower_biases(problem, solution.moments, solver.weigh, solution.statistics)
@@ -69,12 +69,16 @@ def _accurate_solution(
 def _chosen(request: Request, resources: Resources, fidelity: Fidelity) -> tuple[Choice, Problem]:
     """Return the solver that was asked for or else the quicker exact one, and the problem as it takes it."""
     asked = request.options.solver
-    choice = Choice("dense" if asked == "auto" else asked, ASKED_FOR, fidelity)
+    device = resources.device.name if resources.device and asked != "iterative" else None
+    choice = Choice("dense" if asked == "auto" else asked, ASKED_FOR, fidelity, device)
     problem = request.problem(choice)
     if asked != "auto":
         return choice, problem
-    choice = Choice(*quickest(_as_priced(request, problem), resources), fidelity)
-    return choice, problem if choice.solver == "dense" else request.problem(choice)
+    solver, reason = quickest(_as_priced(request, problem), resources)
+    if solver == "dense":
+        return choice._replace(reason=reason), problem
+    choice = Choice(solver, reason, fidelity)
+    return choice, request.problem(choice)
 
 
 def _as_priced(request: Request, problem: Problem) -> Problem:
@@ -94,7 +98,7 @@ def price(
     request = Request(fields, fiducial, bins, options, resources)
     choice, problem = _chosen(request, resources, fidelity)
     with explained(request.survey.fields, problem.dtype):
-        plan = SOLVERS[choice.solver].plan(_as_priced(request, problem), resources)
+        plan = choice.kind.plan(_as_priced(request, problem), resources)
         problem.require_solvable()
     return replace(plan, reason=choice.reason)
 
@@ -109,7 +113,8 @@ def pointing_to_iterative(options: Options, price: Callable[[Options], Plan]) ->
             plan = price(replace(options, solver="iterative", precision="double"))
         except InputError:
             raise InputError(str(error)) from None
+        on_host = " and no device" if options.device == "cuda" else ""
         raise InputError(
-            f'{error} With solver="iterative", the same estimator would take about '
+            f'{error} With solver="iterative"{on_host}, the same estimator would take about '
             f"{format_time(plan.seconds)} and {format_size(plan.memory)}."
         ) from None

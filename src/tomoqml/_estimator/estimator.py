@@ -87,6 +87,8 @@ class Estimator:
         workdir (str | Path): A folder for checkpoints, and for weights that do not fit the memory.
             The direct solver uses neither this nor a `client`.
         client (Client): A `distributed.Client`, to run on its cluster.
+        device (str): `"cuda"` runs the dense solver on an NVIDIA GPU, in double precision and with no
+            checkpoints. It needs the extra `cuda`. By default, or with `"cpu"`, no GPU is used.
         progress (bool | Callable): Whether long work shows a bar, or a function of (stage,
             fraction of the job).
 

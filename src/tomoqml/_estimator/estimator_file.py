@@ -15,7 +15,6 @@ from .._qml.buffers import AboveBands
 from .._qml.statistics import Quality, Scatter
 from .._results.hdf5 import read_bands, read_moments, write_moments
 from .._runtime import interrupts
-from .._solvers.choice import SOLVERS
 from .._solvers.plan import ASKED_FOR
 from .._solvers.protocol import Stored
 from .options import DECIDING, Options
@@ -70,7 +69,7 @@ def write_estimator(solution: Solution, path: FilePath) -> None:
         hdf5.write_text(
             file,
             "description",
-            json.dumps(description | SOLVERS[choice.solver].write(solution.solver, file)),
+            json.dumps(description | choice.kind.write(solution.solver, file)),
         )
 
 
@@ -116,7 +115,7 @@ def read_estimator(file: Any, path: Path) -> Solution:
         Quality(**described["quality"]),
     )
     quality = quality._replace(scatter=quality.scatter and Scatter(*quality.scatter))
-    solver = SOLVERS[choice.solver].read(problem, Stored(moments, quality, file, path, described))
+    solver = choice.kind.read(problem, Stored(moments, quality, file, path, described))
     if "bands" in described:
         edges, shape = map(store.get, described["bands"])
         bins = Bins(edges, shape=shape)

@@ -15,9 +15,10 @@ from annotated_types import Len
 from numpy.typing import ArrayLike
 
 from .._core.checks import one_of
-from .._core.errors import suggest
+from .._core.errors import InputError, suggest
 from .._core.types import FilePath, Pair, Spectra
 from .._model.noise import Weights
+from .._runtime.device import Device, cuda
 from .._runtime.progress import Report
 from .._runtime.resources import Resources
 
@@ -25,6 +26,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Basis = Mapping[str, Sequence[ArrayLike]]
 Precision = Literal["double", "single"]
 SolverName = Literal["auto", "direct", "dense", "iterative"]
+DeviceName = Literal["cpu", "cuda"]
 NamedWeights = Literal["optimal", "decoupled", "uniform"]
 #: A job file writes a pair as a list.
 TwoNames = Annotated[list[str], Len(2, 2)]
@@ -52,6 +54,7 @@ class Keywords(TypedDict, total=False):
     memory: str | int | None
     workdir: FilePath | None
     client: Any
+    device: DeviceName | None
     progress: bool | Report
 
 
@@ -84,6 +87,7 @@ class Options:
     memory: str | int | None = _where(None, str | int | None)
     workdir: FilePath | None = _where(None, str | None)
     client: Any = _where(None)
+    device: DeviceName | None = _where(None, DeviceName | None)
     progress: bool | Report = _where(True)
 
     @classmethod
@@ -105,7 +109,26 @@ class Options:
 
     def resources(self, is_only_planned: bool = False) -> Resources:
         """Return the place that these options give the job."""
-        return Resources(self.memory, self.workdir, self.client, is_only_planned)
+        return Resources(self.memory, self.workdir, self.client, is_only_planned, self.gpu())
+
+    def gpu(self) -> Device | None:
+        """Return any GPU that these options ask for, or say why they cannot have it."""
+        if self.device in (None, "cpu"):
+            return None
+        if self.device != "cuda":
+            raise InputError(
+                f"device cannot be {self.device!r}: give 'cuda' for a GPU, and choose among several "
+                "with the environment variable CUDA_VISIBLE_DEVICES"
+            )
+        if one_of(self.solver, "solver", get_args(SolverName)) not in ("auto", "dense"):
+            raise InputError(
+                f'device="cuda" runs the dense solver, not the {self.solver} one: leave out solver or device'
+            )
+        if self.client is not None:
+            raise InputError(
+                'device="cuda" runs on one GPU of this machine, not on a cluster: leave out one of the two'
+            )
+        return cuda()
 
 
 _DECLARED = {option.name: option for option in dataclasses.fields(Options)}

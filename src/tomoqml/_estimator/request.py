@@ -27,8 +27,9 @@ from .._qml.problem import Problem
 from .._qml.sky import Groups, Sky, same_group
 from .._qml.terms import SparseTerm
 from .._runtime.resources import Resources
-from .._solvers.choice import SOLVERS, refuse_if_far_too_large
+from .._solvers.choice import kind_of, refuse_if_far_too_large
 from .._solvers.plan import ASKED_FOR
+from .._solvers.protocol import SolverKind
 from .band_basis import band_harmonics
 from .noise_stacks import joint_stacks
 from .nuisances import (
@@ -56,6 +57,13 @@ class Choice(NamedTuple):
     reason: str = ASKED_FOR
     #: How fine the model of any averaged fields is.
     fidelity: Fidelity = QUICKEST
+    #: The name of the GPU that it runs on, if any.
+    device: str | None = None
+
+    @property
+    def kind(self) -> SolverKind:
+        """This plans, builds and stores the solver."""
+        return kind_of(self.solver, self.device is not None)
 
 
 class Request:
@@ -134,7 +142,7 @@ class Request:
     def problem(self, choice: Choice, mixing: Array | None = None) -> Problem:
         """Return the problem as one solver takes it. A saved estimator passes its `mixing`."""
         survey, options = self.survey, self.options
-        sky = survey.sky(SOLVERS[choice.solver].transforms, self.last_band, choice.fidelity)
+        sky = survey.sky(choice.kind.transforms, self.last_band, choice.fidelity)
         truth = observed_covariance(sky, self.signal, self.noise, survey.below)
         deprojection, weighting = survey.deprojection(sky), self._weighting(sky, truth)
         if mixing is None:
@@ -165,7 +173,7 @@ class Request:
             Derivatives(sky, index, basis, self._levels, tuple(self._noisy)),
             by_pair,
             mixing,
-            "float64" if choice.solver == "direct" else options.dtype,
+            "float64" if choice.solver == "direct" or choice.device else options.dtype,
             options.accuracy,
             options.seed,
             self.above,

@@ -104,6 +104,7 @@ class Solution:
             "precision": self.precision,
             "solver": self.choice.solver,
             "solver_reason": self.choice.reason,
+            **({"device": self.choice.device} if self.choice.device else {}),
             **({"monte_carlo": scatter.for_users()} if scatter else {}),
             "observations": [repr(field) for field in survey.fields],
             "sky": {

@@ -8,6 +8,7 @@ from typing import Any
 from .._core.errors import InputError, listing
 from .._core.types import Array, FilePath, Pair
 from .._estimator.estimator import Estimator, plan
+from .._estimator.options import Options
 from .._estimator.request import cross_groups, estimated_pairs
 from .._estimator.survey import Survey
 from .._inference.chi_squared import chi_squared, in_words
@@ -53,6 +54,7 @@ class Job:
         self._options: dict[str, Any] = dict(keys.estimator)
         if "free_above" not in keys.estimator.model_fields_set:  # type: ignore[attr-defined]
             del self._options["free_above"]  # its default depends on whether there is a theory
+        Options.from_keywords(self._options).gpu()  # a missing one is named before any file is read
         cap = None if self._options["memory"] is None else parse_size(self._options["memory"])
         listed = entries(keys, self._folder)
         self._inputs = self._check_inputs(listed)

@@ -1,4 +1,4 @@
-"""What a job is given to run with: memory, threads, a workdir or a cluster, and the speed of a core."""
+"""What a job is given to run with: memory, threads, a workdir, a cluster or a GPU, and the speed of a core."""
 
 import os
 import shutil
@@ -17,6 +17,7 @@ from .._core.errors import InputError
 from .._core.types import FilePath
 from .checkpoint import CheckpointFolder
 from .cluster import ClusterRunner, engage, workers_of
+from .device import Device
 from .disk import DiskRunner
 from .machine import format_size, memory_in_use, memory_limit, parse_size
 from .tasks import LocalRunner, Runner
@@ -61,7 +62,9 @@ class Resources:
         workdir: FilePath | None = None,
         client: Any = None,
         is_only_planned: bool = False,
+        device: Device | None = None,
     ) -> None:
+        self.device = device
         self.client, self.workdir = client, None if workdir is None else _checked_workdir(workdir)
         if client is not None and workdir is not None:
             raise InputError("a cluster keeps the weights on its workers: give client or workdir")

@@ -8,6 +8,8 @@ from .._runtime.resources import Resources, core_speed
 from . import direct
 from .dense import layout
 from .dense import solver as dense
+from .dense.gpu import costs as gpu_costs
+from .dense.gpu import solver as gpu
 from .iterative import solver as iterative
 from .plan import Plan, TooLargeError, format_time
 from .protocol import SolverKind
@@ -20,6 +22,13 @@ SOLVERS: dict[str, SolverKind] = {
 # The direct solver keeps no checkpoints and uses no cluster. It is taken if it saves this many operations,
 # which are about a second of one core.
 _LEAST_SAVING = 5e10
+# Whoever asks for a GPU gets it, unless the direct solver saves this many seconds.
+_LEAST_SECONDS_BESIDE_GPU = 10
+
+
+def kind_of(solver: str, is_on_gpu: bool) -> SolverKind:
+    """Return a solver by its name. Only the dense one runs on a GPU."""
+    return gpu.KIND if is_on_gpu else SOLVERS[solver]
 
 
 def refuse_if_far_too_large(
@@ -29,16 +38,24 @@ def refuse_if_far_too_large(
 
     Of the two, the dense one needs the less memory.
     """
-    layout.screen(footprints, dtype, resources)
+    if resources.device is None:
+        layout.screen(footprints, dtype, resources)
+    else:
+        gpu_costs.screen(footprints, resources.device)
 
 
 def quickest(problem: Problem, resources: Resources) -> tuple[str, str]:
     """Return the quicker exact solver that fits, and why, for a problem as the dense solver takes it.
 
-    If neither fits, it is the one that needs the less memory, which will then say so.
+    If neither fits, it is the one that needs the less memory, which will then say so. A job that is too large
+    for its GPU is refused, as the host might take far longer.
     """
     by_pixels = _plan_or_refusal("direct", problem, resources)
-    by_rings = _plan_or_refusal("dense", problem, resources)
+    by_rings = (
+        gpu.plan(problem, resources)
+        if resources.device
+        else _plan_or_refusal("dense", problem, resources)
+    )
     if isinstance(by_pixels, TooLargeError):
         is_smaller = isinstance(by_rings, TooLargeError) and by_pixels.needed < by_rings.needed
         return (
@@ -49,8 +66,12 @@ def quickest(problem: Problem, resources: Resources) -> tuple[str, str]:
         return "direct", f"the dense one does not fit{caveat}"
     if by_rings.seconds <= by_pixels.seconds:
         return "dense", f"the direct one would take about {format_time(by_pixels.seconds)}"
-    if (by_rings.seconds - by_pixels.seconds) * by_pixels.threads * core_speed() < _LEAST_SAVING:
+    saving = by_rings.seconds - by_pixels.seconds
+    if saving * by_pixels.threads * core_speed() < _LEAST_SAVING or (
+        resources.device and saving < _LEAST_SECONDS_BESIDE_GPU
+    ):
         return "dense", "the direct one would save next to nothing"
+    caveat = " on the GPU, which this one does not use" if resources.device else caveat
     return "direct", f"the dense one would take about {format_time(by_rings.seconds)}{caveat}"
 
 

@@ -35,17 +35,19 @@ class Plan:
     """What a job will take, from `plan`. `print` it for a summary.
 
     Attributes:
-        seconds: The expected time, from the measured speed of one core of this machine. For the
+        seconds: The expected time, from the measured speed of one core, and of any GPU. For the
             iterative solver it is a guess, good to a factor of about two.
         memory: The peak of this process, in bytes.
         disk: The most that `workdir` will hold, in bytes.
         worker_memory: The peak of each worker of a cluster, in bytes; zero without one.
-        storage: Where the weights live: `"memory"`, `"disk"` or `"cluster"`; or `"none"` for the
-            iterative solver, which never forms them.
+        storage: Where the weights live: `"memory"`, `"disk"`, `"cluster"` or `"device"`; or `"none"`
+            for the iterative solver, which never forms them.
         threads: How many threads work, on all workers together.
         groups: The size of each matrix that is inverted.
         solver: The solver: `"direct"`, `"dense"` or `"iterative"`.
         reason: Why it is that one.
+        device: The name of the GPU, if the job runs on one.
+        device_memory: The peak on that GPU, in bytes; zero without one.
 
     Examples:
         >>> import numpy as np, tomoqml as tq
@@ -64,21 +66,26 @@ class Plan:
     groups: tuple[int, ...]
     solver: str
     reason: str = ASKED_FOR
+    device: str | None = None
+    device_memory: int = 0
 
     def __str__(self) -> str:
         place = {
             "memory": "in memory",
             "disk": "on disk",
             "cluster": "on the cluster",
+            "device": f"on the {self.device}",
             "none": "by iteration",
         }
         workers = f", {format_size(self.worker_memory)} per worker" if self.worker_memory else ""
+        on_gpu = f", and {format_size(self.device_memory)} on the GPU" if self.device else ""
+        working = f"{'the GPU and ' if self.device else ''}{self.threads} threads"
         return (
             f"solver    {self.solver}, as {self.reason}\n"
             f"matrices  {len(self.groups)}, the largest of size {max(self.groups):,}; "
             f"weights {place[self.storage]}\n"
-            f"time      about {format_time(self.seconds)} on {self.threads} threads\n"
-            f"memory    {format_size(self.memory)}{workers}\n"
+            f"time      about {format_time(self.seconds)} on {working}\n"
+            f"memory    {format_size(self.memory)}{workers}{on_gpu}\n"
             f"disk      {format_size(self.disk)}"
         )
 

@@ -108,7 +108,7 @@ def _plan_iteration(
     each_round = price(fields, linked, *round_settings(fields, linked, bins, options), resources)
     largest = {
         name: max(getattr(plan, name) for plan in (each_round, last))
-        for name in ("memory", "disk", "worker_memory")
+        for name in ("memory", "disk", "worker_memory", "device_memory")
     }
     seconds = USUAL_ROUNDS * each_round.seconds + last.seconds
     return replace(last if last.storage == "disk" else each_round, seconds=seconds, **largest)

@@ -9,4 +9,5 @@ factors    the same for a basis of the user's
 sandwich   M C M, for weights that are not optimal
 costs      the memory and the time of each stage
 layout     the size of the tiles, and the number of modes that the kernel takes at once, to fit the memory
+gpu        all of this on a GPU
 """
