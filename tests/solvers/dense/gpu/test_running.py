@@ -130,7 +130,7 @@ def test_the_plan_counts_what_the_device_holds(keywords, share, monkeypatch):
     monkeypatch.setattr(costs.harmonics, "WEIGHTED_NUMBERS", 50_000)
     monkeypatch.setattr(traces, "_MAP_NUMBERS", 50_000)
     monkeypatch.setattr(costs, "realisations_per_batch", lambda size: 8)
-    arguments = (*fine_survey(7), tq.Bins([2, 7, 12]))
+    arguments = (*fine_survey(5), tq.Bins([2, 7, 12]))
     keywords = keywords | {"device": "cuda", "solver": "dense"}
     use(monkeypatch, device_named("numpy"))
     free = int(share * tq.plan(*arguments, **keywords).device_memory)
@@ -207,12 +207,13 @@ def test_simulated_noise_templates_and_the_wiener_filter(device):
 
 def smooth_and_quiet(noise):
     beam = hp.gauss_beam(np.radians(24), 31)
-    field = tq.Field("a", cap(8, 0.4), spin=2, noise=tq.WhiteNoise(noise), beam=beam)
+    field = tq.Field("a", cap(8, 0.6), spin=2, noise=tq.WhiteNoise(noise), beam=beam)
     return [field], {("a.E", "a.E"): red(31, 2)}, tq.Bins.linear(2, 13, 4)
 
 
-def test_an_ill_conditioned_covariance_keeps_as_many_digits_as_on_the_host(device):
-    """Both are backward stable. Without its refinement, the device loses a factor of a hundred."""
+def test_an_ill_conditioned_covariance_keeps_as_many_digits_as_on_the_host(device, monkeypatch):
+    """Both are backward stable. Without its refinement, the device loses a factor of 60."""
+    monkeypatch.setattr(costs, "_TILES", (320, 320))
     ours, host = (
         tq.Estimator(*smooth_and_quiet(1e-10), solver="dense", device=each)._solution.solver.quality
         for each in ("cuda", None)

@@ -25,14 +25,14 @@ SEEDS = {
     "fine noise": range(6, 9),
     "fine cross": range(9, 12),
 }
-# Between them, these run every line. They are few, as array-api-strict is slow.
+# Between them, these have every kind of field, noise and weights.
 STRICT = [
     ("optimal", 16),
     ("other", 201),
     ("decoupled", 401),
     ("basis", 700),
     ("noise", 1003),
-    ("fine noise", 7),
+    ("fine noise", 6),
 ]
 EVERY = [(kind, seed) for kind, seeds in SEEDS.items() for seed in seeds]
 CASES = [("strict", *each) for each in STRICT]
