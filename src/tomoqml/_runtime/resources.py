@@ -207,8 +207,22 @@ def usual_seconds(prepare: Callable[[], Callable[[], object]]) -> float:
             work()
             times.append(time.perf_counter() - start)
 
+    _wait_for_idle_threads()
     for_each(repeat, range(2))
     return float(np.median(times))
+
+
+def _wait_for_idle_threads() -> None:
+    """Sleep until the other threads of this process rest, or for a quarter of a second.
+
+    After a threaded product, OpenBLAS's threads spin for about a tenth of a second. On few cores they would
+    halve the speed that is measured.
+    """
+    for _ in range(25):
+        start = time.process_time()
+        time.sleep(0.01)
+        if time.process_time() - start < 0.002:
+            return
 
 
 @cache
