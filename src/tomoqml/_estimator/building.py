@@ -1,5 +1,6 @@
 """From a user's arguments to a solution, or to the plan of one."""
 
+import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -23,6 +24,8 @@ from .noise_stacks import with_stacks
 from .options import Options
 from .request import Choice, Request
 from .solution import Solution
+
+log = logging.getLogger("tomoqml")
 
 
 def build(
@@ -51,6 +54,8 @@ def _accurate_solution(
     """Return the solution of a job, or None if its averaged fields need a finer model."""
     survey = request.survey
     choice, problem = _chosen(request, resources, ladder.fidelity)
+    if resources.device and choice.device is None:
+        log.warning(f"the direct solver is taken, as {choice.reason}")
     with (
         reporter(request.options.progress) as report,
         explained(survey.fields, problem.dtype),

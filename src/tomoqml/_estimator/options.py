@@ -126,7 +126,8 @@ class Options:
             )
         if self.client is not None:
             raise InputError(
-                'device="cuda" runs on one GPU of this machine, not on a cluster: leave out one of the two'
+                'device="cuda" runs on one GPU of this machine, not on a cluster: leave out '
+                "device, or else client, --workers or --scheduler"
             )
         return cuda()
 

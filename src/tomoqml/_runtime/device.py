@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -35,6 +35,11 @@ class Device:
     #: What the library raises for a matrix with no Cholesky factor, and if it runs out of memory.
     not_definite: type[Exception] = np.linalg.LinAlgError
     out_of_memory: type[Exception] = MemoryError
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(
+            "an estimator on a GPU cannot be pickled or copied: save it, and load it where it is needed"
+        )
 
     def put(self, array: Array) -> DeviceArray:
         """Copy an array to the device."""
@@ -82,7 +87,10 @@ class Device:
 @cache
 def cuda() -> Device:
     """Return the current CUDA device, or say why there is none."""
-    torch, xp = optional("torch", "cuda"), optional("array_api_compat.torch", "cuda")
+    try:
+        torch, xp = optional("torch", "cuda"), optional("array_api_compat.torch", "cuda")
+    except InputError as error:
+        raise InputError(f'with device="cuda", {error}; or leave out device') from error
     if torch.version.cuda is None:
         raise InputError(
             f'device="cuda" needs PyTorch with CUDA, but version {torch.__version__} here was built '

@@ -71,7 +71,11 @@ def quickest(problem: Problem, resources: Resources) -> tuple[str, str]:
         resources.device and saving < _LEAST_SECONDS_BESIDE_GPU
     ):
         return "dense", "the direct one would save next to nothing"
-    caveat = " on the GPU, which this one does not use" if resources.device else caveat
+    if resources.device:
+        return (
+            "direct",
+            f"the CPU is the quicker here: the GPU would take about {format_time(by_rings.seconds)}",
+        )
     return "direct", f"the dense one would take about {format_time(by_rings.seconds)}{caveat}"
 
 

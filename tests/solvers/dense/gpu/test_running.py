@@ -1,6 +1,7 @@
 """What a user of device="cuda" meets: refusals, plans, files, job files and iteration."""
 
 import gc
+import pickle
 import subprocess
 import sys
 import tracemalloc
@@ -91,12 +92,29 @@ def test_cpu_is_the_default():
     assert tq.plan(FIELDS, FIDUCIAL, BINS, device="cpu").device_memory == 0
 
 
-@pytest.mark.parametrize(("free", "needs"), [(10**5, "needs at least"), (10**8, r"needs \d+ MB")])
+@pytest.mark.parametrize(
+    ("free", "needs"), [(10**5, "for its matrix alone"), (10**8, r"needs \d+ MB")]
+)
 def test_too_little_memory_is_refused_before_any_work(free, needs, monkeypatch):
     use(monkeypatch, device_named("numpy", free))
-    message = f'{needs} .*GPU memory, but the NumPy has .* free.*iterative" and no device'
+    message = f'{needs}.*, but the NumPy has .* free.*iterative" and no device'
     with pytest.raises(tq.InputError, match=message):
         tq.Estimator(FIELDS, FIDUCIAL, BINS, device="cuda", progress=never)
+
+
+def test_short_memory_gets_smaller_tiles(monkeypatch):
+    """The matrix of 49,152 values takes 9.7 GB, and must fit a card of 16."""
+    fields = [tq.Field("g", np.ones(49_152), noise=tq.WhiteNoise(1e-4))]
+    arguments, sizes = (fields, {("g", "g"): red(191)}, tq.Bins.linear(2, 128, 16)), []
+    for free in (15e9, 80e9):
+        use(monkeypatch, device_named("numpy", free))
+        sizes.append(tq.plan(*arguments, solver="dense", device="cuda").device_memory)
+    assert 4 * 49_152**2 < sizes[0] <= 15e9 < sizes[1]
+
+
+def test_pickling_points_to_save(device):
+    with pytest.raises(TypeError, match="save it"):
+        pickle.dumps(tq.Estimator(FIELDS, FIDUCIAL, BINS, device="cuda"))
 
 
 def test_memory_that_is_lost_during_the_work_is_explained(monkeypatch):
@@ -166,7 +184,7 @@ def test_a_small_patch_still_goes_to_the_direct_solver_if_that_saves_much(monkey
     fields = [tq.Field("a", cap(128, 0.001), noise=tq.WhiteNoise(1e-6))]
     plan = tq.plan(fields, {("a", "a"): red(383)}, tq.Bins([2, 200, 380]), device="cuda")
     assert (plan.solver, plan.device) == ("direct", None)
-    assert "on the GPU, which this one does not use" in plan.reason
+    assert "the CPU is the quicker here" in plan.reason
 
 
 @pytest.mark.parametrize("keywords", [{}, {"weights": "decoupled", "precision": "single"}])

@@ -26,11 +26,12 @@ from .power import GRAM_WIDTH, Columns
 from .traces import columns_of, fields_as_columns, last_multipole, maps_per_step, numbers_per_map
 from .triangle import triangle_numbers
 
-# Tiles are about a sixteenth of the largest matrix, within these sides.
-_TILES = (1024, 4096)
+# Tiles are about a sixteenth of the largest matrix, within these sides. The work holds a few rows of tiles, so
+# they are smaller if memory is short.
+_TILES, _LEAST_TILE = (1024, 4096), 256
 # More terms at a time than these, or than fit in so many numbers, save next to no time. Fewer are too slow.
 _MOST_TERMS, _MOST_WORKING, _LEAST_TERMS = 1024, 2**31, 4
-# The allocator cannot use every gap between its arrays. And the libraries take some memory themselves, on the
+# The allocator cannot use every gap between passing arrays. And the libraries take some memory themselves, on the
 # device and on the host.
 _GAPS, _LIBRARIES, _HOST_LIBRARIES = 1.15, 500_000_000, 1_000_000_000
 # The transforms run at about this share of the speed of one large product, and products of strips at this one.
@@ -38,8 +39,8 @@ _TRANSFORM_EFFICIENCY, _STRIP_EFFICIENCY = 0.3, 0.7
 # The host takes this many seconds to start one operation on the device.
 _LAUNCH = 2e-5
 _ADVICE = (
-    "A lower nside (give it to Field as nside), fewer correlated fields or a lower lmax need less. "
-    'Without device, a workdir lets the matrix live on disk, and solver="direct" suits small patches.'
+    "Use a larger GPU, a lower nside (give it to Field as nside) or fewer correlated fields. Or leave out "
+    "device: the CPU's memory may do, and there a workdir lets the matrix live on disk."
 )
 
 
@@ -50,22 +51,17 @@ class Steps(NamedTuple):
     noise_columns: int
 
 
-def segments_for(problem: Problem) -> list[Segment]:
-    """Cut the fields into the rows of the strips."""
-    return split(problem.sky, int(np.clip(max(problem.group_sizes()) // 16, *_TILES)))
-
-
 def screen(footprints: Sequence[Footprint], device: Device) -> None:
     """Refuse a job whose matrix could not fit even if no two fields were linked."""
     needed = sum(4 * footprint.size**2 for footprint in footprints)
     if needed > (free := device.free_memory()):
-        raise _too_large(f"at least {format_size(needed)}", free, device)
+        raise _too_large(f"{format_size(needed)} for its matrix alone, and some more", free, device)
 
 
 def _too_large(needed: str, free: int, device: Device) -> TooLargeError:
     return TooLargeError(
-        f"this job needs {needed} of GPU memory, but the {device.name} has {format_size(free)} "
-        f"free. {_ADVICE}"
+        f"on the GPU this job needs {needed}, but the {device.name} has {format_size(free)} free. "
+        + _ADVICE
     )
 
 
@@ -202,7 +198,7 @@ class DeviceCosts:
     def __init__(
         self, problem: Problem, segments: list[Segment], device: Device, is_built: bool = False
     ) -> None:
-        self._problem, self._segments, self._device = problem, segments, device
+        self._problem, self.segments, self._device = problem, segments, device
         self._on_host, self._is_built = Costs(problem), is_built
         self._side = max(segment.size for segment in segments)
         #: The pass over M and that over M C M, as far as they are needed, each with what stays beside it.
@@ -219,7 +215,7 @@ class DeviceCosts:
             self._passes.append((second, kept + sum(self._triangles(problem.joined_groups))))
 
     def _triangles(self, groups: Groups) -> list[int]:
-        return [triangle_numbers(self._segments, group) for group in groups]
+        return [triangle_numbers(self.segments, group) for group in groups]
 
     @cached_property
     def _before_passes(self) -> int:
@@ -252,7 +248,7 @@ class DeviceCosts:
         """Return the peak on the device, for the `steps` of each pass."""
         both = zip(self._passes, steps, strict=True)
         numbers = max(self._before_passes, *(kept + each.numbers(s) for (each, kept), s in both))
-        return int(8 * _GAPS * numbers + _LIBRARIES)
+        return int(8 * (self._kept + _GAPS * (numbers - self._kept)) + _LIBRARIES)
 
     def host_bytes(self, resources: Resources) -> int:
         """Return the peak of this process."""
@@ -269,18 +265,23 @@ class DeviceCosts:
         fixed += 0 if self._is_built else _HOST_LIBRARIES + costs.model_bytes
         return fixed + max(finish, *preparing)
 
+    def steps_within(self, free: int) -> list[Steps]:
+        """Return the steps of each pass that suit some `free` bytes, or else the smallest."""
+        room = self._kept + ((free - _LIBRARIES) / 8 - self._kept) / _GAPS
+        return [each.steps(room - kept) for each, kept in self._passes]
+
     def steps_for(self, resources: Resources) -> list[Steps]:
         """Return the steps of each pass, or refuse a job that does not fit the device or the host."""
         free = self._device.free_memory()
-        room = (free - _LIBRARIES) / (8 * _GAPS)
-        steps = [each.steps(room - kept) for each, kept in self._passes]
+        steps = self.steps_within(free)
         if (needed := self.device_bytes(steps)) > free:
             raise _too_large(format_size(needed), free, self._device)
         limits = resources.measure()
         if (peak := self.host_bytes(resources)) > limits.memory:
             raise TooLargeError(
-                f"{memory_needed(peak, limits)} That is on the host, which holds the results: wider "
-                "bands or fewer pairs need less."
+                f"{memory_needed(peak, limits)} That is on the host, which holds the results and "
+                f"about {format_size(_HOST_LIBRARIES)} of the GPU's libraries: raise memory, or use "
+                "wider bands or fewer pairs."
             )
         return steps
 
@@ -313,7 +314,7 @@ class DeviceCosts:
         """Sum up for the user what the job takes."""
         steps, threads = self.steps_for(resources), resources.limits.threads
         return Plan(
-            seconds=sum(self.seconds(steps, threads).values()),
+            seconds=float(sum(self.seconds(steps, threads).values())),
             memory=max(self.host_bytes(resources), resources.setup_peak),
             disk=0,
             worker_memory=0,
@@ -324,3 +325,13 @@ class DeviceCosts:
             device=self._device.name,
             device_memory=self.device_bytes(steps),
         )
+
+
+def costs_for(problem: Problem, device: Device) -> DeviceCosts:
+    """Return the costs with the quickest tiles that fit, or else with the smallest."""
+    free, tile = device.free_memory(), int(np.clip(max(problem.group_sizes()) // 16, *_TILES))
+    while True:
+        costs = DeviceCosts(problem, split(problem.sky, tile), device)
+        if tile <= _LEAST_TILE or costs.device_bytes(costs.steps_within(free)) <= free:
+            return costs
+        tile = max(tile // 2, _LEAST_TILE)

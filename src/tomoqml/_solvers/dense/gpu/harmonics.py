@@ -16,7 +16,7 @@ from ...._runtime.device import Device, DeviceArray
 #: A transform takes this many orders m at a time.
 ORDERS = 16
 #: The covariance takes as many rings at a time as keep K times trig to this many numbers.
-WEIGHTED_NUMBERS = 2**26
+WEIGHTED_NUMBERS = 2**25
 
 
 def runs_of_orders(lmax: int) -> Iterator[range]:

@@ -30,7 +30,7 @@ from ...protocol import SolverKind
 from .. import solver as on_host
 from ..passes import Traces
 from ..tiles import Segment, TiledMatrix
-from .costs import DeviceCosts, Steps, segments_for
+from .costs import DeviceCosts, Steps, costs_for
 from .covariance import sandwich, written_out
 from .model import DeviceSky
 from .traces import DevicePass, bandpower_forms, maps_per_step, times_on_host
@@ -99,22 +99,25 @@ def _device_of(resources: Resources) -> Device:
 
 def plan(problem: Problem, resources: Resources) -> Plan:
     """Say what `build` would take."""
-    return DeviceCosts(problem, segments_for(problem), _device_of(resources)).plan(resources)
+    return costs_for(problem, _device_of(resources)).plan(resources)
 
 
 def build(problem: Problem, resources: Resources, report: Report | None) -> DeviceSolver:
     """Find M and its traces."""
-    device, segments = _device_of(resources), segments_for(problem)
-    costs = DeviceCosts(problem, segments, device)
+    device = _device_of(resources)
+
+    def choose() -> tuple[DeviceCosts, list[Steps]]:
+        costs = costs_for(problem, device)
+        return costs, costs.steps_for(resources)
+
     with (
         _one_job,
         serial_blas() as threads,
-        resources.reserving(
-            lambda: costs.steps_for(resources), lambda _: costs.host_bytes(resources)
-        ) as steps,
+        resources.reserving(choose, lambda chosen: chosen[0].host_bytes(resources)) as chosen,
         device.working(),
     ):
         problem.require_solvable()
+        (costs, steps), segments = chosen, chosen[0].segments
         tracker = Tracker(costs.seconds(steps, threads), report)
         weights = _make_weights(problem, DeviceSky(device, problem.sky), segments, tracker)
         dof = float(problem.deprojection.degrees_of_freedom.sum())
