@@ -13,6 +13,7 @@ import tomoqml as tq
 
 from .cases import Job
 from .choices import basis, cluster, decoupled, finest, kernels, limits, patches, scaling
+from .gpu import gpu
 from .headline import forty, table, wise
 from .native import native, polyspec
 from .report import row
@@ -31,6 +32,7 @@ COMMANDS = [
     scaling,
     native,
     polyspec,
+    gpu,
 ]
 
 

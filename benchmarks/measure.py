@@ -72,6 +72,7 @@ def ours(job, more=0, workers=0, answer=False, plain_kernel=False, **keywords):
     maps, marks = job.maps(), {}
     if plain_kernel:
         passes.kernel_for = costs.kernel_for = PlainKernel
+    start_up = gpu_start_up() if keywords.get("device") else 0
     with local_cluster(workers, 1) if workers else nullcontext() as client:
         if client:  # the workers' imports are no part of the job
             client.run(Job("1x4").maps)
@@ -96,6 +97,8 @@ def ours(job, more=0, workers=0, answer=False, plain_kernel=False, **keywords):
         "stages": dict(zip(marks, np.diff([*marks.values(), end]), strict=True)),
         "memory": peak_memory(),
         "worker_memory": workers_peak,
+        "start_up": start_up,
+        "device_memory": sys.modules["torch"].cuda.max_memory_reserved() if start_up else 0,
         "plan": vars(plan),
         "samples": result.provenance.get("monte_carlo"),
     }
@@ -114,6 +117,16 @@ def ours(job, more=0, workers=0, answer=False, plain_kernel=False, **keywords):
         pulls = (tables(result)[0] - truth[:, None]) / errors[:, None]
         out["pulls"] = [pulls.mean(), pulls.var(), pulls.size]
     return out
+
+
+def gpu_start_up():
+    """Import PyTorch and load its kernels, by a job that is too small to take any time itself."""
+    begin, job = time.perf_counter(), job_named("survey2x4")
+    (fields, fiducial, _), _ = job.arguments()
+    tq.Estimator(fields, fiducial, tq.Bins([2, 9]), solver="dense", device="cuda").estimate(
+        job.maps()
+    )
+    return time.perf_counter() - begin
 
 
 def finest(job):
@@ -178,6 +191,19 @@ def inversion_of(groups):
     begin = time.perf_counter()
     lapack.dpotri(lapack.dpotrf(matrix, overwrite_a=True, clean=False)[0], overwrite_c=True)
     return {"seconds": (time.perf_counter() - begin) * sum((size / n) ** 3 for size in groups)}
+
+
+def gpu_inversion(job):
+    """PyTorch's Cholesky factor and inverse on the GPU, scaled as n^3 from 36,000. It is the best of three."""
+    import torch
+
+    n, times = min(job.groups[0], 36_000), []
+    matrix = torch.full((n, n), 0.5, dtype=torch.float64, device="cuda").fill_diagonal_(n)
+    for _ in range(3):
+        begin = time.perf_counter()
+        float(torch.cholesky_inverse(torch.linalg.cholesky(matrix))[0, 0])
+        times.append(time.perf_counter() - begin)
+    return {"seconds": min(times) * sum((size / n) ** 3 for size in job.groups)}
 
 
 def transform_pair(job):
@@ -249,6 +275,7 @@ def rival(job, name, limit, checkout=None):
 
 if __name__ == "__main__":
     kind, subject, settings = json.loads(sys.argv[1])
-    of_jobs = ours, finest, inversion, transform_pair, beside_polyspec, beside_namaster, rival
+    of_jobs = ours, finest, inversion, gpu_inversion, transform_pair, rival
+    of_jobs += beside_polyspec, beside_namaster
     function = {each.__name__: each for each in (*of_jobs, job_file, inversion_of)}[kind]
     print(json.dumps(function(job_named(subject) if function in of_jobs else subject, **settings)))
