@@ -19,7 +19,7 @@ import tomoqml as tq
 from tomoqml._estimator import options
 from tomoqml._job.job import Job
 from tomoqml._runtime import device as devices
-from tomoqml._solvers.dense.gpu import costs, model, solver, traces
+from tomoqml._solvers.dense.gpu import costs, harmonics, model, pass_costs, solver, traces
 
 FIELDS, FIDUCIAL = mixed_spins()
 BINS = tq.Bins.linear(2, 9, 4)
@@ -145,7 +145,7 @@ def test_the_plan_counts_what_the_device_holds(keywords, share, monkeypatch):
     """NumPy stands in, so that every array is traced. The second share forces smaller steps."""
     for name, value in (("_LIBRARIES", 0), ("_GAPS", 1), ("_TILES", (100, 100))):
         monkeypatch.setattr(costs, name, value)
-    monkeypatch.setattr(costs.harmonics, "WEIGHTED_NUMBERS", 50_000)
+    monkeypatch.setattr(harmonics, "WEIGHTED_NUMBERS", 50_000)
     monkeypatch.setattr(traces, "_MAP_NUMBERS", 50_000)
     monkeypatch.setattr(costs, "realisations_per_batch", lambda size: 8)
     arguments = (*fine_survey(5), tq.Bins([2, 7, 12]))
@@ -175,7 +175,7 @@ def test_the_plan_bounds_the_blocks_of_near_pixels(spin, nside):
     fiducial = {(field.components[0],) * 2: red(24 * nside - 1)}
     sky = problem_of([field], fiducial, BINS).sky
     blocks = model.DeviceSky(device_named("numpy"), sky).near(0, 0).blocks
-    assert 1 <= np.prod(costs._near_shape(sky, 0, 0)) / blocks.size < 2
+    assert 1 <= np.prod(pass_costs._near_shape(sky, 0, 0)) / blocks.size < 2
 
 
 def test_a_small_patch_still_goes_to_the_direct_solver_if_that_saves_much(monkeypatch):

@@ -7,7 +7,7 @@ from helpers import distance, errors, matrix_distance
 
 import tomoqml as tq
 from tomoqml._estimator import options
-from tomoqml._solvers.dense.gpu import costs, harmonics, model, traces
+from tomoqml._solvers.dense.gpu import costs, harmonics, model, pass_costs, traces
 
 # The random cases end their spectra early, and many can hardly tell their noise from signal.
 pytestmark = pytest.mark.filterwarnings("ignore:the signal of field|the maps can hardly tell")
@@ -42,7 +42,7 @@ CASES += [(name, *each) for name in ("numpy", "cuda") for each in EVERY]
 def cut_up(monkeypatch, seed):
     """Give a small job many strips, steps, runs of orders and patches, as a large one has."""
     monkeypatch.setattr(costs, "_TILES", (60 + 13 * (seed % 7),) * 2)
-    monkeypatch.setattr(costs, "_MOST_TERMS", 30 + 11 * (seed % 5))
+    monkeypatch.setattr(pass_costs, "_MOST_TERMS", 30 + 11 * (seed % 5))
     monkeypatch.setattr(harmonics, "ORDERS", 5 + seed % 4)
     monkeypatch.setattr(harmonics, "WEIGHTED_NUMBERS", 30_000)
     monkeypatch.setattr(traces, "_MAP_NUMBERS", 1)

@@ -10,5 +10,6 @@ triangle     a symmetric matrix as strips, with its products and its deprojected
 covariance   C, and the sandwich M C M
 power        the cross-power of many vectors, by multipole and by Gaussian
 traces       F, R and q, which are all such cross-powers
-costs        the device's memory and time
+costs        the device's memory and time, and tiles that fit
+pass_costs   the part of those that the traces take
 """

@@ -30,9 +30,10 @@ from ...protocol import SolverKind
 from .. import solver as on_host
 from ..passes import Traces
 from ..tiles import Segment, TiledMatrix
-from .costs import DeviceCosts, Steps, costs_for
+from .costs import DeviceCosts, costs_for
 from .covariance import sandwich, written_out
 from .model import DeviceSky
+from .pass_costs import Steps
 from .traces import DevicePass, bandpower_forms, maps_per_step, times_on_host
 from .triangle import Triangle
 
