@@ -15,6 +15,7 @@ from ..._qml.model_error import check_bytes
 from ..._qml.moments import moments_bytes
 from ..._qml.problem import Problem
 from ..._qml.sky import Groups
+from ..._qml.statistics import batch_bytes
 from ..._runtime.sweep import sweep_numbers
 from .factors import FACTOR_THREAD_BYTES, factor_shapes
 from .kernel.compiled.fisher import CompiledKernel
@@ -173,6 +174,17 @@ class Costs:
     def check_bytes(self) -> int:
         """This counts what checking the model of averaged fields holds."""
         return check_bytes(self.problem)
+
+    @property
+    def total_bytes(self) -> int:
+        """This counts the sums of all passes."""
+        return sum(each.total_bytes for each in (self.first, self.second) if each is not None)
+
+    @property
+    def finish_bytes(self) -> int:
+        """This counts the moments, and the most that is held beside them once the passes have ended."""
+        kept, passing = self.result_bytes
+        return kept + max(self.total_bytes, passing, batch_bytes(self.problem), self.check_bytes)
 
     def work(self) -> dict[str, float]:
         """Return, by stage, the double-precision operations of a large product that takes as long."""

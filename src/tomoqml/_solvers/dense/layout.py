@@ -16,7 +16,6 @@ from ..._model.footprint import Footprint
 from ..._qml.extensions.noise_levels import noise_bytes
 from ..._qml.problem import Problem, fingerprint
 from ..._qml.sky import Groups
-from ..._qml.statistics import batch_bytes
 from ..._runtime.machine import format_size
 from ..._runtime.resources import Limits, Resources, core_speed, memory_taken
 from ..._runtime.workspace import lanes_of
@@ -45,9 +44,7 @@ def peak_memory(costs: Costs, layout: Layout, limits: Limits) -> int:
     """Return the peak of this process, in bytes."""
     problem, threads = costs.problem, limits.threads
     base = limits.in_use + PROCESS_BYTES + threads * THREAD_BYTES + costs.model_bytes
-    totals = sum(each.total_bytes for each in (costs.first, costs.second) if each is not None)
-    kept, passing = costs.result_bytes
-    finish = kept + max(totals, passing, batch_bytes(problem), costs.check_bytes)
+    totals, finish = costs.total_bytes, costs.finish_bytes
     preparing = [problem.sky.gaussian_costs.passing_bytes]
     preparing += map(problem.deprojection.working_bytes, range(problem.sky.nfield))
     before_tiles = base + max(preparing)

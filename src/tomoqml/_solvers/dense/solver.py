@@ -129,11 +129,16 @@ def _run_stages(
     q_covariance = None
     if second is not None:
         q_covariance, _, q_mean = second.collect()
-    moments = problem.moments(fisher, coupling, q_mean, q_covariance)
-    if moments.inverse_fisher is not None:
-        moments.covariance  # noqa: B018  (formed now, within the planned memory)
+    moments = with_covariance(problem.moments(fisher, coupling, q_mean, q_covariance))
     done(1.0)
     return weights, moments, quality
+
+
+def with_covariance(moments: Moments) -> Moments:
+    """Form the covariance of the estimates now, within the planned memory, unless F is singular."""
+    if moments.inverse_fisher is not None:
+        moments.covariance  # noqa: B018  (it is cached)
+    return moments
 
 
 def _make_weights(

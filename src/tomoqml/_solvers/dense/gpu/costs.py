@@ -8,7 +8,7 @@ import numpy as np
 from ...._model.footprint import Footprint
 from ...._qml.problem import Problem
 from ...._qml.sky import Groups
-from ...._qml.statistics import batch_bytes, realisations_per_batch
+from ...._qml.statistics import realisations_per_batch
 from ...._runtime.device import Device
 from ...._runtime.machine import format_size
 from ...._runtime.resources import Resources, core_speed
@@ -110,9 +110,6 @@ class DeviceCosts:
     def host_bytes(self, resources: Resources) -> int:
         """Return the peak of this process."""
         costs, limits, sky = self._on_host, resources.limits, self._problem.sky
-        totals = sum(each.total_bytes for each in (costs.first, costs.second) if each is not None)
-        kept, passing = costs.result_bytes
-        finish = kept + max(totals, passing, batch_bytes(self._problem), costs.check_bytes)
         preparing = [
             sky.gaussian_costs.passing_bytes,
             16 * self._side * max(r.size for r in sky.rings),
@@ -120,7 +117,7 @@ class DeviceCosts:
         preparing += map(self._problem.deprojection.working_bytes, range(sky.nfield))
         fixed = limits.in_use + PROCESS_BYTES + limits.threads * THREAD_BYTES + costs.near_bytes([])
         fixed += 0 if self._is_built else _HOST_LIBRARIES + costs.model_bytes
-        return fixed + max(finish, *preparing)
+        return fixed + max(costs.finish_bytes, *preparing)
 
     def steps_within(self, free: int) -> list[Steps]:
         """Return the steps of each pass that suit some `free` bytes, or else the smallest."""

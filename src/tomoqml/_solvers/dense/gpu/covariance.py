@@ -18,9 +18,8 @@ def written_out(
     covariance: Covariance,
     segments: Sequence[Segment],
     group: list[int],
-    sign: int = 1,
 ) -> Triangle:
-    """Return a covariance within one group of fields, or minus that."""
+    """Return a covariance within one group of fields."""
     out, between = Triangle(model.device, segments, group), by_fields(model.sky, covariance)
     for segment, rows, strip in zip(out.segments, out.rows, out.strips, strict=True):
         for field, columns in out.rows_of_field.items():
@@ -31,7 +30,6 @@ def written_out(
             for matrix in reversed(between(segment.field, field)):
                 part = matrix.part(segment.within_field, slice(0, own.stop - own.start))
                 _add(model, strip, own, part)
-        strip *= sign
     return out
 
 

@@ -134,9 +134,7 @@ def build(problem: Problem, resources: Resources, report: Report | None) -> Devi
             )
             quality = own._replace(rounding=max(own.rounding, quality.rounding))
         done = tracker.start("bandpowers")
-        moments = problem.moments(fisher, coupling, q_mean, q_covariance)
-        if moments.inverse_fisher is not None:
-            moments.covariance  # noqa: B018  (formed now, within the planned memory)
+        moments = on_host.with_covariance(problem.moments(fisher, coupling, q_mean, q_covariance))
         done(1.0)
     return DeviceSolver(problem, weights, moments, quality, resources)
 
@@ -147,7 +145,7 @@ def _make_weights(
     problem.sky.prepare(tracker)
     done, count, triangles = tracker.start("covariance"), len(problem.groups), []
     for group in problem.groups:
-        triangles.append(written_out(model, problem.inverted, segments, group, sign=-1))
+        triangles.append(written_out(model, problem.inverted, segments, group))
         done(len(triangles) / count)
     done = tracker.start("inverse")
     for place, triangle in enumerate(triangles):

@@ -38,8 +38,8 @@ class Triangle:
         return {field: x[rows, :] for field, rows in self.rows_of_field.items()}
 
     def tile(self, i: int, j: int) -> DeviceArray:
-        """Return the tile between two of its segments."""
-        return self.strips[i][:, self.rows[j]] if i >= j else self.tile(j, i).T
+        """Return the tile between two of its segments, for i >= j."""
+        return self.strips[i][:, self.rows[j]]
 
     def columns(self, k: int) -> DeviceArray:
         """Return the whole columns of one of its segments."""
@@ -59,11 +59,13 @@ class Triangle:
         return out
 
     def invert(self, removed: Sequence[Array], done: Callable[[float], None]) -> None:
-        """Turn -C into M, given each field's Z, and call `done` with the share that is finished.
+        """Turn C into M, given each field's Z, and call `done` with the share that is finished.
 
         This is the sweep of `_runtime.sweep`. With the pivot's row and column cleared, and -L^-T as the
         pivot's own tile of the panel U, a whole step is to add U U^T.
         """
+        for strip in self.strips:
+            strip *= -1  # the sweep starts from -C
         for k, pivot in enumerate(self.rows):
             panel = self.columns(k)
             matrix = -panel[pivot, :]
